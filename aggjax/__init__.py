@@ -1,0 +1,19 @@
+"""Inference for stochastic reaction networks from time-aggregated single-cell data."""
+
+import os as _os
+
+import jax as _jax
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+from .data.data import Data
+from .data.inputs import Input
+from .errors import DataError, InferenceWarning, ModelError
+from .filters.likelihood import log_likelihood
+from .filters.lna import LNA
+from .model import noise
+from .model.channels import Average, Integral, Snapshot
+from .model.model import Model
+from .model.network import ReactionNetwork
+from .model.sde import SDE

@@ -1,0 +1,1 @@
+"""Readings, inputs, and the schedule of segments that filters walk."""

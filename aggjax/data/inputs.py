@@ -1,0 +1,80 @@
+"""Known signals that a model's expressions may use."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..errors import DataError
+from .arrays import Rows, as_floats, frozen, select_rows
+
+
+class Input(eqx.Module):
+    """A known signal, such as an inducer's level.
+
+    `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between cells.
+    A `"step"` input has `values[i]` from `times[i]` on. A `"linear"` one joins the points with straight lines.
+    Both keep their last value after the last point, and must begin no later than the data's `start`.
+    """
+
+    times: Rows
+    values: Rows
+    interpolation: str = eqx.field(static=True)
+
+    def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "step") -> None:
+        if interpolation not in ("step", "linear"):
+            raise DataError(f"An Input's interpolation is 'step' or 'linear', not {interpolation!r}.")
+        knots = np.atleast_2d(as_floats(times, "An Input's times"))
+        levels = np.atleast_2d(as_floats(values, "An Input's values"))
+        fits = knots.ndim == levels.ndim == 2 and knots.shape[1] == levels.shape[1] and knots.size and levels.size
+        if not fits or len({len(knots), len(levels)} - {1}) > 1:
+            raise DataError(
+                f"An Input needs one value for each of its times, as (points,) or (cells, points), "
+                f"but times has shape {np.shape(knots)} and values {np.shape(levels)}."
+            )
+        for what, array in (("times", knots), ("values", levels)):
+            if not np.isfinite(array).all():
+                point = np.argwhere(~np.isfinite(array))[0, 1]
+                raise DataError(f"An Input's {what} must be finite, but point {point} is not. Drop or fill it.")
+        if (np.diff(knots) <= 0).any():
+            point = np.argwhere(np.diff(knots) <= 0)[0, 1] + 1
+            raise DataError(f"An Input's times must increase, but point {point} does not. Sort them and drop repeats.")
+        self.times, self.values, self.interpolation = frozen(knots), frozen(levels), interpolation
+
+
+def rows_of(signal: Input) -> int:
+    return max(len(signal.times), len(signal.values))
+
+
+def select_input(signal: Input, index: Any) -> Input:
+    return Input(select_rows(signal.times, index), select_rows(signal.values, index), signal.interpolation)
+
+
+def input_at(signal: Input, cell: int, times: np.ndarray) -> np.ndarray:
+    knots, levels = signal.times[cell % len(signal.times)], signal.values[cell % len(signal.values)]
+    if signal.interpolation == "linear":
+        return np.interp(times, knots, levels)
+    # A jump at 0.3 has happened by a time stamp of 0.1 + 0.2, and the other way round.
+    return levels[np.maximum(np.searchsorted(knots - 1e-13 * np.abs(knots), times, side="right") - 1, 0)]
+
+
+def checked_inputs(inputs: Mapping[str, Input] | None, cells: int, start: np.ndarray) -> dict[str, Input]:
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        raise DataError("inputs must map names to signals, as in {'u': aj.Input(times, values)}.")
+    for name, signal in inputs.items():
+        if not isinstance(name, str) or not isinstance(signal, Input):
+            raise DataError(f"inputs[{name!r}] must be an aj.Input(times, values), under a name that is text.")
+        if rows_of(signal) not in (1, cells):
+            raise DataError(f"Input {name!r} has {rows_of(signal)} rows, but there are {cells} cell(s).")
+        first, begin = np.broadcast_arrays(signal.times[:, 0], start)
+        late = first > begin + 1e-9 * np.maximum(np.abs(begin), np.ptp(signal.times))
+        if late.any():
+            raise DataError(
+                f"Input {name!r} begins at time {first[late][0]:g}, after the start at {begin[late][0]:g}. "
+                "Add a point that gives its value from the start on."
+            )
+    return dict(inputs)

@@ -1,0 +1,121 @@
+"""The schedule: time cut into segments at window edges, input points and requested times."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .inputs import Input, input_at, rows_of
+from .windows import Windows, rounding
+
+PerSegment = Float[Array | np.ndarray, "*segments lanes"]
+
+
+class Schedule(NamedTuple):
+    """Cells lie along the last axis, which has length 1 where they share one schedule.
+
+    A cell with fewer segments is padded with empty ones. One slice along the first axis is one segment.
+    """
+
+    start: PerSegment
+    length: PerSegment
+    opens: Bool[Array | np.ndarray, "*segments lanes"]  # a window opens as the segment starts
+    reading: Int[Array | np.ndarray, "*segments lanes"]  # the reading taken at its end, or -1
+    exposure: PerSegment  # of that reading
+    levels: dict[str, PerSegment]  # each input as the segment starts
+    slopes: dict[str, PerSegment]  # of the linear inputs
+    closing_levels: dict[str, PerSegment]  # each input at the end, after any jump there
+    # Lengths mostly repeat or alternate, so what is computed from one can be kept in two slots.
+    slot: Int[Array | np.ndarray, "*segments 1"]
+    is_new: Bool[Array | np.ndarray, "*segments 1"]  # the slot holds another length, or other inputs
+
+    @property
+    def end(self) -> PerSegment:
+        return self.start + self.length
+
+    def segment(self, index: int) -> "Schedule":
+        return jax.tree.map(lambda field: field[index], self)
+
+
+def build_schedule(
+    windows: Windows, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"] | None = None
+) -> tuple[Schedule, Int[np.ndarray, "requests lanes"]]:
+    """The schedule, and for each time in `at` the segment that ends there (-1 for NaN)."""
+    requests = np.empty((1, 0)) if at is None else at
+    exposure = np.full((1, windows.times.shape[1]), np.nan) if windows.exposure is None else windows.exposure
+    parts = (windows.times, exposure, windows.start, requests)
+    lanes = max([*map(len, parts), *map(rows_of, inputs.values())])
+    cuts = [_cut(*(part[cell % len(part)] for part in parts), inputs, cell) for cell in range(lanes)]
+    count = max(len(cut.ends) for cut in cuts)
+    columns = [_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
+    schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
+    slot, is_new = _slots(schedule)
+    return schedule._replace(slot=slot, is_new=is_new), np.stack([cut.requested for cut in cuts], axis=-1)
+
+
+class _Cut(NamedTuple):
+    start: float
+    ends: np.ndarray
+    times: np.ndarray
+    openings: np.ndarray
+    readings: np.ndarray
+    requested: np.ndarray
+
+
+def _cut(
+    times: np.ndarray, exposure: np.ndarray, start: float, at: np.ndarray, inputs: Mapping[str, Input], cell: int
+) -> _Cut:
+    readings = np.flatnonzero(~np.isnan(times))
+    times, exposure = np.maximum(times[readings], start), exposure[readings]
+    previous = np.concatenate([[start], times])[:-1]
+    openings = np.where(times - exposure < previous + rounding(times, exposure), previous, times - exposure)
+    at = _snapped(at, times)
+    needed = np.concatenate([times, at[~np.isnan(at)]])
+    last = needed.max(initial=start)
+    knots = [_snapped(signal.times[cell % len(signal.times)], times) for signal in inputs.values()]
+    optional = np.concatenate([openings, *knots])
+    ends = np.unique(np.concatenate([needed, [last], optional[(optional > start) & (optional < last)]]))
+    return _Cut(start, ends, times, openings, readings, np.where(np.isnan(at), -1, np.searchsorted(ends, at)))
+
+
+def _snapped(points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A point that differs from a time stamp by rounding alone is that stamp."""
+    if not len(times):
+        return points
+    slack = 1e-13 * np.abs(times).max()
+    nearest = times[np.minimum(np.searchsorted(times, points - slack), len(times) - 1)]
+    return np.where(np.abs(nearest - points) <= slack, nearest, points)
+
+
+def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Schedule:
+    end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
+    start = np.concatenate([[cut.start], end[:-1]])
+    length = end - start
+    reading, exposure = np.full(count, -1, np.int32), np.ones(count)
+    closing = np.searchsorted(cut.ends, cut.times)
+    reading[closing], exposure[closing] = cut.readings, np.nan_to_num(cut.times - cut.openings, nan=1.0)
+    levels = {name: input_at(signal, cell, start) for name, signal in inputs.items()}
+    closing_levels = {name: input_at(signal, cell, end) for name, signal in inputs.items()}
+    slopes = {
+        name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0)
+        for name, signal in inputs.items()
+        if signal.interpolation == "linear"
+    }
+    opens, unset = np.isin(start, cut.openings), np.empty(0)
+    return Schedule(start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset)
+
+
+def _slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    keys = np.concatenate([schedule.length, *schedule.levels.values()], axis=1)
+    slots, is_new = np.zeros((len(keys), 1), np.int32), np.zeros((len(keys), 1), bool)
+    held, slot = np.full((2, keys.shape[1]), np.nan), 0
+    for index, key in enumerate(keys):
+        matches = (np.abs(held - key) <= 1e-11 * np.abs(key)).all(axis=1)
+        if not matches[slot]:
+            slot = 1 - slot
+        if not matches[slot]:
+            held[slot], is_new[index] = key, True
+        slots[index] = slot
+    return slots, is_new

@@ -1,0 +1,38 @@
+"""The log-likelihood."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float
+
+from ..data.data import Data
+from ..data.schedule import Schedule
+from ..model.binding import Params, parameter_values, readings
+from ..model.model import Model
+from ..propagation.driver import Cells
+from .lna import LNA
+from .method import Method, check_method, series_of
+
+DEFAULT_METHOD = LNA()
+
+
+def log_likelihood(
+    model: Model, data: Data, params: Mapping[str, Any], *, method: Method = DEFAULT_METHOD, per_cell: bool = False
+) -> Float[Array, "*cells"]:
+    """The log-likelihood of all cells together, or of each one if `per_cell`.
+
+    `params` maps each name to a number or to a `(cells,)` array. It works under `jit`, `vmap`, `grad`, `jvp` and
+    `hessian`. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
+    """
+    values = readings(model, data)
+    check_method(method)
+    params = parameter_values(model, params, data.inputs, len(data))
+    return _compiled(model, method, params, data._schedule, values, bool(per_cell))
+
+
+@functools.partial(jax.jit, static_argnames="per_cell")
+def _compiled(model: Model, method: Method, params: Params, schedule: Schedule, values: Array, per_cell: bool) -> Array:
+    scores = method._scores(model, Cells(params, schedule, series_of(values, schedule)), per_cell)
+    return scores if per_cell else scores.sum()

@@ -1,0 +1,42 @@
+"""What every approximation offers."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.schedule import Schedule
+from ..errors import ModelError
+from ..model.model import Model
+from ..propagation.driver import Cells
+
+
+class Method(eqx.Module):
+    @abc.abstractmethod
+    def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+        """Each cell's log-likelihood, differentiable in `cells.params`; -inf where it cannot be had.
+
+        Unless `exhaustive`, one cell that fails may make others -inf too.
+        """
+
+    def _rough(self) -> Self:
+        """For a search through wild parameter values: less accurate, and quick to give up."""
+        return self
+
+    def _fine(self) -> Self:
+        """For differences of gradients: more accurate."""
+        return self
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise ModelError(f"method must be an approximation such as aj.LNA(), not {method!r}.")
+
+
+def series_of(values: Float[Array, "cells times channels"], schedule: Schedule) -> Float[Array, "segments channels cells"]:
+    """The readings by the segment at whose end they arrive, and NaN for the other segments."""
+    values, reading = jnp.transpose(jnp.asarray(values), (1, 2, 0)), schedule.reading[:, None]
+    taken = values[reading[:, 0, 0]] if reading.shape[-1] == 1 else jnp.take_along_axis(values, reading, axis=0)
+    return jnp.where(reading >= 0, taken, jnp.nan)

@@ -1,0 +1,1 @@
+"""Parameters, fitting and sampling."""

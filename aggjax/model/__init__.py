@@ -1,0 +1,1 @@
+"""Expressions, dynamics, channels and noise."""

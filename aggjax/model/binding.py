@@ -1,0 +1,105 @@
+"""Matching a model with its data and parameter values, before anything is traced."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..data.data import Data
+from ..errors import DataError, ModelError, listed, suggestion
+from .model import Model
+
+# Each value is a scalar, or has one entry for each cell.
+Params = dict[str, Array]
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"model must be an aj.Model(dynamics, initial=..., observe=...), not {type(model).__name__}.")
+
+
+def check_inputs(model: Model, inputs: Collection[str]) -> None:
+    for name in inputs:
+        if name in model.species:
+            raise DataError(f"Input {name!r} has the name of a species. Rename one of them.")
+
+
+def check_exposure(model: Model, has_exposure: bool) -> None:
+    aggregating = [name for name, channel in model._observe.items() if channel._aggregates]
+    if aggregating and not has_exposure:
+        raise DataError(
+            f"Channel {aggregating[0]!r} aggregates over an exposure, but none was given. "
+            "Pass exposure=, the length of each window: it is never guessed from the spacing."
+        )
+
+
+def readings(model: Model, data: Data) -> Float[Array | np.ndarray, "cells times channels"]:
+    """The data's values, with the channels in the model's order."""
+    check_model(model)
+    if not isinstance(data, Data):
+        raise DataError(f"data must be an aj.Data(values, times) or come from aj.read, not {type(data).__name__}.")
+    if not model.channels:
+        raise ModelError("The model has no channel. Say how it is read, as in observe={'light': aj.Integral('k*P')}.")
+    check_inputs(model, data.inputs)
+    check_exposure(model, data._windows.exposure is not None)
+    if data.channels is None and len(model.channels) == 1:
+        return data.values
+    if data.channels is None or set(data.channels) != set(model.channels):
+        found = listed(data.channels) if data.channels else "one without a name"
+        raise DataError(
+            f"The model's channels are {listed(model.channels)}, but the data has {found}. "
+            "Give Data a mapping with exactly the model's names; use NaN where a channel was not read."
+        )
+    return data.values[..., [data.channels.index(name) for name in model.channels]]
+
+
+def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[str, Any]:
+    """An entry for every parameter that is not an input, in the model's order."""
+    if not isinstance(params, Mapping):
+        raise ModelError(
+            f"params must map the names {listed(model.parameters)} to values, not be a {type(params).__name__}."
+        )
+    needed = [name for name in model.parameters if name not in inputs]
+    defaults = {name: value for name, value in model.dynamics._defaults if name not in model.species}
+    for name in params:
+        if name in inputs:
+            raise ModelError(f"{name!r} is both in params and an input of the data. Remove one of them.")
+        if name in model.species:
+            raise ModelError(f"params[{name!r}] is a species. Its initial value belongs in the model's initial=.")
+        if name not in needed and name not in defaults and not _describes_population(name, needed):
+            raise ModelError(
+                f"params[{name!r}] is not in the model.{suggestion(name, needed)} Its parameters are {listed(needed, 30)}."
+            )
+    if missing := [name for name in needed if name not in params and name not in defaults]:
+        raise ModelError(f"No value was given for {listed(missing, 30)}. Add each to params, or to the data's inputs.")
+    return {name: params[name] if name in params else defaults[name] for name in needed}
+
+
+def _describes_population(name: Any, parameters: Collection[str]) -> bool:
+    """A fit's params hold these beside the cells' own values, and must be usable as they are."""
+    stem, _, suffix = str(name).rpartition("_")
+    return suffix in ("mean", "cv") and stem in parameters
+
+
+def fixed_value(name: str, value: Any, cells: int) -> Array:
+    try:
+        if not isinstance(value, jax.Array | list | tuple):
+            value = np.asarray(value)
+        elif not isinstance(value, jax.Array):
+            value = jnp.asarray(value)
+        if value.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"params[{name!r}] must be a number, or one number for each cell. Priors are for fit and sample."
+        ) from None
+    if value.shape not in ((), (cells,)):
+        raise ModelError(f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s).")
+    return value.astype(jnp.result_type(float))
+
+
+def parameter_values(model: Model, params: Any, inputs: Collection[str], cells: int) -> Params:
+    return {name: fixed_value(name, value, cells) for name, value in with_defaults(model, params, inputs).items()}

@@ -1,0 +1,45 @@
+"""How a signal becomes a reading."""
+
+from typing import ClassVar
+
+import equinox as eqx
+
+from ..errors import ModelError
+from .noise import Noise
+from .parser import parse
+from .scope import Value
+
+
+class Channel(eqx.Module):
+    signal: str = eqx.field(static=True)
+    noise: Noise | None
+    _aggregates: ClassVar[bool] = True
+
+    def __init__(self, signal: str | float, noise: Noise | None = None) -> None:
+        if noise is not None and not isinstance(noise, Noise):
+            raise ModelError(f"A channel's noise is None or a noise model such as aj.noise.Normal(sd), not {noise!r}.")
+        self.signal, self.noise = parse(signal, f"The signal of {type(self).__name__}").text, noise
+
+    def _weight(self, exposure: Value) -> Value:
+        """What the signal's integral is multiplied by."""
+        return 1.0
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.signal!r}{f', {self.noise!r}' if self.noise else ''})"
+
+
+class Integral(Channel):
+    """The integral of the expression `signal` over the exposure, plus `noise` (None for none)."""
+
+
+class Average(Channel):
+    """The mean of the expression `signal` over the exposure, plus `noise` (None for none)."""
+
+    def _weight(self, exposure: Value) -> Value:
+        return 1 / exposure
+
+
+class Snapshot(Channel):
+    """The value of the expression `signal` at the time stamp, plus `noise` (None for none)."""
+
+    _aggregates: ClassVar[bool] = False

@@ -1,0 +1,82 @@
+"""What filters and simulators need from a network or an SDE."""
+
+import abc
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import ModelError
+from .laws import Laws, Sparse
+from .parser import Expression, check_name
+from .scope import Scope, Value
+
+
+class Local(NamedTuple):
+    """The dynamics near one state. `diffusion` is the upper triangle of the noise's covariance per time."""
+
+    drift: list[Value]
+    jacobian: Sparse
+    diffusion: Sparse
+
+
+class Dynamics(eqx.Module):
+    species: tuple[str, ...] = eqx.field(static=True)
+    _defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    _shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
+    _counts: ClassVar[bool]  # the species are molecule numbers, and so never negative
+
+    @property
+    @abc.abstractmethod
+    def _laws(self) -> tuple[Laws, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def _is_affine(self) -> bool:
+        """Whether drift and diffusion are both affine in the species."""
+
+    @abc.abstractmethod
+    def _local(self, scope: Scope) -> Local: ...
+
+    @abc.abstractmethod
+    def _diffusion_slopes(self, scope: Scope) -> list[Sparse]:
+        """For affine dynamics, the diffusion's slope in each species."""
+
+    @abc.abstractmethod
+    def _drift_and_loadings(self, scope: Scope) -> tuple[list[Value], Sparse]:
+        """f and B of the Langevin equation dX = f dt + B dW."""
+
+    def _directions(self) -> Float[np.ndarray, "species free"]:
+        """An orthonormal basis of the changes that conservation laws allow."""
+        return np.eye(len(self.species))
+
+    def _is_possible(self, scope: Scope) -> Value:
+        """Whether the parameters make sense, judged at a state of whole numbers."""
+        return True
+
+
+def checked_species(species: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(species, str) or not isinstance(species, Iterable):
+        raise ModelError(f"species must be a list of names, as in ['R', 'P'], not {species!r}.")
+    names = tuple(check_name(name, "species") for name in species)
+    if not names:
+        raise ModelError("A model needs at least one species.")
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ModelError(f"Species {name!r} is listed {count} times.")
+    return names
+
+
+def summed(terms: Iterable[tuple[Any, Value]]) -> dict[Any, Value]:
+    """Terms added up by key."""
+    totals: dict[Any, Value] = {}
+    for key, term in terms:
+        totals[key] = totals[key] + term if key in totals else term
+    return totals
+
+
+def scaled(factor: float, value: Value) -> Value:
+    return value if factor == 1 else float(factor) * value

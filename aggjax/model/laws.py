@@ -1,0 +1,160 @@
+"""Vectors of functions of time, state and parameters, typed as text or given as JAX code."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import sympy as sp
+from jaxtyping import Array
+
+from ..errors import ModelError
+from .parser import Expression, check_name
+from .scope import Scope, Value, tiny_count
+from .symbols import TIME, Floored, Power, Step, Where
+
+# The entries of a matrix that are not always zero.
+Sparse = dict[tuple[int, int], Value]
+
+
+class Laws(eqx.Module):
+    """`names` are the parameters and inputs in use. `trees` is empty for JAX code."""
+
+    species: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    trees: tuple[sp.Expr, ...] = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def values(self, scope: Scope) -> list[Value]: ...
+
+    @abc.abstractmethod
+    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+        """The values, and their slopes by (law, species)."""
+
+    @property
+    @abc.abstractmethod
+    def uses_time(self) -> bool: ...
+
+    @property
+    def degree(self) -> int | None:
+        """In the species: 0 if constant, 1 if affine, and None otherwise or if it cannot be told."""
+        return None
+
+
+class Formulas(Laws):
+    counts: bool = eqx.field(static=True)  # the species are molecule numbers
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expression], species: tuple[str, ...], counts: bool) -> "Formulas":
+        names = dict.fromkeys(name for each in expressions for name in each.names if name not in species)
+        return cls(species, tuple(names), tuple(each.tree for each in expressions), counts)
+
+    def values(self, scope: Scope) -> list[Value]:
+        return [scope(tree) for tree in self.trees]
+
+    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+        forms = [_with_slopes(tree, self.species, self.counts) for tree in self.trees]
+        slopes = {(row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form[1].items()}
+        return [scope(tree) for tree, _ in forms], slopes
+
+    @property
+    def uses_time(self) -> bool:
+        return any(tree.has(TIME) for tree in self.trees)
+
+    @property
+    def degree(self) -> int | None:
+        state = set(map(sp.Symbol, self.species))
+        slopes = [slope for tree in self.trees for slope in _with_slopes(tree, self.species, self.counts)[1].values()]
+        conditions = [node.args[0] for tree in self.trees for node in tree.atoms(Step, Where)]
+        if any(tree.free_symbols & state for tree in slopes + conditions):
+            return None
+        return 1 if slopes else 0
+
+
+@functools.lru_cache(maxsize=4096)
+def _with_slopes(tree: sp.Expr, species: tuple[str, ...], counts: bool) -> tuple[sp.Expr, dict[int, sp.Expr]]:
+    used = {index: symbol for index, symbol in enumerate(map(sp.Symbol, species)) if tree.has(symbol)}
+    if counts:
+        floors = {symbol: Floored(symbol) for symbol in used.values()}
+        singular = [*tree.atoms(Power), *(node for node in tree.atoms(sp.Pow) if node.exp < 0 and node.base.is_Symbol)]
+        tree = tree.xreplace({node: node.xreplace(floors) for node in singular})
+    slopes = {index: tree.diff(symbol) for index, symbol in used.items()}
+    return tree, {index: slope for index, slope in slopes.items() if slope != 0}
+
+
+class Function(Laws):
+    """A JAX function `(t, x, params)` of one cell. Its result, of shape `shape`, is flattened."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Any, species: tuple[str, ...], what: str, parameters: Sequence[str] | None) -> "Function":
+        if not callable(function):
+            raise ModelError(f"{what} must be a function of (t, x, params), not {type(function).__name__}.")
+        given = [check_name(name, "parameters") for name in parameters or ()]
+        recorder = _Recorder(given)
+        try:
+            traced = jax.make_jaxpr(lambda t, x: jnp.asarray(function(t, x, recorder)))(0.0, jnp.ones(len(species)))
+        except Exception as error:
+            raise ModelError(
+                f"{what}(t, x, params) could not be traced by JAX: {type(error).__name__}: {error}\n"
+                "Write it with jax.numpy, take the species from x, and take parameters as params['name']."
+            ) from error
+        for name in recorder.names:
+            if check_name(name, f"A parameter of {what}") in species:
+                raise ModelError(f"{what} reads params[{name!r}], but {name!r} is a species. Take it from x.")
+        jaxpr = traced.jaxpr
+        operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
+        reads_time = any(operand is jaxpr.invars[0] for operand in operands)
+        return cls(species, tuple(recorder.names), (), function, traced.out_avals[0].shape, reads_time)
+
+    def _of_one_cell(self, x: Array, t: Array, params: dict[str, Array]) -> Array:
+        return jnp.asarray(self.function(t, x, params), dtype=x.dtype).ravel()
+
+    def _over_lanes(self, function: Callable[..., Any], scope: Scope) -> Any:
+        state = [scope(sp.Symbol(name)) for name in self.species]
+        arguments = (state, scope(TIME), {name: scope(sp.Symbol(name)) for name in self.names})
+        lanes = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
+        state, t, params = jax.tree.map(lambda value: jnp.broadcast_to(value, lanes), arguments)
+        for _ in lanes:
+            function = jax.vmap(function, in_axes=-1, out_axes=-1)
+        return function(jnp.stack(state), t, params)
+
+    def values(self, scope: Scope) -> list[Value]:
+        return list(self._over_lanes(self._of_one_cell, scope))
+
+    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+        def with_slopes(x: Array, t: Array, params: dict[str, Array]) -> tuple[Array, Array]:
+            x = jnp.where(x == 0, x + tiny_count(), x)  # powers have no finite curvature at zero
+            return self._of_one_cell(x, t, params), jax.jacfwd(self._of_one_cell)(x, t, params)
+
+        values, slopes = self._over_lanes(with_slopes, scope)
+        return list(values), {(i, j): slope for i, row in enumerate(slopes) for j, slope in enumerate(row)}
+
+    @property
+    def uses_time(self) -> bool:
+        return self.reads_time
+
+
+class _Recorder(Mapping[str, Array]):
+    """Stands in for `params` to learn which names a function reads."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = dict.fromkeys(names)
+
+    def __getitem__(self, name: str) -> Array:
+        if not isinstance(name, str):
+            raise TypeError(f"params is a mapping from names to values, but it was indexed with {name!r}")
+        self.names[name] = None
+        return jnp.ones(())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self.names))
+
+    def __len__(self) -> int:
+        return len(self.names)

@@ -1,0 +1,120 @@
+"""The text of a reaction network, in Antimony's notation."""
+
+import graphlib
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ..errors import ModelError, listed
+from .parser import NAME, Expression, check_name, names_in, parse
+
+_ARROW = re.compile(r"<[-=]+>|[-=]>")
+_TERM = re.compile(rf"(?P<count>[0-9][0-9.]*)?\s*(?(count)\*?\s*)(?P<species>{NAME})")
+_DEFINITION = re.compile(r"(?P<name>[^:=]*?)\s*(?P<sign>:=|=)(?P<text>.*)")
+_EXAMPLE = "as in 'A + B -> C; k*A*B'"
+_LARGEST_COUNT = 10**9
+
+
+class Reaction(NamedTuple):
+    name: str
+    reactants: tuple[tuple[str, int], ...]
+    products: tuple[tuple[str, int], ...]
+    rate: str
+
+
+class Statements(NamedTuple):
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    rates: tuple[Expression, ...]
+    defaults: dict[str, float]
+    shorthands: dict[str, Expression]
+
+
+class _Definition(NamedTuple):
+    where: str
+    sign: str
+    text: str
+
+
+def parse_network(text: str) -> Statements:
+    reactions: list[tuple[str, Reaction]] = []
+    definitions: dict[str, _Definition] = {}
+    for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
+        where = f"Line {number}"
+        parts = (part.strip() for part in line.partition("#")[0].split(";"))
+        for part in parts:
+            if _ARROW.search(part):
+                reactions.append((where, _reaction(part, next(parts, ""), where)))
+            elif match := _DEFINITION.fullmatch(part):
+                name = check_name(match["name"], where)
+                if name in definitions:
+                    raise ModelError(f"{where}: {name!r} was already defined on {definitions[name].where.lower()}.")
+                definitions[name] = _Definition(where, match["sign"], match["text"])
+            elif part:
+                raise ModelError(
+                    f"{where}: {part[:80]!r} has no arrow. Write a reaction {_EXAMPLE}, "
+                    "a shorthand as 'name := expression' or a default as 'name = number'."
+                )
+    species = tuple(dict.fromkeys(name for _, each in reactions for name, _ in each.reactants + each.products))
+    if not species:
+        raise ModelError(f"The network has no reaction. Write one a line, {_EXAMPLE}.")
+    shorthands = _shorthands({name: each for name, each in definitions.items() if each.sign == ":="}, species)
+    defaults = {name: _default(name, each) for name, each in definitions.items() if each.sign == "="}
+    rates = tuple(parse(each.rate, f"{where}, the rate", shorthands) for where, each in reactions)
+    return Statements(species, tuple(each for _, each in reactions), rates, defaults, shorthands)
+
+
+def _reaction(equation: str, rate: str, where: str) -> Reaction:
+    arrows = _ARROW.findall(equation)
+    if arrows[0].startswith("<"):
+        raise ModelError(f"{where}: reactions are one-way. Write each direction on its own line, with its own rate.")
+    if len(arrows) > 1:
+        raise ModelError(f"{where} has {len(arrows)} arrows. Write one reaction a line.")
+    if not rate:
+        raise ModelError(f"{where}: {equation[:80]!r} has no rate. Add it after a semicolon, {_EXAMPLE}.")
+    left, right = _ARROW.split(equation)
+    name, colon, left = left.rpartition(":")
+    name = check_name(name.strip(), f"{where}, the reaction's name") if colon else ""
+    reaction = Reaction(name, _side(left, where), _side(right, where), rate)
+    if not reaction.reactants and not reaction.products:
+        raise ModelError(f"{where}: the reaction has no species on either side.")
+    return reaction
+
+
+def _side(text: str, where: str) -> tuple[tuple[str, int], ...]:
+    if text.strip() in ("", "0", "∅"):
+        return ()
+    counts = Counter[str]()
+    for term in map(str.strip, text.split("+")):
+        match = _TERM.fullmatch(term)
+        if not match:
+            hint = " Write a constant species as a parameter of the rate." if term.startswith("$") else ""
+            raise ModelError(f"{where}: {term[:80]!r} is not a species with a count, such as 'A' or '2 A'.{hint}")
+        count = re.sub(r"\.0*$", "", match["count"] or "1")
+        if not count.isdigit() or not 0 < float(count) <= _LARGEST_COUNT:
+            raise ModelError(f"{where}: the count in {term[:80]!r} must be a whole number from 1 to {_LARGEST_COUNT}.")
+        counts[check_name(match["species"], where)] += int(float(count))
+    return tuple(counts.items())
+
+
+def _shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -> dict[str, Expression]:
+    uses = {name: [used for used in names_in(each.text) if used in definitions] for name, each in definitions.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][:-1]
+        raise ModelError(f"{definitions[cycle[0]].where}: shorthands go round in a circle: {listed(cycle)}.") from None
+    shorthands: dict[str, Expression] = {}
+    for name in order:
+        where, _, text = definitions[name]
+        if name in species:
+            raise ModelError(f"{where}: {name!r} is a species, so it cannot also be a shorthand.")
+        shorthands[name] = parse(text, f"{where}, the shorthand {name}", shorthands)
+    return shorthands
+
+
+def _default(name: str, definition: _Definition) -> float:
+    value = parse(definition.text, f"{definition.where}, the default of {name}")
+    if not value.tree.is_Number:
+        raise ModelError(f"{definition.where}: a default is a number. For a shorthand, write '{name} := {value.text}'.")
+    return float(value.tree)

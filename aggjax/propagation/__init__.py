@@ -1,0 +1,1 @@
+"""The moment equations, and how they cross one segment."""

@@ -1,0 +1,95 @@
+"""Running a pass over all cells: in blocks by the fast route, then one at a time where that gave up."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..data.schedule import Schedule
+from ..model.binding import Params
+from ..model.model import Model
+from .adaptive import Adaptive, ThroughDiffeqsolve
+from .exact import Exact, is_exact
+from .solvers import LeanTsit5, Rodas4
+from .state import Context, Propagator
+
+_BLOCK = 64
+
+
+class Cells(NamedTuple):
+    """The last axis of every array is the cells, or has length 1 or is absent for what they share."""
+
+    params: Params
+    schedule: Schedule
+    series: Float[Array, "segments channels cells"]  # what arrives at each segment's end
+
+    @property
+    def count(self) -> int:
+        return self.series.shape[-1]
+
+    def block(self, first: Array, size: int) -> "Cells":
+        def cut(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, first, size, -1) if array.shape[-1:] == (self.count,) else array
+
+        return jax.tree.map(cut, self)
+
+    def context(self, model: Model, segment: int = 0) -> Context:
+        return Context(model, self.params, self.schedule.segment(segment))
+
+
+class Effort(eqx.Module):
+    """How hard the solvers try. The numbers are traced, so changing them compiles nothing."""
+
+    rtol: Any
+    atol: Any
+    explicit_steps: Any
+    stiff_steps: Any
+    solver: Any = eqx.field(static=True)
+    solver_steps: int = eqx.field(static=True)
+
+
+# Takes a propagator and a block. Returns arrays whose last axis is the block's cells, and where it gave up.
+Pass = Callable[[Propagator, Cells], tuple[Any, Bool[Array, " cells"]]]
+
+
+def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive: Array | bool = True) -> Any:
+    """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total."""
+    if effort.solver is not None:
+        chosen = ThroughDiffeqsolve(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
+        return _in_blocks(run, chosen, cells, 1)[0]
+    if is_exact(cells.context(model)):
+        return _in_blocks(run, Exact(), cells, max(4, min(4 * _BLOCK, 2**19 // model._size**3)))[0]
+    explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.explicit_steps)
+    results, pending = _in_blocks(run, explicit, cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
+    stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
+
+    def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        results, pending = carry
+        cell = jnp.argmax(pending)
+        result, gave_up = run(stiff, cells.block(cell, 1))
+        results = jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, cell, -1), results, result)
+        return results, pending.at[cell].set(False) & (exhaustive | ~gave_up[0])
+
+    return lax.while_loop(lambda carry: carry[1].any(), retry, (results, pending & (effort.stiff_steps > 0)))[0]
+
+
+def _in_blocks(run: Pass, propagator: Propagator, cells: Cells, most: int) -> Any:
+    blocks = -(-cells.count // most)
+    if blocks == 1:
+        return run(propagator, cells)
+    size = -(-cells.count // blocks)
+    # The last block overlaps the one before it, so that no padding is needed.
+    firsts = np.minimum(np.arange(blocks) * size, cells.count - size)
+    results = lax.map(lambda first: run(propagator, cells.block(first, size)), firsts)
+    overlap, before_last = blocks * size - cells.count, (blocks - 1) * size
+
+    def joined(array: Array) -> Array:
+        flat = jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * size)
+        return jnp.concatenate([flat[..., :before_last], flat[..., before_last + overlap :]], axis=-1)
+
+    return jax.tree.map(joined, results)

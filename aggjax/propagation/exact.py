@@ -1,0 +1,121 @@
+"""Affine models cross a segment in closed form: their moments obey one linear equation with constant coefficients.
+
+Its matrix exponential is taken by scaling and squaring, block by block, which costs size^4 and not size^6.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .lanes import applied, dense, lanes_of, largest, product, sandwiched, transposed
+from .state import Context, Moments
+
+_TAYLOR_TERMS = 11
+_SCALED_NORM = 0.125
+_MOST_DOUBLINGS = 100
+
+
+class Flow(NamedTuple):
+    """With u = (1, state), a segment adds `change @ u` to u, and `u[k] * noise[k]` to the transported covariance.
+
+    The change is kept apart from the identity, or a slow rate beside a fast one would be lost to rounding.
+    """
+
+    change: Float[Array, "1+size 1+size lanes"]
+    noise: Float[Array, "1+species size size lanes"]
+
+    @property
+    def transition(self) -> Float[Array, "1+size 1+size lanes"]:
+        return self.change + jnp.eye(len(self.change))[..., None]
+
+
+def is_exact(context: Context) -> bool:
+    model = context.model
+    return model.dynamics._is_affine and model._integrands.degree is not None and context.is_autonomous
+
+
+def _generator(context: Context) -> Flow:
+    """The rates of change at the start of a flow."""
+    model, start = context.model, context.segment.start
+    size, origin = model._size, [0.0] * len(model.species)
+    local = context.local(start, origin)
+    diffusions = [local.diffusion, *model.dynamics._diffusion_slopes(context.scope(start, origin))]
+    drift = {(1 + i, 0): value for i, value in enumerate(local.drift)}
+    drift |= {(1 + i, 1 + j): value for (i, j), value in local.jacobian.items()}
+    lanes = lanes_of(drift, diffusions, start)
+    noise = jnp.concatenate([dense(each, (size, size), lanes, symmetric=True)[None] for each in diffusions])
+    return Flow(dense(drift, (1 + size, 1 + size), lanes), noise)
+
+
+def _mixed(noise: Float[Array, "k size size lanes"], weights: Float[Array, "k j lanes"]) -> Array:
+    """For each column of `weights`, that combination of the matrices in `noise`."""
+    count, size, _, lanes = noise.shape
+    flat = product(transposed(weights), noise.reshape(count, size * size, lanes))
+    return flat.reshape(-1, size, size, flat.shape[-1])
+
+
+def _flow(generator: Flow, length: Float[Array, " lanes"]) -> Flow:
+    inner = len(generator.noise)  # the constant and the species; integrals feed nothing
+    norm = (inner - 1) * largest(jnp.abs(generator.change[1:inner, 1:inner]), (0, 1)) * length
+    needed = jnp.ceil(jnp.log2(norm / _SCALED_NORM))
+    feasible = needed <= _MOST_DOUBLINGS
+    doublings = jnp.maximum(largest(jnp.where(feasible, needed, 0.0)), 0.0)
+    step = jnp.where(feasible, length * jnp.exp2(-doublings), jnp.nan)
+    rates = generator.change[:, :inner]
+
+    def add_term(index: Array, flow: Flow) -> Flow:
+        transition, weight = flow.transition[:inner], step / (_TAYLOR_TERMS - index)
+        spread = product(rates[1:, 1:], flow.noise[:, : inner - 1])
+        noise = spread + transposed(spread) + _mixed(generator.noise, transition[:, :inner])
+        return Flow(product(rates, transition) * weight[None, None], noise * weight[None, None, None])
+
+    def double(carry: tuple[Array, Flow]) -> tuple[Array, Flow]:
+        left, flow = carry
+        transition = flow.transition
+        noise = sandwiched(transition[1:, 1:], flow.noise) + _mixed(flow.noise, transition[:inner, :inner])
+        return left - 1, Flow(2 * flow.change + product(flow.change[:, :inner], flow.change[:inner]), noise)
+
+    flow = lax.fori_loop(0, _TAYLOR_TERMS, add_term, jax.tree.map(jnp.zeros_like, generator))
+    return lax.while_loop(lambda carry: carry[0] > 0, double, (doublings, flow))[1]
+
+
+class Exact:
+    """Keeps the flows of the two latest kinds of segment, which are usually the exposure and the gap."""
+
+    def init(self, context: Context, state: Moments) -> tuple[Flow, Flow]:
+        empty = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(lambda: _generator(context)))
+        return empty, empty
+
+    def cross(self, context: Context, state: Moments, memory: tuple[Flow, Flow]) -> tuple[Moments, tuple[Flow, Flow]]:
+        segment = context.segment
+
+        def choose(first: Flow, second: Flow) -> Flow:
+            return jax.tree.map(lambda a, b: jnp.where(segment.slot[0] == 0, a, b), first, second)
+
+        def renewed() -> tuple[Flow, Flow]:
+            flow = _flow(_generator(context), segment.length)
+            return choose(flow, memory[0]), choose(memory[1], flow)
+
+        memory = lax.cond(segment.is_new[0], renewed, lambda: memory)
+        return _moved(state, choose(*memory)), memory
+
+    def gave_up(self, memory: tuple[Flow, Flow]) -> bool:
+        return False
+
+
+def _moved(state: Moments, flow: Flow) -> Moments:
+    species = len(flow.noise) - 1
+    transition, anchor = flow.transition[1:, 1:], state.anchor(species)
+
+    def change_from(x: Float[Array, "species lanes"]) -> Float[Array, "size lanes"]:
+        return flow.change[1:, 0] + applied(flow.change[1:, 1 : 1 + species], x)
+
+    return Moments(
+        state.mean + change_from(state.mean[:species]),
+        sandwiched(transition, state.cov) + flow.noise[0] + _mixed(flow.noise[1:], anchor[:, None])[0],
+        None if state.path is None else state.path + change_from(state.path)[:species],
+        None if state.transition is None else product(transition, state.transition),
+    )

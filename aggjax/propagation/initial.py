@@ -1,0 +1,37 @@
+"""The state at the start."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .lanes import lanes_of, rows
+from .state import Context, Moments
+from .stationary import stationary_moments
+
+
+def initial_moments(context: Context, lanes: int) -> Moments:
+    """`context` is that of the first segment. The mean is NaN in the lanes whose parameters are impossible."""
+    model, start = context.model, context.segment.start
+    scope, shared = context.scope(start), lanes_of(context.params, start)
+    mean, sd = rows(model._start.values(scope), shared), rows(model._start_sd.values(scope), shared)
+    cov = jnp.eye(len(mean))[..., None] * (sd**2)[None]
+    if model._is_stationary:
+        mean, cov = _stationary_in_each_lane(context, mean)
+    checks = [*(sd >= 0), *jnp.isfinite(mean), *(~jnp.isnan(value) for value in context.params.values())]
+    if model.dynamics._counts:
+        checks += [*(mean >= 0), model.dynamics._is_possible(context.scope(start, jnp.floor(mean)))]
+    mean = jnp.where(functools.reduce(jnp.logical_and, checks)[None], mean, jnp.nan)
+    size, integrals = model._size, (0, model._size - len(mean))
+    return Moments(
+        jnp.broadcast_to(jnp.pad(mean, (integrals, (0, 0))), (size, lanes)),
+        jnp.broadcast_to(jnp.pad(cov, (integrals, integrals, (0, 0))), (size, size, lanes)),
+    )
+
+
+def _stationary_in_each_lane(context: Context, origin: Float[Array, "species lanes"]) -> tuple[Array, Array]:
+    setting = jax.tree.map(lambda value: jnp.broadcast_to(value, origin.shape[1:]), (context.params, context.segment))
+    return jax.vmap(
+        lambda setting, origin: stationary_moments(Context(context.model, *setting), origin), in_axes=-1, out_axes=-1
+    )(setting, origin)

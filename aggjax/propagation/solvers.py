@@ -1,0 +1,115 @@
+"""Two diffrax solvers that are quick to compile and to differentiate: each traces its stage once, in a loop."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .lanes import total
+
+
+def _lower_triangle(rows: Sequence[Any], width: int) -> np.ndarray:
+    return np.array([np.pad(np.asarray(row, float), (0, width - len(row))) for row in rows])
+
+
+def _combined(weights: Any, stages: Float[Array, "stages ..."]) -> Array:
+    return total(weights[index] * stages[index] for index in range(len(weights)))
+
+
+def _stored(stages: Array, stage: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stages, stage, index, 0, allow_negative_indices=False)
+
+
+class _Solver(diffrax.AbstractAdaptiveSolver):
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+
+class LeanTsit5(_Solver):
+    """Tsitouras' 5(4) pair, on diffrax's tableau, for a state that is one array."""
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def error_order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Array, made_jump: Any) -> Any:
+        tableau, dt = diffrax.Tsit5.tableau, t1 - t0
+        if made_jump is not False:
+            solver_state = lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)
+
+        def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (slopes, _), (index, weights, node) = carry, row
+            y = y0 + dt * _combined(weights, slopes)
+            return (_stored(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
+
+        table = np.arange(1, 7), _lower_triangle(tableau.a_lower, 6), tableau.c
+        (slopes, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
+        error = dt * _combined(tableau.b_error.tolist(), slopes)
+        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
+
+
+# RODAS (Hairer and Wanner 1996, section VI.4), in the form that needs no product with the Jacobian.
+_GAMMA = 0.25
+_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_STATE_WEIGHTS = [
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    _LAST,
+    [*_LAST, 1.0],
+]
+_SLOPE_WEIGHTS = [
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+]
+
+
+class Rodas4(_Solver):
+    """An L-stable Rosenbrock method of order 4(3), for one cell's stiff equations. It needs no Newton iteration."""
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def error_order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
+        return None
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any) -> Any:
+        def field(z: Array) -> Array:  # time is the last component
+            return jnp.append(terms.vf(z[-1], z[:-1].reshape(y0.shape), args), 1.0)
+
+        z0, dt = jnp.append(y0, t0), t1 - t0
+        matrix = jnp.eye(len(z0)) / _GAMMA - dt * jax.jacfwd(field)(z0)
+        inverse = jnp.linalg.inv(lax.stop_gradient(matrix))
+
+        def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (stages, _), (index, state_weights, slope_weights) = carry, row
+            z = z0 + _combined(state_weights, stages)
+            target = dt * field(z) + _combined(slope_weights, stages)
+            change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)
+            return (_stored(stages, change, index), z + change), None
+
+        table = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_SLOPE_WEIGHTS, 5)
+        (stages, z1), _ = lax.scan(stage, (jnp.zeros((6, len(z0))), z0), table)
+        y1, error = z1[:-1].reshape(y0.shape), stages[-1, :-1].reshape(y0.shape)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -1,0 +1,86 @@
+"""The Gaussian state of a block of cells, and the setting in which it crosses a segment."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+from jaxtyping import Array, Bool, Float
+
+from ..data.schedule import Schedule
+from ..model.binding import Params
+from ..model.dynamics import Local
+from ..model.model import Model
+from ..model.scope import Scope, Value
+from ..model.symbols import TIME
+
+
+class Moments(NamedTuple):
+    """Of the species, followed by one running integral for each channel that aggregates. Cells are the lanes."""
+
+    mean: Float[Array, "size lanes"]
+    cov: Float[Array, "size size lanes"]
+    path: Float[Array, "species lanes"] | None = None  # what the LNA expands about, if that is not the mean
+    transition: Float[Array, "size size lanes"] | None = None  # from the segment's start, if a smoother needs it
+
+    def anchor(self, species: int) -> Float[Array, "species lanes"]:
+        return self.mean[:species] if self.path is None else self.path
+
+    def opened(self, opens: Bool[Array, " lanes"], species: int) -> "Moments":
+        """Ready for a segment: the integrals begin again where a window opens."""
+        size = len(self.mean)
+        kept = (np.arange(size) < species)[:, None] | ~opens[None]
+        both = kept[:, None] & kept[None]
+        transition = self.transition
+        if transition is not None:
+            transition = jnp.broadcast_to(jnp.where(both, jnp.eye(size)[..., None], 0.0), transition.shape)
+        return Moments(jnp.where(kept, self.mean, 0.0), jnp.where(both, self.cov, 0.0), self.path, transition)
+
+
+class Context(NamedTuple):
+    """Everything but time and state that an expression needs within one segment."""
+
+    model: Model
+    params: Params
+    segment: Schedule
+    held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches, fixed on one side
+
+    def scope(self, t: Value, x: Sequence[Value] | Array = ()) -> Scope:
+        segment = self.segment
+        ramps = {name: segment.levels[name] + slope * (t - segment.start) for name, slope in segment.slopes.items()}
+        return self._scope(t, x, {**segment.levels, **ramps})
+
+    def closing_scope(self, x: Sequence[Value] | Array = ()) -> Scope:
+        """At the segment's end, after any jump of an input there."""
+        return self._scope(self.segment.end, x, self.segment.closing_levels)
+
+    def _scope(self, t: Value, x: Sequence[Value] | Array, inputs: Mapping[str, Value]) -> Scope:
+        named = {**self.params, **inputs, **dict(zip(self.model.species, x, strict=False))}
+        return Scope({TIME: t, **{sp.Symbol(name): value for name, value in named.items()}, **self.held})
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether the laws stay the same throughout a segment."""
+        laws = self.model._flow_laws
+        return not any(law.uses_time or set(law.names) & set(self.segment.slopes) for law in laws)
+
+    def local(self, t: Value, x: Sequence[Value] | Array) -> Local:
+        """The dynamics of the species and the integrals together, near `x`."""
+        scope, species = self.scope(t, x), len(self.model.species)
+        drift, jacobian, diffusion = self.model.dynamics._local(scope)
+        signals, slopes = self.model._integrands.linearised(scope)
+        return Local(drift + signals, jacobian | {(species + i, j): slope for (i, j), slope in slopes.items()}, diffusion)
+
+
+class Propagator(Protocol):
+    """Carries moments across a segment. Where it cannot, it leaves NaN."""
+
+    def init(self, context: Context, state: Moments) -> Any:
+        """What it keeps from one segment to the next."""
+
+    def cross(self, context: Context, state: Moments, memory: Any) -> tuple[Moments, Any]: ...
+
+    def gave_up(self, memory: Any) -> Bool[Array, " lanes"] | bool:
+        """Where a solver ran out of steps, so that another might do better."""
