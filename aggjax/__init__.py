@@ -17,3 +17,8 @@ from .model.channels import Average, Integral, Snapshot
 from .model.model import Model
 from .model.network import ReactionNetwork
 from .model.sde import SDE
+from .inference.fit import Fit, fit
+from .inference.parameters import Free, PerCell, Population
+from .inference.posterior import Posterior
+from .inference.sample import sample
+from .inference.target import Target

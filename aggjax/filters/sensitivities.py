@@ -28,8 +28,8 @@ def forward_differentiable(function: PerCell, is_score: bool = True) -> PerCell:
         if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1]) if _is_float(leaf)):
             raise ModelError("The likelihood can be differentiated in params only, not in the data or the method.")
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        with_slopes = functools.partial(_with_slopes, function, tuple(moving), is_score)
-        value, *slopes = forward_differentiable(with_slopes, is_score=False)(*primals)
+        stacked = functools.partial(with_slopes, function, tuple(moving), is_score)
+        value, *slopes = forward_differentiable(stacked, is_score=False)(*primals)
         changes = [jnp.broadcast_to(change, value.shape) for change in moving.values()]
         return value, sum((slope * change for slope, change in zip(slopes, changes, strict=True)), jnp.zeros_like(value))
 
@@ -40,9 +40,11 @@ def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _with_slopes(
+def with_slopes(
     function: PerCell, names: tuple[str, ...], is_score: bool, params: Params, rest: Any
 ) -> Float[Array, "1+names ... cells"]:
+    """The value, followed by its slope in each of `names`."""
+
     def along(direction: Array) -> tuple[Array, Array]:
         changes = {name: jnp.broadcast_to(direction[index], params[name].shape) for index, name in enumerate(names)}
         moving = {name: params[name] for name in names}

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..data.schedule import Schedule
 from ..model.binding import Params
@@ -33,10 +33,13 @@ class Cells(NamedTuple):
         return self.series.shape[-1]
 
     def block(self, first: Array, size: int) -> "Cells":
-        def cut(array: Array) -> Array:
-            return lax.dynamic_slice_in_dim(array, first, size, -1) if array.shape[-1:] == (self.count,) else array
+        return self._cut(lambda array: lax.dynamic_slice_in_dim(array, first, size, -1))
 
-        return jax.tree.map(cut, self)
+    def take(self, index: Int[Array, " chosen"]) -> "Cells":
+        return self._cut(lambda array: array[..., index])
+
+    def _cut(self, cut: Callable[[Array], Array]) -> "Cells":
+        return jax.tree.map(lambda array: cut(array) if array.shape[-1:] == (self.count,) else array, self)
 
     def context(self, model: Model, segment: int = 0) -> Context:
         return Context(model, self.params, self.schedule.segment(segment))

@@ -49,9 +49,10 @@ def as_one_kernel(function: Callable[[], Result]) -> Result:
         return jax.core.eval_jaxpr(closed.jaxpr, arguments), arguments
 
     if _is_safe(closed.jaxpr):
-        # XLA aborts if it finds that an argument of the kernel is not needed, so all are handed back and kept alive.
+        # XLA aborts if an argument of the kernel goes unused. So none may be seen to be a constant, and all are
+        # handed back and kept alive.
         kernel = xla_metadata_call(with_arguments, xla_cpu_small_call="true", inlineable="false")
-        results, _ = lax.optimization_barrier(kernel(*closed.consts))
+        results, _ = lax.optimization_barrier(kernel(*map(lax.optimization_barrier, closed.consts)))
     else:
         results, _ = with_arguments(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shape), results)

@@ -1,0 +1,82 @@
+"""The Hessian of a loss, by differences of its gradient.
+
+Cells meet only through the shared parameters, so the Hessian is shaped like an arrow. Its cost, in gradients and in
+algebra, grows linearly with the number of cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .objective import Groups, Objective, Points
+
+
+def root_of_inverse(matrices: Float[np.ndarray, "*batch n n"], floor: float) -> Float[np.ndarray, "*batch n n"]:
+    """R with R R' the inverse, once every eigenvalue is made positive and at least `floor`."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices + matrices.mT, posinf=0, neginf=0) / 2)
+    return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
+
+
+class Factor(NamedTuple):
+    """A square root R of the covariance: a standard normal z gives the offset R z from the optimum."""
+
+    shared: Float[np.ndarray, "groups shared shared"]
+    follow: Float[np.ndarray, "groups cells local shared"]  # how each cell's optimum moves with the shared values
+    local: Float[np.ndarray, "groups cells local local"]
+
+    def _parts(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        _, cells, local, shared = self.follow.shape
+        return points[:, :shared], points[:, shared:].reshape(len(points), local, cells)
+
+    def times(self, z: Points, groups: Groups) -> Points:
+        top, rest = self._parts(z)
+        top = np.einsum("nij,nj->ni", self.shared[groups], top)
+        rest = np.einsum("nckl,nlc->nkc", self.local[groups], rest) + np.einsum("ncks,ns->nkc", self.follow[groups], top)
+        return np.concatenate([top, rest.reshape(len(z), -1)], axis=1)
+
+    def transpose_times(self, gradients: Points, groups: Groups) -> Points:
+        top, rest = self._parts(gradients)
+        top = np.einsum("nij,ni->nj", self.shared[groups], top + np.einsum("ncks,nkc->ns", self.follow[groups], rest))
+        rest = np.einsum("nckl,nkc->nlc", self.local[groups], rest)
+        return np.concatenate([top, rest.reshape(len(gradients), -1)], axis=1)
+
+    def standard_deviations(self) -> Float[np.ndarray, "groups size"]:
+        local = np.square(self.local).sum(axis=3) + np.square(self.follow @ self.shared[:, None]).sum(axis=3)
+        return np.sqrt(np.concatenate([np.square(self.shared).sum(axis=2), local.mT.reshape(len(local), -1)], axis=1))
+
+
+class Curvature(NamedTuple):
+    shared: Float[np.ndarray, "groups shared shared"]
+    cross: Float[np.ndarray, "groups cells local shared"]
+    local: Float[np.ndarray, "groups cells local local"]
+
+    def factor(self, widest: float) -> Factor:
+        """No direction is taken to have a standard deviation above `widest`."""
+        local = root_of_inverse(self.local, widest**-2)
+        follow = -local @ local.mT @ self.cross
+        return Factor(root_of_inverse(self.shared + (self.cross.mT @ follow).sum(axis=1), widest**-2), follow, local)
+
+    def largest_diagonals(self) -> Float[np.ndarray, "groups names"]:
+        shared, local = (np.abs(np.diagonal(block, axis1=-2, axis2=-1)) for block in (self.shared, self.local))
+        return np.concatenate([shared, local.max(axis=1)], axis=1)
+
+
+def curvature_at(objective: Objective, points: Points, previous: Curvature | None = None) -> Curvature:
+    """`points` has one row for each group. A `previous` curvature keeps the steps well inside a narrow optimum."""
+    shared, local, (groups, size) = len(objective.shared), len(objective.local), points.shape
+    names, cells = shared + local, objective.cells if local else 1
+    owner = np.concatenate([np.arange(shared), shared + np.repeat(np.arange(local), cells)])
+    steps = np.full((groups, names), objective.difference_step)
+    if previous is not None:
+        steps /= np.maximum(1, 1e-3 * np.sqrt(previous.largest_diagonals()))
+    # One step moves a parameter in every cell at once, since no cell feels another's.
+    offsets = steps[..., None] * (owner == np.arange(names)[:, None])
+    trials = points[:, None] + np.concatenate([offsets, -offsets, np.zeros((groups, 1, size))], axis=1)
+    losses, gradients = objective(trials.reshape(-1, size), np.repeat(np.arange(groups), 2 * names + 1))
+    usable, gradients = np.isfinite(losses).reshape(groups, -1), gradients.reshape(trials.shape)
+    gradients = np.where(usable[..., None], gradients, gradients[:, -1:])  # one-sided, next to a wall
+    sides = np.maximum(usable[:, :names].astype(int) + usable[:, names:-1], 1)
+    rows = (gradients[:, :names] - gradients[:, names:-1]) / (sides * steps)[..., None]
+    by_cell = rows[..., shared:].reshape(groups, names, local, cells).transpose(0, 3, 2, 1)
+    return Curvature(rows[:, :shared, :shared], by_cell[..., :shared], by_cell[..., shared:])

@@ -1,0 +1,127 @@
+"""Maximum likelihood and MAP estimates."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..data.data import Data
+from ..errors import warn
+from ..filters.likelihood import DEFAULT_METHOD
+from ..filters.method import Method
+from ..model.binding import Params
+from ..model.model import Model
+from ..randomness import Seed, as_key, generator
+from .concerns import concerns_about
+from .identifiability import Verdict, examine
+from .locate import Problem, find_start
+from .marginal import Marginal
+from .optimizers import check_optimizer, nelder_mead, with_optax
+from .optimum import Optimum, assessed, polished
+from .tables import described, summary_table
+from .target import Target
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Values = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`. Values are floats, or `(cells,)` arrays for what differs between cells.
+
+    - `params`: every parameter, the fixed ones too. It can be passed on to any verb.
+    - `standard_errors`: of the inferred ones. NaN on a bound, and infinite along a flat direction.
+    - `log_likelihood`: without the priors. With a `Population`, the cells' own values are integrated out.
+    - `converged`: whether one more Newton step would gain next to nothing. By cell, like `log_likelihood`, if not pooled.
+    - `failed_solves`: how many of the points tried had a likelihood of -inf. A wide search always meets some.
+    - `warnings`: the text of each `InferenceWarning` that was raised.
+    """
+
+    params: Values
+    standard_errors: Values
+    log_likelihood: Any
+    converged: Any
+    failed_solves: int
+    warnings: tuple[str, ...]
+    _problem: Problem
+
+    def summary(self) -> "pd.DataFrame":
+        """The estimate and standard error of each inferred parameter."""
+        estimates = {name: self.params[name] for name in self.standard_errors}
+        return summary_table({"estimate": estimates, "standard_error": self.standard_errors}, self._problem.data.cells)
+
+    def __repr__(self) -> str:
+        state = "converged" if np.all(self.converged) else "not converged"
+        title = f"Fit: log-likelihood {np.nansum(self.log_likelihood):.3f}, {state}"
+        return described(f"{title}; {self.failed_solves} failed solve(s) on the way", self.summary(), self.warnings)
+
+
+def fit(
+    model: Model,
+    data: Data,
+    params: Mapping[str, Any],
+    *,
+    method: Method = DEFAULT_METHOD,
+    optimizer: Any = None,
+    pooled: bool = True,
+    seed: Seed = 0,
+) -> Fit:
+    """Maximise the likelihood times the priors, on the parameters' natural scale.
+
+    `params` gives each parameter a number, a NumPyro prior, a `Free`, a `PerCell` or a `Population`. A wide search,
+    which `seed` fixes, finds where to start. `optimizer` takes over from there: L-BFGS by default, `"nelder-mead"`,
+    or any optax optimiser. With `pooled=False` every cell is fitted on its own.
+    """
+    check_optimizer(optimizer)
+    problem, key = Problem.of(model, data, params, method, pooled), as_key(seed)
+    objective, points, rivals = find_start(problem, problem.target(), False, generator(key))
+    if optimizer is None or optimizer == "lbfgs":
+        optimum = polished(objective, points)
+    else:
+        points = nelder_mead(objective, points) if isinstance(optimizer, str) else with_optax(objective, points, optimizer)
+        optimum = assessed(objective, points, assessed(objective, points).curvature)
+    verdict = examine(optimum, rivals)
+    concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
+    for concern in concerns:
+        warn(concern)
+    return _result(problem, optimum, verdict, tuple(concerns))
+
+
+@jax.jit
+def _natural(target: Target, vector: Array, errors: Array) -> tuple[Params, Params, Array]:
+    """The values, their standard errors by the delta method, and each cell's share of the users' priors."""
+    values, slopes = jax.jvp(target.constrain, (vector,), (jnp.ones_like(vector),))
+    errors = {name: jnp.where(jnp.isinf(sd), sd, jnp.abs(slopes[name]) * sd) for name, sd in target._split(errors).items()}
+    return values, errors, target._log_priors(target._split(vector), 0.0, populations=False)
+
+
+def _result(problem: Problem, optimum: Optimum, verdict: Verdict, concerns: tuple[str, ...]) -> Fit:
+    objective, curvature, target = optimum.objective, optimum.curvature, optimum.objective.target
+    usable = np.isfinite(optimum.losses)
+    if isinstance(objective, Marginal):
+        curvature = objective.joint_curvature(optimum.points[0], curvature)
+    errors = curvature.factor(widest=100.0).standard_deviations()
+    judged = errors[:, : optimum.points.shape[1]]
+    judged[verdict.endless], judged[verdict.on_bound | ~usable[:, None]] = np.inf, np.nan
+    vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))
+    values, errors_by_name, priors = jax.device_get(_natural(target, vector, errors.T.ravel()))
+    likelihoods = np.where(usable, -optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
+    return Fit(
+        {name: _plain(values[name]) for name in dict.fromkeys([*problem.params, *values])},
+        {name: _plain(errors_by_name[name]) for name in target._shared + target._local},
+        float(likelihoods[0]) if problem.pooled else likelihoods,
+        bool(optimum.converged[0]) if problem.pooled else optimum.converged,
+        objective.tally.failures,
+        concerns,
+        problem,
+    )
+
+
+def _plain(value: np.ndarray) -> Any:
+    return np.array(value, float) if np.ndim(value) else float(value)

@@ -1,0 +1,118 @@
+"""One step of each Markov chain sampler, on blackjax, in coordinates where the posterior is nearly standard normal."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+Density = Callable[[Array], Array]
+
+
+class Point(NamedTuple):
+    position: Float[Array, " size"]
+    logdensity: Float[Array, ""]
+    logdensity_grad: Float[Array, " size"]  # random walks leave it as it is
+
+
+class Outcome(NamedTuple):
+    acceptance_rate: Float[Array, ""]
+    diverging: Bool[Array, ""]
+    n_steps: Array
+    failed_solves: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """`metric` is the covariance to assume: a matrix, or just its diagonal."""
+
+    target_acceptance: float
+    default_acceptance: ClassVar[float] = 0.85
+    default_warmup: ClassVar[int] = 300
+    # The fractions of the warm-up after which the metric is estimated again.
+    metric_updates: ClassVar[tuple[float, ...]] = (0.35, 0.7)
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]: ...
+
+    def first_step_size(self, dimensions: int) -> float:
+        return dimensions**-0.25
+
+    def default_thinning(self, dimensions: int, draws: int) -> int:
+        return 1
+
+
+def _outcome(info: Any, *ends: Any) -> Outcome:
+    failed = sum(~jnp.isfinite(end.logdensity) for end in ends) > 0
+    return Outcome(info.acceptance_rate, info.is_divergent, jnp.asarray(info.num_integration_steps, int), failed.astype(int))
+
+
+class Nuts(Kernel):
+    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+        from blackjax.mcmc import hmc, nuts
+
+        state, info = nuts.build_kernel()(key, hmc.HMCState(*point), density, size, metric)
+        return Point(*state), _outcome(info, info.trajectory_leftmost_state, info.trajectory_rightmost_state)
+
+
+class Hmc(Kernel):
+    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+        from blackjax.mcmc import hmc
+
+        key, length_key = jax.random.split(key)
+        # About a quarter of a Gaussian's period, and random so that it cannot resonate.
+        length = jax.random.uniform(length_key, minval=0.25 * math.pi, maxval=0.75 * math.pi)
+        steps = jnp.clip(jnp.ceil(length / size), 1, 256).astype(int)
+        state, info = hmc.build_kernel()(key, hmc.HMCState(*point), density, size, metric, steps)
+        return Point(*state), _outcome(info, info.proposal)
+
+
+class Metropolis(Kernel):
+    """A random walk shaped by the curvature at the optimum. Warm-up tunes only its scale."""
+
+    default_acceptance = 0.3
+    default_warmup = 500
+    metric_updates = ()
+
+    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+        from blackjax.mcmc import random_walk
+
+        key, mixture_key = jax.random.split(key)
+        root = self.proposal(mixture_key, size * (jnp.linalg.cholesky(metric) if metric.ndim == 2 else jnp.sqrt(metric)))
+        state = random_walk.RWState(point.position, point.logdensity)
+        failed = []
+
+        def watched(position: Array) -> Array:  # blackjax reports the state that it kept, not the one that it tried
+            failed.append(density(position))
+            return failed[-1]
+
+        state, info = random_walk.build_additive_step()(key, state, watched, random_walk.normal(root))
+        outcome = Outcome(info.acceptance_rate, jnp.array(False), jnp.array(1), (~jnp.isfinite(failed[0])).astype(int))
+        return Point(state.position, state.logdensity, point.logdensity_grad), outcome
+
+    def proposal(self, key: PRNGKeyArray, root: Array) -> Array:
+        return root
+
+    def first_step_size(self, dimensions: int) -> float:
+        return 2.38 / math.sqrt(dimensions)
+
+    def default_thinning(self, dimensions: int, draws: int) -> int:
+        """A random walk needs about three steps for each dimension to reach a new place. A long run needs no help."""
+        return min(3 * dimensions, math.ceil(3000 * dimensions / draws))
+
+
+class AdaptiveMetropolis(Metropolis):
+    """Folia and Rattray (2018), appendix A.9: the draws' own covariance, and one time in twenty a small fixed one."""
+
+    metric_updates = (0.1, 0.2, 0.35, 0.55, 0.8)
+
+    def proposal(self, key: PRNGKeyArray, root: Array) -> Array:
+        unit = jnp.eye(len(root)) if root.ndim == 2 else jnp.ones(len(root))
+        return jnp.where(jax.random.bernoulli(key, 0.05), 0.1 / math.sqrt(len(root)) * unit, root)
+
+
+KERNELS: dict[str, type[Kernel]] = {"nuts": Nuts, "hmc": Hmc, "mh": Metropolis, "adaptive_mh": AdaptiveMetropolis}

@@ -1,0 +1,98 @@
+"""Many L-BFGS runs side by side.
+
+optax gives the directions. The line search is ours and runs outside compiled code, so that a finished run costs
+nothing and the likelihood is not compiled a second time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .objective import Groups, Losses, Points
+
+# Takes points and the runs that they belong to.
+Evaluate = Callable[[Points, Groups], tuple[Losses, Points]]
+
+_MEMORY = 12
+_RUNS_PER_CALL = 32
+_MOST_BACKTRACKS = 8
+
+
+@jax.jit
+def _remember(memory: Any, points: Array, gradients: Array, moved: Array, forget: Array) -> tuple[Any, Array]:
+    import optax
+
+    transformation = optax.scale_by_lbfgs(_MEMORY)
+
+    def one(old: Any, point: Array, gradient: Array, moved: Array, forget: Array) -> tuple[Any, Array]:
+        state = jax.tree.map(lambda a, b: jnp.where(forget, a, b), transformation.init(point), old)
+        direction, new = transformation.update(gradient, state, point)
+        return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, old), -direction
+
+    return jax.vmap(one)(memory, points, gradients, moved, forget)
+
+
+class _Directions:
+    """Runs are padded to a few sizes, so that few versions are compiled."""
+
+    def __init__(self, runs: int, size: int) -> None:
+        import optax
+
+        self.padding = (0, _RUNS_PER_CALL * 4 ** int(np.ceil(np.log2(-(-runs // _RUNS_PER_CALL)) / 2)) - runs)
+        shapes = jax.eval_shape(optax.scale_by_lbfgs(_MEMORY).init, np.zeros(size))
+        self.memory = jax.tree.map(lambda leaf: np.zeros((runs + self.padding[1], *leaf.shape), leaf.dtype), shapes)
+
+    def __call__(self, *arrays: np.ndarray) -> Points:
+        padded = (np.concatenate([each, np.zeros((self.padding[1], *each.shape[1:]), each.dtype)]) for each in arrays)
+        self.memory, directions = _remember(self.memory, *padded)
+        return np.asarray(directions, float)[: len(arrays[0])]
+
+
+def _dot(a: Points, b: Points) -> Losses:
+    return np.einsum("ij,ij->i", a, b)
+
+
+@np.errstate(all="ignore")
+def minimise(evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float) -> tuple[Points, Losses]:
+    """Each run ends once its loss stops falling by `tolerance`, or after `budget` evaluations.
+
+    The first try in a new direction moves no coordinate by more than `reach`.
+    """
+    points, runs = np.array(starts, float), len(starts)
+    losses, gradients = evaluate(points, np.arange(runs))
+    directions = _Directions(*points.shape)
+    active, turning, forget = np.isfinite(losses), np.ones(runs, bool), np.ones(runs, bool)
+    direction, line_gradients, line_losses = np.zeros_like(points), gradients.copy(), np.full(runs, np.inf)
+    step, backtracks, quiet = np.ones(runs), np.zeros(runs, int), np.zeros(runs, int)
+    for _ in range(budget):
+        if (turning := turning & active).any():
+            forget |= turning & ~(_dot(gradients - line_gradients, direction) > 0)  # it must curve upwards
+            direction[turning] = directions(points, gradients, turning, forget)[turning]
+            is_quiet = (line_losses - losses < tolerance) & ~(-_dot(gradients, direction) > tolerance)
+            quiet[turning] = ((quiet + 1) * is_quiet)[turning]
+            line_gradients[turning], line_losses[turning] = gradients[turning], losses[turning]
+            step[turning] = np.minimum(1, reach / np.abs(direction).max(axis=1))[turning]
+            backtracks[turning], forget[turning] = 0, False
+            active &= (quiet < 2) & np.isfinite(direction).all(axis=1) & direction.any(axis=1)
+        if not active.any():
+            break
+        trials, trial_losses, trial_gradients = points + step[:, None] * direction, losses.copy(), gradients.copy()
+        trial_losses[active], trial_gradients[active] = evaluate(trials[active], np.flatnonzero(active))
+        expected = step * _dot(gradients, direction)
+        better = active & (trial_losses < losses) & (trial_losses <= losses + 1e-4 * expected)
+        parabola = np.nan_to_num(-expected / (2 * (trial_losses - losses - expected)), nan=0.0)
+        points[better], losses[better], gradients[better] = trials[better], trial_losses[better], trial_gradients[better]
+        is_steep = _dot(gradients, direction) < 0.9 * _dot(line_gradients, direction)
+        extend = better & is_steep & (backtracks == 0)
+        backtracks += active & ~better
+        has_moved = losses < line_losses
+        stalled = active & ~has_moved & ((backtracks >= _MOST_BACKTRACKS) | ~(-expected > tolerance / 10))
+        active &= ~(stalled & (quiet > 0))
+        quiet[stalled], forget[stalled] = 1, True
+        turning = (has_moved & ~extend) | stalled
+        step *= np.where(extend, 3.0, np.clip(parabola, 0.1, 0.5))
+    return points, losses

@@ -1,0 +1,94 @@
+"""Settling on an optimum, and exploring round it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .curvature import Curvature, Factor, curvature_at
+from .lbfgs import minimise
+from .objective import Groups, Losses, Objective, Points
+
+# Flat directions are scaled as if they had this standard deviation.
+WIDEST = 3.0
+# Converged: a Newton step promises less than this many log units.
+_CONVERGED = 5e-3
+_MOST_ROUNDS = 6
+
+
+class Optimum(NamedTuple):
+    """One row for each group."""
+
+    objective: Objective
+    points: Points
+    losses: Losses
+    curvature: Curvature
+    promised: Float[np.ndarray, " groups"]  # by one more Newton step
+
+    @property
+    def factor(self) -> Factor:
+        return self.curvature.factor(WIDEST)
+
+    @property
+    def converged(self) -> Bool[np.ndarray, " groups"]:
+        return np.isfinite(self.losses) & (self.promised < _CONVERGED)
+
+
+def assessed(objective: Objective, points: Points, previous: Curvature | None = None) -> Optimum:
+    groups, curvature = np.arange(len(points)), curvature_at(objective, points, previous)
+    losses, gradients = objective(points, groups)
+    promised = np.square(curvature.factor(WIDEST).transpose_times(gradients, groups)).sum(axis=1) / 2
+    return Optimum(objective, points, losses, curvature, promised)
+
+
+def polished(objective: Objective, points: Points) -> Optimum:
+    """L-BFGS in the coordinates that the Hessian makes round, until a fresh Hessian promises no more."""
+    optimum = assessed(objective, points)
+    groups = np.flatnonzero(np.isfinite(optimum.losses))
+    for _ in range(_MOST_ROUNDS):
+        if not groups.size:
+            break
+        points, before = optimum.points.copy(), optimum.losses
+        points[groups], _ = _descend(optimum, groups, points[groups], None, budget=60, tolerance=1e-7)
+        optimum = assessed(objective, points, optimum.curvature)
+        groups = groups[(optimum.promised[groups] > 1e-5) & (optimum.losses[groups] < before[groups] - 1e-5)]
+    return optimum
+
+
+def pinned(
+    optimum: Optimum,
+    groups: Groups,
+    coordinates: Int[np.ndarray, " points"],
+    values: Losses,
+    near: Points | None = None,
+    budget: int = 40,
+) -> tuple[Points, Losses]:
+    """The best point in each of `groups` with one coordinate held at a value. The search begins `near`."""
+    rows, factor = np.arange(len(groups)), optimum.factor
+    near = optimum.points[groups] if near is None else near
+    axes = np.zeros_like(near)
+    axes[rows, coordinates] = 1
+    normals = factor.transpose_times(axes, groups)
+    lengths, shifts = np.linalg.norm(normals, axis=1, keepdims=True), (values - near[rows, coordinates])[:, None]
+    # Begin where the Gaussian says that the others will follow, unless leaving them as they are is better.
+    options = np.stack([near + factor.times(normals * shifts / lengths**2, groups), near + axes * shifts])
+    losses, _ = optimum.objective(options.reshape(-1, near.shape[1]), np.tile(groups, 2))
+    starts = options[np.argmin(losses.reshape(2, -1), axis=0), rows]
+    return _descend(optimum, groups, starts, normals / lengths, budget=budget, tolerance=1e-4)
+
+
+def _descend(
+    optimum: Optimum, groups: Groups, starts: Points, barred: Points | None, *, budget: int, tolerance: float
+) -> tuple[Points, Losses]:
+    """`barred` is a unit vector, in the round coordinates, along which each run may not move."""
+    factor = optimum.factor
+
+    def evaluate(z: Points, runs: Groups) -> tuple[Losses, Points]:
+        losses, gradients = optimum.objective(starts[runs] + factor.times(z, groups[runs]), groups[runs])
+        gradients = factor.transpose_times(gradients, groups[runs])
+        if barred is not None:
+            gradients -= barred[runs] * np.einsum("ij,ij->i", barred[runs], gradients)[:, None]
+        return losses, gradients
+
+    z, losses = minimise(evaluate, np.zeros_like(starts), budget=budget, tolerance=tolerance, reach=10.0)
+    return starts + factor.times(z, groups), losses

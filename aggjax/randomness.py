@@ -1,0 +1,28 @@
+"""Seeds."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .errors import ModelError
+
+Seed = int | PRNGKeyArray
+
+
+def as_key(seed: Any) -> PRNGKeyArray:
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and abs(int(seed)) < 2**63:
+        return jax.random.key(int(seed))
+    if isinstance(seed, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
+            return seed  # type: ignore[return-value]
+        if seed.dtype == np.uint32 and seed.shape == (2,):
+            return jax.random.wrap_key_data(seed)
+    raise ModelError(f"seed must be an integer or one JAX key, not {seed!r}.")
+
+
+def generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
+    """For draws made outside compiled code. Each stream is independent of the others."""
+    return np.random.default_rng([stream, *np.asarray(jax.random.key_data(key)).tolist()])

@@ -1,0 +1,31 @@
+"""Compiled calls on all cores. JAX releases the interpreter's lock while it computes, so threads are enough."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), thread_name_prefix="aggjax")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Each result is fetched as NumPy arrays."""
+
+    def run(item: Item) -> Result:
+        return jax.device_get(function(item))
+
+    items = list(items)
+    return list(map(run, items)) if len(items) < 2 else list(_pool(os.getpid()).map(run, items))
