@@ -22,3 +22,7 @@ from .inference.parameters import Free, PerCell, Population
 from .inference.posterior import Posterior
 from .inference.sample import sample
 from .inference.target import Target
+from .filters.trajectories import Trajectories, filter, moments, smooth
+from .model import catalog
+from .simulation.simulate import Simulation, simulate
+from .io.read import read

@@ -21,11 +21,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="aggjax")
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Each result is fetched as NumPy arrays."""
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], *, compiled: bool = True) -> list[Result]:
+    """Each result is fetched as NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
 
     def run(item: Item) -> Result:
         return jax.device_get(function(item))
 
     items = list(items)
-    return list(map(run, items)) if len(items) < 2 else list(_pool(os.getpid()).map(run, items))
+    alone = len(items) if len(items) < 2 else int(not compiled)
+    return [*map(run, items[:alone]), *_pool(os.getpid()).map(run, items[alone:])]

@@ -1,5 +1,6 @@
 """The readings of a set of cells, and when they were taken."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError, listed, suggestion
 from .arrays import as_floats, select_rows
+from .background import Background
 from .inputs import Input, checked_inputs, select_input
 from .schedule import Schedule, build_schedule
 from .windows import Windows, checked_windows
@@ -35,6 +37,8 @@ class Data(eqx.Module):
     channels: tuple[str, ...] | None = eqx.field(static=True)
     _windows: Windows
     _schedule: Schedule
+    _background: Background | None
+    _notes: tuple[str, ...] = eqx.field(static=True)  # how a file was understood
 
     def __init__(
         self,
@@ -52,6 +56,13 @@ class Data(eqx.Module):
         self._check_readings()
         self.inputs = checked_inputs(inputs, len(self.cells), self._windows.start)
         self._schedule, _ = build_schedule(self._windows, self.inputs)
+        self._background, self._notes = None, ()
+
+    def _annotated(self, background: Background | None, notes: Sequence[str]) -> "Data":
+        annotated = copy.copy(self)
+        object.__setattr__(annotated, "_background", background)
+        object.__setattr__(annotated, "_notes", tuple(notes))
+        return annotated
 
     def _check_readings(self) -> None:
         untimed = np.isnan(self.times)[..., None] & ~np.isnan(self.values)
@@ -85,7 +96,38 @@ class Data(eqx.Module):
         """The same data with every reading divided by its exposure."""
         if self.exposure is None:
             raise DataError("These data have no exposure to divide by. Pass exposure= when you make or read them.")
-        return self._rebuilt(self.values / self.exposure[..., None], np.arange(len(self)))
+        if self._background is not None and len(self._windows.exposure) > 1:  # type: ignore[arg-type]
+            raise DataError("The cells' exposures differ, so subtract the background before averaging.")
+        exposure, background = self.exposure[..., None], self._background
+        if background is not None:
+            background = background._replace(levels=background.levels / exposure[:1])
+        averaged = self._with_values(self.values / exposure, self.channels)
+        return averaged._annotated(background, (*self._notes, "divided by the exposure"))
+
+    def subtract_background(self, group: int | str | None = None) -> "Data":
+        """The readings less the mean of the background columns that `aj.read` found.
+
+        If there are several groups of them, `group` says which to use: `"right"` or `"left"` for the nearest on that
+        side of each cell, or one group's number for all cells.
+        """
+        if self._background is None:
+            raise DataError(
+                "These data hold no background, or it was already subtracted. aj.read looks for columns with names "
+                "such as 'Background' or 'bg'; name others with background=."
+            )
+        levels = self._background.chosen(group, self.cells)
+        if (uncovered := np.isnan(levels) & ~np.isnan(self.values)).any():
+            cell, reading, _ = np.argwhere(uncovered)[0]
+            raise DataError(
+                f"Cell {self.cells[cell]!r} has a reading at time {self.times[cell, reading]:g}, but its background "
+                "has none. Fill that gap, or remove the reading."
+            )
+        return self._with_values(self.values - levels, self.channels)._annotated(None, (*self._notes, "background subtracted"))
+
+    def _with_values(self, values: np.ndarray, channels: Sequence[str] | None) -> "Data":
+        """Other readings at the same times. A lone channel keeps no name, so that it fits any one-channel model."""
+        named = channels if self.channels or values.shape[2] > 1 else None
+        return self._rebuilt(values, np.arange(len(self)), named)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -95,7 +137,8 @@ class Data(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Data":
         chosen = self._positions(index)
-        return self._rebuilt(self.values[chosen], chosen)
+        background = self._background and self._background.of_cells(chosen)
+        return self._rebuilt(self.values[chosen], chosen, self.channels)._annotated(background, self._notes)
 
     def _positions(self, index: Any) -> np.ndarray:
         if not isinstance(index, slice):
@@ -114,10 +157,10 @@ class Data(eqx.Module):
             raise DataError("That selection holds no cell.")
         return chosen
 
-    def _rebuilt(self, values: np.ndarray, chosen: np.ndarray) -> "Data":
+    def _rebuilt(self, values: np.ndarray, chosen: np.ndarray, channels: Sequence[str] | None) -> "Data":
         times, exposure, start = (None if part is None else select_rows(part, chosen) for part in self._windows)
         return Data(
-            dict(zip(self.channels, np.moveaxis(values, -1, 0), strict=True)) if self.channels else values,
+            dict(zip(channels, np.moveaxis(values, -1, 0), strict=True)) if channels else values,
             times,
             exposure=exposure,
             start=start,
@@ -136,7 +179,12 @@ class Data(eqx.Module):
             f"  exposure: {'none' if self.exposure is None else _span(self.exposure)}",
         ]
         named = {"channels": self.channels, "inputs": self.inputs}
-        return "\n".join(lines + [f"  {what}: {listed(names)}" for what, names in named.items() if names])
+        lines += [f"  {what}: {listed(names)}" for what, names in named.items() if names]
+        if missing < self.values.size:
+            lines.append(f"  values: {_span(self.values)}, summing to {np.nansum(self.values):.12g}")
+        if self._background is not None:
+            lines.append(f"  background: {len(self._background.levels)} group(s), not subtracted")
+        return "\n".join(lines + [f"  read as: {note}" for note in self._notes])
 
 
 def _span(array: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .inputs import Input, input_at, rows_of
 from .windows import Windows, rounding
@@ -53,6 +53,22 @@ def build_schedule(
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
     slot, is_new = _slots(schedule)
     return schedule._replace(slot=slot, is_new=is_new), np.stack([cut.requested for cut in cuts], axis=-1)
+
+
+def at_segments(by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]) -> Float[np.ndarray, "cells chosen ..."]:
+    """From an array (segments, ..., cells). NaN where the segment is -1."""
+    by_cell = np.moveaxis(np.asarray(by_segment, float), -1, 0)
+    index = np.broadcast_to(segments.T, (len(by_cell), len(segments)))
+    chosen = by_cell[np.arange(len(by_cell))[:, None], index]
+    chosen[index < 0] = np.nan
+    return chosen
+
+
+def by_reading(by_segment: ArrayLike, schedule: Schedule, count: int) -> Float[np.ndarray, "cells readings ..."]:
+    reading = np.asarray(schedule.reading)
+    segments, (segment, lane) = np.full((count, reading.shape[1]), -1), np.nonzero(reading >= 0)
+    segments[reading[segment, lane], lane] = segment
+    return at_segments(by_segment, segments)
 
 
 class _Cut(NamedTuple):

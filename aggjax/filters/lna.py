@@ -1,5 +1,6 @@
 """The Kalman filter on the linear noise approximation."""
 
+import functools
 from typing import Any, Self
 
 import diffrax
@@ -13,9 +14,10 @@ from ..model.binding import Params
 from ..model.model import Model
 from ..propagation.driver import Cells, Effort, over_cells
 from ..propagation.state import Propagator
-from .method import Method
+from .method import Method, Paths
 from .scan import run_filter
 from .sensitivities import forward_differentiable
+from .smoother import gaussian_paths
 
 
 class LNA(Method):
@@ -53,6 +55,9 @@ class LNA(Method):
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         return _differentiable_scores(cells.params, (self, model, cells._replace(params={}), exhaustive))
 
+    def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths:
+        return _paths(self, model, cells, smooth)
+
     def _rough(self) -> Self:
         effort = self._effort
         changed = max(effort.rtol, 1e-2), min(effort.explicit_steps, 64.0), 0.0
@@ -80,3 +85,9 @@ def _scores(params: Params, rest: tuple[LNA, Model, Cells, Array]) -> Float[Arra
 
 
 _differentiable_scores = forward_differentiable(_scores)
+
+
+@functools.partial(jax.jit, static_argnames="smooth")
+def _paths(method: LNA, model: Model, cells: Cells, smooth: bool) -> Paths:
+    run = functools.partial(gaussian_paths, model, restart=method.restart, smooth=smooth)
+    return over_cells(run, model, cells, method._effort)

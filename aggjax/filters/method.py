@@ -1,9 +1,10 @@
 """What every approximation offers."""
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +14,16 @@ from ..model.model import Model
 from ..propagation.driver import Cells
 
 
+class Paths(NamedTuple):
+    """At the end of every segment."""
+
+    score: Float[Array, " cells"]
+    mean: Float[Array, "segments species cells"]
+    cov: Float[Array, "segments species species cells"]
+    predicted: Float[Array, "segments channels cells"]  # each reading, from those before its time
+    predicted_variance: Float[Array, "segments channels cells"]
+
+
 class Method(eqx.Module):
     @abc.abstractmethod
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
@@ -20,6 +31,9 @@ class Method(eqx.Module):
 
         Unless `exhaustive`, one cell that fails may make others -inf too.
         """
+
+    @abc.abstractmethod
+    def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths: ...
 
     def _rough(self) -> Self:
         """For a search through wild parameter values: less accurate, and quick to give up."""
@@ -35,6 +49,7 @@ def check_method(method: Any) -> None:
         raise ModelError(f"method must be an approximation such as aj.LNA(), not {method!r}.")
 
 
+@jax.jit
 def series_of(values: Float[Array, "cells times channels"], schedule: Schedule) -> Float[Array, "segments channels cells"]:
     """The readings by the segment at whose end they arrive, and NaN for the other segments."""
     values, reading = jnp.transpose(jnp.asarray(values), (1, 2, 0)), schedule.reading[:, None]

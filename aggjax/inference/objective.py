@@ -3,8 +3,7 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +73,7 @@ class Joint(Objective):
             padded[: len(chunk)] = chunk
             return _at_points(self.target, padded, len(chunk), self.jacobian, exhaustive)
 
-        results = _compiled_once(self, run, chunks)
+        results = in_parallel(run, chunks, compiled=self.tally.evaluations > 0)
         return -np.concatenate([result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float)
 
     def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
@@ -97,15 +96,9 @@ class Separate(Objective):
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
             return _at_cells(self.target, points[rows], groups[rows], self.jacobian)
 
-        terms = -np.concatenate(_compiled_once(self, run, range(0, len(points), width)), axis=1, dtype=float)
+        results = in_parallel(run, range(0, len(points), width), compiled=self.tally.evaluations > 0)
+        terms = -np.concatenate(results, axis=1, dtype=float)
         return terms[0, : len(points)], terms[1:, : len(points)].T
-
-
-def _compiled_once(objective: Objective, run: Callable[[Any], Array], items: Sequence[Any]) -> list[Array]:
-    """The first call is made alone, or every thread would compile the same code."""
-    if objective.tally.evaluations:
-        return in_parallel(run, items)
-    return in_parallel(run, items[:1]) + in_parallel(run, items[1:])
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
@@ -68,6 +69,11 @@ class Population(eqx.Module):
                 )
         self.mean, self.cv, self.family = mean, cv, family
 
+    def _drawn(self, name: str, rng: np.random.Generator, cells: int) -> np.ndarray:
+        if is_inferred(self.mean) or is_inferred(self.cv):
+            raise ModelError(f"To simulate {name!r}, its Population needs numbers for mean and cv. See aj.predictive.")
+        return population_draws(self.family, float(self.mean), float(self.cv), rng, cells)
+
 
 def _is_positive(value: Any) -> bool:
     try:
@@ -92,6 +98,12 @@ def population_density(family: str, log_value: Array, mean: Array, cv: Array) ->
         series = jnp.log(precision / (2 * jnp.pi)) / 2 - 1 / (12 * precision)
         density = jnp.where(precision < 1e3, exact, series) + precision * (excess - jnp.expm1(excess))
     return jnp.where(cv > 0, density, -jnp.inf)
+
+
+def population_draws(family: str, mean: float, cv: float, rng: np.random.Generator, cells: int) -> np.ndarray:
+    if family == "gamma":
+        return rng.gamma(cv**-2, mean * cv**2, cells)
+    return mean / np.sqrt(1 + cv**2) * rng.lognormal(0, np.sqrt(np.log1p(cv**2)), cells)
 
 
 def population_shape(family: str, mean: Array, cv: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Draws from a posterior."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,6 +38,13 @@ class Posterior:
         }
         columns = {title: {name: measure(x) for name, x in self.draws.items()} for title, measure in measures.items()}
         return summary_table(columns | self._statistics, self._problem.data.cells)
+
+    def _parameter_sets(self, count: int) -> list[dict[str, Any]]:
+        """Complete parameter values at draws spread evenly over all chains."""
+        flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
+        total = len(next(iter(flat.values())))
+        chosen = np.unique(np.linspace(0, total - 1, count).astype(int))
+        return [self._problem.params | {name: values[index] for name, values in flat.items()} for index in chosen]
 
     def __repr__(self) -> str:
         chains, draws = self.stats["lp"].shape[:2]

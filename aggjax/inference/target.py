@@ -52,7 +52,7 @@ class Target(eqx.Module):
             name: unknown(name, given[name].prior, len(data)) for name in self._local if isinstance(given[name], PerCell)
         }
         self._model, self._method = model, method
-        self._cells = jax.device_put(Cells(fixed, data._schedule, _series_of(values, data._schedule)))
+        self._cells = jax.device_put(Cells(fixed, data._schedule, series_of(values, data._schedule)))
 
     @property
     def size(self) -> int:
@@ -120,9 +120,6 @@ class Target(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Target({listed(self.names)})"
-
-
-_series_of = jax.jit(series_of)
 
 
 @jax.jit

@@ -27,6 +27,8 @@ class Pieces(NamedTuple):
     @classmethod
     def of(cls, context: Context, x: Float[Array, "species lanes"]) -> "Pieces | None":
         """None if the segment needs no cut. `x` is the state at its start."""
+        if context.is_autonomous:
+            return None
         model, segment = context.model, context.segment
         moving = frozenset(map(sp.Symbol, (*model.species, *segment.slopes)))
         landmarks = find_landmarks(tuple(tree for law in model._flow_laws for tree in law.trees), moving)

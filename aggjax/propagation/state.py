@@ -45,7 +45,7 @@ class Context(NamedTuple):
     model: Model
     params: Params
     segment: Schedule
-    held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches, fixed on one side
+    held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches fixed on one side, or time stopped
 
     def scope(self, t: Value, x: Sequence[Value] | Array = ()) -> Scope:
         segment = self.segment
@@ -64,7 +64,7 @@ class Context(NamedTuple):
     def is_autonomous(self) -> bool:
         """Whether the laws stay the same throughout a segment."""
         laws = self.model._flow_laws
-        return not any(law.uses_time or set(law.names) & set(self.segment.slopes) for law in laws)
+        return TIME in self.held or not any(law.uses_time or set(law.names) & set(self.segment.slopes) for law in laws)
 
     def local(self, t: Value, x: Sequence[Value] | Array) -> Local:
         """The dynamics of the species and the integrals together, near `x`."""

@@ -1,0 +1,66 @@
+"""What columns' names say about them."""
+
+import re
+
+_UNITS = r"ms|msec|s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?"
+_TIME = re.compile(
+    rf"(?:(?:elapsed|rel|relative|acquisition) )?(?:time|times|t|zeit|temps|tiempo|tempo|time ?stamp|time ?point|"
+    rf"date ?time|elapsed|position t|hours?|hrs?|minutes|seconds|days?)(?: (?:in )?(?:{_UNITS}|frames?|h+ mm(?: ss)?))?"
+    rf"|time (?:since|after|from|post|elapsed)\b.*|time(?:{_UNITS})"
+)
+_FRAME = re.compile(r"(?:frames?|slices?|time index|cycle|index|image)(?: (?:no|nr|number|index|id))?")
+_TRACK = re.compile(r"(?:track|trace|trajectory|particle) ?(?:id|no|nr|number|name|index)?|parent")
+_CELL = re.compile(r"(?:cell|roi|well|object|nucleus|region|sample)s? ?(?:id|no|nr|number|name|index|label)?")
+_ID = re.compile(r"id|label|name|variable|series")
+_BACKGROUND = re.compile(r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund)s?(?: |$)")
+_SUMMARY = re.compile(
+    r"(?:grand )?(?:average|avg|mean|median|sum|totals?|sd|std|stdev|std ?dev|sem|se|err|error|min|max|n|count)"
+    r"(?: (?:of )?(?:all )?cells| all)?|temp(?:erature)?(?: c)?"
+)
+_MEASURE = re.compile(
+    r"(Area|Mean|Min|Max|StdDev|Mode|Median|IntDen|RawIntDen|X|Y|XM|YM|Perim\.|Major|Minor|Angle)(?:[0-9]+|\(.*\))"
+)
+UNIT_SUFFIX = re.compile(rf"(?:t ?=? ?)?([+-]?[0-9][0-9.,]*) ?({_UNITS})?", re.IGNORECASE)
+
+
+def _words(label: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=[0-9])", " ", label[:200])
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def is_time(label: str) -> bool:
+    return bool(_TIME.fullmatch(_words(label)) or _TIME.fullmatch(_words(re.sub(r"[(\[].*", "", label))))
+
+
+def is_frame(label: str) -> bool:
+    return bool(_FRAME.fullmatch(_words(label)))
+
+
+def identity_rank(label: str) -> int:
+    """How surely a column names the cell that a row belongs to: 3 for a track, down to 0 for not at all."""
+    words = _words(label)
+    return next((rank for rank, pattern in ((3, _TRACK), (2, _CELL), (1, _ID)) if pattern.fullmatch(words)), 0)
+
+
+def names_one_cell(label: str) -> bool:
+    """Such as "Cell 3" or "Mean1"."""
+    return bool(re.search(r"[0-9]", label)) and not is_time(label)
+
+
+def is_channel(label: str) -> bool:
+    return _words(label) in ("channel", "ch", "reporter")
+
+
+def is_background(label: str) -> bool:
+    words = _words(label)
+    return bool(_BACKGROUND.search(words)) and not re.search(r"subtract|correct|minus|less", words)
+
+
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(_words(label)))
+
+
+def measure_of(label: str) -> str | None:
+    """Which of Fiji's measurements a column such as "Area1" or "Mean(roi)" holds."""
+    match = _MEASURE.fullmatch(label)
+    return match[1] if match else None

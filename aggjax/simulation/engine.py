@@ -1,0 +1,80 @@
+"""One block of cells along the schedule: their states, and their readings with noise."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..data.schedule import Schedule
+from ..model.model import Model
+from ..propagation.driver import Cells
+from ..propagation.lanes import rows
+from ..propagation.state import Context
+from .gaussian import gaussian_states
+from .gillespie import gillespie
+from .leaps import langevin, tau_leap
+from .starting import first_walker
+from .walk import Fault, Limits, Stepper, Walker, across_segment
+
+STEPPERS: dict[str, Stepper] = {"gillespie": gillespie, "tau_leap": tau_leap, "langevin": langevin}
+SIMULATORS = (*STEPPERS, "lna", "exact")
+
+
+class Simulated(NamedTuple):
+    states: Float[Array, "segments species cells"]
+    readings: Float[Array, "segments channels cells"]
+    last: Walker
+
+
+def signals(context: Context, x: Array, integrals: Array) -> list[Array]:
+    """What each channel would read at the segment's end without noise."""
+    model = context.model
+    snapshots, running = iter(model._snapshots.values(context.closing_scope(x))), iter(integrals)
+    values = [
+        next(running) * channel._weight(context.segment.exposure) if channel._aggregates else next(snapshots)
+        for channel in model._channels
+    ]
+    return [jnp.broadcast_to(value, x.shape[1:]) for value in values]
+
+
+def _readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:
+    model, scope = context.model, context.closing_scope()
+    parts = zip(signals(context, x, integrals), model._channels, model._noise_settings, strict=True)
+    values = [
+        channel.noise._draw(jax.random.fold_in(key, index), signal, *settings.values(scope)) if channel.noise else signal
+        for index, (signal, channel, settings) in enumerate(parts)
+    ]
+    return rows(values, x.shape[1:]) if values else x[:0]
+
+
+def through_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
+    walker = walker._replace(integrals=jnp.where(context.segment.opens[None], 0.0, walker.integrals))
+    return across_segment(stepper, context, walker, key, limits)
+
+
+@functools.partial(jax.jit, static_argnames="simulator")
+def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
+    species, segments = len(model.species), len(cells.schedule.start)
+    start_key, path_key, noise_key = jax.random.split(key, 3)
+    if simulator in STEPPERS:
+
+        def advance(walker: Walker, item: tuple[Schedule, PRNGKeyArray]) -> tuple[Walker, tuple[Array, Array]]:
+            walker = through_segment(STEPPERS[simulator], Context(model, cells.params, item[0]), walker, item[1], limits)
+            return walker, (jnp.where((walker.fault == 0)[None], walker.x, jnp.nan), walker.integrals)
+
+        walker = first_walker(STEPPERS[simulator], simulator != "langevin", cells.context(model), cells.count, start_key, limits)
+        last, (x, integrals) = lax.scan(advance, walker, (cells.schedule, jax.random.split(path_key, segments)))
+    else:
+        points = gaussian_states(model, cells._replace(series=jax.random.normal(path_key, (segments, model._size, cells.count))))
+        x, integrals, failed = points[:, :species], points[:, species:], ~jnp.isfinite(points).all(axis=1)
+        t = jnp.where(failed, cells.schedule.start, jnp.inf).min(axis=0)
+        last = Walker(t, x[-1], integrals[-1], t, jnp.where(failed.any(axis=0), int(Fault.NOT_FINITE), 0))
+
+    def read(segment: Schedule, x: Array, integrals: Array, key: PRNGKeyArray) -> Array:
+        readings = _readings(Context(model, cells.params, segment), x, integrals, key)
+        return jnp.where(jnp.isnan(x[:1]), jnp.nan, readings)
+
+    return Simulated(x, jax.vmap(read)(cells.schedule, x, integrals, jax.random.split(noise_key, segments)), last)

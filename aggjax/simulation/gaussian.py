@@ -1,0 +1,46 @@
+"""Draws from the LNA about its deterministic path, jointly with the integrals. Exact for a linear SDE."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..data.schedule import Schedule
+from ..model.model import Model
+from ..propagation.driver import Cells, Effort, over_cells
+from ..propagation.initial import initial_moments
+from ..propagation.state import Context, Moments, Propagator
+
+_EFFORT = Effort(1e-5, 1e-10, 8192.0, 8192.0, None, 0)
+
+
+def drawn(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "size lanes"]:
+    """Through the correlation's eigenvectors, since the covariance may be singular and its units mixed."""
+    cov = jnp.nan_to_num(jnp.moveaxis(state.cov, -1, 0))
+    sd = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=1, axis2=2), 0))
+    unit = jnp.where(sd > 0, sd, 1.0)
+    values, vectors = jnp.linalg.eigh(cov / unit[:, None] / unit[:, :, None])
+    values = jnp.where(values > 100 * jnp.finfo(values.dtype).eps, values, 0.0)
+    return state.mean + (sd * jnp.einsum("lij,lj->li", vectors, jnp.sqrt(values) * normal.T)).T
+
+
+def gaussian_states(model: Model, cells: Cells) -> Float[Array, "segments size cells"]:
+    """`cells.series` holds standard normal numbers, one for each entry of the result."""
+    species = len(model.species)
+
+    def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
+        def advance(carry: tuple[Moments, Any], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any], Array]:
+            (state, memory), (segment, normal) = carry, item
+            context = Context(model, block.params, segment)
+            state, memory = propagator.cross(context, state.opened(segment.opens, species), memory)
+            point = drawn(state, normal)
+            return (state._replace(mean=point, cov=jnp.zeros_like(state.cov)), memory), point
+
+        state = initial_moments(block.context(model), block.count)
+        state = state._replace(path=state.mean[:species])
+        start = state, propagator.init(block.context(model), state)
+        (_, memory), points = lax.scan(advance, start, (block.schedule, block.series))
+        return points, jnp.broadcast_to(propagator.gave_up(memory), (block.count,))
+
+    return over_cells(run, model, cells, _EFFORT)

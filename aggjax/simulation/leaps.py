@@ -1,0 +1,110 @@
+"""Approximate simulators that take steps in time: tau-leaping, and the Langevin equation."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..propagation.lanes import dense, largest, product, rows, total
+from ..propagation.state import Context
+from .walk import Fault, Lanes, Limits, Walker, rates_at, signals_at
+
+State = Float[Array, "species lanes"]
+Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], State]
+
+# The default step is this fraction of the fastest time scale, and at most of the piece over _FEWEST_STEPS.
+_FRACTION = 0.02
+_FEWEST_STEPS = 32
+_BEND = 1e-4
+
+
+def _drift(context: Context, t: Lanes, x: State) -> State:
+    return rows(context.model.dynamics._drift_and_loadings(context.scope(t, x))[0], t.shape)
+
+
+def _floored(context: Context, x: State) -> State:
+    return jnp.maximum(x, 0) if context.model.dynamics._counts else x
+
+
+def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
+    """With the rates of the expected midpoint, which removes the leading bias in the mean."""
+    middle = _floored(context, x + _drift(context, t + step / 2, x) * (step / 2)[None])
+    expected = jnp.maximum(rates_at(context, t + step / 2, middle), 0) * step[None]
+    # JAX draws Poisson numbers in single precision, which is too coarse for large means.
+    normal = jnp.round(expected + jnp.sqrt(expected) * jax.random.normal(jax.random.fold_in(key, 1), expected.shape))
+    firings = jnp.where(expected < 1e4, jax.random.poisson(key, jnp.where(expected < 1e4, expected, 0)), normal)
+    return x + rows(context.model.dynamics._net(list(firings)), t.shape)  # type: ignore[attr-defined]
+
+
+def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
+    """The noise is taken at the step's start, as Itô's rule demands, and the drift at its middle."""
+    drift, loadings = context.model.dynamics._drift_and_loadings(context.scope(t + step / 2, x))
+    processes = 1 + max((column for _, column in loadings), default=0)
+    wiener = jax.random.normal(key, (processes, *t.shape)) * jnp.sqrt(step)[None]
+    kicks = [total(b * wiener[j] for (i, j), b in loadings.items() if i == species) for species in range(len(x))]
+    kick = rows(kicks, t.shape)
+    middle = _floored(context, x + (rows(drift, t.shape) * step[None] + kick) / 2)
+    return _floored(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
+
+
+def _fastest_rate(context: Context, t: Lanes, x: State) -> Lanes:
+    """Near the Jacobian's spectral radius. Its largest entry would count a large yield as a fast rate."""
+    jacobian = dense(context.model.dynamics._local(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
+    squared = product(jacobian, jacobian)
+    return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25
+
+
+def _bends(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
+    """Whether the laws change too unevenly with time for one step."""
+
+    def flows(t: Lanes) -> Array:
+        local = context.local(t, walker.x)
+        return rows([*local.drift, *local.diffusion.values()], t.shape)
+
+    first, middle, last = flows(t), flows(t + step / 2), flows(t + step)
+    state = jnp.concatenate([walker.x, walker.integrals])
+    held = jnp.pad(jnp.abs(state), ((0, len(first) - len(state)), (0, 0))) + 1e-6
+    room = _BEND * held + 10 * _BEND * jnp.abs(middle) * step[None]
+    return (jnp.abs(first + last - 2 * middle) * step[None] > room).any(axis=0)
+
+
+def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
+    longest = jnp.where(limits.step > 0, limits.step, (end - walker.t) / _FEWEST_STEPS)
+
+    def attempt(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
+        index, walker, allowed = carry
+        t, x, moving = walker.t, walker.x, walker.is_moving(end)
+        step = jnp.minimum(allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _fastest_rate(context, t, x)))
+        later = jnp.where(t + 1.001 * step + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) >= end, end, t + step)
+        step = jnp.where(moving, later - t, 0.0)
+        moved = move(context, t, step, x, jax.random.fold_in(key, index))
+        refused = context.model.dynamics._counts & (moved < 0).any(axis=0)
+        if not context.is_autonomous:
+            refused |= _bends(context, t, step, walker) & (limits.step == 0)
+        walker = walker.flagged(moving & ~jnp.isfinite(moved).all(axis=0), Fault.NOT_FINITE)
+        if context.model.dynamics._counts:
+            walker = walker.flagged(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
+        taken = moving & ~refused & (walker.fault == 0)
+        area = (signals_at(context, t + step / 2, x) + signals_at(context, t + step / 2, moved)) * (step / 2)[None]
+        walker = Walker(
+            jnp.where(taken, later, t),
+            jnp.where(taken[None], moved, x),
+            walker.integrals + jnp.where(taken[None], area, 0.0),
+            walker.events + moving,
+            walker.fault,
+        )
+        allowed = jnp.where(refused, step / 2, jnp.minimum(2 * allowed, longest))
+        return index + 1, walker.flagged(walker.events > limits.events, Fault.TOO_MANY_EVENTS), allowed
+
+    return lax.while_loop(lambda carry: limits.allow(carry[1], end), attempt, (jnp.array(0), walker, longest))[1]
+
+
+def _drains_an_empty_pool(context: Context, t: Lanes, x: State, move: Move) -> Array:
+    return (move is _poisson_move) & ((x == 0) & (_drift(context, t, x) < 0)).any(axis=0)
+
+
+tau_leap = functools.partial(_leap, _poisson_move)
+langevin = functools.partial(_leap, _diffusion_move)

@@ -1,0 +1,142 @@
+"""Simulating cells and their readings."""
+
+import dataclasses
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..data.arrays import as_floats
+from ..data.data import Data
+from ..data.inputs import Input
+from ..data.schedule import by_reading
+from ..errors import ModelError, listed, positive_number, whole_number
+from ..model.binding import Params, check_exposure, check_inputs, check_model, fixed_value, with_defaults
+from ..model.model import Model
+from ..propagation.driver import Cells
+from ..randomness import Seed, as_key, generator
+from ..workers import in_parallel
+from .engine import SIMULATORS, Simulated, simulate_block
+from .walk import Fault, Limits
+
+MAX_EVENTS = 5_000_000
+_BLOCK = 128
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The result of `simulate`.
+
+    - `data`: the readings, or None if the model has no channel.
+    - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last axis.
+    - `params`: the values used, those drawn from a `Population` included.
+    """
+
+    data: Data | None
+    species: tuple[str, ...]
+    states: Float[np.ndarray, "cells times species"]
+    params: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Simulation of {listed(self.species)} in {len(self.states)} cell(s) at {self.states.shape[1]} time(s)"
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, Any],
+    times: ArrayLike,
+    *,
+    exposure: ArrayLike | None = None,
+    cells: int = 1,
+    start: ArrayLike = 0,
+    inputs: Mapping[str, Input] | None = None,
+    simulator: str | None = None,
+    seed: Seed = 0,
+    step: float | None = None,
+    max_events: int = MAX_EVENTS,
+) -> Simulation:
+    """Simulate `cells` cells, read at `times`. `times`, `exposure`, `start` and `inputs` are as for `Data`.
+
+    - `simulator`: `"gillespie"` (exact; the default for networks), `"tau_leap"`, `"langevin"` (the default for a
+      nonlinear SDE), `"lna"`, or `"exact"` (for a linear SDE, and its default).
+    - `step`: the time step of `"tau_leap"` and `"langevin"`. By default, 2% of the fastest time scale.
+    - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an error.
+    """
+    check_model(model)
+    key, simulator, times = as_key(seed), chosen_simulator(model, simulator), np.atleast_1d(as_floats(times, "times"))
+    blank = np.full((whole_number("cells", cells), times.shape[-1]), np.nan)
+    design = Data(blank, times, exposure=exposure, start=start, inputs=inputs)
+    check_inputs(model, design.inputs)
+    check_exposure(model, exposure is not None)
+    rng, given = generator(key), with_defaults(model, params, design.inputs)
+    given = {name: each._drawn(name, rng, cells) if hasattr(each, "_drawn") else each for name, each in given.items()}
+    values = {name: fixed_value(name, each, cells) for name, each in given.items()}
+    step = 0.0 if step is None else positive_number("step", step)
+    limits = Limits(float(whole_number("max_events", max_events)), step, True)  # type: ignore[arg-type]
+    result = simulate_cells(model, design, values, np.arange(cells), simulator, key, limits)
+    _raise_for_fault(model, design, result, max_events)
+    states, readings = (by_reading(each, design._schedule, blank.shape[1]) for each in result[:2])
+    if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
+        raise ModelError("Some readings are not finite. Check that no noise level is negative and no signal is undefined.")
+    data = design._with_values(readings, model.channels) if model.channels else None
+    return Simulation(data, model.species, states, {name: np.asarray(each)[()] for name, each in values.items()})
+
+
+def chosen_simulator(model: Model, simulator: str | None) -> str:
+    is_network = model.dynamics._counts
+    is_linear = not is_network and model.dynamics._is_affine and model._integrands.degree is not None
+    if simulator is None:
+        return "gillespie" if is_network else "exact" if is_linear else "langevin"
+    if not isinstance(simulator, str) or simulator not in SIMULATORS:
+        raise ModelError(f"simulator must be one of {listed(SIMULATORS)}, not {simulator!r}.")
+    if simulator in ("gillespie", "tau_leap") and not is_network:
+        raise ModelError(f"simulator={simulator!r} needs reactions to fire. For an SDE, use 'exact' or 'langevin'.")
+    if simulator == "exact" and not is_linear:
+        other = "gillespie" if is_network else "langevin"
+        raise ModelError(f"simulator='exact' is for a linear SDE, typed as text and read linearly. Use {other!r}.")
+    return simulator
+
+
+def simulate_cells(
+    model: Model, design: Data, params: Params, source: np.ndarray, simulator: str, key: PRNGKeyArray, limits: Limits
+) -> Simulated:
+    """One cell for each entry of `source`, with the times and inputs of that cell of `design`."""
+    count, halt = len(source), threading.Event()
+    width = min(count, _BLOCK)
+
+    def block(first: int) -> Simulated | None:
+        if halt.is_set():
+            return None
+        index = np.minimum(np.arange(first, first + width), count - 1)
+        own = {name: np.asarray(value)[index] if value.ndim else value for name, value in params.items()}
+        schedule = jax.tree.map(lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design._schedule)
+        cells = Cells(own, schedule, np.zeros((0, 0, width)))  # type: ignore[arg-type]
+        result = simulate_block(simulator, model, cells, jax.random.fold_in(key, first), limits)
+        if limits.stop_early and np.asarray(result.last.fault).any():
+            halt.set()
+        return result
+
+    parts = [part for part in in_parallel(block, range(0, count, width), compiled=False) if part is not None]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *parts)
+
+
+def _raise_for_fault(model: Model, design: Data, result: Simulated, max_events: int) -> None:
+    last = result.last
+    if not last.fault.any():
+        return
+    cell = int(np.argmax(last.fault != 0))
+    state = ", ".join(f"{name} = {value:g}" for name, value in zip(model.species, last.x[:, cell], strict=True))
+    causes = {
+        Fault.TOO_MANY_EVENTS: f"it reached the limit of {max_events:,} events. The population may be exploding. If it "
+        "is not, raise max_events, or use a faster simulator: 'tau_leap', 'langevin' or 'lna'.",
+        Fault.BAD_RATE: "a reaction's rate is negative or not finite there.",
+        Fault.NEGATIVE_COUNT: "a reaction uses molecules that are not there. Its rate must be zero when they run out.",
+        Fault.UNBOUNDED_RATE: "a rate changes too fast with time to be bounded. Ask for more times, closer together.",
+        Fault.NOT_FINITE: "the state is not finite. Either a parameter is impossible (a negative rate or initial "
+        "value, or a stationary start with no stable state), or the solution explodes.",
+    }
+    cause = causes[Fault(int(last.fault[cell]))]
+    raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

@@ -1,0 +1,64 @@
+"""Where a simulated cell begins."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..model.symbols import TIME
+from ..propagation.initial import initial_moments
+from ..propagation.lanes import dense, rows
+from ..propagation.state import Context
+from .gaussian import drawn
+from .walk import Fault, Limits, Stepper, Walker, across_segment
+
+# A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
+_SETTLING_TIMES = 8.0
+_MOST_SETTLING_WORK = 1e5
+
+
+def first_walker(stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits) -> Walker:
+    """`whole` asks for whole molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
+    model, (draw_key, settle_key) = context.model, jax.random.split(key)
+    moments, species = initial_moments(context, lanes), len(model.species)
+    x = drawn(moments, jax.random.normal(draw_key, moments.mean.shape))[:species]
+    if model.dynamics._counts:
+        x = _on_lattice(context, x) if whole else jnp.maximum(x, 0)
+    start = jnp.broadcast_to(context.segment.start, (lanes,))
+    walker = Walker(start, x, moments.mean[species:], jnp.zeros(lanes), jnp.zeros(lanes, int))
+    walker = walker.flagged(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
+    if not model._is_stationary:
+        return walker
+    frozen = context._replace(segment=context.segment._replace(slopes={}), held={TIME: start})
+    length = _settling_time(frozen, moments.mean[:species], whole)
+    frozen = frozen._replace(segment=frozen.segment._replace(length=length))
+    settled = across_segment(stepper, frozen, walker, settle_key, limits._replace(step=jnp.zeros(())))
+    return walker._replace(x=settled.x, fault=settled.fault)
+
+
+def _on_lattice(context: Context, x: Float[Array, "species lanes"]) -> Array:
+    model = context.model
+    free = model.dynamics._directions().shape[1]
+    if not model._is_stationary or free == len(x):
+        return jnp.maximum(jnp.round(x), 0)
+    from scipy.linalg import qr
+
+    # Rounding how often reactions fire, and not the species, keeps the conserved totals.
+    network: Any = model.dynamics
+    changes = network.stoichiometry[:, qr(network.stoichiometry, pivoting=True)[2][:free]].astype(float)
+    origin = jnp.round(rows(model._start.values(context.scope(context.segment.start)), x.shape[1:]))
+    rounded = origin + changes @ jnp.round(np.linalg.pinv(changes) @ (x - origin))
+    return jnp.where((rounded >= 0).all(axis=0, keepdims=True), rounded, origin)
+
+
+def _settling_time(context: Context, x: Float[Array, "species lanes"], whole: bool) -> Float[Array, " lanes"]:
+    dynamics, lanes = context.model.dynamics, x.shape[1:]
+    scope, basis = context.scope(context.segment.start, x), dynamics._directions()
+    jacobian = jnp.einsum("ia,ijl,jb->lab", basis, dense(dynamics._local(scope).jacobian, (len(x), len(x)), lanes), basis)
+    speeds = jnp.linalg.eigvals(jnp.nan_to_num(jacobian))
+    work = 50 * jnp.abs(speeds).max(axis=1)
+    if whole:
+        work = jnp.maximum(work, rows(dynamics._laws[0].values(scope), lanes).sum(axis=0))
+    return jnp.nan_to_num(jnp.minimum(_SETTLING_TIMES / jnp.abs(speeds.real).min(axis=1), _MOST_SETTLING_WORK / work), posinf=0)

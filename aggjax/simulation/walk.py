@@ -1,0 +1,78 @@
+"""What the simulators that follow a path step by step have in common."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..propagation.lanes import anywhere, rows
+from ..propagation.pieces import Pieces
+from ..propagation.state import Context
+
+Lanes = Float[Array, " lanes"]
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    TOO_MANY_EVENTS = 1
+    BAD_RATE = 2
+    NEGATIVE_COUNT = 3
+    UNBOUNDED_RATE = 4
+    NOT_FINITE = 5
+
+
+class Walker(NamedTuple):
+    """A block of cells on their way. One that meets a fault stays where it is."""
+
+    t: Lanes
+    x: Float[Array, "species lanes"]
+    integrals: Float[Array, "integrals lanes"]
+    events: Lanes
+    fault: Int[Array, " lanes"]
+
+    def is_moving(self, end: Lanes) -> Bool[Array, " lanes"]:
+        return (self.t < end) & (self.fault == 0)
+
+    def flagged(self, where: Bool[Array, " lanes"], fault: Fault) -> "Walker":
+        return self._replace(fault=jnp.where(where & (self.fault == 0), int(fault), self.fault))
+
+
+class Limits(NamedTuple):
+    events: Array
+    step: Array  # 0 leaves the step to the simulator
+    stop_early: Array  # one cell's fault ends the whole block
+
+    def allow(self, walker: Walker, end: Lanes) -> Bool[Array, ""]:
+        return anywhere(walker.is_moving(end)) & ~(self.stop_early & anywhere(walker.fault != 0))
+
+
+# Takes a walker to the given end, across a piece of a segment that has no switch or peak inside it.
+Stepper = Callable[[Context, Walker, Lanes, PRNGKeyArray, Limits], Walker]
+
+
+def across_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
+    end = jnp.broadcast_to(context.segment.end, walker.t.shape)
+    walker = walker._replace(t=jnp.where(walker.fault == 0, context.segment.start, walker.t))
+    pieces = Pieces.of(context, walker.x)
+    if pieces is None:
+        return stepper(context, walker, end, key, limits)
+
+    def next_piece(carry: tuple[Array, Walker]) -> tuple[Array, Walker]:
+        index, walker = carry
+        piece_end, held = pieces.after(walker.t)
+        return index + 1, stepper(held, walker, piece_end, jax.random.fold_in(key, index), limits)
+
+    return lax.while_loop(lambda carry: limits.allow(carry[1], end), next_piece, (jnp.array(0), walker))[1]
+
+
+def signals_at(context: Context, t: Lanes, x: Array) -> Float[Array, "integrals lanes"]:
+    signals = context.model._integrands.values(context.scope(t, x))
+    return rows(signals, t.shape) if signals else jnp.zeros((0, *t.shape))
+
+
+def rates_at(context: Context, t: Lanes, x: Array) -> Float[Array, "reactions lanes"]:
+    return rows(context.model.dynamics._laws[0].values(context.scope(t, x)), t.shape)
