@@ -58,15 +58,16 @@ class LNA(Method):
     def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths:
         return _paths(self, model, cells, smooth)
 
-    def _rough(self) -> Self:
+    def _rough(self, stiff: bool) -> Self:
         effort = self._effort
-        changed = max(effort.rtol, 1e-2), min(effort.explicit_steps, 64.0), 0.0
-        return eqx.tree_at(lambda m: (m._effort.rtol, m._effort.explicit_steps, m._effort.stiff_steps), self, changed)
+        return self._with(max(effort.rtol, 1e-2), min(effort.explicit_steps, 64.0), min(effort.stiff_steps, 128.0) * stiff)
 
     def _fine(self) -> Self:
         effort, floor = self._effort, 1e3 * float(jnp.finfo(jnp.result_type(float)).eps)
-        changed = max(effort.rtol / 100, floor), 4 * effort.explicit_steps, 4 * effort.stiff_steps
-        return eqx.tree_at(lambda m: (m._effort.rtol, m._effort.explicit_steps, m._effort.stiff_steps), self, changed)
+        return self._with(max(effort.rtol / 100, floor), 4 * effort.explicit_steps, 4 * effort.stiff_steps)
+
+    def _with(self, *effort: float) -> Self:
+        return eqx.tree_at(lambda m: (m._effort.rtol, m._effort.explicit_steps, m._effort.stiff_steps), self, effort)
 
     def __repr__(self) -> str:
         effort = self._effort

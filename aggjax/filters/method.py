@@ -35,8 +35,8 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths: ...
 
-    def _rough(self) -> Self:
-        """For a search through wild parameter values: less accurate, and quick to give up."""
+    def _rough(self, stiff: bool) -> Self:
+        """For a search through wild parameter values: less accurate, and quick to give up, at once unless `stiff`."""
         return self
 
     def _fine(self) -> Self:

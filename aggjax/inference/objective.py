@@ -3,8 +3,9 @@
 import abc
 import copy
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,12 +58,36 @@ class Objective(abc.ABC):
         other.target = self.target._using(method)
         return other
 
+    def on_fewer_cells(self, most: int) -> Self:
+        """Much the same optimum at less cost, where cells are pooled and there are many more than `most`."""
+        return self
+
+    def hearing_only(self, most: int) -> Self:
+        """Likewise, but with the other cells' readings blanked, so that nothing is compiled again."""
+        return self
+
     def vector(self, points: Float[np.ndarray, "groups size"]) -> Float[np.ndarray, " vector"]:
         """The target's vector, from one point for each group."""
         return points.T.ravel()
 
 
 class Joint(Objective):
+    def on_fewer_cells(self, most: int) -> Self:
+        if self.cells <= 2 * most:
+            return self
+        fewer = type(self)(self.target._of_cells(self._spread(most)), bool(self.jacobian))
+        fewer.tally = self.tally
+        return fewer
+
+    def hearing_only(self, most: int) -> Self:
+        other, series = copy.copy(self), self.target._cells.series
+        blanked = np.where(np.isin(np.arange(self.cells), self._spread(most)), series, np.nan)
+        other.target = eqx.tree_at(lambda target: target._cells.series, self.target, jax.device_put(blanked))
+        return other
+
+    def _spread(self, count: int) -> Any:
+        return np.linspace(0, self.cells - 1, count).round().astype(int)
+
     def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
         """Each cell's loss and slopes. With no per-cell parameter, only their sum is kept."""
         per_call = min(_POINTS_PER_CALL, -(-len(points) // cores()))

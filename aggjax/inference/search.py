@@ -14,6 +14,8 @@ _SCOUTS_PER_SOURCE = 4
 _FINALISTS = 6
 _HOPS = 12
 _MOST_HOP_ROUNDS = 4
+# More cells than these narrow a basin without moving it much.
+_MOST_CELLS, _MOST_STIFF_CELLS = 128, 3
 # A loss lower by less than this is the same optimum, or its mirror image.
 _TIE = 0.02
 
@@ -55,25 +57,41 @@ def descended(objective: Objective, starts: np.ndarray, budget: int, chosen: np.
 
 def search(objective: Objective, rng: np.random.Generator) -> Found:
     """Rough optima of each group, the best first. Their losses are infinite if no point could be evaluated."""
-    candidates = Candidates(objective.target, objective.shared, rng)
-    size, rough = len(candidates.centre), objective.using(objective.target._method._rough())
-    pools = [scored(rough, candidates.draw(source, _SCORED_PER_SOURCE + 4 * size)) for source in SOURCES]
-    centre = scored(objective, candidates.centre[None])
-    is_hard = np.isinf(scored(rough, centre.points).losses) & np.isfinite(centre.losses)
-    if np.isfinite(_joined(*pools).losses).mean() < 0.05:  # stiff throughout, so nothing is cheap
-        rough, pools = objective, [scored(objective, pool.points[:, :8]) for pool in pools]
-    scouts = _joined(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools))
-    scouts = descended(rough, scouts.points, 20 + 3 * size)
-    first = scouts.at(np.zeros((objective.groups, 1), int))
-    found = descended(rough, _joined(first, scouts.best(_FINALISTS)).points, 60 + 15 * size)
+    candidates, method = Candidates(objective.target, objective.shared, rng), objective.target._method
+    size, own_start = len(candidates.centre), np.zeros((objective.groups, 1), int)
+    rough = objective.using(method._rough(stiff=False)).on_fewer_cells(_MOST_CELLS)
+    stiff = rough.using(method._rough(stiff=True)).hearing_only(_MOST_STIFF_CELLS)
+    pools = _pools(rough, candidates, _SCORED_PER_SOURCE + 4 * size, rounds=5)
+    if _finite_count(pools) < _SCOUTS_PER_SOURCE:  # stiff throughout, so nothing is cheap
+        rough, pools = stiff, _pools(stiff, candidates, _SCORED_PER_SOURCE // 2, rounds=2)
+    if not _finite_count(pools):  # perhaps long gaps need many steps
+        rough, pools = objective, _pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
+    centre = scored(rough, candidates.centre[None])
+    scouts = descended(rough, _joined(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
+    found = descended(rough, _joined(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
     found = _with_hops(rough, found, candidates)
-    found = _joined(found.at(np.zeros((objective.groups, 1), int)), found.best(_FINALISTS))
-    found = scored(objective, found.points)
-    if (is_hard & (centre.losses < np.median(scouts.losses, axis=1, keepdims=True))).any():
-        found = _joined(descended(objective, centre.points, 60 + 15 * size), found)
+    own = found.at(own_start).points
+    if np.isinf(centre.losses).any():
+        own = descended(stiff, own, 60 + 15 * size).points
+    finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
+    found = scored(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
     handicap = np.where(np.arange(found.losses.shape[1]) == 0, _TIE, 0.0)
     return found.at(np.argsort(found.losses - handicap, axis=1, kind="stable"))
+
+
+def _pools(objective: Objective, candidates: Candidates, count: int, rounds: int) -> list[Found]:
+    """Scored points from each source; more of them while few can be solved at all."""
+    pools = [scored(objective, candidates.draw(source, count)) for source in SOURCES]
+    for _ in range(rounds - 1):
+        if _finite_count(pools) >= count:
+            break
+        pools = [_joined(pool, scored(objective, candidates.draw(source, count))) for pool, source in zip(pools, SOURCES, strict=True)]
+    return pools
+
+
+def _finite_count(pools: list[Found]) -> float:
+    return float(np.median(np.isfinite(_joined(*pools).losses).sum(axis=1)))
 
 
 def _with_hops(objective: Objective, found: Found, candidates: Candidates) -> Found:

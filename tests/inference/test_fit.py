@@ -1,0 +1,118 @@
+import math
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, counting_compilations, level_data, model_of, translation_data
+from outside import shared
+
+import aggjax as aj
+
+VALUES = np.random.default_rng(0).normal(5, 2, (3, 20))
+VAGUE = {name: dist.Exponential(1e-4) for name in TRANSLATION_TRUTH}
+
+
+@pytest.mark.parametrize("optimizer", [None, "nelder-mead", optax.adam(0.01), optax.lbfgs()], ids=["default", "nm", "adam", "lbfgs"])
+def test_maximum_likelihood_in_closed_form(optimizer):
+    fit = aj.fit(LEVEL, level_data(VALUES), {"level": aj.Free(-1, lower=-math.inf), "s": aj.Free(100)}, optimizer=optimizer)
+    sd = VALUES.std()
+    assert fit.converged
+    assert fit.params == pytest.approx({"level": VALUES.mean(), "s": sd}, rel=1e-3)
+    assert fit.standard_errors == pytest.approx({"level": sd / np.sqrt(60), "s": sd / np.sqrt(120)}, rel=2e-3)
+    assert fit.log_likelihood == pytest.approx(-30 * (np.log(2 * np.pi * sd**2) + 1), abs=1e-4)
+    assert list(fit.summary().index) == ["level", "s"]
+
+
+def test_map_is_on_the_natural_scale_without_a_jacobian():
+    fit = aj.fit(LEVEL, level_data(VALUES), {"level": dist.Exponential(10), "s": 2})
+    assert fit.params == pytest.approx({"level": VALUES.mean() - 10 * 4 / 60, "s": 2})
+    assert fit.log_likelihood == pytest.approx(aj.log_likelihood(LEVEL, level_data(VALUES), fit.params))
+
+
+@pytest.mark.parametrize("prior", [dist.Normal(0, 1e5), dist.Uniform(0, 1e4), dist.HalfCauchy(1e3), aj.Free(-5, -9, 50)])
+def test_wide_priors_of_any_support(prior):
+    fit = aj.fit(LEVEL, level_data(VALUES), {"level": prior, "s": 2})
+    assert fit.params["level"] == pytest.approx(VALUES.mean(), rel=1e-4)
+    assert fit.standard_errors["level"] == pytest.approx(2 / np.sqrt(60), rel=1e-3)
+
+
+def test_vague_priors_find_the_optimum_for_every_seed_and_compile_once():
+    near = aj.fit(TRANSLATION, translation_data(), {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()})
+    aj.fit(TRANSLATION, translation_data(1), VAGUE)
+    data = translation_data()
+    with counting_compilations() as compiled:
+        found = [aj.fit(TRANSLATION, data, VAGUE, seed=seed).log_likelihood for seed in range(5)]
+    assert found == pytest.approx([near.log_likelihood] * 5, abs=1e-3)
+    assert not compiled
+
+
+def test_the_real_hes1_cells():
+    model = model_of("-> P; c\nP -> ; d*P", "stationary", "k*P", 7)
+    fit = aj.fit(model, aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5), dict.fromkeys("cdk", aj.Free(1)))
+    assert fit.log_likelihood == pytest.approx(-7189.2711, abs=1e-3)
+    assert fit.params == pytest.approx({"c": 0.6014, "d": 0.3185, "k": 119.77}, rel=1e-3)
+    assert fit.standard_errors == pytest.approx({"c": 0.162, "d": 0.037, "k": 14.3}, rel=0.01)
+
+
+def test_an_optimum_on_a_bound_warns():
+    with pytest.warns(aj.InferenceWarning, match="'level' is on a bound"):
+        fit = aj.fit(LEVEL, level_data(VALUES), {"level": aj.Free(1, 0, 3), "s": aj.Free(1)})
+    assert fit.params["level"] == pytest.approx(3, abs=1e-4)
+    assert np.isnan(fit.standard_errors["level"])
+    assert np.isfinite(fit.standard_errors["s"])
+
+
+def level_of(expression):
+    return aj.Model(LEVEL.dynamics, initial={"X": expression}, observe={"y": aj.Average("X", aj.noise.Normal("s"))})
+
+
+@pytest.mark.parametrize("expression", ["a*b", "a + b"], ids=["straight", "curved"])
+def test_a_flat_direction_is_named(expression):
+    with pytest.warns(aj.InferenceWarning, match="flat direction involves 'a', 'b'\\."):
+        fit = aj.fit(level_of(expression), level_data(VALUES), dict.fromkeys("abs", aj.Free(1)))
+    assert fit.standard_errors["a"] == np.inf
+    assert fit.standard_errors["s"] == pytest.approx(VALUES.std() / np.sqrt(120), rel=0.01)
+
+
+def test_a_mirror_optimum_is_reported_and_the_users_side_kept():
+    with pytest.warns(aj.InferenceWarning, match="Another optimum, which differs in 'a'"):
+        fit = aj.fit(level_of("a^2"), level_data(VALUES), {"a": aj.Free(-1, -math.inf), "s": 2})
+    assert fit.params["a"] == pytest.approx(-np.sqrt(VALUES.mean()))
+
+
+def test_a_likelihood_with_no_maximum_is_not_passed_off_as_a_fit():
+    with pytest.warns(aj.InferenceWarning):
+        fit = aj.fit(LEVEL, level_data(np.full((3, 20), 2.0)), {"level": 2, "s": aj.Free(1)})
+    assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    ("params", "options", "message"),
+    [
+        ({"level": aj.Free(1), "s": -1}, {}, "-inf at every value"),
+        ({"level": 1, "s": 1}, {}, "Every parameter is fixed"),
+        ({"level": dist.Poisson(1), "s": 1}, {}, "one real number"),
+        ({"level": dist.Normal(np.zeros(3), 1), "s": 1}, {}, "aj.PerCell"),
+        ({"level": aj.Free(1), "s": np.nan}, {}, "NaN"),
+        ({"level": aj.Free(1), "s": 1}, {"optimizer": "bfgs"}, "optimizer must be"),
+        ({"level": aj.Free(1), "s": 1}, {"seed": 0.5}, "seed must be"),
+    ],
+)
+def test_clear_errors(params, options, message):
+    with pytest.raises(aj.ModelError, match=message):
+        aj.fit(LEVEL, level_data(VALUES), params, **options)
+
+
+def test_target_is_likelihood_times_priors_times_jacobian():
+    prior, data = dist.Gamma(2, 10), translation_data()
+    target = aj.Target(TRANSLATION, data, TRANSLATION_TRUTH | {"k": prior, "s": aj.Free(1)})
+    vector = target.unconstrain(TRANSLATION_TRUTH)
+    assert target.constrain(vector) == pytest.approx(TRANSLATION_TRUTH)
+    wanted = aj.log_likelihood(TRANSLATION, data, TRANSLATION_TRUTH) + prior.log_prob(0.03) + np.log(0.03)
+    both = jax.jit(jax.value_and_grad(target.log_density))
+    assert both(vector)[0] == pytest.approx(wanted)
+    value, slopes = both(vector + 1e3)
+    assert value == -np.inf
+    assert np.isfinite(slopes).all()

@@ -1,0 +1,25 @@
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from aggjax.propagation.solvers import LeanTsit5, Rodas4
+
+
+def solve(solver, field, y0, **options):
+    return diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, 1.0, y0=jnp.array(y0), **options)
+
+
+@pytest.mark.parametrize(("solver", "order"), [(LeanTsit5(), 5), (Rodas4(), 4)])
+def test_order_of_convergence(solver, order):
+    def error(step):
+        return abs(solve(solver, lambda t, y, _: -2 * t * y**2, [1.0], dt0=step).ys[0, 0] - 0.5)
+
+    assert np.log2(error(1 / 16) / error(1 / 32)) > order - 0.3
+
+
+def test_rosenbrock_takes_few_steps_on_a_stiff_equation():
+    controller = diffrax.PIDController(1e-6, 1e-9)
+    solution = solve(Rodas4(), lambda t, y, _: -1e9 * (y - jnp.cos(t)), [0.0], dt0=1e-9, stepsize_controller=controller)
+    assert solution.ys[0, 0] == pytest.approx(np.cos(1), abs=1e-6)
+    assert solution.stats["num_steps"] < 200
