@@ -12,17 +12,24 @@ from .data.inputs import Input
 from .errors import DataError, InferenceWarning, ModelError
 from .filters.likelihood import log_likelihood
 from .filters.lna import LNA
-from .model import noise
+from .filters.trajectories import Trajectories, filter, moments, smooth
+from .inference.compare import compare
+from .inference.fit import Fit, fit
+from .inference.load import load
+from .inference.parameters import Free, PerCell, Population
+from .inference.posterior import Posterior
+from .inference.predictive import predictive
+from .inference.sample import sample
+from .inference.target import Target
+from .io.read import read
+from .model import catalog, noise
 from .model.channels import Average, Integral, Snapshot
 from .model.model import Model
 from .model.network import ReactionNetwork
 from .model.sde import SDE
-from .inference.fit import Fit, fit
-from .inference.parameters import Free, PerCell, Population
-from .inference.posterior import Posterior
-from .inference.sample import sample
-from .inference.target import Target
-from .filters.trajectories import Trajectories, filter, moments, smooth
-from .model import catalog
-from .simulation.simulate import Simulation, simulate
-from .io.read import read
+from .report import plot
+from .simulation.simulate import simulate
+
+__all__ = [
+    "LNA", "SDE", "Average", "Data", "DataError", "Fit", "Free", "InferenceWarning", "Input", "Integral", "Model", "ModelError", "PerCell", "Population", "Posterior", "ReactionNetwork", "Snapshot", "Target", "Trajectories", "catalog", "compare", "filter", "fit", "load", "log_likelihood", "moments", "noise", "plot", "predictive", "read", "sample", "simulate", "smooth",
+]

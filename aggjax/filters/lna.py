@@ -69,9 +69,10 @@ class LNA(Method):
     def _with(self, *effort: float) -> Self:
         return eqx.tree_at(lambda m: (m._effort.rtol, m._effort.explicit_steps, m._effort.stiff_steps), self, effort)
 
-    def __repr__(self) -> str:
+    def _arguments(self) -> dict[str, Any]:
         effort = self._effort
-        return f"LNA(restart={self.restart}, solver={effort.solver}, rtol={effort.rtol}, atol={effort.atol})"
+        tolerances = {"rtol": effort.rtol, "atol": effort.atol, "max_steps": int(effort.explicit_steps)}
+        return {"restart": self.restart, "solver": effort.solver, **tolerances}
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """What every approximation offers."""
 
 import abc
+import inspect
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -35,6 +36,13 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths: ...
 
+    @abc.abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """What its constructor was given."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self._arguments().items())})"
+
     def _rough(self, stiff: bool) -> Self:
         """For a search through wild parameter values: less accurate, and quick to give up, at once unless `stiff`."""
         return self
@@ -42,6 +50,12 @@ class Method(eqx.Module):
     def _fine(self) -> Self:
         """For differences of gradients: more accurate."""
         return self
+
+
+def methods(base: type = Method) -> dict[str, type]:
+    """Every approximation, by name."""
+    found = {name: kind for child in base.__subclasses__() for name, kind in methods(child).items()}
+    return found if inspect.isabstract(base) else {base.__name__: base} | found
 
 
 def check_method(method: Any) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -18,6 +18,9 @@ from ..propagation.driver import Cells
 from ..workers import in_parallel
 from .likelihood import DEFAULT_METHOD
 from .method import Method, Paths, check_method, series_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ByReading = Float[np.ndarray, "cells readings channels"]
 
@@ -40,10 +43,32 @@ class Trajectories:
     predicted: ByReading | None = None
     predicted_sd: ByReading | None = None
     residuals: ByReading | None = None
+    _source: tuple[Model, Data, dict[str, Any]] | None = None  # with the parameters' mean values
 
     @property
     def sd(self) -> Float[np.ndarray, "cells times species"]:
         return np.sqrt(np.maximum(np.diagonal(self.cov, axis1=2, axis2=3), 0))
+
+    def autocorrelation(self, lags: int = 10) -> "pd.DataFrame":
+        """Of the residuals, over all cells, by channel and by lag in readings.
+
+        If the model is right it is zero at every lag, give or take the `standard_error`.
+        """
+        import pandas as pd
+
+        if self.residuals is None or self._source is None:
+            raise DataError("These trajectories saw no data, so they have no residuals. Use aj.filter or aj.smooth.")
+        model, data, _ = self._source
+        rows = {}
+        for name, residuals in zip(data.channels or model.channels, np.moveaxis(self.residuals, 2, 0), strict=True):
+            for lag in range(1, whole_number("lags", lags) + 1):
+                earlier, later = residuals[:, :-lag], residuals[:, lag:]
+                paired = np.isfinite(earlier) & np.isfinite(later)
+                earlier, later = earlier[paired], later[paired]
+                size = np.sqrt((earlier @ earlier) * (later @ later))
+                rows[name, lag] = (earlier @ later / size, paired.sum() ** -0.5) if size else (np.nan, np.nan)
+        index = pd.MultiIndex.from_tuples(list(rows), names=["channel", "lag"])
+        return pd.DataFrame(list(rows.values()), index, ["autocorrelation", "standard_error"])
 
     def __repr__(self) -> str:
         return f"Trajectories of {listed(self.species)} in {len(self.cells)} cell(s) at {self.mean.shape[1]} time(s)"
@@ -132,7 +157,8 @@ def _trajectories(
     mean, cov = at_segments(paths.mean, requested), at_segments(paths.cov, requested)
     _warn_of_failures(data.cells, ~np.isfinite(paths.score) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1))
     times = np.array(at[0] if len(at) == 1 else at)
-    return Trajectories(times, model.species, data.cells, mean, (cov + cov.mT) / 2), paths, schedule
+    source = model, data, {name: np.mean([each[name] for each in sets], axis=0) for name in sets[0]}
+    return Trajectories(times, model.species, data.cells, mean, (cov + cov.mT) / 2, _source=source), paths, schedule
 
 
 def _warn_of_failures(cells: Sequence[str], failed: np.ndarray) -> None:

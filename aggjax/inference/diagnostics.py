@@ -22,7 +22,7 @@ _COLUMNS_PER_CALL = 8
 def _statistics(draws: Float[Array, "chains draws columns"]) -> dict[str, Array]:
     from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 
-    return {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": rhat(draws)}
+    return jax.vmap(lambda x: {"ess_bulk": ess_bulk(x), "ess_tail": ess_tail(x), "r_hat": rhat(x)}, in_axes=2)(draws)
 
 
 def convergence_statistics(draws: Draws) -> Statistics:

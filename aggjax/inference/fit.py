@@ -13,6 +13,7 @@ from ..data.data import Data
 from ..errors import warn
 from ..filters.likelihood import DEFAULT_METHOD
 from ..filters.method import Method
+from ..io.files import PathLike
 from ..model.binding import Params
 from ..model.model import Model
 from ..randomness import Seed, as_key, generator
@@ -22,6 +23,9 @@ from .locate import Problem, find_start
 from .marginal import Marginal
 from .optimizers import check_optimizer, nelder_mead, with_optax
 from .optimum import Optimum, assessed, polished
+from .profile import Profile, profile_of
+from .result import Result
+from .storage import save_result
 from .tables import described, summary_table
 from .target import Target
 
@@ -32,7 +36,7 @@ Values = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Result):
     """The result of `fit`. Values are floats, or `(cells,)` arrays for what differs between cells.
 
     - `params`: every parameter, the fixed ones too. It can be passed on to any verb.
@@ -41,6 +45,7 @@ class Fit:
     - `converged`: whether one more Newton step would gain next to nothing. By cell, like `log_likelihood`, if not pooled.
     - `failed_solves`: how many of the points tried had a likelihood of -inf. A wide search always meets some.
     - `warnings`: the text of each `InferenceWarning` that was raised.
+    - `model`, `data`, `priors`, `method`: what was fitted.
     """
 
     params: Values
@@ -48,13 +53,29 @@ class Fit:
     log_likelihood: Any
     converged: Any
     failed_solves: int
-    warnings: tuple[str, ...]
-    _problem: Problem
 
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each inferred parameter."""
         estimates = {name: self.params[name] for name in self.standard_errors}
-        return summary_table({"estimate": estimates, "standard_error": self.standard_errors}, self._problem.data.cells)
+        return summary_table({"estimate": estimates, "standard_error": self.standard_errors}, self.data.cells)
+
+    def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
+        """The profile likelihood of `name`, with its interval. `cell` picks one cell's value, where each has its own."""
+        return profile_of(self._live_problem(), self.params, name, level, cell)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `aj.load` opens."""
+        outcome = {"log_likelihood": self.log_likelihood, "converged": self.converged}
+        groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
+        save_result(path, "fit", self._problem, {"warnings": self.warnings, "failed_solves": self.failed_solves}, groups)
+
+    @classmethod
+    def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Values]) -> "Fit":
+        estimates, errors, outcome = (_plain(groups[title]) for title in ("estimates", "standard_errors", "fit_stats"))
+        return cls(problem, tuple(details["warnings"]), estimates, errors, failed_solves=details["failed_solves"], **outcome)
+
+    def _parameter_sets(self, count: int) -> list[Values]:
+        return [self.params]
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
@@ -79,7 +100,7 @@ def fit(
     or any optax optimiser. With `pooled=False` every cell is fitted on its own.
     """
     check_optimizer(optimizer)
-    problem, key = Problem.of(model, data, params, method, pooled), as_key(seed)
+    problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
     objective, points, rivals = find_start(problem, problem.target(), False, generator(key))
     if optimizer is None or optimizer == "lbfgs":
         optimum = polished(objective, points)
@@ -112,16 +133,16 @@ def _result(problem: Problem, optimum: Optimum, verdict: Verdict, concerns: tupl
     vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))
     values, errors_by_name, priors = jax.device_get(_natural(target, vector, errors.T.ravel()))
     likelihoods = np.where(usable, -optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
+    outcome = {"log_likelihood": likelihoods, "converged": optimum.converged}
     return Fit(
-        {name: _plain(values[name]) for name in dict.fromkeys([*problem.params, *values])},
-        {name: _plain(errors_by_name[name]) for name in target._shared + target._local},
-        float(likelihoods[0]) if problem.pooled else likelihoods,
-        bool(optimum.converged[0]) if problem.pooled else optimum.converged,
-        objective.tally.failures,
-        concerns,
         problem,
+        concerns,
+        _plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])}),
+        _plain({name: errors_by_name[name] for name in target._shared + target._local}),
+        failed_solves=objective.tally.failures,
+        **_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()}),
     )
 
 
-def _plain(value: np.ndarray) -> Any:
-    return np.array(value, float) if np.ndim(value) else float(value)
+def _plain(values: Values) -> Values:
+    return {name: np.array(value) if np.ndim(value) else value.item() for name, value in values.items()}

@@ -11,6 +11,7 @@ from ..errors import ModelError, listed
 from ..filters.method import Method
 from ..model.binding import readings, with_defaults
 from ..model.model import Model
+from ..randomness import Seed, as_key
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
 from .parameters import Free, PerCell, Population, is_inferred
@@ -24,11 +25,14 @@ class Problem(NamedTuple):
     params: dict[str, Any]
     method: Method
     pooled: bool
+    seed: int | list[int]  # a key is held as its numbers
 
     @classmethod
-    def of(cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool) -> "Problem":
+    def of(cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed) -> "Problem":
         readings(model, data)
-        return cls(model, data, with_defaults(model, params, data.inputs), method, bool(pooled))
+        numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
+        given = with_defaults(model, params, data.inputs)
+        return cls(model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers)
 
     def target(self) -> Target:
         params = self.params if self.pooled else {name: _apart(name, value) for name, value in self.params.items()}

@@ -100,7 +100,7 @@ def population_density(family: str, log_value: Array, mean: Array, cv: Array) ->
     return jnp.where(cv > 0, density, -jnp.inf)
 
 
-def population_draws(family: str, mean: float, cv: float, rng: np.random.Generator, cells: int) -> np.ndarray:
+def population_draws(family: str, mean: Any, cv: Any, rng: np.random.Generator, cells: int | tuple[int, ...]) -> np.ndarray:
     if family == "gamma":
         return rng.gamma(cv**-2, mean * cv**2, cells)
     return mean / np.sqrt(1 + cv**2) * rng.lognormal(0, np.sqrt(np.log1p(cv**2)), cells)

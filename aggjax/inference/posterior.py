@@ -1,12 +1,16 @@
 """Draws from a posterior."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..io.files import PathLike
 from .diagnostics import Statistics
 from .locate import Problem
+from .result import Result
+from .storage import save_result
 from .tables import described, summary_table
 
 if TYPE_CHECKING:
@@ -14,20 +18,21 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Result):
     """The result of `sample`.
 
     - `draws[name]`: `(chains, draws)` for a shared parameter, `(chains, draws, cells)` for a per-cell one.
     - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp` (the log
       density on the unconstrained scale, up to a constant), `acceptance_rate`, `diverging`, `n_steps` and `failed_solves`.
+      With `sampler="laplace"` they are `lp` and `pareto_k`.
     - `warnings`: the text of each `InferenceWarning` that was raised.
+    - `model`, `data`, `priors`, `method`: what was sampled.
     """
 
     draws: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
-    warnings: tuple[str, ...]
     _statistics: Statistics
-    _problem: Problem
+    _settings: dict[str, Any]
 
     def summary(self) -> "pd.DataFrame":
         """A row for each parameter: `mean`, `sd`, the `5%`, `50%` and `95%` quantiles, `ess_bulk`, `ess_tail`, `r_hat`."""
@@ -37,7 +42,22 @@ class Posterior:
             **{f"{q}%": lambda values, q=q: np.percentile(values, q, axis=(0, 1)) for q in (5, 50, 95)},
         }
         columns = {title: {name: measure(x) for name, x in self.draws.items()} for title, measure in measures.items()}
-        return summary_table(columns | self._statistics, self._problem.data.cells)
+        return summary_table(columns | self._statistics, self.data.cells)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file in ArviZ's layout, which `aj.load` opens too."""
+        groups = {"posterior": self.draws, "sample_stats": self.stats} | self._statistics
+        details = {"warnings": self.warnings, "settings": self._settings}
+        save_result(path, "posterior", self._problem, details, groups, sampled=("posterior", "sample_stats"))
+
+    @classmethod
+    def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Statistics) -> "Posterior":
+        draws, stats = groups.pop("posterior"), groups.pop("sample_stats")
+        return cls(problem, tuple(details["warnings"]), draws, stats, groups, details["settings"])
+
+    @property
+    def _is_cut_short(self) -> bool:
+        return bool(self.stats["lp"].shape[1] < self._settings["draws"])
 
     def _parameter_sets(self, count: int) -> list[dict[str, Any]]:
         """Complete parameter values at draws spread evenly over all chains."""
@@ -48,5 +68,8 @@ class Posterior:
 
     def __repr__(self) -> str:
         chains, draws = self.stats["lp"].shape[:2]
-        counts = f"{self.stats['diverging'].sum()} divergence(s), {self.stats['failed_solves'].sum()} failed solve(s)"
+        if "pareto_k" in self.stats:
+            counts = f"Pareto k {np.nanmax(self.stats['pareto_k']):.2f}"
+        else:
+            counts = f"{self.stats['diverging'].sum()} divergence(s), {self.stats['failed_solves'].sum()} failed solve(s)"
         return described(f"Posterior: {chains} chain(s) of {draws} draws; {counts}", self.summary(), self.warnings)

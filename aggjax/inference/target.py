@@ -108,6 +108,12 @@ class Target(eqx.Module):
             terms.append(population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"]))
         return sum(terms, jnp.zeros(count))
 
+    def _own_terms(self, vector: Array) -> Float[Array, " cells"]:
+        """Each cell's likelihood times the density of its own values."""
+        positions = self._split(vector)
+        common = sum(self._unknowns[name].log_prior(positions[name], 1.0) for name in self._shared)
+        return _densities(positions, (self, jnp.ones(()), jnp.array(True))) - common / self._cells.count
+
     def _with_slopes(self, vector: Array, jacobian: Array, exhaustive: Array) -> Float[Array, "1+names cells"]:
         """Each cell's share of the log density, and its slopes in the shared parameters and in the cell's own."""
         return with_slopes(_densities, self._shared + self._local, True, self._split(vector), (self, jacobian, exhaustive))

@@ -63,7 +63,7 @@ def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[st
             f"params must map the names {listed(model.parameters)} to values, not be a {type(params).__name__}."
         )
     needed = [name for name in model.parameters if name not in inputs]
-    defaults = {name: value for name, value in model.dynamics._defaults if name not in model.species}
+    defaults = dict(model.dynamics._defaults)
     for name in params:
         if name in inputs:
             raise ModelError(f"{name!r} is both in params and an input of the data. Remove one of them.")

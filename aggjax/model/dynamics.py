@@ -15,6 +15,10 @@ from .parser import Expression, check_name
 from .scope import Scope, Value
 
 
+MAX_SPECIES = 200
+MAX_STATEMENTS = 5000
+
+
 class Local(NamedTuple):
     """The dynamics near one state. `diffusion` is the upper triangle of the noise's covariance per time."""
 
@@ -26,6 +30,7 @@ class Local(NamedTuple):
 class Dynamics(eqx.Module):
     species: tuple[str, ...] = eqx.field(static=True)
     _defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    _amounts: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     _shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     _counts: ClassVar[bool]  # the species are molecule numbers, and so never negative
 
@@ -58,12 +63,19 @@ class Dynamics(eqx.Module):
         return True
 
 
+def check_size(species: int, statements: int = 0) -> None:
+    for what, count, limit in (("species", species, MAX_SPECIES), ("reactions and definitions", statements, MAX_STATEMENTS)):
+        if count > limit:
+            raise ModelError(f"The model has {count} {what}; the limit is {limit}.")
+
+
 def checked_species(species: Sequence[str]) -> tuple[str, ...]:
     if isinstance(species, str) or not isinstance(species, Iterable):
         raise ModelError(f"species must be a list of names, as in ['R', 'P'], not {species!r}.")
     names = tuple(check_name(name, "species") for name in species)
     if not names:
         raise ModelError("A model needs at least one species.")
+    check_size(len(names))
     for name, count in Counter(names).items():
         if count > 1:
             raise ModelError(f"Species {name!r} is listed {count} times.")

@@ -142,11 +142,8 @@ class Model(eqx.Module):
         return parsed
 
     def _declared(self, name: str) -> Expression:
-        defaults = dict(self.dynamics._defaults)
-        if name in defaults:
-            if defaults[name] < 0:
-                raise ModelError(f"Species {name!r} is declared as {defaults[name]:g}, but it cannot be negative.")
-            return parse(defaults[name], name)
+        if name in (declared := dict(self.dynamics._amounts)):
+            return declared[name]
         if not self._is_stationary:
             raise ModelError(
                 f"Species {name!r} has no initial value. Add it to initial={{{name!r}: ...}}, or use initial='stationary'."

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from ..errors import ModelError
 from .dynamics import Dynamics, Local, checked_species, scaled, summed
 from .laws import Formulas, Function, Laws, Sparse
 from .reactions import Reaction, parse_network
+from .sbml import network_text
 from .scope import Scope, Value
 from .symbols import Exp, Power, Step, Where
 
@@ -23,7 +25,7 @@ class ReactionNetwork(Dynamics):
     """A network typed as text, one reaction a line: `[name:] 2 A + B -> C; rate`.
 
     The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a shorthand,
-    `name = number` a default for a parameter or for a species' initial value, and `#` starts a comment.
+    `name = number` a default for a parameter or for a species' initial value (which may use parameters), and `#` starts a comment.
     `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`.
     """
 
@@ -34,12 +36,13 @@ class ReactionNetwork(Dynamics):
 
     def __init__(self, text: str) -> None:
         if isinstance(text, _Coded):
-            self.species, self._defaults, self._shorthands = text.rates.species, (), ()
+            self.species, self._defaults, self._amounts, self._shorthands = text.rates.species, (), (), ()
             self._rates, self._reactions = text.rates, text.reactions
         else:
             statements = parse_network(_joined(text))
             self.species, self._reactions = statements.species, statements.reactions
             self._defaults, self._shorthands = tuple(statements.defaults.items()), tuple(statements.shorthands.items())
+            self._amounts = tuple(statements.amounts.items())
             self._rates = Formulas.of(statements.rates, self.species, counts=True)
         self._changes = tuple(_net_change(reaction, self.species) for reaction in self._reactions)
 
@@ -66,6 +69,19 @@ class ReactionNetwork(Dynamics):
 
         reactions = (Reaction("", side(-column), side(column), f"rates[{i}]") for i, column in enumerate(matrix.T))
         return cls(_Coded(laws, tuple(reactions)))  # type: ignore[arg-type]
+
+    @classmethod
+    def from_sbml(cls, path: str | os.PathLike[str]) -> "ReactionNetwork":
+        """The network in an SBML file of level 2 or 3, with its values as defaults. Print it to see its text.
+
+        Amounts are taken as molecule numbers. Boundary species become parameters, local parameters are named
+        `<reaction>_<parameter>`, and a reversible law is split in two. It needs the `sbml` extra.
+        """
+        text = network_text(path)
+        try:
+            return cls(text)
+        except ModelError as error:
+            raise ModelError(f"{os.fspath(path)}, once rewritten as reactions: {error}") from None
 
     @property
     def stoichiometry(self) -> Int[np.ndarray, "species reactions"]:
@@ -147,6 +163,7 @@ class ReactionNetwork(Dynamics):
             for left, right, each in zip(lefts, rights, self._reactions, strict=True)
         ]
         lines += [f"{name} := {expression.text}" for name, expression in self._shorthands]
+        lines += [f"{name} = {expression.text}" for name, expression in self._amounts]
         return "\n".join(lines + [f"{name} = {value!r}" for name, value in self._defaults])
 
 

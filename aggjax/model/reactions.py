@@ -6,13 +6,15 @@ from collections import Counter
 from typing import NamedTuple
 
 from ..errors import ModelError, listed
+from .dynamics import check_size
 from .parser import NAME, Expression, check_name, names_in, parse
 
-_ARROW = re.compile(r"<[-=]+>|[-=]>")
-_TERM = re.compile(rf"(?P<count>[0-9][0-9.]*)?\s*(?(count)\*?\s*)(?P<species>{NAME})")
-_DEFINITION = re.compile(r"(?P<name>[^:=]*?)\s*(?P<sign>:=|=)(?P<text>.*)")
+_ARROW = re.compile(r"<[-=]{1,3}>|[-=]>")
+_TERM = re.compile(rf"(?:(?P<count>[0-9][0-9.]{0,20})\s*(?:\*\s*)?)?(?P<species>{NAME})")
+_DEFINITION = re.compile(r"(?P<name>[^:=]*)(?P<sign>:=|=)(?P<text>.*)")
 _EXAMPLE = "as in 'A + B -> C; k*A*B'"
 _LARGEST_COUNT = 10**9
+MAX_TEXT = 1_000_000
 
 
 class Reaction(NamedTuple):
@@ -27,6 +29,7 @@ class Statements(NamedTuple):
     reactions: tuple[Reaction, ...]
     rates: tuple[Expression, ...]
     defaults: dict[str, float]
+    amounts: dict[str, Expression]  # declared initial values
     shorthands: dict[str, Expression]
 
 
@@ -37,6 +40,8 @@ class _Definition(NamedTuple):
 
 
 def parse_network(text: str) -> Statements:
+    if len(text) > MAX_TEXT:
+        raise ModelError(f"The network's text has {len(text):,} characters; the limit is {MAX_TEXT:,}.")
     reactions: list[tuple[str, Reaction]] = []
     definitions: dict[str, _Definition] = {}
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
@@ -46,7 +51,7 @@ def parse_network(text: str) -> Statements:
             if _ARROW.search(part):
                 reactions.append((where, _reaction(part, next(parts, ""), where)))
             elif match := _DEFINITION.fullmatch(part):
-                name = check_name(match["name"], where)
+                name = check_name(match["name"].strip(), where)
                 if name in definitions:
                     raise ModelError(f"{where}: {name!r} was already defined on {definitions[name].where.lower()}.")
                 definitions[name] = _Definition(where, match["sign"], match["text"])
@@ -58,10 +63,13 @@ def parse_network(text: str) -> Statements:
     species = tuple(dict.fromkeys(name for _, each in reactions for name, _ in each.reactants + each.products))
     if not species:
         raise ModelError(f"The network has no reaction. Write one a line, {_EXAMPLE}.")
+    check_size(len(species), len(reactions) + len(definitions))
     shorthands = _shorthands({name: each for name, each in definitions.items() if each.sign == ":="}, species)
-    defaults = {name: _default(name, each) for name, each in definitions.items() if each.sign == "="}
+    declared = {name: each for name, each in definitions.items() if each.sign == "="}
+    defaults = {name: _default(name, each, shorthands) for name, each in declared.items() if name not in species}
+    amounts = {name: _amount(name, each, shorthands, species) for name, each in declared.items() if name in species}
     rates = tuple(parse(each.rate, f"{where}, the rate", shorthands) for where, each in reactions)
-    return Statements(species, tuple(each for _, each in reactions), rates, defaults, shorthands)
+    return Statements(species, tuple(each for _, each in reactions), rates, defaults, amounts, shorthands)
 
 
 def _reaction(equation: str, rate: str, where: str) -> Reaction:
@@ -113,8 +121,15 @@ def _shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -
     return shorthands
 
 
-def _default(name: str, definition: _Definition) -> float:
-    value = parse(definition.text, f"{definition.where}, the default of {name}")
+def _amount(name: str, definition: _Definition, shorthands: dict[str, Expression], species: tuple[str, ...]) -> Expression:
+    value = parse(definition.text, f"{definition.where}, the initial value of {name}", shorthands)
+    if value.tree.is_negative or set(value.names) & set(species):
+        raise ModelError(f"{definition.where}: the initial value of {name!r} cannot be negative or depend on a species.")
+    return value
+
+
+def _default(name: str, definition: _Definition, shorthands: dict[str, Expression]) -> float:
+    value = parse(definition.text, f"{definition.where}, the default of {name}", shorthands)
     if not value.tree.is_Number:
         raise ModelError(f"{definition.where}: a default is a number. For a shorthand, write '{name} := {value.text}'.")
     return float(value.tree)

@@ -28,16 +28,15 @@ class SDE(Dynamics):
     _drift: Laws
     _noise: Laws
     _places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # (species, Wiener process) of each noise law
-    _equations: tuple[str, ...] = eqx.field(static=True)
+    _texts: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = eqx.field(static=True)  # the arguments, if text
     _counts: ClassVar[bool] = False
 
     def __init__(self, drift: Mapping[str, str | float], noise: Mapping[str, str | float] | None = None) -> None:
-        self._defaults, self._shorthands = (), ()
+        self._defaults, self._amounts, self._shorthands, self._texts = (), (), (), ()
         if isinstance(drift, _Coded):
             self.species, self._drift, self._noise = drift.drift.species, drift.drift, drift.diffusion
             rows, columns = drift.diffusion.shape
             self._places = tuple((row, column) for row in range(rows) for column in range(columns))
-            self._equations = (f"d({', '.join(self.species)}) = drift dt + diffusion dW",)
             return
         noise = {} if noise is None else noise
         if not isinstance(drift, Mapping) or not isinstance(noise, Mapping):
@@ -53,10 +52,8 @@ class SDE(Dynamics):
         self._drift = Formulas.of(list(drifts.values()), self.species, counts=False)
         self._noise = Formulas.of(list(noises.values()), self.species, counts=False)
         self._places = tuple((self.species.index(name), column) for column, name in enumerate(noises))
-        self._equations = tuple(
-            f"d{name} = ({each.text}) dt" + (f" + ({noises[name].text}) dW_{name}" if name in noises else "")
-            for name, each in drifts.items()
-        )
+        parts = {"drift": drifts, "noise": noises}.items()
+        self._texts = tuple((key, tuple((name, each.text) for name, each in part.items())) for key, part in parts)
 
     @classmethod
     def from_function(
@@ -108,4 +105,8 @@ class SDE(Dynamics):
         return dict(zip(self._places, self._noise.values(scope), strict=True))
 
     def __repr__(self) -> str:
-        return "\n".join(self._equations)
+        if not self._texts:
+            return f"d({', '.join(self.species)}) = drift dt + diffusion dW"
+        drift, noise = (dict(pairs) for _, pairs in self._texts)
+        kicks = {name: f" + ({text}) dW_{name}" for name, text in noise.items()}
+        return "\n".join(f"d{name} = ({text}) dt{kicks.get(name, '')}" for name, text in drift.items())

@@ -54,10 +54,13 @@ class Adaptive:
             y, memory = self._cross_piece(equations, context, segment.start, segment.length, y, memory)
             return equations.unpack(y), memory
 
+        # A step that begins on a pulse's tail has its error underestimated, since the first stage has little weight.
+        solver = self if pieces.stops is None else dataclasses.replace(self, rtol=self.rtol / 10)
+
         def next_piece(carry: tuple[Array, Packed, Progress]) -> tuple[Array, Packed, Progress]:
             start, y, memory = carry
             end, held = pieces.after(start)
-            return end, *self._cross_piece(equations, held, start, end - start, y, memory)
+            return end, *solver._cross_piece(equations, held, start, end - start, y, memory)
 
         def unfinished(carry: tuple[Array, Packed, Progress]) -> Array:
             return anywhere((carry[0] < segment.end) & ~jnp.isnan(carry[1][0]))

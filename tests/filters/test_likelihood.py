@@ -114,8 +114,8 @@ def test_hill_functions_have_a_gradient_with_no_molecule_present():
     both = jax.jit(jax.value_and_grad(lambda n, k: aj.log_likelihood(model, data, {"n": n, "K": k}), (0, 1)))
     for n in (0.7, 1.5, 4.0):
         _, slopes = both(n, 10.0)
-        assert slopes[0] == pytest.approx((both(n + 0.01, 10.0)[0] - both(n - 0.01, 10.0)[0]) / 0.02, abs=5e-3)
-        assert slopes[1] == pytest.approx((both(n, 10.1)[0] - both(n, 9.9)[0]) / 0.2, abs=1e-3)
+        assert slopes[0] == pytest.approx(float(both(n + 0.01, 10.0)[0] - both(n - 0.01, 10.0)[0]) / 0.02, abs=5e-3)
+        assert slopes[1] == pytest.approx(float(both(n, 10.1)[0] - both(n, 9.9)[0]) / 0.2, abs=1e-3)
 
 
 def test_functions_and_other_solvers_agree_with_text():
@@ -125,7 +125,7 @@ def test_functions_and_other_solvers_agree_with_text():
     network = aj.ReactionNetwork.from_function(["x", "y"], [[1, -1, 0], [0, 1, -1]], rates)
     coded = aj.Model(network, initial={"x": 10, "y": 100}, observe={"y": aj.Integral("x", aj.noise.Normal("s"))})
     data = predation_data()
-    wanted, slopes = predation_with_slopes(LOG_RATES, data)
+    wanted, slopes = jax.device_get(predation_with_slopes(LOG_RATES, data))
     assert aj.log_likelihood(coded, data, PREDATION_TRUTH) == pytest.approx(wanted, abs=1e-6)
     assert predation(LOG_RATES, data, method=aj.LNA(solver=diffrax.Kvaerno5())) == pytest.approx(wanted, abs=1e-3)
     found = jax.grad(predation)(LOG_RATES, data, method=aj.LNA(solver=diffrax.Dopri8()))
@@ -160,7 +160,7 @@ def test_reverse_over_reverse_and_mapping_over_datasets():
     curvatures = jax.vmap(jax.grad(jax.grad(likelihood)), (None, 0))(1.0, stacked)
     for data, curvature in zip(sets, curvatures, strict=True):
         difference = likelihood(1.001, data) - 2 * likelihood(1.0, data) + likelihood(0.999, data)
-        assert curvature == pytest.approx(difference / 1e-6, rel=1e-4)
+        assert curvature == pytest.approx(float(difference) / 1e-6, rel=1e-4)
 
 
 def test_cells_in_several_blocks_keep_their_own_results():

@@ -1,0 +1,1 @@
+"""The aggjax command, and its study file."""

@@ -1,0 +1,154 @@
+"""What each subcommand does. The arguments are parsed in aggjax_command, which needs no JAX."""
+
+import argparse
+import importlib.resources
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..errors import DataError, InferenceWarning, ModelError
+from ..inference.fit import Fit, fit
+from ..inference.posterior import Posterior
+from ..inference.sample import sample
+from ..io.files import replacing
+from ..io.read import read
+from ..report.page import misfit_concerns, report_page, trajectories_of
+from ..simulation.simulate import simulate
+from .study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_INTERRUPTED = 130
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", InferenceWarning)
+        warnings.showwarning = show
+        try:
+            return _COMMANDS[arguments.command](arguments) or 0
+        except (DataError, ModelError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+
+
+def _use_compilation_cache() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "aggjax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _inspect(arguments: argparse.Namespace) -> None:
+    options = {name: value for name, value in vars(arguments).items() if name not in ("command", "data") and value is not None}
+    if arguments.data.suffix.lower() == ".toml":
+        study = Study(arguments.data)
+        print(study.model, study.data, "Params", *(f"  {k} = {v}" for k, v in study.section("params").items()), sep="\n")
+        _ = study.params, study.method
+        return
+    if isinstance(options.get("value"), list) and len(options["value"]) == 1:
+        options["value"] = options["value"][0]
+    print(read(arguments.data, **options))
+
+
+def _folder(arguments: argparse.Namespace) -> Path:
+    folder = arguments.out or arguments.study.with_name(f"{arguments.study.stem}-{arguments.command}")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    _use_compilation_cache()
+    study = Study(arguments.study)
+    given, options, folder = (study.model, study.data, study.params), study.options("fit", fit), _folder(arguments)
+    _write_result(study, fit(*given, method=study.method, **options), folder / "fit.nc")
+
+
+def _sample(arguments: argparse.Namespace) -> int:
+    _use_compilation_cache()
+    study = Study(arguments.study)
+    given, options = (study.model, study.data, study.params), study.options("sample", sample)
+    checkpoint = _folder(arguments) / "checkpoint.npz"
+    if arguments.restart:
+        checkpoint.unlink(missing_ok=True)
+    posterior = sample(*given, method=study.method, progress=sys.stderr.isatty(), checkpoint=checkpoint, **options)
+    _write_result(study, posterior, checkpoint.with_name("posterior.nc"))
+    if posterior._is_cut_short:
+        print("Interrupted. Run the same command to go on from here.", file=sys.stderr)
+        return _INTERRUPTED
+    checkpoint.unlink(missing_ok=True)
+    return 0
+
+
+def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
+    result.save(path)  # first, so that nothing is lost if a figure fails
+    summary = result.summary()
+    _write_table(summary.reset_index(), path.with_name("summary.csv"))
+    print(summary.to_string(float_format=lambda value: f"{value:.4g}", max_rows=30, index_names=False))
+    paths = trajectories_of(result)
+    misfits = misfit_concerns(paths)
+    for concern in misfits:
+        warnings.warn(concern, InferenceWarning, stacklevel=1)
+    with replacing(path.with_name("report.html")) as scratch:
+        scratch.write_text(report_page(study.path.stem, result, paths, [*result.warnings, *misfits], study.text), encoding="utf-8")
+    print(f"Wrote report.html, summary.csv and {path.name} in {path.parent}")
+
+
+def _as_text(entry: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return f"'{entry}" if isinstance(entry, str) and re.match(r"\s*[=+\-@]|[\t\r]", entry) else entry
+
+
+def _write_table(table: "pd.DataFrame", path: Path) -> None:
+    with replacing(path) as scratch:
+        table.rename(columns=_as_text).map(_as_text).to_csv(scratch, index=False)
+
+
+def _long_table(times: np.ndarray, values: np.ndarray, names: tuple[str, ...]) -> "pd.DataFrame":
+    import pandas as pd
+
+    cells = np.repeat([f"cell_{number + 1}" for number in range(len(values))], values.shape[1])
+    keys = pd.DataFrame({"cell": cells, "time": np.broadcast_to(times, values.shape[:2]).ravel()})
+    return pd.concat([keys, pd.DataFrame(values.reshape(len(cells), -1), columns=list(names))], axis=1).dropna(subset="time")
+
+
+def _simulate(arguments: argparse.Namespace) -> None:
+    import pandas as pd
+
+    _use_compilation_cache()
+    study = Study(arguments.study)
+    options = study.simulation(simulate)
+    result, folder = simulate(study.model, **options), _folder(arguments)
+    times, data = np.asarray(options["times"], float), result.data
+    _write_table(_long_table(times, result.states, result.species), folder / "states.csv")
+    if data is not None and data.channels is None and times.ndim == 1:
+        _write_table(pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells]), folder / "data.csv")
+    elif data is not None:
+        _write_table(_long_table(times, data.values, study.model.channels), folder / "data.csv")
+    print(f"Wrote {'data.csv and ' if data else ''}states.csv in {folder}")
+
+
+def _example(arguments: argparse.Namespace) -> None:
+    files = [file for file in (importlib.resources.files(__package__) / "example").iterdir() if file.name.endswith((".csv", ".toml"))]
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for file in files:
+        copy = arguments.folder / file.name
+        if copy.exists() and copy.read_bytes() != file.read_bytes():
+            raise DataError(f"{copy} already exists, and was left as it is. Choose another folder.")
+    for file in files:
+        (arguments.folder / file.name).write_bytes(file.read_bytes())
+    print(f"Wrote a simulated example. Try: aggjax sample {arguments.folder / 'study.toml'}")
+
+
+_COMMANDS = {"inspect": _inspect, "fit": _fit, "sample": _sample, "simulate": _simulate, "example": _example}

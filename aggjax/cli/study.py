@@ -1,0 +1,124 @@
+"""The study file: a model, its data and its priors, in TOML. Paths in it are relative to its own folder."""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.data import Data
+from ..data.inputs import Input
+from ..errors import DataError, ModelError, listed
+from ..filters.method import Method, methods
+from ..io.descriptions import build_model, check_keys
+from ..io.read import read
+from ..io.sources import file_content
+from ..io.text import decoded
+from ..model.model import Model
+from ..model.network import ReactionNetwork
+from .priors import parse_parameter
+
+FORMAT_VERSION = 1
+_LARGEST = 2_000_000
+_SECTIONS = ("version", "model", "data", "inputs", "params", "method", "fit", "sample", "simulate")
+
+
+def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(each.name for each in parameters if each.default is not each.empty and each.name not in excluded)
+
+
+class Study:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.text, _ = decoded(file_content(path))
+            if len(self.text) > _LARGEST:
+                raise DataError(f"it is longer than the limit of {_LARGEST:,} characters.")
+            self.tables = tomllib.loads(self.text)
+        except DataError as error:
+            raise DataError(f"{path}: {error}") from None
+        except (ValueError, RecursionError) as error:
+            hint = " In a Windows path, write / for each backslash." if "\\" in self.text else ""
+            hint += " Use straight quotation marks." if set(self.text) & set("\u201c\u201d\u2018\u2019") else ""
+            raise ModelError(f"{path} is not valid TOML: {error}.{hint}") from None
+        check_keys(self.tables, str(path), _SECTIONS)
+        if self.tables.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ModelError(f"{path} has version = {self.tables['version']!r}, but this release reads version {FORMAT_VERSION}.")
+
+    def section(self, name: str, allowed: tuple[str, ...] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
+        table = self.tables.get(name, {})
+        check_keys(table, f"[{name}]", tuple(table) if allowed is None and isinstance(table, dict) else allowed or (), required)
+        for key, value in table.items():
+            if key in ("pooled", "averaged", "ignore_aggregation") and not isinstance(value, bool):
+                raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
+        return dict(table)
+
+    def options(self, name: str, verb: Callable[..., Any]) -> dict[str, Any]:
+        return self.section(name, _keywords(verb, "method", "progress", "checkpoint"))
+
+    def file(self, where: str, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise ModelError(f"{where} must be a file's name in quotation marks, not {name!r}.")
+        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+
+    @functools.cached_property
+    def model(self) -> Model:
+        table = self.section("model")
+        ignores = table.pop("ignore_aggregation", False)
+        network = ReactionNetwork.from_sbml(self.file("[model] sbml", table["sbml"])) if "sbml" in table else None
+        model = build_model(table, network)
+        return model.ignoring_aggregation() if ignores else model
+
+    @functools.cached_property
+    def inputs(self) -> dict[str, Input]:
+        return {name: self._input(f"[inputs.{name}]", table) for name, table in self.section("inputs").items()}
+
+    def _input(self, where: str, table: Any) -> Input:
+        from_file = isinstance(table, dict) and "file" in table
+        allowed = ("file", "columns", "time", "time_scale", "sheet") if from_file else ("times", "values")
+        check_keys(table, where, (*allowed, "interpolation"), () if from_file else allowed)
+        if not from_file:
+            return Input(**table)
+        signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})
+        return Input(signal.times, signal.values[..., 0], table.get("interpolation", "step"))
+
+    @functools.cached_property
+    def data(self) -> Data:
+        table = self.section("data", ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs")), ("file",))
+        cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
+        data = read(self.file("[data] file", table.pop("file")), inputs=self.inputs, **table)
+        data = data if cells is False else data[cells]
+        data = data if subtract is False else data.subtract_background(None if subtract is True else subtract)
+        return data.averaged() if averaged else data
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {name: parse_parameter(name, value) for name, value in self.section("params").items()}
+
+    @property
+    def method(self) -> Method:
+        table, known = self.section("method"), methods()
+        name = table.pop("name", "LNA")
+        if not isinstance(name, str) or name not in known:
+            raise ModelError(f"[method] name must be one of {listed(known)}, not {name!r}.")
+        parameters = {key: each for key, each in inspect.signature(known[name]).parameters.items() if key != "solver"}
+        check_keys(table, f"[method] {name}", tuple(parameters), tuple(key for key, x in parameters.items() if x.default is x.empty))
+        return known[name](**table)
+
+    def simulation(self, simulate: Callable[..., Any]) -> dict[str, Any]:
+        """The arguments of `simulate`. Its own params stand in for the priors."""
+        table = self.section("simulate", ("times", "params", *_keywords(simulate, "inputs")), ("times",))
+        own = table.pop("params", {})
+        check_keys(own, "[simulate.params]", self.model.parameters)
+        if isinstance(table["times"], dict):
+            check_keys(table["times"], "[simulate] times", ("first", "last", "count"), ("first", "last", "count"))
+            first, last, count = (table["times"][key] for key in ("first", "last", "count"))
+            if not isinstance(count, int) or not 0 < count <= 1_000_000 or not all(isinstance(x, int | float) for x in (first, last)):
+                raise ModelError("[simulate] times needs numbers for first and last, and a count from 1 to a million.")
+            table["times"] = np.linspace(first, last, count)
+        params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
+        return {"exposure": self.section("data").get("exposure"), **table, "params": params, "inputs": self.inputs}

@@ -1,0 +1,118 @@
+"""Models as plain mappings of text, for study files and saved results, and data as plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.background import Background
+from ..data.data import Data
+from ..data.inputs import Input
+from ..errors import ModelError, listed, suggestion
+from ..model import noise
+from ..model.channels import Average, Channel, Integral, Snapshot
+from ..model.model import Model
+from ..model.network import ReactionNetwork
+from ..model.sde import SDE
+
+_KINDS = {kind.__name__.lower(): kind for kind in (Integral, Average, Snapshot)}
+
+
+def check_keys(table: Any, where: str, allowed: tuple[str, ...], required: tuple[str, ...] = ()) -> None:
+    if not isinstance(table, Mapping):
+        raise ModelError(f"{where} must be a table of settings, not {table!r}.")
+    for key in table:
+        if key not in allowed:
+            raise ModelError(f"{where} has no setting {key!r}.{suggestion(key, allowed)} It takes {listed(allowed, 30)}.")
+    if missing := [key for key in required if key not in table]:
+        raise ModelError(f"{where} needs {listed(missing)}.")
+
+
+def describe_model(model: Model) -> dict[str, Any] | None:
+    """None for a model given as JAX code, which cannot be stored as text."""
+    dynamics = model.dynamics
+    if not all(isinstance(law, type(model._start)) for law in dynamics._laws):
+        return None
+    laws = {key: dict(pairs) for key, pairs in dynamics._texts} if isinstance(dynamics, SDE) else {"reactions": repr(dynamics)}
+    return laws | {
+        "initial": model._initial if isinstance(model._initial, str) else dict(model._initial),
+        "initial_sd": dict(model._initial_sd),
+        "observe": {name: _describe_channel(channel) for name, channel in model._observe.items()},
+    }
+
+
+def _describe_channel(channel: Channel) -> dict[str, str]:
+    described = {"kind": type(channel).__name__, "signal": channel.signal}
+    if channel.noise is not None:
+        described["noise"] = f"{type(channel.noise).__name__}({', '.join(channel.noise._settings)})"
+    return described
+
+
+def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None = None) -> Model:
+    check_keys(description, "[model]", ("reactions", "sbml", "drift", "noise", "initial", "initial_sd", "observe"))
+    if sum(key in description for key in ("reactions", "sbml", "drift")) != 1 or ("noise" in description and "drift" not in description):
+        raise ModelError("[model] needs exactly one of reactions, sbml, or drift with its noise. A channel's noise goes under observe.")
+    observe = description.get("observe", {})
+    if not isinstance(observe, Mapping):
+        raise ModelError("[model] observe must hold a table for each channel, such as [model.observe.light].")
+    return Model(
+        SDE(description["drift"], description.get("noise")) if "drift" in description else dynamics or ReactionNetwork(description["reactions"]),
+        initial=description.get("initial"),
+        initial_sd=description.get("initial_sd"),
+        observe={name: _build_channel(f"[model.observe.{name}]", each) for name, each in observe.items()},
+    )
+
+
+def _build_channel(where: str, description: Any) -> Channel:
+    check_keys(description, where, ("kind", "signal", "noise"), required=("kind", "signal"))
+    if str(description["kind"]).lower() not in _KINDS:
+        raise ModelError(f"{where}: kind is 'Integral', 'Average' or 'Snapshot', not {description['kind']!r}.")
+    source = description.get("noise")
+    return _KINDS[description["kind"].lower()](description["signal"], None if source is None else _build_noise(where, source))
+
+
+def _build_noise(where: str, source: Any) -> noise.Noise:
+    name, opening, rest = str(source).strip().partition("(")
+    if name.strip() not in noise.__all__ or not opening or not rest.endswith(")"):
+        raise ModelError(f"{where}: noise is one of {listed(noise.__all__)}, written as \"Normal(s)\", not {source!r}.")
+    arguments, depth = [""], 0
+    for character in rest[:-1]:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            arguments.append("")
+        else:
+            arguments[-1] += character
+    try:
+        return getattr(noise, name.strip())(*filter(str.strip, arguments))
+    except TypeError:
+        raise ModelError(f"{where}: {source!r} has the wrong number of arguments.") from None
+
+
+def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What is text, and what is numbers."""
+    arrays = {"values": data.values, **data._windows._asdict()}
+    for index, signal in enumerate(data.inputs.values()):
+        arrays |= {f"input_{index}_times": signal.times, f"input_{index}_values": signal.values}
+    if data._background is not None:
+        arrays |= {f"background_{name}": array for name, array in data._background._asdict().items()}
+    inputs = [[name, signal.interpolation] for name, signal in data.inputs.items()]
+    labels = {"cells": data.cells, "channels": data.channels, "inputs": inputs, "notes": data._notes}
+    return labels, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+
+
+def build_data(labels: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Data:
+    values, channels = arrays["values"], labels["channels"]
+    data = Data(
+        dict(zip(channels, np.moveaxis(values, 2, 0), strict=True)) if channels else values,
+        arrays["times"],
+        exposure=arrays.get("exposure"),
+        start=arrays["start"],
+        inputs={
+            name: Input(arrays[f"input_{index}_times"], arrays[f"input_{index}_values"], interpolation)
+            for index, (name, interpolation) in enumerate(labels["inputs"])
+        },
+        cells=labels["cells"],
+    )
+    has_background = "background_levels" in arrays
+    background = Background(*(arrays[f"background_{name}"] for name in Background._fields)) if has_background else None
+    return data._annotated(background, labels["notes"])

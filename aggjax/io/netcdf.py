@@ -1,0 +1,49 @@
+"""The netCDF file of a result: groups of named arrays, and one JSON record of everything else."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from .files import PathLike, replacing
+
+FORMAT_VERSION = 1
+
+# Each array, with the names of its axes.
+Group = Mapping[str, tuple[tuple[str, ...], Any]]
+
+
+def write_result(path: PathLike, record: Mapping[str, Any], groups: Mapping[str, Group], labels: Mapping[str, Any]) -> None:
+    """`labels` are the coordinates of the axes that have any."""
+    import xarray as xr
+
+    def dataset(group: Group) -> xr.Dataset:
+        axes = {axis for names, _ in group.values() for axis in names}
+        coordinates = {axis: np.asarray(values) for axis, values in labels.items() if axis in axes}
+        return xr.Dataset(dict(group), coordinates, {"inference_library": "aggjax"})
+
+    root = xr.Dataset(attrs={"aggjax_format": FORMAT_VERSION, "aggjax_record": json.dumps(record)})
+    tree = xr.DataTree.from_dict({"/": root} | {name: dataset(group) for name, group in groups.items() if group})
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
+    import xarray as xr
+
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise DataError(f"{os.fspath(path)}: there is no such file.")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            version, record = int(tree.attrs["aggjax_format"]), tree.attrs.get("aggjax_record")
+            groups = {name: {str(key): x.values for key, x in child.data_vars.items()} for name, child in tree.children.items()}
+        if version == FORMAT_VERSION:
+            return json.loads(record), groups
+    except Exception as error:  # the libraries raise whatever a damaged file leads them to
+        raise DataError(f"{os.fspath(path)} is not a result saved by aggjax, or is damaged ({error!r}).") from error
+    raise DataError(f"{os.fspath(path)} has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade aggjax.")

@@ -1,0 +1,174 @@
+"""SBML's mathematics, rewritten in our expression language."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ..errors import ModelError
+from .parser import MAX_DEPTH, MAX_LENGTH
+
+
+class Term(NamedTuple):
+    """Text that knows how it was put together, so that a net rate can be taken apart."""
+
+    text: str
+    names: frozenset[str] = frozenset()
+    operator: str = ""
+    operands: tuple["Term", ...] = ()
+
+    @property
+    def enclosed(self) -> str:
+        return f"({self.text})" if self.operator and self.operator != "call" else self.text
+
+    def walk(self) -> Iterator["Term"]:
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
+
+def constant(value: float) -> Term:
+    if not math.isfinite(value):
+        raise ModelError(f"it uses the number {value}")
+    return combined("negative", constant(-value)) if value < 0 else Term(repr(float(value)).removesuffix(".0"))
+
+
+def combined(operator: str, *operands: Term) -> Term:
+    if operator == "negative":
+        text = f"-{operands[0].enclosed}"
+    elif len(operands) == 1:
+        return operands[0]
+    else:
+        bare = [operator in "+-" and each.operator in ("*", "/", "^") for each in operands]
+        parts = [each.text if is_bare else each.enclosed for each, is_bare in zip(operands, bare, strict=True)]
+        text = (operator if operator in "*/^" else f" {operator} ").join(parts)
+    return _joined(text, operator, operands)
+
+
+def _called(function: str, *operands: Term) -> Term:
+    return _joined(f"{function}({', '.join(each.text for each in operands)})", "call", operands)
+
+
+def _joined(text: str, operator: str, operands: tuple[Term, ...]) -> Term:
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"written out, it is longer than the limit of {MAX_LENGTH} characters")
+    return Term(text, frozenset().union(*(each.names for each in operands)), operator, operands)
+
+
+ZERO, ONE, TWO = constant(0), constant(1), constant(2)
+
+
+def _comparison(operator: str) -> Callable[..., Term]:
+    return lambda *parts: combined("&&", *(combined(operator, a, b) for a, b in itertools.pairwise(parts)))
+
+
+def _hyperbolic(sign: str) -> Callable[[Term], Term]:
+    return lambda x: combined("/", combined(sign, _called("exp", x), _called("exp", combined("negative", x))), TWO)
+
+
+_OPERATIONS: dict[str, Callable[..., Term]] = {
+    "PLUS": lambda *parts: combined("+", *parts or [ZERO]),
+    "TIMES": lambda *parts: combined("*", *parts or [ONE]),
+    "MINUS": lambda *parts: combined("-" if len(parts) > 1 else "negative", *parts),
+    "DIVIDE": lambda a, b: combined("/", a, b),
+    "POWER": lambda a, b: combined("^", a, b),
+    "FUNCTION_POWER": lambda a, b: combined("^", a, b),
+    "FUNCTION_ROOT": lambda degree, x: combined("^", x, combined("/", ONE, degree)),
+    "FUNCTION_LN": lambda x: _called("log", x),
+    "FUNCTION_LOG": lambda base, x: combined("/", _called("log", x), _called("log", base)),
+    "FUNCTION_TAN": lambda x: combined("/", _called("sin", x), _called("cos", x)),
+    "FUNCTION_SINH": _hyperbolic("-"),
+    "FUNCTION_COSH": _hyperbolic("+"),
+    "FUNCTION_PIECEWISE": lambda *parts: _called("piecewise", *parts) if len(parts) > 1 else parts[0],
+    "LOGICAL_AND": lambda *parts: combined("&&", *parts or [ONE]),
+    "LOGICAL_OR": lambda *parts: combined("||", *parts or [ZERO]),
+    "LOGICAL_NOT": lambda x: _called("piecewise", ZERO, x, ONE),
+    "LOGICAL_XOR": lambda a, b: combined("!=", a, b),
+    "CONSTANT_PI": lambda: constant(math.pi),
+    "CONSTANT_E": lambda: constant(math.e),
+    "CONSTANT_TRUE": lambda: ONE,
+    "CONSTANT_FALSE": lambda: ZERO,
+    "NAME_AVOGADRO": lambda: constant(6.02214179e23),
+    **{f"FUNCTION_{name.upper()}": lambda x, name=name: _called(name, x) for name in ("exp", "abs", "sin", "cos", "tanh")},
+    **{f"FUNCTION_{name.upper()}": lambda *x, name=name: _called(name, *x) if x[1:] else x[0] for name in ("min", "max")},
+    **{
+        f"RELATIONAL_{name}": _comparison(operator)
+        for name, operator in {"GT": ">", "GEQ": ">=", "LT": "<", "LEQ": "<=", "EQ": "==", "NEQ": "!="}.items()
+    },
+}
+
+
+class Translator:
+    """Function definitions are written out in place."""
+
+    def __init__(self, libsbml: Any, functions: Mapping[str, Any]) -> None:
+        self.libsbml, self.functions, self.work = libsbml, functions, 0
+        self.operations = {getattr(libsbml, f"AST_{name}"): operation for name, operation in _OPERATIONS.items()}
+
+    def __call__(self, node: Any, meaning: Callable[[str], Term], time: Term, depth: int = 0) -> Term:
+        if node is None:
+            raise ModelError("it has no formula")
+        self.work += 1
+        if depth > 4 * MAX_DEPTH or self.work > 1_000_000:
+            raise ModelError("it is nested too deeply, or is defined in terms of itself")
+        kind = node.getType()
+        if node.isNumber():
+            return constant(node.getValue())
+        if kind in (self.libsbml.AST_NAME, self.libsbml.AST_NAME_TIME):
+            return meaning(node.getName()) if kind == self.libsbml.AST_NAME else time
+        operands = [self(node.getChild(index), meaning, time, depth + 1) for index in range(node.getNumChildren())]
+        if kind == self.libsbml.AST_FUNCTION and node.getName() in self.functions:
+            return self._applied(self.functions[node.getName()], operands, time, depth)
+        if kind not in self.operations:
+            name = "delay" if kind == self.libsbml.AST_FUNCTION_DELAY else node.getName()
+            raise ModelError(f"it uses {name!r}, which is not supported")
+        if kind == self.libsbml.AST_FUNCTION_PIECEWISE and len(operands) % 2 == 0:
+            operands.append(ZERO)  # SBML leaves the remaining case undefined
+        try:
+            return self.operations[kind](*operands)
+        except (TypeError, IndexError):
+            raise ModelError(f"{node.getName() or 'an operator'} cannot take {len(operands)} argument(s)") from None
+
+    def _applied(self, function: Any, operands: list[Term], time: Term, depth: int) -> Term:
+        names = [function.getArgument(index).getName() for index in range(function.getNumArguments())]
+        if len(names) != len(operands):
+            raise ModelError(f"the function {function.getId()!r} takes {len(names)} argument(s), not {len(operands)}")
+
+        def argument(name: str) -> Term:
+            if name not in names:
+                raise ModelError(f"the function {function.getId()!r} uses {name!r}, which is not among its arguments")
+            return operands[names.index(name)]
+
+        return self(function.getBody(), argument, time, depth + 1)
+
+
+def _signed_terms(term: Term, sign: int = 1) -> list[tuple[int, Term]]:
+    signs = {"+": [sign] * len(term.operands), "-": [sign, -sign], "negative": [-sign]}.get(term.operator)
+    if signs is not None:
+        return [each for operand, own in zip(term.operands, signs, strict=True) for each in _signed_terms(operand, own)]
+    if term.operator == "*" and (negated := [each for each in term.operands if each.operator == "negative"]):
+        factors = [each.operands[0] if each.operator == "negative" else each for each in term.operands]
+        return [(sign * (-1) ** len(negated), combined("*", *factors))]
+    return [(sign, term)]
+
+
+def differences(term: Term) -> Iterator[tuple[Term, Term, frozenset[str]]]:
+    """Each way to write `term` as forward minus backward, with the names in backward's numerator."""
+    terms = _signed_terms(term)
+    forward, backward = ([each for sign, each in terms if sign == wanted] for wanted in (1, -1))
+    if forward and backward:
+        yield combined("+", *forward), combined("+", *backward), frozenset().union(*map(_numerator_names, backward))
+    elif term.operator in ("*", "/"):
+        for place, factor in enumerate(term.operands[: 1 if term.operator == "/" else None]):
+            before, after = term.operands[:place], term.operands[place + 1 :]
+            others = _numerator_names(combined(term.operator, *before, ONE, *after))
+            for *parts, names in differences(factor):
+                ahead, back = (combined(term.operator, *before, part, *after) for part in parts)
+                # In kf*A*(1 - B/(K*A)), the A outside is cancelled by the one below.
+                yield ahead, back, names | (others - (parts[1].names - names))
+
+
+def _numerator_names(term: Term) -> frozenset[str]:
+    if term.operator not in ("*", "/"):
+        return term.names
+    return frozenset().union(*map(_numerator_names, term.operands[: 1 if term.operator == "/" else None]))

@@ -1,0 +1,78 @@
+"""What the plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.data import Data
+from ..errors import ModelError, listed, suggestion
+
+INK, ACCENT = "#222222", "#c2452d"
+
+
+def panels(ax: Any, rows: int, columns: int = 1, size: tuple[float, float] = (6.4, 2.4), **options: Any) -> np.ndarray:
+    """A `(rows, columns)` array of axes: the user's, or new ones."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figsize = size[0] * columns, size[1] * rows + 0.6
+        return plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options)[1]
+    given = np.asarray(ax, dtype=object)
+    if given.size != rows * columns:
+        raise ModelError(f"This plot has {rows * columns} panel(s), but ax holds {given.size}.")
+    return given.reshape(rows, columns)
+
+
+def drawn(axes: np.ndarray) -> Any:
+    """One Axes, or an array of them."""
+    return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def literal(text: str) -> str:
+    """matplotlib would read what lies between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
+def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if text is not None:
+            setter(literal(text))
+    if title is not None:
+        ax.set_title(literal(title), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def places(wanted: Any, names: Sequence[str], what: str) -> list[int]:
+    """Positions in `names`, from None for all, a name, a position, or a list of those."""
+    if wanted is None:
+        return list(range(len(names)))
+    if isinstance(wanted, list | tuple | range | np.ndarray):
+        return [place for each in wanted for place in places(each, names, what)]
+    if isinstance(wanted, int | np.integer) and -len(names) <= wanted < len(names):
+        return [int(wanted) % len(names)]
+    if wanted not in names:
+        raise ModelError(f"There is no {what} {wanted!r}.{suggestion(wanted, names)} Choose from {listed(names, 20)}.")
+    return [names.index(wanted)]
+
+
+def channel_names(data: Data) -> tuple[str, ...]:
+    return data.channels or ("reading",)
+
+
+def draw_readings(ax: Any, data: Data, cell: int, values: np.ndarray, over_windows: bool = True, **style: Any) -> None:
+    """Each as a bar across its window, or as a dot at its time."""
+    times, style = data.times[cell], {"color": INK, "zorder": 3} | style
+    if data.exposure is not None and over_windows:
+        ax.hlines(values, times - data.exposure[cell], times, **{"linewidth": 1.6} | style)
+    else:
+        ax.plot(times, values, "o", markersize=3, **style)
+
+
+def band_width(level: float) -> float:
+    """In standard deviations."""
+    from scipy.stats import norm
+
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, not {level!r}.")
+    return float(norm.ppf((1 + level) / 2))

@@ -1,0 +1,109 @@
+"""Plots of parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..inference.posterior import Posterior
+from ..inference.profile import Profile
+from .drawing import ACCENT, INK, band_width, drawn, label, literal, panels, places
+
+_MOST_BY_DEFAULT = 12
+
+
+def _columns(posterior: Posterior, names: Any) -> dict[str, np.ndarray]:
+    """`(chains, draws)` by the summary's row names. By default, those of the shared parameters."""
+    columns = {name: values for name, values in posterior.draws.items() if values.ndim == 2}
+    default = list(columns)
+    for name, values in posterior.draws.items():
+        if values.ndim == 3:
+            columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(posterior.data.cells)}
+    labels = list(columns)
+    chosen = (default or labels)[:_MOST_BY_DEFAULT] if names is None else [labels[i] for i in places(names, labels, "parameter")]
+    return {name: columns[name] for name in chosen}
+
+
+def _grid(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+    if ax is not None:
+        return panels(ax, count).ravel()
+    rows = -(-count // 4)
+    axes = panels(None, rows, -(-count // rows), size).ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
+    """Each chain's draws in order, with a panel for each of `names`."""
+    columns = _columns(posterior, names)
+    axes = panels(ax, len(columns), size=(6.4, 1.3), sharex=True)
+    for (name, values), panel in zip(columns.items(), axes[:, 0], strict=True):
+        panel.plot(values.T, linewidth=0.4, alpha=0.7)
+        label(panel, "draw" if panel is axes[-1, 0] else None, name)
+    return drawn(axes)
+
+
+def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
+    values = values[np.isfinite(values)]
+    if values.size:
+        panel.hist(values, 40, tuple(np.quantile(values, [0.001, 0.999])), density=True, histtype="stepfilled", alpha=0.55, **style)
+    panel.set_yticks([])
+    panel.locator_params(axis="x", nbins=4)
+
+
+def marginals(
+    posteriors: Posterior | Mapping[str, Posterior], names: Any = None, *, truth: Mapping[str, float] | None = None, ax: Any = None
+) -> Any:
+    """A histogram for each of `names`. Several posteriors, such as `{"KF1": ..., "KF2": ...}`, are overlaid."""
+    named = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
+    if not named or not all(isinstance(each, Posterior) for each in named.values()):
+        raise ModelError("marginals takes a Posterior, or a mapping from labels to posteriors.")
+    columns = {title: _columns(each, names) for title, each in named.items()}
+    shown = list(dict.fromkeys(name for each in columns.values() for name in each))
+    axes = _grid(ax, len(shown), (2.6, 1.9))
+    for name, panel in zip(shown, axes, strict=True):
+        for number, (title, each) in enumerate(columns.items()):
+            if name in each:
+                _histogram(panel, each[name].ravel(), color=f"C{number}", label=literal(title))
+        if truth and name in truth:
+            panel.axvline(truth[name], color=INK, linewidth=1, linestyle="--", label="truth")
+        label(panel, name)
+        panel.spines["left"].set_visible(False)
+    if len(named) > 1:
+        entries = axes[0].get_legend_handles_labels()
+        place = {"loc": "outside upper center", "ncols": len(entries[0])} if ax is None else {}
+        (axes[0].figure if ax is None else axes[0]).legend(*entries, frameon=False, fontsize="small", **place)
+    return drawn(axes)
+
+
+def pairs(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
+    """Every pair of `names` against each other, with divergent draws marked."""
+    columns, diverging = _columns(posterior, names), posterior.stats.get("diverging", np.zeros(0))
+    shown, axes = list(columns), panels(ax, len(columns), len(columns), (1.7, 1.6), sharex="col")
+    for (row, column), panel in np.ndenumerate(axes):
+        x, y = columns[shown[column]], columns[shown[row]]
+        if row < column:
+            panel.set_visible(False)
+        elif row == column:
+            _histogram(panel, x.ravel())
+        else:
+            panel.plot(x.ravel(), y.ravel(), ".", markersize=1.5, alpha=0.25, rasterized=True)
+            if diverging.ndim == 2:
+                panel.plot(x[diverging], y[diverging], "x", markersize=4, color=ACCENT)
+            panel.tick_params(labelleft=column == 0)
+        panel.tick_params(labelsize="small")
+        label(panel, shown[column] if row == len(shown) - 1 else None, shown[row] if row and not column else None)
+    return drawn(axes)
+
+
+def profile(profile: Profile, *, ax: Any = None) -> Any:
+    """A profile likelihood, with the line that its interval ends on."""
+    panel, values = panels(ax, 1, size=(4.2, 2.6)).item(), profile.values
+    panel.plot(values, profile.log_likelihood, ".-")
+    panel.axhline(-band_width(profile.level) ** 2 / 2, color=INK, linewidth=0.8, linestyle="--")
+    if values.min() > 0 and values.max() > 20 * values.min():
+        panel.set_xscale("log")
+    label(panel, profile.name, "log-likelihood, less its maximum")
+    return panel

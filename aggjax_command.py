@@ -1,0 +1,72 @@
+"""The aggjax command's arguments. This stands outside the package so that --help need not wait for JAX."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+
+def _column(text: str) -> str | int:
+    return int(text[1:]) if text.startswith("#") and text[1:].isdecimal() else text
+
+
+def _add_inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", type=Path, help="a CSV, TSV, text, xlsx or xls file, or a study file")
+    parser.epilog = "A COLUMN is a name, or '#0' for the first. Each option is also a setting under [data] in a study file."
+    for flag, meaning in (
+        ("--exposure", "the length of each window"),
+        ("--time-scale", "multiplies the times"),
+        ("--interval", "the time between rows, if no column gives it"),
+    ):
+        parser.add_argument(flag, type=float, metavar="NUMBER", help=meaning)
+    for flag, meaning, count in (
+        ("--time", "the time column", None),
+        ("--cell", "a long table's column of cells or tracks", None),
+        ("--value", "a long table's column(s) of readings", "+"),
+        ("--columns", "the columns that are cells; * is a wildcard", "+"),
+        ("--background", "the background columns", "*"),
+    ):
+        parser.add_argument(flag, type=_column, nargs=count, metavar="COLUMN", help=meaning)  # type: ignore[arg-type]
+    parser.add_argument("--sheet", type=_column, help="a workbook's sheet")
+    parser.add_argument("--layout", choices=["columns", "rows", "long"], help="what holds one cell")
+    parser.add_argument("--duplicates", choices=["error", "drop", "mean"], help="for two readings of a cell at one time")
+    parser.add_argument("--stamp", choices=["start", "middle", "end"], help="the part of its window that a time marks")
+    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    parser.add_argument("--encoding", help="of a text file, such as cp1250")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("aggjax", description="Infer reaction rates from single-cell time series.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, meaning: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=meaning, description=f"{meaning.capitalize()}.")
+
+    command("example", "write an example study and its data").add_argument("folder", metavar="FOLDER", type=Path)
+    _add_inspect(command("inspect", "show how a file is read"))
+    for name, meaning in (
+        ("fit", "find the best parameters, and write a report"),
+        ("sample", "sample the posterior, and write a report"),
+        ("simulate", "simulate cells, and write their readings"),
+    ):
+        verb = command(name, meaning)
+        verb.add_argument("study", metavar="STUDY.toml", type=Path, help="the model, the data and the priors")
+        verb.add_argument("--out", metavar="FOLDER", type=Path, help=f"where to write (default: STUDY-{name})")
+        if name == "sample":
+            verb.add_argument("--restart", action="store_true", help="discard the checkpoint of an unfinished run")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        from aggjax.cli.commands import run
+
+        return run(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())
