@@ -10,7 +10,7 @@ from .dynamics import check_size
 from .parser import NAME, Expression, check_name, names_in, parse
 
 _ARROW = re.compile(r"<[-=]{1,3}>|[-=]>")
-_TERM = re.compile(rf"(?:(?P<count>[0-9][0-9.]{0,20})\s*(?:\*\s*)?)?(?P<species>{NAME})")
+_TERM = re.compile(rf"(?:(?P<count>[0-9][0-9.]{{0,20}})\s*(?:\*\s*)?)?(?P<species>{NAME})")
 _DEFINITION = re.compile(r"(?P<name>[^:=]*)(?P<sign>:=|=)(?P<text>.*)")
 _EXAMPLE = "as in 'A + B -> C; k*A*B'"
 _LARGEST_COUNT = 10**9
