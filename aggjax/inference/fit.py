@@ -92,16 +92,19 @@ def fit(
     optimizer: Any = None,
     pooled: bool = True,
     seed: Seed = 0,
+    search: bool = True,
 ) -> Fit:
     """Maximise the likelihood times the priors, on the parameters' natural scale.
 
     `params` gives each parameter a number, a NumPyro prior, a `Free`, a `PerCell` or a `Population`. A wide search,
     which `seed` fixes, finds where to start. `optimizer` takes over from there: L-BFGS by default, `"nelder-mead"`,
     or any optax optimiser. With `pooled=False` every cell is fitted on its own.
+
+    `search=False` begins at each `Free`'s start or prior's median alone, for when those are known to be close.
     """
     check_optimizer(optimizer)
     problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
-    objective, points, rivals = find_start(problem, problem.target(), False, generator(key))
+    objective, points, rivals = find_start(problem, problem.target(), False, generator(key) if search else None)
     if optimizer is None or optimizer == "lbfgs":
         optimum = polished(objective, points)
     else:

@@ -54,8 +54,8 @@ class Start(NamedTuple):
     rivals: Found | None  # other optima that the search came upon
 
 
-def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.Generator) -> Start:
-    """The objective to minimise, at its finest, and a point in the basin of its best optimum."""
+def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.Generator | None) -> Start:
+    """The objective to minimise, at its finest, and a point in the basin of its best optimum. No `rng`, no search."""
     objective = (Joint if problem.pooled else Separate)(target, jacobian)
     if objective.local:
         return _from_tied_cells(problem, Joint(target, jacobian), rng)
@@ -86,7 +86,7 @@ def _tied(value: Any, target: Target, name: str) -> Any:
     return Free(middle) if middle > 0 and not unknown.is_real else Free(middle, -np.inf)
 
 
-def _from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator) -> Start:
+def _from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator | None) -> Start:
     """Search as if all cells were alike, which is a small problem, and then let them go their own ways."""
     target = joint.target
     params = {name: _tied(value, target, name) for name, value in problem.params.items()}

@@ -55,8 +55,11 @@ def descended(objective: Objective, starts: np.ndarray, budget: int, chosen: np.
     return Found(points.reshape(starts.shape), unit * np.sinh(losses.reshape(starts.shape[:2]) / unit))
 
 
-def search(objective: Objective, rng: np.random.Generator) -> Found:
+def search(objective: Objective, rng: np.random.Generator | None) -> Found:
     """Rough optima of each group, the best first. Their losses are infinite if no point could be evaluated."""
+    if rng is None:
+        centre = np.array([objective.target._unknowns[name].centre for name in objective.shared])
+        return descended(objective, np.tile(centre, (objective.groups, 1, 1)), 60 + 15 * len(centre))
     candidates, method = Candidates(objective.target, objective.shared, rng), objective.target._method
     size, own_start = len(candidates.centre), np.zeros((objective.groups, 1), int)
     rough = objective.using(method._rough(stiff=False)).on_fewer_cells(_MOST_CELLS)

@@ -1,0 +1,86 @@
+"""Settings and helpers that the suites share."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+import aggjax as aj
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+TRANSLATION = aj.catalog.translation_inhibition()
+TRANSLATION_TRUTH = {"c_p": 200.0, "d_p": 0.97, "s": 0.1, "k": 0.03, "m0": 400.0}
+TRANSLATION_DESIGN = {"times": np.arange(1, 19) / 2, "exposure": 0.5}
+TRANSLATION_PRIORS = dict.fromkeys(TRANSLATION_TRUTH, dist.Exponential(1e-4))
+
+PREDATION = aj.catalog.lotka_volterra()
+PREDATION_RATES = {"theta1": 0.5, "theta2": 0.0025, "theta3": 0.3}
+PREDATION_DESIGN = {"times": np.arange(2.0, 21, 2), "exposure": 2.0}
+PREDATION_KNOWN = {"s": 3.0, "prey0": 9.506573338471306, "predator0": 99.99020402165695}
+PREDATION_PRIORS = dict.fromkeys(PREDATION_RATES, dist.Gamma(2, 10)) | PREDATION_KNOWN
+
+GENE_TRUTH = {"gamma_R": 0.44, "k_P": 10.0, "gamma_P": 0.52, "k": 1.0, "b0": 15.0, "b1": 0.4, "b2": 7.0, "b3": 3.0}
+
+
+class Absent(Exception):
+    """Something that a part needs is not on this machine."""
+
+
+def shared(name: str) -> Path:
+    if not (SHARED / name).exists():
+        raise Absent(f"../shared/{name} is not beside this checkout")
+    return SHARED / name
+
+
+def gene_experiment() -> tuple[aj.Model, aj.Data]:
+    """The thesis takes the initial state as known; here it is the basal fixed point, in whole molecules."""
+    channel = aj.Integral("k*P", aj.noise.Normal(1))
+    model = aj.Model(aj.catalog.gene_expression().dynamics, initial={"R": 7, "P": 131}, observe={"light": channel})
+    return model, aj.simulate(model, GENE_TRUTH, np.arange(3, 31, 3), exposure=3, cells=30).data
+
+
+def both_filters(model: aj.Model, data: aj.Data) -> dict[str, tuple[aj.Model, aj.Data]]:
+    return {"KF1": (model.ignoring_aggregation(), data.averaged()), "KF2": (model, data)}
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """As Markdown, row by row."""
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(f'{each:.4g}' if isinstance(each, float) else str(each) for each in row)} |", flush=True)
+    print()
+
+
+def quietly(verb: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """The warnings stay in the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", aj.InferenceWarning)
+        return verb(*arguments, **options | ({"progress": False} if verb is aj.sample else {}))
+
+
+def timed(verb: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    began = perf_counter()
+    return quietly(verb, *arguments, **options), perf_counter() - began
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[list[tuple[str, float]]]:
+    """The name and duration of everything that XLA compiles meanwhile."""
+    seen: list[tuple[str, float]] = []
+
+    def listen(event: str, duration: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            seen.append((details.get("fun_name", ""), duration))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
