@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
 from ..errors import DataError, ModelError, listed
@@ -23,7 +24,7 @@ from .priors import parse_parameter
 
 FORMAT_VERSION = 1
 _LARGEST = 2_000_000
-_SECTIONS = ("version", "model", "data", "inputs", "params", "method", "fit", "sample", "simulate")
+_SECTIONS = ("version", "model", "data", "inputs", "constraints", "params", "method", "fit", "sample", "simulate")
 
 
 def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
@@ -86,11 +87,19 @@ class Study:
         signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})
         return Input(signal.times, signal.values[..., 0], table.get("interpolation", "step"))
 
+    @property
+    def constraints(self) -> list[Constraint]:
+        tables = self.tables.get("constraints", [])
+        tables = tables if isinstance(tables, list) else [tables]
+        for table in tables:
+            check_keys(table, "[[constraints]]", ("loss", "start", "end", "steps"), ("loss", "start", "end"))
+        return [Constraint(**table) for table in tables]
+
     @functools.cached_property
     def data(self) -> Data:
-        table = self.section("data", ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs")), ("file",))
+        table = self.section("data", ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints")), ("file",))
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
-        data = read(self.file("[data] file", table.pop("file")), inputs=self.inputs, **table)
+        data = read(self.file("[data] file", table.pop("file")), inputs=self.inputs, constraints=self.constraints, **table)
         data = data if cells is False else data[cells]
         data = data if subtract is False else data.subtract_background(None if subtract is True else subtract)
         return data.averaged() if averaged else data

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from ..errors import DataError, listed, suggestion
 from .arrays import as_floats, select_rows
 from .background import Background
+from .constraints import Constraint, checked_constraints, gates, select_constraint
 from .inputs import Input, checked_inputs, select_input
 from .schedule import Schedule, build_schedule
 from .windows import Windows, checked_windows
@@ -26,6 +27,7 @@ class Data(eqx.Module):
       `[t - exposure, t]`. Leave `exposure` out only if every channel is a `Snapshot`.
     - `start`: when the model's initial state holds, for all cells or for each. By default, the earliest opening.
     - `inputs`: known signals, by the name that the model's expressions use.
+    - `constraints`: what is known about the path between readings.
     - `cells`: the cells' names.
 
     `data.values` is `(cells, times, channels)`. `data[index]` selects cells by position, mask or name.
@@ -33,6 +35,7 @@ class Data(eqx.Module):
 
     values: Float[np.ndarray, "cells times channels"]
     inputs: dict[str, Input]
+    constraints: tuple[Constraint, ...]
     cells: tuple[str, ...] = eqx.field(static=True)
     channels: tuple[str, ...] | None = eqx.field(static=True)
     _windows: Windows
@@ -48,6 +51,7 @@ class Data(eqx.Module):
         exposure: Any = None,
         start: ArrayLike | None = None,
         inputs: Mapping[str, Input] | None = None,
+        constraints: Sequence[Constraint] = (),
         cells: Sequence[Any] | None = None,
     ) -> None:
         self.channels, self.values = _stacked(values)
@@ -55,8 +59,12 @@ class Data(eqx.Module):
         self._windows = checked_windows(times, exposure, start, self.cells, self.values.shape[1])
         self._check_readings()
         self.inputs = checked_inputs(inputs, len(self.cells), self._windows.start)
-        self._schedule, _ = build_schedule(self._windows, self.inputs)
+        self.constraints = checked_constraints(constraints, len(self.cells), self._windows)
+        self._schedule, _ = _scheduled(self._windows, self.inputs, self.constraints, np.empty((1, 0)))
         self._background, self._notes = None, ()
+
+    def _schedule_with(self, at: Float[np.ndarray, "rows requests"]) -> tuple[Schedule, np.ndarray]:
+        return _scheduled(self._windows, self.inputs, self.constraints, at)
 
     def _annotated(self, background: Background | None, notes: Sequence[str]) -> "Data":
         annotated = copy.copy(self)
@@ -165,6 +173,7 @@ class Data(eqx.Module):
             exposure=exposure,
             start=start,
             inputs={name: select_input(signal, chosen) for name, signal in self.inputs.items()},
+            constraints=[select_constraint(each, chosen) for each in self.constraints],
             cells=[self.cells[place] for place in chosen],
         )
 
@@ -178,13 +187,24 @@ class Data(eqx.Module):
             f"  times: {_span(self.times)}, starting at {_span(self._windows.start)}",
             f"  exposure: {'none' if self.exposure is None else _span(self.exposure)}",
         ]
-        named = {"channels": self.channels, "inputs": self.inputs}
+        named = {"channels": self.channels, "inputs": self.inputs, "constraints": [each.loss for each in self.constraints]}
         lines += [f"  {what}: {listed(names)}" for what, names in named.items() if names]
         if missing < self.values.size:
             lines.append(f"  values: {_span(self.values)}, summing to {np.nansum(self.values):.12g}")
         if self._background is not None:
             lines.append(f"  background: {len(self._background.levels)} group(s), not subtracted")
         return "\n".join(lines + [f"  read as: {note}" for note in self._notes])
+
+
+def _scheduled(
+    windows: Windows, inputs: dict[str, Input], constraints: tuple[Constraint, ...], at: np.ndarray
+) -> tuple[Schedule, np.ndarray]:
+    """A constraint's edges are asked for too, so that the schedule reaches them even past the last reading."""
+    wanted = [at, *(np.maximum(edge, windows.start)[:, None] for each in constraints for edge in (each.start, each.end))]
+    rows = max(map(len, wanted))
+    points = np.concatenate([np.broadcast_to(part, (rows, part.shape[1])) for part in wanted], axis=1)
+    schedule, requested = build_schedule(windows, inputs | gates(constraints), points)
+    return schedule, requested[: at.shape[1]]
 
 
 def _span(array: np.ndarray) -> str:

@@ -40,12 +40,11 @@ class Schedule(NamedTuple):
 
 
 def build_schedule(
-    windows: Windows, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"] | None = None
+    windows: Windows, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"]
 ) -> tuple[Schedule, Int[np.ndarray, "requests lanes"]]:
     """The schedule, and for each time in `at` the segment that ends there (-1 for NaN)."""
-    requests = np.empty((1, 0)) if at is None else at
     exposure = np.full((1, windows.times.shape[1]), np.nan) if windows.exposure is None else windows.exposure
-    parts = (windows.times, exposure, windows.start, requests)
+    parts = (windows.times, exposure, windows.start, at)
     lanes = max([*map(len, parts), *map(rows_of, inputs.values())])
     cuts = [_cut(*(part[cell % len(part)] for part in parts), inputs, cell) for cell in range(lanes)]
     count = max(len(cut.ends) for cut in cuts)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..data.data import Data
 from ..data.schedule import Schedule
-from ..model.binding import Params, parameter_values, readings
+from ..model.binding import Params, bound, parameter_values
 from ..model.model import Model
 from ..propagation.driver import Cells
 from .lna import LNA
@@ -26,8 +26,8 @@ def log_likelihood(
     `params` maps each name to a number or to a `(cells,)` array. It works under `jit`, `vmap`, `grad`, `jvp` and
     `hessian`. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
     """
-    values = readings(model, data)
-    check_method(method)
+    model, values = bound(model, data)
+    check_method(method, model)
     params = parameter_values(model, params, data.inputs, len(data))
     return _compiled(model, method, params, data._schedule, values, bool(per_cell))
 

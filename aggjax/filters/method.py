@@ -2,15 +2,17 @@
 
 import abc
 import inspect
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.schedule import Schedule
-from ..errors import ModelError
+from ..errors import ModelError, listed
 from ..model.model import Model
 from ..propagation.driver import Cells
 
@@ -18,14 +20,26 @@ from ..propagation.driver import Cells
 class Paths(NamedTuple):
     """At the end of every segment."""
 
-    score: Float[Array, " cells"]
+    scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
     mean: Float[Array, "segments species cells"]
     cov: Float[Array, "segments species species cells"]
     predicted: Float[Array, "segments channels cells"]  # each reading, from those before its time
     predicted_variance: Float[Array, "segments channels cells"]
+    diagnostics: dict[str, Float[Array, " cells"]] | None = None
+    marginals: dict[str, Float[Array, "segments counts cells"]] | None = None
+    samples: Float[Array, "segments paths species cells"] | None = None
+
+
+class Request(NamedTuple):
+    smooth: bool
+    paths: int = 0  # how many to sample
 
 
 class Method(eqx.Module):
+    _samples_paths: ClassVar[bool] = False
+    _is_random: ClassVar[bool] = False  # its likelihood is an unbiased estimate, with no gradient
+    _can_doubt: ClassVar[bool] = False  # its paths have diagnostics
+
     @abc.abstractmethod
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         """Each cell's log-likelihood, differentiable in `cells.params`; -inf where it cannot be had.
@@ -34,7 +48,22 @@ class Method(eqx.Module):
         """
 
     @abc.abstractmethod
-    def _paths(self, model: Model, cells: Cells, smooth: bool) -> Paths: ...
+    def _paths(self, model: Model, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths: ...
+
+    @abc.abstractmethod
+    def _check(self, model: Model) -> None:
+        """Refuse a model that it cannot treat, and name a method that can."""
+
+    def _concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
+        """Each doubt about its own accuracy, with the cells that it is about."""
+        return []
+
+    def _surrogate(self, model: Model) -> "Method":
+        """A cheap method with much the same optimum, for the search."""
+        return self
+
+    def _reseeded(self, key: PRNGKeyArray) -> Self:
+        return self
 
     @abc.abstractmethod
     def _arguments(self) -> dict[str, Any]:
@@ -58,9 +87,15 @@ def methods(base: type = Method) -> dict[str, type]:
     return found if inspect.isabstract(base) else {base.__name__: base} | found
 
 
-def check_method(method: Any) -> None:
+def check_method(method: Any, model: Model) -> None:
     if not isinstance(method, Method):
         raise ModelError(f"method must be an approximation such as aj.LNA(), not {method!r}.")
+    method._check(model)
+
+
+def worded(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[str]:
+    named = [([cells[index] for index in np.flatnonzero(affected)], text) for affected, text in concerns]
+    return [f"In {len(names)} cell(s) ({listed(names, 5)}), {text}" for names, text in named if names]
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The Gaussian filter: one scan over the schedule, which propagates and then updates."""
+"""The scan that every Gaussian method shares: along the schedule, propagate and then update."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,43 +14,39 @@ from ..propagation.initial import initial_moments
 from ..propagation.kernel import as_one_kernel
 from ..propagation.lanes import total
 from ..propagation.state import Context, Moments, Propagator
-from .update import Innovation, Reading, linearised_readings, updated
+from .update import Update, kalman_update
 
 
-class Step(NamedTuple):
-    """What happened at one segment's end."""
+class Filter(NamedTuple):
+    restart: bool = True
+    closure: str | None = None
+    # Takes the segment's slice of the series.
+    update: Callable[[Context, Moments, Any], Update] = kalman_update
 
-    context: Context
-    before: Moments
-    readings: list[Reading]
-    innovations: list[Innovation]
-    after: Moments
+    def run(
+        self,
+        model: Model,
+        propagator: Propagator,
+        cells: Cells,
+        record: Callable[[Moments, Update], Any] = lambda before, update: None,
+        with_transitions: bool = False,
+        series: Any = None,
+    ) -> tuple[Float[Array, " cells"], Any, Bool[Array, " cells"]]:
+        """Each cell's log-likelihood, what `record` kept of each step, and where the solver gave up."""
+        first, species = cells.context(model), len(model.species)
+        state = initial_moments(first, cells.count)
+        state = state._replace(path=None if self.restart else state.mean[:species], transition=state.cov if with_transitions else None)
 
+        def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[tuple[Moments, Any, Array], Any]:
+            (state, memory, score), (segment, values) = carry, item
+            context = Context(model, cells.params, segment, closure=self.closure)
+            before, memory = propagator.cross(context, state.opened(segment.opens, species), memory)
+            update = self.update(context, before, values)
+            score = total([score, *(innovation.score for innovation in update.innovations)])
+            return (update.after, memory, score), record(before, update)
 
-def run_filter(
-    model: Model,
-    propagator: Propagator,
-    cells: Cells,
-    *,
-    restart: bool,
-    with_transitions: bool = False,
-    record: Callable[[Step], Any] = lambda step: None,
-) -> tuple[Float[Array, " cells"], Any, Bool[Array, " cells"]]:
-    """Each cell's log-likelihood, what `record` kept of each step, and where the solver gave up."""
-    first, species = cells.context(model), len(model.species)
-    state = initial_moments(first, cells.count)
-    state = state._replace(path=None if restart else state.mean[:species], transition=state.cov if with_transitions else None)
-
-    def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any, Array], Any]:
-        (state, memory, score), (segment, values) = carry, item
-        context = Context(model, cells.params, segment)
-        before, memory = propagator.cross(context, state.opened(segment.opens, species), memory)
-        readings = linearised_readings(context, before)
-        after, innovations = updated(context, before, readings, values)
-        score = total([score, *(innovation.score for innovation in innovations)])
-        return (after, memory, score), record(Step(context, before, readings, innovations, after))
-
-    start = state, propagator.init(first, state), jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
-    (_, memory, score), records = as_one_kernel(lambda: lax.scan(advance, start, (cells.schedule, cells.series)))
-    gave_up = jnp.broadcast_to(propagator.gave_up(memory), score.shape)
-    return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, gave_up
+        start = state, propagator.init(first, state), jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
+        items = cells.schedule, cells.series if series is None else series
+        (_, memory, score), records = as_one_kernel(lambda: lax.scan(advance, start, items))
+        gave_up = jnp.broadcast_to(propagator.gave_up(memory), score.shape)
+        return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, gave_up

@@ -1,23 +1,25 @@
 """Hidden species over time."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..data.arrays import as_floats, collapsed
 from ..data.data import Data
 from ..data.inputs import Input
-from ..data.schedule import Schedule, at_segments, build_schedule, by_reading
-from ..errors import DataError, listed, warn, whole_number
-from ..model.binding import check_inputs, check_model, parameter_values, readings
+from ..data.schedule import Schedule, at_segments, by_reading
+from ..errors import DataError, ModelError, listed, warn, whole_number
+from ..model.binding import bound, check_inputs, check_model, parameter_values
 from ..model.model import Model
 from ..propagation.driver import Cells
+from ..randomness import Seed, as_key
 from ..workers import in_parallel
 from .likelihood import DEFAULT_METHOD
-from .method import Method, Paths, check_method, series_of
+from .method import Method, Paths, Request, check_method, series_of, worded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +35,9 @@ class Trajectories:
     - `mean` and `sd`: `(cells, times, species)`. `cov`: `(cells, times, species, species)`.
     - `predicted` and `predicted_sd`: each reading as foreseen from the earlier ones, noise included. `residuals`: its
       surprise in those standard deviations. All three are shaped like `data.values`, and are None for `moments`.
+    - `log_likelihood`: of each cell. `diagnostics`: the method's own, by name and cell.
+    - `marginals[species]`: with `FSP`, the probability of each count from 0, `(cells, times, counts)`.
+    - `paths`: those sampled by `smooth(paths=...)`, `(paths, cells, times, species)`.
     """
 
     times: Float[np.ndarray, "*cells times"]
@@ -43,6 +48,10 @@ class Trajectories:
     predicted: ByReading | None = None
     predicted_sd: ByReading | None = None
     residuals: ByReading | None = None
+    log_likelihood: Float[np.ndarray, " cells"] | None = None
+    diagnostics: dict[str, Float[np.ndarray, " cells"]] = dataclasses.field(default_factory=dict)
+    marginals: dict[str, Float[np.ndarray, "cells times counts"]] | None = None
+    paths: Float[np.ndarray, "paths cells times species"] | None = None
     _source: tuple[Model, Data, dict[str, Any]] | None = None  # with the parameters' mean values
 
     @property
@@ -88,7 +97,7 @@ def filter(
     `at` is `(times,)` or `(cells, times)`, and may lie inside a window, in a gap or past the last reading. By default
     it is the readings' times. If `params` is a `Posterior`, the result is the mixture over `draws` of its draws.
     """
-    return _given_data(model, data, params, at, method, draws, smooth=False)
+    return _given_data(model, data, params, at, method, draws, Request(smooth=False), 0)
 
 
 def smooth(
@@ -99,9 +108,14 @@ def smooth(
     at: ArrayLike | None = None,
     method: Method = DEFAULT_METHOD,
     draws: int = 100,
+    paths: int = 0,
+    seed: Seed = 0,
 ) -> Trajectories:
-    """The species at each time in `at`, given all the readings. The arguments are those of `filter`."""
-    return _given_data(model, data, params, at, method, draws, smooth=True)
+    """The species at each time in `at`, given all the readings. The arguments are those of `filter`.
+
+    With `FSP` or `Particle`, it also samples `paths` paths of each cell from the posterior.
+    """
+    return _given_data(model, data, params, at, method, draws, Request(True, whole_number("paths", paths, least=0)), seed)
 
 
 def moments(
@@ -119,7 +133,7 @@ def moments(
     nothing = Data([np.nan], start, start=start, inputs=inputs)
     check_inputs(model, nothing.inputs)
     values = np.full((1, 1, len(model.channels)), np.nan)
-    return _trajectories(model, nothing, values, params, _requests(times, nothing, "times"), method, draws, False)[0]
+    return _trajectories(model, nothing, values, params, _requests(times, nothing, "times"), method, draws, Request(False), 0)[0]
 
 
 def _requests(at: Any, data: Data, what: str) -> Float[np.ndarray, "rows times"]:
@@ -132,41 +146,55 @@ def _requests(at: Any, data: Data, what: str) -> Float[np.ndarray, "rows times"]
     return collapsed(at)
 
 
-def _given_data(model: Model, data: Data, params: Any, at: Any, method: Method, draws: int, smooth: bool) -> Trajectories:
-    values = np.asarray(readings(model, data))
+def _given_data(model: Model, data: Data, params: Any, at: Any, method: Method, draws: int, request: Request, seed: Seed) -> Trajectories:
+    model, values = bound(model, data)
     at = data._windows.times if at is None else _requests(at, data, "at")
-    result, paths, schedule = _trajectories(model, data, values, params, at, method, draws, smooth)
+    result, paths, schedule = _trajectories(model, data, values, params, at, method, draws, request, seed)
     order = [model.channels.index(name) for name in data.channels or model.channels]
     predicted, variance = (by_reading(each, schedule, values.shape[1])[..., order] for each in paths[3:5])
+    if not model.channels:
+        return result
     with np.errstate(all="ignore"):
         sd = np.sqrt(variance)
         return dataclasses.replace(result, predicted=predicted, predicted_sd=sd, residuals=(data.values - predicted) / sd)
 
 
 def _trajectories(
-    model: Model, data: Data, values: np.ndarray, params: Any, at: np.ndarray, method: Method, draws: int, smooth: bool
+    model: Model, data: Data, values: Any, params: Any, at: np.ndarray, method: Method, draws: int, request: Request, seed: Seed
 ) -> tuple[Trajectories, Paths, Schedule]:
-    check_method(method)
+    check_method(method, model)
+    if request.paths and not method._samples_paths:
+        raise ModelError(f"{type(method).__name__} gives moments, not paths. Use method=aj.FSP(...) or aj.Particle(...).")
     sets = params._parameter_sets(whole_number("draws", draws)) if hasattr(params, "_parameter_sets") else [params]
     sets = [parameter_values(model, each, data.inputs, len(data)) for each in sets]
     start = data._windows.start[:, None]
     reached = np.where(at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start))
-    schedule, requested = build_schedule(data._windows, data.inputs, reached)
+    schedule, requested = data._schedule_with(reached)
     series = series_of(values, schedule)
-    paths = _mixture(in_parallel(lambda each: method._paths(model, Cells(each, schedule, series), smooth), sets, compiled=False))
-    mean, cov = at_segments(paths.mean, requested), at_segments(paths.cov, requested)
-    _warn_of_failures(data.cells, ~np.isfinite(paths.score) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1))
-    times = np.array(at[0] if len(at) == 1 else at)
-    source = model, data, {name: np.mean([each[name] for each in sets], axis=0) for name in sets[0]}
-    return Trajectories(times, model.species, data.cells, mean, (cov + cov.mT) / 2, _source=source), paths, schedule
+    key, each_request = as_key(seed), request._replace(paths=-(-request.paths // len(sets)))
 
+    def run(index: int) -> Paths:
+        return method._paths(model, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index))
 
-def _warn_of_failures(cells: Sequence[str], failed: np.ndarray) -> None:
-    if failed.any():
-        warn(
-            f"The filter failed in {failed.sum()} cell(s): {listed(cells[index] for index in np.flatnonzero(failed))}. "
-            "A parameter is impossible or the solution explodes, and the results from there on are NaN."
-        )
+    paths = _mixture(in_parallel(run, range(len(sets)), compiled=False))
+    mean, cov, scores = at_segments(paths.mean, requested), at_segments(paths.cov, requested), np.sum(paths.scores, axis=0)
+    failed = ~np.isfinite(scores) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1)
+    cause = "the filter failed, and the results from there on are NaN. A parameter or a reading is impossible, or the solution explodes."
+    for concern in worded([(failed, cause), *method._concerns(paths.diagnostics or {})], data.cells):
+        warn(concern)
+    result = Trajectories(
+        np.array(at[0] if len(at) == 1 else at),
+        model.species,
+        data.cells,
+        mean,
+        (cov + cov.mT) / 2,
+        log_likelihood=np.where(np.isfinite(scores), scores, -np.inf),
+        diagnostics=dict(paths.diagnostics or {}),
+        marginals=paths.marginals and {name: at_segments(paths.marginals[name], requested) for name in model.species},
+        paths=np.moveaxis(at_segments(paths.samples, requested), 2, 0)[: request.paths] if request.paths else None,
+        _source=(model, data, {name: np.mean([each[name] for each in sets], axis=0) for name in sets[0]}),
+    )
+    return result, paths, schedule
 
 
 def _mixture(parts: list[Paths]) -> Paths:
@@ -174,10 +202,13 @@ def _mixture(parts: list[Paths]) -> Paths:
     if len(parts) == 1:
         return parts[0]
 
-    def average(arrays: Any) -> Any:
-        return sum(arrays) / len(parts)
+    def average(*arrays: Any) -> Any:
+        return sum(arrays) / len(arrays)
 
-    mean, predicted = average(part.mean for part in parts), average(part.predicted for part in parts)
-    cov = average(part.cov + (part.mean - mean)[:, None] * (part.mean - mean)[:, :, None] for part in parts)
-    variance = average(part.predicted_variance + (part.predicted - predicted) ** 2 for part in parts)
-    return Paths(average(part.score for part in parts), mean, cov, predicted, variance)
+    mixed = jax.tree.map(average, *parts)
+    gaps = [part.mean - mixed.mean for part in parts]
+    return mixed._replace(
+        cov=mixed.cov + average(*(gap[:, None] * gap[:, :, None] for gap in gaps)),
+        predicted_variance=mixed.predicted_variance + average(*((part.predicted - mixed.predicted) ** 2 for part in parts)),
+        samples=None if mixed.samples is None else np.concatenate([part.samples for part in parts], axis=1),
+    )

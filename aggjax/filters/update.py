@@ -1,11 +1,13 @@
 """Taking in the readings at a segment's end."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from ..model.noise import Noise
 from ..model.scope import Value
 from ..propagation.lanes import total
 from ..propagation.state import Context, Moments
@@ -16,27 +18,38 @@ class Reading(NamedTuple):
 
     offset: Value
     slopes: dict[int, Value]
-    noise_settings: list[Value]
+    noise: Noise | None = None
+    noise_settings: Sequence[Value] = ()
 
     def of(self, state: Float[Array, "size ..."]) -> Value:
         """The linear part, applied along the first axis."""
         zero = [] if self.slopes else [0 * state[0]]
         return total([*zero, *(jnp.broadcast_to(slope, state.shape[1:]) * state[k] for k, slope in self.slopes.items())])
 
+    def signal(self, state: Moments) -> tuple[Array, Array, Float[Array, "size lanes"]]:
+        """The signal's mean, its variance, and its covariance with the state."""
+        cross = self.of(state.cov)
+        return self.offset + self.of(state.mean), self.of(cross), cross
+
+    def predicted(self, state: Moments) -> tuple[Array, Array]:
+        """The reading's mean and variance."""
+        mean, spread, _ = self.signal(state)
+        return (mean, spread) if self.noise is None else self.noise._matched(mean, spread, *self.noise_settings)
+
 
 class Innovation(NamedTuple):
     """One channel's update. All are zero where its reading is missing."""
 
-    cross: Float[Array, "size lanes"]  # the covariance of the state with the reading
+    cross: Float[Array, "size lanes"]  # the covariance of the state with the signal
     precision: Float[Array, " lanes"]
-    residual: Float[Array, " lanes"]
+    pull: Float[Array, " lanes"]  # the precision times the residual
     score: Float[Array, " lanes"]
 
 
 def linearised_readings(context: Context, state: Moments) -> list[Reading]:
     model = context.model
     anchor = state.anchor(len(model.species))
-    scope = context.closing_scope(anchor)
+    scope = context.given(state.cov).closing_scope(anchor)
     signals, slopes = model._snapshots.linearised(scope)
     snapshots, integrals = iter(range(len(signals))), iter(range(len(anchor), model._size))
     readings = []
@@ -47,40 +60,48 @@ def linearised_readings(context: Context, state: Moments) -> list[Reading]:
             index = next(snapshots)
             row = {k: slope for (i, k), slope in slopes.items() if i == index}
             offset = signals[index] - total(slope * anchor[k] for k, slope in row.items())
-        readings.append(Reading(offset, row, settings.values(scope)))
+        readings.append(Reading(offset, row, channel.noise, settings.values(scope)))
     return readings
 
 
-def predicted(context: Context, channel: int, reading: Reading, state: Moments) -> tuple[Array, Array, Array]:
-    """The reading's mean, its variance, and its covariance with the state."""
-    noise = context.model._channels[channel].noise
-    mean, cross = reading.offset + reading.of(state.mean), reading.of(state.cov)
-    variance = reading.of(cross)
-    return mean, variance if noise is None else variance + noise._variance(mean, *reading.noise_settings), cross
-
-
-def updated(
-    context: Context, state: Moments, readings: list[Reading], values: Float[Array, "channels lanes"]
-) -> tuple[Moments, list[Innovation]]:
-    """Channels are taken in one after another. Their noises are independent, so no matrix needs inverting."""
-    innovations = []
-    for channel, (reading, value) in enumerate(zip(readings, values, strict=True)):
-        mean, variance, cross = predicted(context, channel, reading, state)
-        innovation = _innovation(~jnp.isnan(value), value - mean, variance, cross)
-        cross, precision, residual, _ = innovation
-        state = state._replace(
-            mean=state.mean + cross * (precision * residual)[None],
-            cov=state.cov - cross[:, None] * cross[None] * precision[None, None],
-        )
-        innovations.append(innovation)
-    if context.model.dynamics._counts and state.path is None:
-        is_species = (np.arange(len(state.mean)) < len(context.model.species))[:, None]
-        state = state._replace(mean=jnp.where(is_species & (state.mean < 0), 0.0, state.mean))
-    return state, innovations
-
-
-def _innovation(seen: Bool[Array, " lanes"], residual: Array, variance: Array, cross: Array) -> Innovation:
+def matched_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
+    """Kalman's update. Where the noise is not Gaussian it is the best one that is linear in the reading."""
+    seen, (mean, variance) = ~jnp.isnan(value), reading.predicted(state)
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
-    residual = jnp.where(seen, residual, 0.0)
+    residual = jnp.where(seen, value - mean, 0.0)
     score = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
-    return Innovation(jnp.where(seen[None], cross, 0.0), precision, residual, score)
+    pull, gain = precision * residual, reading.noise and reading.noise._gain(*reading.noise_settings)
+    if gain is not None:
+        precision, pull = precision * gain**2, pull * gain
+    return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, pull, score)
+
+
+def taken_in(state: Moments, innovation: Innovation) -> Moments:
+    cross, precision, pull, _ = innovation
+    return state._replace(mean=state.mean + cross * pull[None], cov=state.cov - cross[:, None] * cross[None] * precision[None, None])
+
+
+def floored(context: Context, state: Moments) -> Moments:
+    """A network restarts from a mean that is not negative."""
+    if not context.model.dynamics._counts or state.path is not None:
+        return state
+    is_species = (np.arange(len(state.mean)) < len(context.model.species))[:, None]
+    return state._replace(mean=jnp.where(is_species & (state.mean < 0), 0.0, state.mean))
+
+
+class Update(NamedTuple):
+    """What happened at one segment's end. The channels come first among the readings."""
+
+    after: Moments
+    readings: list[Reading]
+    innovations: list[Innovation]
+    extra: Any = None
+
+
+def kalman_update(context: Context, state: Moments, values: Float[Array, "channels lanes"]) -> Update:
+    """Channels are taken in one after another. Their noises are independent, so no matrix needs inverting."""
+    readings, innovations = linearised_readings(context, state), []
+    for reading, value in zip(readings, values, strict=True):
+        innovations.append(matched_innovation(reading, state, value))
+        state = taken_in(state, innovations[-1])
+    return Update(floored(context, state), readings, innovations)

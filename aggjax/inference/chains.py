@@ -78,12 +78,15 @@ def advance(
     _, tune, _ = dual_averaging_adaptation(kernel.target_acceptance)
 
     def run_group(transport: Transport, chain: Chain, group: Array) -> tuple[Chain, Record]:
-        density, stream = transported_density(target, transport, None if pooled else group), jax.random.fold_in(key, group)
+        stream = jax.random.fold_in(key, group)
 
         def step(index: Array, carry: tuple[Chain, Record]) -> tuple[Chain, Record]:
             (point, tuning, metric), records = carry
             size, row = jnp.exp(tuning.log_step_size), index // thin
-            point, outcome = kernel.step(jax.random.fold_in(stream, first * thin + index), point, density, size, metric)
+            step_key = jax.random.fold_in(stream, first * thin + index)
+            # Fresh random numbers at each step make a chain on an unbiased estimate exact.
+            reseeded = target._using(target._method._reseeded(step_key))
+            point, outcome = kernel.step(step_key, point, transported_density(reseeded, transport, None if pooled else group), size, metric)
             tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tune(tuning, outcome.acceptance_rate), tuning)
             outcome = outcome._replace(acceptance_rate=outcome.acceptance_rate / thin)
             totals = jax.tree.map(lambda total, new: total.at[row].set(total[row] + new), records.outcome, outcome)
@@ -127,7 +130,7 @@ def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArra
     transport = jax.device_put(transport)
 
     def arguments(run: Run, chain: int, count: int) -> tuple[Any, ...]:
-        span = run.done, count, plan.thin, run.done < plan.warmup
+        span = run.done, count, plan.thin, run.done < plan.warmup and not target._method._is_random
         return target, transport, jax.tree.map(lambda leaf: leaf[chain], run.chains), keys[chain], span
 
     def chunk(run: Run, count: int, chain: int) -> tuple[Chain, Record]:

@@ -104,6 +104,8 @@ def _cell_likelihoods(posterior: Posterior) -> Float[np.ndarray, "draws cells"]:
     from scipy.special import logsumexp
 
     target, cells = posterior._live_problem().target(), len(posterior.data)
+    if target._method._is_random:
+        raise ModelError("Leaving a cell out needs its likelihood, which Particle only estimates. Sample with method=aj.LNA() or aj.EP().")
     if improper := [name for name in target._local if name in target._unknowns and target._unknowns[name].prior is None]:
         raise ModelError(f"A new cell cannot be predicted while {listed(improper)} has a Free for each cell. Use a prior.")
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in posterior.draws.items()}

@@ -2,17 +2,31 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from ..errors import listed
+from ..filters.method import Request, worded
+from ..randomness import as_key
 from .identifiability import Verdict
 from .optimum import Optimum
+from .target import Target
 
 
 def in_cells(cells: Sequence[str], affected: np.ndarray, pooled: bool) -> str:
     """The opening of a sentence about some of the cells that were treated separately."""
     names = [cells[index] for index in np.flatnonzero(affected)]
     return "" if pooled else f"In {len(names)} of {len(cells)} cells ({listed(names, 5)}): "
+
+
+def method_concerns(target: Target, vector: np.ndarray, cells: Sequence[str]) -> list[str]:
+    """The method's own doubts at one point, such as a truncation or an iteration that does not settle."""
+    method = target._method
+    if not method._can_doubt:
+        return []
+    block = target._cells._replace(params=target.constrain(np.nan_to_num(vector)))
+    diagnostics = method._paths(target._model, block, Request(smooth=not method._samples_paths), as_key(0)).diagnostics
+    return worded(method._concerns(jax.device_get(diagnostics)), cells)
 
 
 def concerns_about(optimum: Optimum, verdict: Verdict, cells: Sequence[str], pooled: bool, is_fit: bool) -> list[str]:

@@ -45,6 +45,8 @@ def encoded(value: Any) -> Any:
         return {"array": np.asarray(value).tolist()} if value.ndim else value.item()
     if isinstance(value, list | tuple):
         return {type(value).__name__: [encoded(each) for each in value]}
+    if isinstance(value, dict):
+        return {"dict": {key: encoded(each) for key, each in value.items()}}
     name = type(value).__name__
     registry = next((key for key, classes in _registries().items() if classes.get(name) is type(value)), None)
     try:
@@ -78,6 +80,8 @@ def decoded(record: Any) -> Any:
         return Unstored(record["unstored"])
     if "array" in record:
         return np.array(record["array"])
+    if "dict" in record:
+        return {key: decoded(each) for key, each in record["dict"].items()}
     for kind in (list, tuple):
         if kind.__name__ in record:
             return kind(map(decoded, record[kind.__name__]))

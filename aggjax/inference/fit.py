@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..data.data import Data
-from ..errors import warn
+from ..errors import ModelError, warn
 from ..filters.likelihood import DEFAULT_METHOD
 from ..filters.method import Method
 from ..io.files import PathLike
 from ..model.binding import Params
 from ..model.model import Model
 from ..randomness import Seed, as_key, generator
-from .concerns import concerns_about
+from .concerns import concerns_about, method_concerns
 from .identifiability import Verdict, examine
 from .locate import Problem, find_start
 from .marginal import Marginal
@@ -104,7 +104,10 @@ def fit(
     """
     check_optimizer(optimizer)
     problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
-    objective, points, rivals = find_start(problem, problem.target(), False, generator(key) if search else None)
+    target = problem.target()
+    if method._is_random:
+        raise ModelError(f"{type(method).__name__}'s likelihood is too noisy to maximise. Fit with method=aj.LNA(), or use sample(sampler='mh').")
+    objective, points, rivals = find_start(problem, target, False, generator(key) if search else None)
     if optimizer is None or optimizer == "lbfgs":
         optimum = polished(objective, points)
     else:
@@ -112,6 +115,7 @@ def fit(
         optimum = assessed(objective, points, assessed(objective, points).curvature)
     verdict = examine(optimum, rivals)
     concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
+    concerns += method_concerns(target, objective.vector(optimum.points), data.cells)
     for concern in concerns:
         warn(concern)
     return _result(problem, optimum, verdict, tuple(concerns))

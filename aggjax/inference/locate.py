@@ -9,7 +9,7 @@ import numpy as np
 from ..data.data import Data
 from ..errors import ModelError, listed
 from ..filters.method import Method
-from ..model.binding import readings, with_defaults
+from ..model.binding import bound, with_defaults
 from ..model.model import Model
 from ..randomness import Seed, as_key
 from .marginal import Marginal
@@ -29,9 +29,8 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed) -> "Problem":
-        readings(model, data)
         numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
-        given = with_defaults(model, params, data.inputs)
+        given = with_defaults(bound(model, data)[0], params, data.inputs)
         return cls(model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers)
 
     def target(self) -> Target:
@@ -111,7 +110,7 @@ def _untied(target: Target, guess: Mapping[str, Any]) -> np.ndarray:
     values = dict(guess)
     for name, _ in target._families:
         values[f"{name}_mean"], values[f"{name}_cv"] = guess[name], 0.3
-    vector = np.asarray(target.unconstrain(values), float)
+    vector = np.array(target.unconstrain(values), float)
     for index, name in enumerate(target._shared):  # a guess may lie outside a prior's bounds
         if name in _spreads(target):
             vector[index] = np.clip(np.nan_to_num(vector[index]), *np.asarray(target._unknowns[name].quantiles)[[0, -1]])

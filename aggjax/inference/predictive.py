@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ..data.data import Data
 from ..data.schedule import by_reading
 from ..errors import ModelError, warn, whole_number
-from ..model.binding import fixed_value, readings, with_defaults
+from ..model.binding import bound, fixed_value, with_defaults
 from ..model.model import Model
 from ..randomness import Seed, as_key, generator
 from ..simulation.simulate import chosen_simulator, simulate_cells
@@ -39,12 +39,12 @@ def predictive(
     seed: Seed = 0,
     max_events: int = 1_000_000,
 ) -> Predictive:
-    """Simulate `draws` replicates with the cells, times, exposures and inputs of `data`.
+    """Simulate `draws` replicates with the cells, times, exposures and inputs of `data`, but no constraint.
 
     `params` is a mapping with priors for the prior predictive, a `Posterior` for the posterior predictive, or a `Fit`.
     `simulator` and `max_events` are as for `simulate`, but a cell that cannot be finished is left NaN, with a warning.
     """
-    readings(model, data)
+    model, _ = bound(model, data)
     key, simulator, draws, cells = as_key(seed), chosen_simulator(model, simulator), whole_number("draws", draws), len(data)
     if hasattr(params, "_parameter_sets"):
         sets = [with_defaults(model, each, data.inputs) for each in params._parameter_sets(draws)]

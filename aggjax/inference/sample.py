@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..randomness import Seed, as_key, generator
 from .chains import Plan, continued, first_run
 from .checkpoint import Checkpoint, State
-from .concerns import concerns_about, in_cells
+from .concerns import concerns_about, in_cells, method_concerns
 from .diagnostics import Statistics, convergence_concerns, convergence_statistics, transition_concerns
 from .identifiability import examine
 from .importance import WORST_PARETO_K, importance_draws
@@ -70,6 +70,8 @@ def sample(
         raise ModelError(f"sampler must be one of {listed([*KERNELS, 'laplace'])}, not {sampler!r}.")
     problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
     target, chains, draws = problem.target(), whole_number("chains", chains), whole_number("draws", draws)
+    if method._is_random and (sampler not in ("mh", "adaptive_mh") or not pooled):
+        raise ModelError(f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or 'adaptive_mh', with pooled=True.")
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
         posterior = _by_importance(problem, target, key, settings)
@@ -88,10 +90,12 @@ def sample(
 
 def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[str], Transport, Objective]:
     """What is wrong with the optimum, the coordinates round it, and the loss over all parameters."""
-    objective, points, rivals = find_start(problem, target, True, generator(key))
+    guide = problem._replace(method=problem.method._surrogate(target._model)) if problem.method._is_random else problem
+    objective, points, rivals = find_start(guide, target._using(guide.method), True, generator(key))
     optimum = polished(objective, points)
     concerns = concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
-    return concerns, transport_from(optimum), (Joint if problem.pooled else Separate)(target, True)
+    concerns += method_concerns(target, objective.vector(optimum.points), problem.data.cells)
+    return concerns, transport_from(optimum), (Joint if problem.pooled else Separate)(target._using(guide.method), True)
 
 
 def _run_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any) -> State:
@@ -99,6 +103,8 @@ def _run_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan,
     if state is None:
         concerns, transport, objective = _centred(problem, target, key)
         starts = dispersed(objective, transport, plan.chains, generator(key, 1))
+        if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
+            starts = starts._replace(logdensity=np.full_like(starts.logdensity, -1e30))
         state = State(concerns, transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC))
     bar.set_description("Compiling")
     try:

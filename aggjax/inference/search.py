@@ -57,9 +57,18 @@ def descended(objective: Objective, starts: np.ndarray, budget: int, chosen: np.
 
 def search(objective: Objective, rng: np.random.Generator | None) -> Found:
     """Rough optima of each group, the best first. Their losses are infinite if no point could be evaluated."""
-    if rng is None:
-        centre = np.array([objective.target._unknowns[name].centre for name in objective.shared])
-        return descended(objective, np.tile(centre, (objective.groups, 1, 1)), 60 + 15 * len(centre))
+    target = objective.target
+    starts = np.tile([target._unknowns[name].centre for name in objective.shared], (objective.groups, 1, 1))
+    if rng is not None:
+        surrogate = target._method._surrogate(target._model)
+        if surrogate is target._method:
+            return _widely(objective, rng)
+        starts = np.concatenate([_widely(type(objective)(target._using(surrogate), bool(objective.jacobian)), rng).points[:, :1], starts], axis=1)
+        objective = objective.using(target._method._rough(stiff=True))
+    return descended(objective, starts, 60 + 15 * starts.shape[2]).best(starts.shape[1])
+
+
+def _widely(objective: Objective, rng: np.random.Generator) -> Found:
     candidates, method = Candidates(objective.target, objective.shared, rng), objective.target._method
     size, own_start = len(candidates.centre), np.zeros((objective.groups, 1), int)
     rough = objective.using(method._rough(stiff=False)).on_fewer_cells(_MOST_CELLS)

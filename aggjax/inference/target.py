@@ -1,5 +1,6 @@
 """The posterior density as a function of one unconstrained vector."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..errors import DataError, ModelError, listed
 from ..filters.likelihood import DEFAULT_METHOD
 from ..filters.method import Method, check_method, series_of
 from ..filters.sensitivities import forward_differentiable, with_slopes
-from ..model.binding import Params, fixed_value, readings, with_defaults
+from ..model.binding import Params, bound, fixed_value, with_defaults
 from ..model.model import Model
 from ..propagation.driver import Cells
 from .parameters import PerCell, Population, is_inferred, population_density
@@ -37,9 +38,9 @@ class Target(eqx.Module):
     _families: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the local names that have a population
 
     def __init__(self, model: Model, data: Data, params: Mapping[str, Any], *, method: Method = DEFAULT_METHOD) -> None:
-        values = readings(model, data)
-        check_method(method)
-        if np.isnan(values).all():
+        model, values = bound(model, data)
+        check_method(method, model)
+        if np.isnan(values).all() and not data.constraints:
             raise DataError("Every reading is missing, so there is nothing to infer from.")
         given = _with_population_settings(with_defaults(model, params, data.inputs), model)
         fixed = {name: _known(name, value, len(data)) for name, value in given.items() if not is_inferred(value)}
@@ -119,7 +120,9 @@ class Target(eqx.Module):
         return with_slopes(_densities, self._shared + self._local, True, self._split(vector), (self, jacobian, exhaustive))
 
     def _using(self, method: Method) -> "Target":
-        return eqx.tree_at(lambda target: target._method, self, method)
+        other = copy.copy(self)
+        object.__setattr__(other, "_method", method)
+        return other
 
     def _of_cells(self, index: Int[Array, " chosen"]) -> "Target":
         return eqx.tree_at(lambda target: target._cells, self, self._cells.take(index))

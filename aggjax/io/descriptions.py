@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.background import Background
+from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
 from ..errors import ModelError, listed, suggestion
@@ -31,7 +32,7 @@ def check_keys(table: Any, where: str, allowed: tuple[str, ...], required: tuple
 def describe_model(model: Model) -> dict[str, Any] | None:
     """None for a model given as JAX code, which cannot be stored as text."""
     dynamics = model.dynamics
-    if not all(isinstance(law, type(model._start)) for law in dynamics._laws):
+    if not dynamics._is_typed:
         return None
     laws = {key: dict(pairs) for key, pairs in dynamics._texts} if isinstance(dynamics, SDE) else {"reactions": repr(dynamics)}
     return laws | {
@@ -96,7 +97,10 @@ def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if data._background is not None:
         arrays |= {f"background_{name}": array for name, array in data._background._asdict().items()}
     inputs = [[name, signal.interpolation] for name, signal in data.inputs.items()]
-    labels = {"cells": data.cells, "channels": data.channels, "inputs": inputs, "notes": data._notes}
+    for index, each in enumerate(data.constraints):
+        arrays |= {f"constraint_{index}_start": each.start, f"constraint_{index}_end": each.end}
+    constraints = [[each.loss, each.steps] for each in data.constraints]
+    labels = {"cells": data.cells, "channels": data.channels, "inputs": inputs, "constraints": constraints, "notes": data._notes}
     return labels, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
@@ -111,6 +115,10 @@ def build_data(labels: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> D
             name: Input(arrays[f"input_{index}_times"], arrays[f"input_{index}_values"], interpolation)
             for index, (name, interpolation) in enumerate(labels["inputs"])
         },
+        constraints=[
+            Constraint(loss, arrays[f"constraint_{index}_start"], arrays[f"constraint_{index}_end"], steps=steps)
+            for index, (loss, steps) in enumerate(labels["constraints"])
+        ],
         cells=labels["cells"],
     )
     has_background = "background_levels" in arrays

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import as_rows
+from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
 from ..errors import DataError, listed
@@ -41,13 +42,14 @@ def read(
     encoding: str | None = None,
     start: Any = None,
     inputs: Mapping[str, Input] | None = None,
+    constraints: Sequence[Constraint] = (),
 ) -> Data:
     """Read a CSV, TSV, text, xlsx or xls file, or a DataFrame. Print the result to see what was understood.
 
     The layout is found where the table shows it; what is ambiguous is refused, naming the argument that settles it.
     A column is given by its name, or by its position from 0.
 
-    - `exposure`, `start`, `inputs`: as for `Data`, in the unit of time after `time_scale`.
+    - `exposure`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
     - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if there is no such column.
     - `stamp`: whether a time marks its window's `"start"`, `"middle"` or `"end"`.
     - `layout`: `"columns"` or `"rows"` for one of those for each cell, or `"long"` for a row for each reading.
@@ -78,7 +80,7 @@ def read(
             times = times + _SHARE_AFTER_STAMP[stamp] * as_rows(exposure, "exposure", *values.shape[:2])
             notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
         by_channel = dict(zip(records.channels, np.moveaxis(values, 2, 0), strict=True)) if records.channels else values
-        data = Data(by_channel, times, exposure=exposure, start=start, inputs=inputs, cells=cells)
+        data = Data(by_channel, times, exposure=exposure, start=start, inputs=inputs, constraints=constraints, cells=cells)
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__

@@ -37,7 +37,7 @@ def _time_columns(table: Table, time: Any, interval: float | None) -> list[int]:
     if labelled:
         return labelled
     name, kinds, numbers = table.names[0], table.grid.kinds[table.rows, 0], table.grid.numbers[table.rows, 0]
-    is_corner = table.has_header and (not name or vocabulary.identity_rank(name) > 0 and table.grid.is_transposed)
+    is_corner = table.has_header and (not name or (vocabulary.identity_rank(name) > 0 and table.grid.is_transposed))
     is_evident = np.mean(kinds >= Kind.CLOCK) > 0.5 or (is_corner and not (np.diff(numbers) <= 0).any())
     if len(table.names) < 2 or vocabulary.names_one_cell(name) or not (is_evident or is_regular(numbers)):
         raise DataError(

@@ -36,11 +36,26 @@ def check_exposure(model: Model, has_exposure: bool) -> None:
         )
 
 
-def readings(model: Model, data: Data) -> Float[Array | np.ndarray, "cells times channels"]:
-    """The data's values, with the channels in the model's order."""
+def bound(model: Model, data: Data) -> tuple[Model, Float[Array | np.ndarray, "cells times channels"]]:
+    """The model with the data's constraints, and the data's values with the channels in the model's order."""
+    values = _readings(model, data)
+    for index, (name, channel) in enumerate(model._observe.items()):
+        if channel.noise and isinstance(values, np.ndarray) and (low := values[..., index] < channel.noise._least_reading).any():
+            cell, reading = np.argwhere(low)[0]
+            raise DataError(
+                f"Reading {reading + 1} of cell {data.cells[cell]!r} is {values[cell, reading, index]:g}, which the "
+                f"{type(channel.noise).__name__} noise of {name!r} cannot give. Mark it as missing, or choose another noise."
+            )
+    losses = [each.loss for each in data.constraints]
+    return model._constrained(losses) if losses or model._losses.trees else model, values
+
+
+def _readings(model: Model, data: Data) -> Float[Array | np.ndarray, "cells times channels"]:
     check_model(model)
     if not isinstance(data, Data):
         raise DataError(f"data must be an aj.Data(values, times) or come from aj.read, not {type(data).__name__}.")
+    if not model.channels and data.constraints and np.isnan(data.values).all():
+        return data.values[..., :0]
     if not model.channels:
         raise ModelError("The model has no channel. Say how it is read, as in observe={'light': aj.Integral('k*P')}.")
     check_inputs(model, data.inputs)

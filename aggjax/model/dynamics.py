@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import ModelError
-from .laws import Laws, Sparse
+from .laws import Formulas, Laws, Sparse
 from .parser import Expression, check_name
 from .scope import Scope, Value
-
 
 MAX_SPECIES = 200
 MAX_STATEMENTS = 5000
@@ -53,6 +52,11 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def _drift_and_loadings(self, scope: Scope) -> tuple[list[Value], Sparse]:
         """f and B of the Langevin equation dX = f dt + B dW."""
+
+    @property
+    def _is_typed(self) -> bool:
+        """As text, and not as JAX code."""
+        return all(isinstance(law, Formulas) for law in self._laws)
 
     def _directions(self) -> Float[np.ndarray, "species free"]:
         """An orthonormal basis of the changes that conservation laws allow."""

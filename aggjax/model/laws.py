@@ -12,6 +12,7 @@ import sympy as sp
 from jaxtyping import Array
 
 from ..errors import ModelError
+from .closures import Form, closed_form, used_species
 from .parser import Expression, check_name
 from .scope import Scope, Value, tiny_count
 from .symbols import TIME, Floored, Power, Step, Where
@@ -32,7 +33,11 @@ class Laws(eqx.Module):
 
     @abc.abstractmethod
     def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        """The values, and their slopes by (law, species)."""
+        """The values, and their slopes by (law, species). Under a closure, their expectations."""
+
+    def remainders(self, scope: Scope) -> Sparse:
+        """Under a closure, the part of each law's covariance with each species that the slopes do not give."""
+        return {}
 
     @property
     @abc.abstractmethod
@@ -55,10 +60,17 @@ class Formulas(Laws):
     def values(self, scope: Scope) -> list[Value]:
         return [scope(tree) for tree in self.trees]
 
+    def _forms(self, closure: str | None) -> list[Form]:
+        return [closed_form(_floored(tree, self.species) if self.counts else tree, self.species, closure) for tree in self.trees]
+
     def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        forms = [_with_slopes(tree, self.species, self.counts) for tree in self.trees]
-        slopes = {(row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form[1].items()}
-        return [scope(tree) for tree, _ in forms], slopes
+        forms = self._forms(scope.closure)
+        slopes = {(row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form.slopes.items()}
+        return [scope(form.value) for form in forms], slopes
+
+    def remainders(self, scope: Scope) -> Sparse:
+        forms = enumerate(self._forms(scope.closure))
+        return {(row, column): scope(each) for row, form in forms for column, each in form.remainders.items()}
 
     @property
     def uses_time(self) -> bool:
@@ -67,7 +79,7 @@ class Formulas(Laws):
     @property
     def degree(self) -> int | None:
         state = set(map(sp.Symbol, self.species))
-        slopes = [slope for tree in self.trees for slope in _with_slopes(tree, self.species, self.counts)[1].values()]
+        slopes = [slope for form in self._forms(None) for slope in form.slopes.values()]
         conditions = [node.args[0] for tree in self.trees for node in tree.atoms(Step, Where)]
         if any(tree.free_symbols & state for tree in slopes + conditions):
             return None
@@ -75,14 +87,10 @@ class Formulas(Laws):
 
 
 @functools.lru_cache(maxsize=4096)
-def _with_slopes(tree: sp.Expr, species: tuple[str, ...], counts: bool) -> tuple[sp.Expr, dict[int, sp.Expr]]:
-    used = {index: symbol for index, symbol in enumerate(map(sp.Symbol, species)) if tree.has(symbol)}
-    if counts:
-        floors = {symbol: Floored(symbol) for symbol in used.values()}
-        singular = [*tree.atoms(Power), *(node for node in tree.atoms(sp.Pow) if node.exp < 0 and node.base.is_Symbol)]
-        tree = tree.xreplace({node: node.xreplace(floors) for node in singular})
-    slopes = {index: tree.diff(symbol) for index, symbol in used.items()}
-    return tree, {index: slope for index, slope in slopes.items() if slope != 0}
+def _floored(tree: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
+    floors = {symbol: Floored(symbol) for symbol in used_species(tree, species).values()}
+    singular = [*tree.atoms(Power), *(node for node in tree.atoms(sp.Pow) if node.exp < 0 and node.base.is_Symbol)]
+    return tree.xreplace({node: node.xreplace(floors) for node in singular})
 
 
 class Function(Laws):

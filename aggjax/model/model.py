@@ -1,17 +1,21 @@
 """A model: dynamics, where they start, and how they are observed."""
 
+import copy
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+import sympy as sp
 
+from ..data.constraints import gate_name
 from ..errors import ModelError, listed, suggestion
 from .channels import Channel, Snapshot
 from .dynamics import Dynamics
 from .laws import Formulas, Laws
 from .parser import Expression, parse
+from .symbols import Where
 
 Pairs = tuple[tuple[str, str], ...]
 
@@ -40,6 +44,7 @@ class Model(eqx.Module):
     _integrands: Formulas  # the signals of the channels that aggregate
     _snapshots: Formulas
     _noise_settings: tuple[Formulas, ...]
+    _losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class Model(eqx.Module):
         self._integrands = self._formulas([signal for each, signal in signals if each._aggregates])
         self._snapshots = self._formulas([signal for each, signal in signals if not each._aggregates])
         self._noise_settings = tuple(self._noise_of(name, each) for name, each in observe.items())
+        self._losses = self._formulas([])
         # The order does not depend on the kind of channel, so that it survives ignoring_aggregation().
         observed = self._formulas([signal for _, signal in signals])
         laws = (*dynamics._laws, self._start, self._start_sd, observed, *self._noise_settings)
@@ -88,6 +94,25 @@ class Model(eqx.Module):
             initial_sd=dict(self._initial_sd),
             observe={name: Snapshot(each.signal, each.noise) for name, each in self._observe.items()},
         )
+
+    def _changed(self, **fields: Any) -> "Model":
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def _constrained(self, losses: Sequence[str]) -> "Model":
+        """With the data's constraints, whose parameters join its own."""
+        parsed = [self._parse(loss, f"The loss of {gate_name(index)}") for index, loss in enumerate(losses)]
+        gated = (each._replace(tree=Where(sp.Symbol(gate_name(index)), each.tree, 0)) for index, each in enumerate(parsed))
+        laws = self._formulas(list(gated))
+        return self._changed(_losses=laws, parameters=tuple(dict.fromkeys(self.parameters + laws.names)))
+
+    def _integrating_loss(self) -> "Model":
+        """With the sum of the losses as a last integrand."""
+        laws, losses = self._integrands, self._losses
+        joined = Formulas(laws.species, laws.names + losses.names, (*laws.trees, sp.Add(*losses.trees)), laws.counts)
+        return self._changed(_integrands=joined) if losses.trees else self
 
     @property
     def _observe(self) -> dict[str, Channel]:

@@ -107,7 +107,12 @@ class ReactionNetwork(Dynamics):
             for (reaction, by), slope in slopes.items()
             for species, change in self._changes[reaction]
         )
-        return Local(self._net(rates), jacobian, self._spread(enumerate(rates)))
+        unexplained = (
+            ((min(species, by), max(species, by)), scaled(change * (1 + (species == by)), remainder))
+            for (reaction, by), remainder in self._rates.remainders(scope).items()
+            for species, change in self._changes[reaction]
+        )
+        return Local(self._net(rates), jacobian, summed([*self._spread(enumerate(rates)).items(), *unexplained]))
 
     def _diffusion_slopes(self, scope: Scope) -> list[Sparse]:
         slopes = self._rates.linearised(scope)[1].items()

@@ -56,10 +56,11 @@ class Scope:
     """The values of symbols at one time and state. Calling it evaluates an expression; shared parts, once.
 
     Any part of an expression may be given a value beforehand, which is how a switch is held on one side.
+    Under a `closure`, the species' symbols hold means, and the covariances have symbols too.
     """
 
-    def __init__(self, known: Mapping[sp.Expr, Value]) -> None:
-        self._known = dict(known)
+    def __init__(self, known: Mapping[sp.Expr, Value], closure: str | None = None) -> None:
+        self._known, self.closure = dict(known), closure
 
     def __call__(self, tree: sp.Expr) -> Value:
         if tree not in self._known:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 
 from ..errors import ModelError, listed, suggestion
+from .closures import closed_form
 from .dynamics import Dynamics, Local, checked_species, summed
 from .laws import Formulas, Function, Laws, Sparse
 from .parser import parse
@@ -89,6 +90,10 @@ class SDE(Dynamics):
         return self._drift.degree is not None and self._noise.degree == 0
 
     def _local(self, scope: Scope) -> Local:
+        if scope.closure:
+            squares = (closed_form(tree**2, self.species, scope.closure).value for tree in self._noise.trees)
+            variances = {(row, row): scope(square) for (row, _), square in zip(self._places, squares, strict=True)}
+            return Local(*self._drift.linearised(scope), variances)
         loadings = self._loadings(scope).items()
         diffusion = summed(
             ((i, j), a * b) for (i, first), a in loadings for (j, second), b in loadings if first == second and i <= j

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import diffrax
 import jax
@@ -16,6 +16,12 @@ from .pieces import Pieces
 from .state import Context, Moments
 
 _SMALLEST_STEP = 1e-14
+
+
+class System(Protocol):
+    def field(self, context: Context, t: Any, y: Packed) -> Packed: ...
+
+    def tolerances(self, magnitude: Packed, rtol: Array, atol: Array) -> Packed: ...
 
 
 class Progress(NamedTuple):
@@ -48,35 +54,40 @@ class Adaptive:
         return memory.gave_up
 
     def cross(self, context: Context, state: Moments, memory: Progress) -> tuple[Moments, Progress]:
-        equations, segment = Equations.of(context, state), context.segment
-        y, pieces = equations.pack(state), Pieces.of(context, state.anchor(equations.species))
-        if pieces is None:
-            y, memory = self._cross_piece(equations, context, segment.start, segment.length, y, memory)
-            return equations.unpack(y), memory
+        equations = Equations.of(context, state)
+        y, memory = self.across(equations, context, equations.pack(state), state.anchor(equations.species), memory)
+        return equations.unpack(y), memory
 
+    def across(
+        self, system: System, context: Context, y: Packed, x: Float[Array, "species lanes"], memory: Progress, sign: int = 1
+    ) -> tuple[Packed, Progress]:
+        """`x` is a typical state, at which pulses are looked for. With a `sign` of -1, from the segment's end backwards."""
+        segment, pieces = context.segment, Pieces.of(context, x)
+        first, last = (segment.start, segment.end)[::sign]
+        if pieces is None:
+            return self._cross_piece(system, context, first, segment.length, sign, y, memory)
         # A step that begins on a pulse's tail has its error underestimated, since the first stage has little weight.
         solver = self if pieces.stops is None else dataclasses.replace(self, rtol=self.rtol / 10)
 
         def next_piece(carry: tuple[Array, Packed, Progress]) -> tuple[Array, Packed, Progress]:
             start, y, memory = carry
-            end, held = pieces.after(start)
-            return end, *solver._cross_piece(equations, held, start, end - start, y, memory)
+            end, held = pieces.after(start, sign)
+            return end, *solver._cross_piece(system, held, start, sign * (end - start), sign, y, memory)
 
         def unfinished(carry: tuple[Array, Packed, Progress]) -> Array:
-            return anywhere((carry[0] < segment.end) & ~jnp.isnan(carry[1][0]))
+            return anywhere((sign * carry[0] < sign * last) & ~jnp.isnan(carry[1][0]))
 
-        _, y, memory = lax.while_loop(unfinished, next_piece, (jnp.broadcast_to(segment.start, y.shape[1:]), y, memory))
-        return equations.unpack(y), memory
+        return lax.while_loop(unfinished, next_piece, (jnp.broadcast_to(first, y.shape[1:]), y, memory))[1:]
 
     def _cross_piece(
-        self, equations: Equations, context: Context, start: Array, length: Array, y: Packed, memory: Progress
+        self, system: System, context: Context, start: Array, length: Array, sign: int, y: Packed, memory: Progress
     ) -> tuple[Packed, Progress]:
         # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share steps.
-        term = diffrax.ODETerm(lambda s, y, _: length[None] * equations.field(context, start + s * length, y))
+        term = diffrax.ODETerm(lambda s, y, _: length[None] * system.field(context, start + sign * s * length, y))
         span = largest(length)
         step = jnp.where((memory.step > 0) & (span > 0), memory.step / span, 0.2)
         alive = ~jnp.isnan(y[0])
-        y1, step, solved = self._solve(term, y, step, alive, lambda size: equations.tolerances(size, self.rtol, self.atol))
+        y1, step, solved = self._solve(term, y, step, alive, lambda size: system.tolerances(size, self.rtol, self.atol))
         y = jnp.where((length > 0)[None], jnp.where(solved[None], y1, jnp.nan), y)
         return y, Progress(jnp.where(span > 0, step * span, memory.step), memory.gave_up | (alive & jnp.isnan(y[0])))
 

@@ -1,5 +1,6 @@
 """Running a pass over all cells: in blocks by the fast route, then one at a time where that gave up."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,11 +65,11 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
     """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total."""
     if effort.solver is not None:
         chosen = ThroughDiffeqsolve(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
-        return _in_blocks(run, chosen, cells, 1)[0]
+        return in_blocks(functools.partial(run, chosen), cells, 1)[0]
     if is_exact(cells.context(model)):
-        return _in_blocks(run, Exact(), cells, max(4, min(4 * _BLOCK, 2**19 // model._size**3)))[0]
+        return in_blocks(functools.partial(run, Exact()), cells, max(4, min(4 * _BLOCK, 2**19 // model._size**3)))[0]
     explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.explicit_steps)
-    results, pending = _in_blocks(run, explicit, cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
+    results, pending = in_blocks(functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
     stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
 
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -81,14 +82,14 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
     return lax.while_loop(lambda carry: carry[1].any(), retry, (results, pending & (effort.stiff_steps > 0)))[0]
 
 
-def _in_blocks(run: Pass, propagator: Propagator, cells: Cells, most: int) -> Any:
+def in_blocks(run: Callable[[Cells], Any], cells: Cells, most: int) -> Any:
     blocks = -(-cells.count // most)
     if blocks == 1:
-        return run(propagator, cells)
+        return run(cells)
     size = -(-cells.count // blocks)
     # The last block overlaps the one before it, so that no padding is needed.
     firsts = np.minimum(np.arange(blocks) * size, cells.count - size)
-    results = lax.map(lambda first: run(propagator, cells.block(first, size)), firsts)
+    results = lax.map(lambda first: run(cells.block(first, size)), firsts)
     overlap, before_last = blocks * size - cells.count, (blocks - 1) * size
 
     def joined(array: Array) -> Array:

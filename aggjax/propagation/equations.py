@@ -62,7 +62,7 @@ class Equations:
 
     def field(self, context: Context, t: Value, y: Packed) -> Packed:
         anchor = y[self._path_rows] if self.has_path else y[: self.species]
-        local = context.local(t, anchor)
+        local = (context.given(self.unpack(y).cov) if context.closure else context).local(t, anchor)
         by_row = [[(k, slope) for (i, k), slope in local.jacobian.items() if i == row] for row in range(self.size)]
         mean, lanes = local.drift, y.shape[1:]
         if self.has_path:

@@ -82,6 +82,10 @@ def _flow(generator: Flow, length: Float[Array, " lanes"]) -> Flow:
     return lax.while_loop(lambda carry: carry[0] > 0, double, (doublings, flow))[1]
 
 
+def flow_of(context: Context) -> Flow:
+    return _flow(_generator(context), context.segment.length)
+
+
 class Exact:
     """Keeps the flows of the two latest kinds of segment, which are usually the exposure and the gap."""
 
@@ -96,17 +100,17 @@ class Exact:
             return jax.tree.map(lambda a, b: jnp.where(segment.slot[0] == 0, a, b), first, second)
 
         def renewed() -> tuple[Flow, Flow]:
-            flow = _flow(_generator(context), segment.length)
+            flow = flow_of(context)
             return choose(flow, memory[0]), choose(memory[1], flow)
 
         memory = lax.cond(segment.is_new[0], renewed, lambda: memory)
-        return _moved(state, choose(*memory)), memory
+        return moved(state, choose(*memory)), memory
 
     def gave_up(self, memory: tuple[Flow, Flow]) -> bool:
         return False
 
 
-def _moved(state: Moments, flow: Flow) -> Moments:
+def moved(state: Moments, flow: Flow) -> Moments:
     species = len(flow.noise) - 1
     transition, anchor = flow.transition[1:, 1:], state.anchor(species)
 

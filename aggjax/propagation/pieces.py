@@ -42,15 +42,19 @@ class Pieces(NamedTuple):
             return None
         return cls(context, landmarks, switch_times, lax.stop_gradient(jnp.concatenate(stops)) if stops else None, delay)
 
-    def after(self, t: Float[Array, " lanes"]) -> tuple[Float[Array, " lanes"], Context]:
-        """The end of the piece that begins at `t`, and the context with each switch held as it is in that piece."""
-        end = jnp.broadcast_to(self.context.segment.end, t.shape)
+    def after(self, t: Float[Array, " lanes"], sign: int = 1) -> tuple[Float[Array, " lanes"], Context]:
+        """The far end of the piece that begins at `t`, and the context with each switch held as it is in that piece.
+
+        With a `sign` of -1, time runs backwards.
+        """
+        segment = self.context.segment
+        now, end = sign * t, jnp.broadcast_to(segment.end if sign > 0 else -segment.start, t.shape)
         if self.stops is not None:
-            end = jnp.minimum(end, -largest(jnp.where(self.stops > t[None], -self.stops, -jnp.inf), (0,)))
+            end = jnp.minimum(end, -largest(jnp.where(sign * self.stops > now[None], -sign * self.stops, -jnp.inf), (0,)))
         for time in self.switch_times:
-            end = jnp.where((time > t) & (time <= end), time, end)
-        inside = self.context.scope(lax.stop_gradient((t + end) / 2 - self.delay))
-        return end, self.context._replace(held={switch: inside(switch) for switch in self.landmarks.switches})
+            end = jnp.where((sign * time > now) & (sign * time <= end), sign * time, end)
+        inside = self.context.scope(lax.stop_gradient((t + sign * end) / 2 - self.delay))
+        return sign * end, self.context._replace(held={switch: inside(switch) for switch in self.landmarks.switches})
 
 
 def _turning_times(context: Context, landmarks: Landmarks, x: Array) -> list[Float[Array, "points lanes"]]:
@@ -63,15 +67,7 @@ def _turning_times(context: Context, landmarks: Landmarks, x: Array) -> list[Flo
         return []
     segment = context.segment
     grid = segment.start[None] + jnp.linspace(0, 1, PROBE_POINTS)[:, None] * segment.length[None]
-    spread = context._replace(
-        params={name: jnp.reshape(value, (1, -1)) for name, value in context.params.items()},
-        segment=segment._replace(
-            start=segment.start[None],
-            levels={name: value[None] for name, value in segment.levels.items()},
-            slopes={name: value[None] for name, value in segment.slopes.items()},
-        ),
-    )
-    scope = spread.scope(grid, x[:, None] + 1)  # one more molecule, so that a zero factor hides no pulse
+    scope = context.spread().scope(grid, x[:, None] + 1)  # one more molecule, so that a zero factor hides no pulse
     curves = [scope(tree) for tree in landmarks.unsolved] + [value for law in coded for value in law.values(scope)]
 
     def turns(curve: Array) -> Array:

@@ -1,9 +1,11 @@
 """The Gaussian state of a block of cells, and the setting in which it crosses a segment."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
@@ -11,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..data.schedule import Schedule
 from ..model.binding import Params
+from ..model.closures import covariance
 from ..model.dynamics import Local
 from ..model.model import Model
 from ..model.scope import Scope, Value
@@ -46,6 +49,7 @@ class Context(NamedTuple):
     params: Params
     segment: Schedule
     held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches fixed on one side, or time stopped
+    closure: str | None = None
 
     def scope(self, t: Value, x: Sequence[Value] | Array = ()) -> Scope:
         segment = self.segment
@@ -58,7 +62,27 @@ class Context(NamedTuple):
 
     def _scope(self, t: Value, x: Sequence[Value] | Array, inputs: Mapping[str, Value]) -> Scope:
         named = {**self.params, **inputs, **dict(zip(self.model.species, x, strict=False))}
-        return Scope({TIME: t, **{sp.Symbol(name): value for name, value in named.items()}, **self.held})
+        return Scope({TIME: t, **{sp.Symbol(name): value for name, value in named.items()}, **self.held}, self.closure)
+
+    def frozen(self, length: Float[Array, " lanes"]) -> "Context":
+        """A segment of this length, in which time and the inputs stay as they are at the start."""
+        return self._replace(segment=self.segment._replace(slopes={}, length=length), held={TIME: self.segment.start})
+
+    def given(self, cov: Float[Array, "size size lanes"] | Sequence[Sequence[Value]]) -> "Context":
+        """With the covariances that a closure's expressions use."""
+        if self.closure is None:
+            return self
+        pairs = itertools.combinations_with_replacement(range(len(self.model.species)), 2)
+        return self._replace(held={**self.held, **{covariance(i, j): cov[i][j] for i, j in pairs}})
+
+    def spread(self) -> "Context":
+        """For evaluating on arrays (points, lanes): everything gains a leading axis."""
+
+        def lifted(value: Value) -> Array:
+            return jnp.reshape(value, (1, -1))
+
+        params, segment = jax.tree.map(lifted, (self.params, self.segment))
+        return self._replace(params=params, segment=segment, held={key: lifted(each) for key, each in self.held.items()})
 
     @property
     def is_autonomous(self) -> bool:

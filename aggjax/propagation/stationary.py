@@ -50,6 +50,14 @@ def stationary_moments(
     return jnp.where(valid, x, jnp.nan), basis @ (cov + cov.T) / 2 @ basis.T
 
 
+def relaxation_rates(context: Context, x: Float[Array, "species lanes"]) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
+    """The slowest and the fastest rate at which the dynamics return to a fixed point `x`."""
+    dynamics, basis = context.model.dynamics, context.model.dynamics._directions()
+    jacobian = dense(dynamics._local(context.scope(context.segment.start, x)).jacobian, (len(x), len(x)), x.shape[1:])
+    rates = jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(jnp.einsum("ia,ijl,jb->lab", basis, jacobian, basis))))
+    return jnp.abs(rates.real).min(axis=1), jnp.abs(rates).max(axis=1)
+
+
 def _solved(matrix: Array, target: Array) -> Array:
     return target / matrix[0, 0] if len(matrix) == 1 else jnp.linalg.solve(matrix, target)
 

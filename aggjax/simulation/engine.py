@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.schedule import Schedule
+from ..filters.weights import signals
 from ..model.model import Model
 from ..propagation.driver import Cells
 from ..propagation.lanes import rows
@@ -27,17 +28,6 @@ class Simulated(NamedTuple):
     states: Float[Array, "segments species cells"]
     readings: Float[Array, "segments channels cells"]
     last: Walker
-
-
-def signals(context: Context, x: Array, integrals: Array) -> list[Array]:
-    """What each channel would read at the segment's end without noise."""
-    model = context.model
-    snapshots, running = iter(model._snapshots.values(context.closing_scope(x))), iter(integrals)
-    values = [
-        next(running) * channel._weight(context.segment.exposure) if channel._aggregates else next(snapshots)
-        for channel in model._channels
-    ]
-    return [jnp.broadcast_to(value, x.shape[1:]) for value in values]
 
 
 def _readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.schedule import Schedule
 from ..model.model import Model
 from ..propagation.driver import Cells, Effort, over_cells
+from ..propagation.exact import flow_of, moved
 from ..propagation.initial import initial_moments
 from ..propagation.state import Context, Moments, Propagator
+from .walk import Lanes, Limits, Walker
 
 _EFFORT = Effort(1e-5, 1e-10, 8192.0, 8192.0, None, 0)
 
@@ -23,6 +26,14 @@ def drawn(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "s
     values, vectors = jnp.linalg.eigh(cov / unit[:, None] / unit[:, :, None])
     values = jnp.where(values > 100 * jnp.finfo(values.dtype).eps, values, 0.0)
     return state.mean + (sd * jnp.einsum("lij,lj->li", vectors, jnp.sqrt(values) * normal.T)).T
+
+
+def linear(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
+    """A whole segment of a linear SDE in one exact step, for lanes that share their parameters."""
+    point, flow = jnp.concatenate([walker.x, walker.integrals]), flow_of(context)
+    mean = moved(Moments(point, jnp.zeros_like(flow.noise[0])), flow).mean
+    point = drawn(Moments(mean, flow.noise[0]), jax.random.normal(key, point.shape))
+    return walker._replace(t=end, x=point[: len(walker.x)], integrals=point[len(walker.x) :])
 
 
 def gaussian_states(model: Model, cells: Cells) -> Float[Array, "segments size cells"]:

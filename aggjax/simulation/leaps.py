@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..model.noise import poisson_draws
 from ..propagation.lanes import dense, largest, product, rows, total
 from ..propagation.state import Context
 from .walk import Fault, Lanes, Limits, Walker, rates_at, signals_at
@@ -33,9 +34,7 @@ def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKe
     """With the rates of the expected midpoint, which removes the leading bias in the mean."""
     middle = _floored(context, x + _drift(context, t + step / 2, x) * (step / 2)[None])
     expected = jnp.maximum(rates_at(context, t + step / 2, middle), 0) * step[None]
-    # JAX draws Poisson numbers in single precision, which is too coarse for large means.
-    normal = jnp.round(expected + jnp.sqrt(expected) * jax.random.normal(jax.random.fold_in(key, 1), expected.shape))
-    firings = jnp.where(expected < 1e4, jax.random.poisson(key, jnp.where(expected < 1e4, expected, 0)), normal)
+    firings = poisson_draws(key, expected)
     return x + rows(context.model.dynamics._net(list(firings)), t.shape)  # type: ignore[attr-defined]
 
 

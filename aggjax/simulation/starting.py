@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..model.symbols import TIME
 from ..propagation.initial import initial_moments
-from ..propagation.lanes import dense, rows
+from ..propagation.lanes import rows
 from ..propagation.state import Context
-from .gaussian import drawn
-from .walk import Fault, Limits, Stepper, Walker, across_segment
+from ..propagation.stationary import relaxation_rates
+from .gaussian import drawn, linear
+from .walk import Fault, Limits, Stepper, Walker, across_segment, rates_at
 
 # A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
 _SETTLING_TIMES = 8.0
@@ -29,11 +29,9 @@ def first_walker(stepper: Stepper, whole: bool, context: Context, lanes: int, ke
     start = jnp.broadcast_to(context.segment.start, (lanes,))
     walker = Walker(start, x, moments.mean[species:], jnp.zeros(lanes), jnp.zeros(lanes, int))
     walker = walker.flagged(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
-    if not model._is_stationary:
+    if not model._is_stationary or stepper is linear:
         return walker
-    frozen = context._replace(segment=context.segment._replace(slopes={}), held={TIME: start})
-    length = _settling_time(frozen, moments.mean[:species], whole)
-    frozen = frozen._replace(segment=frozen.segment._replace(length=length))
+    frozen = context.frozen(_settling_time(context, moments.mean[:species], whole))
     settled = across_segment(stepper, frozen, walker, settle_key, limits._replace(step=jnp.zeros(())))
     return walker._replace(x=settled.x, fault=settled.fault)
 
@@ -54,11 +52,8 @@ def _on_lattice(context: Context, x: Float[Array, "species lanes"]) -> Array:
 
 
 def _settling_time(context: Context, x: Float[Array, "species lanes"], whole: bool) -> Float[Array, " lanes"]:
-    dynamics, lanes = context.model.dynamics, x.shape[1:]
-    scope, basis = context.scope(context.segment.start, x), dynamics._directions()
-    jacobian = jnp.einsum("ia,ijl,jb->lab", basis, dense(dynamics._local(scope).jacobian, (len(x), len(x)), lanes), basis)
-    speeds = jnp.linalg.eigvals(jnp.nan_to_num(jacobian))
-    work = 50 * jnp.abs(speeds).max(axis=1)
+    slowest, fastest = relaxation_rates(context, x)
+    work = 50 * fastest
     if whole:
-        work = jnp.maximum(work, rows(dynamics._laws[0].values(scope), lanes).sum(axis=0))
-    return jnp.nan_to_num(jnp.minimum(_SETTLING_TIMES / jnp.abs(speeds.real).min(axis=1), _MOST_SETTLING_WORK / work), posinf=0)
+        work = jnp.maximum(work, rates_at(context, jnp.broadcast_to(context.segment.start, work.shape), x).sum(axis=0))
+    return jnp.nan_to_num(jnp.minimum(_SETTLING_TIMES / slowest, _MOST_SETTLING_WORK / work), posinf=0)

@@ -19,7 +19,7 @@ def test_short_rows_are_padded():
 
 def test_selection_keeps_start_inputs_and_names():
     signal = aj.Input([0, 1], [[1, 2], [3, 4], [5, 6]])
-    data = aj.Data(np.ones((3, 2)), [[1, 2], [3, 4], [5, 6]], exposure=1, inputs={"u": signal}, cells="a b c".split())
+    data = aj.Data(np.ones((3, 2)), [[1, 2], [3, 4], [5, 6]], exposure=1, inputs={"u": signal}, cells=["a", "b", "c"])
     for index in (2, -1, "c", [2], slice(2, None), np.array([False, False, True])):
         chosen = data[index]
         assert (chosen.cells, chosen.start) == (("c",), 0)

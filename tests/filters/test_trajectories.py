@@ -47,7 +47,7 @@ def test_ragged_cells_keep_their_own_times():
 
 
 def test_failure_warns_and_early_times_are_refused():
-    with pytest.warns(aj.InferenceWarning, match="failed in 1 cell.*cell_2"):
+    with pytest.warns(aj.InferenceWarning, match="In 1 cell.*cell_2.*failed"):
         paths = aj.filter(TRANSLATION, translation_data()[:2], TRANSLATION_TRUTH | {"m0": [400, -1]})
     assert np.isfinite(paths.mean[0]).all()
     with pytest.raises(aj.DataError, match="before the start"):

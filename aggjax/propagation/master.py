@@ -1,0 +1,108 @@
+"""The chemical master equation on a lattice, forwards and backwards across one segment.
+
+A constraint's loss is a rate at which probability is killed. What flows out of the lattice is lost, and counted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..model.scope import Value
+from .adaptive import Adaptive, Progress
+from .lanes import largest, total
+from .lattice import Lattice
+from .solvers import LeanTsit5
+from .state import Context
+
+ByState = Float[Array, "states lanes"]
+Lanes = Float[Array, " lanes"]
+
+
+class Crossed(NamedTuple):
+    values: ByState  # summing to 1
+    log_scale: Lanes
+    lost: Lanes  # the share of the probability that left the lattice
+
+
+class _Generator(NamedTuple):
+    inflows: list[ByState]
+    neighbours: list[Array]
+    outflow: ByState
+    leak: ByState
+    loss: ByState
+
+    def gain(self, values: ByState) -> ByState:
+        return total(rate * values[index] for rate, index in zip(self.inflows, self.neighbours, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Master:
+    """The model's only integrand, if it has one, is its constraints' loss."""
+
+    lattice: Lattice
+    max_steps: Array
+    sign: int = 1
+
+    def _generator(self, context: Context, t: Value) -> _Generator:
+        model, (states, targets, sources) = context.model, self.lattice
+        x = jnp.asarray(states, float)[..., None]
+        scope, zero = context.spread().scope(jnp.reshape(t, (1, -1)), x), jnp.zeros(x.shape[1:])
+        # States that cannot be reached may have negative rates, as k*(N - X) has above N.
+        rates = [jnp.where(rate < 0, 0.0, rate) + zero for rate in model.dynamics._laws[0].values(scope)]
+        neighbours = list(sources if self.sign > 0 else targets)
+        inflows = [
+            jnp.where(index[:, None] < 0, 0.0, rate[index] if self.sign > 0 else rate) for rate, index in zip(rates, neighbours, strict=True)
+        ]
+        leak = total(jnp.where(index[:, None] < 0, rate, 0.0) for rate, index in zip(rates, targets, strict=True))
+        return _Generator(inflows, [jnp.maximum(index, 0) for index in neighbours], total(rates), leak, total([zero, *model._integrands.values(scope)]))
+
+    def cross(self, context: Context, values: ByState) -> Crossed:
+        if context.is_autonomous:
+            return self._uniformised(self._generator(context, context.segment.start), values, context.segment.length)
+        solver, lanes = Adaptive(LeanTsit5(), jnp.array(1e-6), jnp.array(1e-10), self.max_steps), values.shape[1:]
+        typical = jnp.broadcast_to(self.lattice.states.mean(axis=1)[:, None], (len(self.lattice.states), *lanes))
+        y = jnp.concatenate([values, jnp.zeros((1, *lanes))])
+        y, _ = solver.across(self, context, y, typical, Progress(jnp.zeros(()), jnp.zeros(lanes, bool)), self.sign)
+        values = jnp.where(y[:-1] < 0, 0.0, y[:-1])
+        mass = values.sum(axis=0)
+        return Crossed(values / mass[None], jnp.log(mass), y[-1])
+
+    def field(self, context: Context, t: Value, y: Array) -> Array:
+        generator, values = self._generator(context, t), y[:-1]
+        change = generator.gain(values) - (generator.outflow + generator.loss) * values
+        return jnp.concatenate([change, (generator.leak * values).sum(axis=0, keepdims=True)])
+
+    def tolerances(self, magnitude: Array, rtol: Array, atol: Array) -> Array:
+        return rtol * magnitude + atol * largest(magnitude, (0,))[None]
+
+    def _uniformised(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
+        """A Poisson mixture of the powers of a matrix with no negative entry, so that small probabilities stay accurate."""
+        least = -largest(-generator.loss, (0,))
+        leaving = generator.outflow + generator.loss - least[None]
+        expected = largest(leaving, (0,)) * lax.stop_gradient(length)
+        feasible = (expected <= self.max_steps) & ~jnp.isnan(values[0])
+        jumps = jnp.maximum(largest(jnp.where(feasible, expected, 0.0)), 1e-3)
+        # Each round's weights must stay within the range of a float.
+        rounds = jnp.ceil(jumps / (400 if values.dtype.itemsize == 8 else 40))
+        mean, step = jumps / rounds, (jnp.where(feasible, length, jnp.nan) / jumps)[None]
+        staying, leak = 1 - step * leaving, step * generator.leak
+        generator = generator._replace(inflows=[step * rate for rate in generator.inflows])
+
+        def jump(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            values, gone, weight, mixture, lost = carry
+            gone, values = gone + (leak * values).sum(axis=0), staying * values + generator.gain(values)
+            weight *= mean / index
+            return values, gone, weight, mixture + weight * values, lost + weight * gone
+
+        def one_round(_: Array, crossed: Crossed) -> Crossed:
+            zero, weight = jnp.zeros_like(crossed.lost), jnp.exp(-mean)
+            terms = jnp.ceil(mean + 7.5 * jnp.sqrt(mean) + 12).astype(int)
+            *_, mixture, lost = lax.fori_loop(1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero))
+            mass = mixture.sum(axis=0)
+            return Crossed(mixture / mass[None], crossed.log_scale + jnp.log(mass), crossed.lost + (1 - crossed.lost) * lost)
+
+        zero = jnp.zeros(values.shape[1:])
+        return lax.fori_loop(0, rounds.astype(int), one_round, Crossed(values, zero - least * length, zero))
