@@ -25,8 +25,10 @@ PREDATION_RATES = {"theta1": 0.5, "theta2": 0.0025, "theta3": 0.3}
 PREDATION_DESIGN = {"times": np.arange(2.0, 21, 2), "exposure": 2.0}
 PREDATION_KNOWN = {"s": 3.0, "prey0": 9.506573338471306, "predator0": 99.99020402165695}
 PREDATION_PRIORS = dict.fromkeys(PREDATION_RATES, dist.Gamma(2, 10)) | PREDATION_KNOWN
+LOG_RATES = np.log(list(PREDATION_RATES.values()))
 
 GENE_TRUTH = {"gamma_R": 0.44, "k_P": 10.0, "gamma_P": 0.52, "k": 1.0, "b0": 15.0, "b1": 0.4, "b2": 7.0, "b3": 3.0}
+GENE_DESIGN = {"times": np.arange(3.0, 31, 3), "exposure": 3.0, "cells": 30}
 
 
 class Absent(Exception):
@@ -39,15 +41,22 @@ def shared(name: str) -> Path:
     return SHARED / name
 
 
-def gene_experiment() -> tuple[aj.Model, aj.Data]:
+def predation_likelihood(log_rates: Any, data: aj.Data, model: aj.Model = PREDATION) -> jax.Array:
+    return aj.log_likelihood(model, data, PREDATION_KNOWN | dict(zip(PREDATION_RATES, jax.numpy.exp(log_rates), strict=True)))
+
+
+def gene_model() -> aj.Model:
     """The thesis takes the initial state as known; here it is the basal fixed point, in whole molecules."""
     channel = aj.Integral("k*P", aj.noise.Normal(1))
-    model = aj.Model(aj.catalog.gene_expression().dynamics, initial={"R": 7, "P": 131}, observe={"light": channel})
-    return model, aj.simulate(model, GENE_TRUTH, np.arange(3, 31, 3), exposure=3, cells=30).data
+    return aj.Model(aj.catalog.gene_expression().dynamics, initial={"R": 7, "P": 131}, observe={"light": channel})
 
 
-def both_filters(model: aj.Model, data: aj.Data) -> dict[str, tuple[aj.Model, aj.Data]]:
-    return {"KF1": (model.ignoring_aggregation(), data.averaged()), "KF2": (model, data)}
+def both_filters(model: aj.Model, params: dict[str, Any], **design: Any) -> dict[str, tuple[aj.Model, aj.Data]]:
+    """The same simulated cells for each filter. As in the paper, KF1's readings get their noise after averaging."""
+    ((name, channel),) = model._observe.items()
+    averaging = aj.Model(model.dynamics, initial=dict(model._initial), observe={name: aj.Average(channel.signal, channel.noise)})
+    averaged, integrated = (aj.simulate(each, params, **design).data for each in (averaging, model))
+    return {"KF1": (model.ignoring_aggregation(), averaged), "KF2": (model, integrated)}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -62,8 +62,8 @@ def ornstein_uhlenbeck() -> None:
     def rows() -> Iterator[tuple[Any, ...]]:
         for window, published in TABLE_5.items():
             times = window * np.arange(1, 101)
-            data = aj.simulate(model, known | {"alpha": 4, "sigma": 2}, times, exposure=window, cells=20).data
-            for (name, problem), theirs in zip(both_filters(model, data).items(), (published[:2], published[2:]), strict=True):
+            problems = both_filters(model, known | {"alpha": 4, "sigma": 2}, times=times, exposure=window, cells=20)
+            for (name, problem), theirs in zip(problems.items(), (published[:2], published[2:]), strict=True):
                 draws = quietly(aj.sample, *problem, known | dict.fromkeys(("alpha", "sigma"), aj.Free(1)), pooled=False, chains=2).draws
                 quantities = draws["alpha"], draws["sigma"], draws["sigma"] ** 2 / (2 * draws["alpha"])
                 alpha, sigma, variance = (float(np.median(each.mean(axis=(0, 1)))) for each in quantities)
@@ -74,11 +74,11 @@ def ornstein_uhlenbeck() -> None:
 
 def _repeated_fits(model: aj.Model, truth: dict[str, float], known: dict[str, float], design: dict[str, Any], published: dict[str, Any]) -> None:
     """Like the originals, these begin at the true values."""
-    datasets = [aj.simulate(model, truth | known, **design, seed=seed).data for seed in range(100)]
+    datasets = [both_filters(model, truth | known, **design, seed=seed) for seed in range(100)]
     starts, rows = {name: aj.Free(value) for name, value in truth.items()} | known, []
     for name, theirs in published.items():
         with common.compilations() as compiled:
-            fits = [quietly(aj.fit, *both_filters(model, data)[name], starts, search=False) for data in datasets]
+            fits = [quietly(aj.fit, *problems[name], starts, search=False) for problems in datasets]
         count = sum("_at_points" in function for function, _ in compiled)
         print(f"{name}: {sum(fit.converged for fit in fits)} of 100 converged; the likelihood was compiled {count} time(s).")
         for parameter, (median, low, high) in theirs.items():
@@ -104,12 +104,16 @@ def gene_expression() -> None:
     priors = {name: dist.Exponential(1 / mean) for name, mean in means.items()}
     priors |= {"gamma_R": dist.Gamma(19.36, 44), "gamma_P": dist.Gamma(27.04, 52)}
     columns = []
-    for name, problem in both_filters(*common.gene_experiment()).items():
+    for name, problem in both_filters(common.gene_model(), common.GENE_TRUTH, **common.GENE_DESIGN).items():
         summary = quietly(aj.sample, *problem, priors, draws=500).summary().loc[list(common.GENE_TRUTH)]
         print(f"{name}: R-hat up to {summary['r_hat'].max():.3f}, bulk ESS from {summary['ess_bulk'].min():.0f}.")
         columns += [THESIS_4_7[name], [f"{a:.3g} [{b:.3g}, {c:.3g}]" for a, b, c in summary[["50%", "5%", "95%"]].to_numpy()]]
     header = ["parameter", "truth", "KF1, published", "ours [90%]", "KF2, published", "ours [90%]"]
     table(header, zip(common.GENE_TRUTH, common.GENE_TRUTH.values(), *columns, strict=True))
+    datasets = [both_filters(common.gene_model(), common.GENE_TRUTH, **common.GENE_DESIGN, seed=seed) for seed in range(20)]
+    for name in THESIS_4_7:
+        times = [quietly(aj.fit, *problems[name], priors, search=False).params["b2"] for problems in datasets]
+        print(f"{name}: over 20 datasets, the MAP switch time has quartiles {np.round(np.percentile(times, [25, 50, 75]), 2)}.")
 
 
 def bands() -> None:
@@ -118,7 +122,7 @@ def bands() -> None:
     truth = aj.simulate(PREDATION, params, **common.PREDATION_DESIGN, cells=200)
 
     def rows() -> Iterator[tuple[Any, ...]]:
-        for name, problem in both_filters(PREDATION, truth.data).items():
+        for name, problem in both_filters(PREDATION, params, **common.PREDATION_DESIGN, cells=200).items():
             for verb in (aj.filter, aj.smooth):
                 paths = verb(*problem, params)
                 covered = (np.abs(paths.mean - truth.states) <= 1.6449 * paths.sd).mean(axis=(0, 1))

@@ -36,8 +36,7 @@ def calibration() -> None:
     """How often 90% intervals hold the truth, over 200 Gillespie datasets of 30 cells, under the paper's priors."""
     covered: dict[str, list[list[bool]]] = {"KF1": [], "KF2": []}
     for seed in range(200):
-        data = aj.simulate(TRANSLATION, TRANSLATION_TRUTH, **TRANSLATION_DESIGN, cells=30, seed=seed).data
-        for name, problem in common.both_filters(TRANSLATION, data).items():
+        for name, problem in common.both_filters(TRANSLATION, TRANSLATION_TRUTH, **TRANSLATION_DESIGN, cells=30, seed=seed).items():
             summary = quietly(aj.sample, *problem, common.TRANSLATION_PRIORS, chains=2, draws=400, warmup=100, seed=seed).summary()
             covered[name].append([summary["5%"][key] < value < summary["95%"][key] for key, value in TRANSLATION_TRUTH.items()])
     table(["filter", *TRANSLATION_TRUTH], ((name, *(f"{x:.1%}" for x in np.mean(each, axis=0))) for name, each in covered.items()))
@@ -45,8 +44,12 @@ def calibration() -> None:
 
 def identifiability() -> None:
     """The thesis's gene-expression model with no informative prior."""
-    model, data = common.gene_experiment()
-    print(quietly(aj.fit, model, data, dict.fromkeys(common.GENE_TRUTH, aj.Free(1))))
+    models = {"from the basal fixed point of its own rates": (aj.catalog.gene_expression(), {"s": 1}), "from a known state": (common.gene_model(), {})}
+    for seed in range(4):
+        data = aj.simulate(common.gene_model(), common.GENE_TRUTH, **common.GENE_DESIGN, seed=seed).data
+        for name, (model, known) in models.items():
+            fit = quietly(aj.fit, model, data, {key: aj.Free(value) for key, value in common.GENE_TRUTH.items()} | known)
+            print(f"Dataset {seed}, {name}:", *(text.split(". ")[0] for text in fit.warnings or ["no warning"]), flush=True)
 
 
 def hes1() -> None:

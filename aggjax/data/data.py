@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError, listed, suggestion
@@ -15,6 +16,7 @@ from .background import Background
 from .constraints import Constraint, checked_constraints, gates, select_constraint
 from .inputs import Input, checked_inputs, select_input
 from .schedule import Schedule, build_schedule
+from .sharding import Shards, sharded
 from .windows import Windows, checked_windows
 
 
@@ -40,6 +42,7 @@ class Data(eqx.Module):
     channels: tuple[str, ...] | None = eqx.field(static=True)
     _windows: Windows
     _schedule: Schedule
+    _shards: Shards | None
     _background: Background | None
     _notes: tuple[str, ...] = eqx.field(static=True)  # how a file was understood
 
@@ -61,7 +64,7 @@ class Data(eqx.Module):
         self.inputs = checked_inputs(inputs, len(self.cells), self._windows.start)
         self.constraints = checked_constraints(constraints, len(self.cells), self._windows)
         self._schedule, _ = _scheduled(self._windows, self.inputs, self.constraints, np.empty((1, 0)))
-        self._background, self._notes = None, ()
+        self._shards, self._background, self._notes = None, None, ()
 
     def _schedule_with(self, at: Float[np.ndarray, "rows requests"]) -> tuple[Schedule, np.ndarray]:
         return _scheduled(self._windows, self.inputs, self.constraints, at)
@@ -136,6 +139,17 @@ class Data(eqx.Module):
         """Other readings at the same times. A lone channel keeps no name, so that it fits any one-channel model."""
         named = channels if self.channels or values.shape[2] > 1 else None
         return self._rebuilt(values, np.arange(len(self)), named)
+
+    def sharded(self, mesh: Mesh | None = None) -> "Data":
+        """The same data with the cells spread over the devices of `mesh`, by default all of them.
+
+        `log_likelihood`, `fit` and `sample` then use every device. After `jax.distributed.initialize`, each host calls
+        this on its own cells, and those verbs cover all hosts' cells. Do it last: a selection is not sharded.
+        """
+        labels = self.channels, sorted((name, x.interpolation) for name, x in self.inputs.items()), [x.loss for x in self.constraints]
+        spread = copy.copy(self)
+        object.__setattr__(spread, "_shards", sharded(self.values, self._schedule, labels, mesh))
+        return spread
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -38,6 +39,17 @@ class Schedule(NamedTuple):
     def segment(self, index: int) -> "Schedule":
         return jax.tree.map(lambda field: field[index], self)
 
+    def padded(self, count: int) -> "Schedule":
+        """With empty segments at the end, up to `count`."""
+        spare = np.arange(count)[:, None] >= len(self.start)
+        longer = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
+        return longer._replace(
+            start=np.where(spare, longer.end, longer.start),
+            length=np.where(spare, 0.0, longer.length),
+            reading=np.where(spare, -1, longer.reading),
+            is_new=longer.is_new | spare,
+        )
+
 
 def build_schedule(
     windows: Windows, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"]
@@ -52,6 +64,14 @@ def build_schedule(
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
     slot, is_new = _slots(schedule)
     return schedule._replace(slot=slot, is_new=is_new), np.stack([cut.requested for cut in cuts], axis=-1)
+
+
+@jax.jit
+def series_of(values: Float[Array, "cells times channels"], schedule: Schedule) -> Float[Array, "segments channels cells"]:
+    """The readings by the segment at whose end they arrive, and NaN for the other segments."""
+    values, reading = jnp.transpose(jnp.asarray(values), (1, 2, 0)), schedule.reading[:, None]
+    taken = values[reading[:, 0, 0]] if reading.shape[-1] == 1 else jnp.take_along_axis(values, reading, axis=0)
+    return jnp.where(reading >= 0, taken, jnp.nan)
 
 
 def at_segments(by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]) -> Float[np.ndarray, "cells chosen ..."]:

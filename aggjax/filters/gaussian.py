@@ -14,7 +14,8 @@ from ..errors import ModelError, positive_number, whole_number
 from ..model.binding import Params
 from ..model.model import Model
 from ..propagation.driver import Cells, Effort, over_cells
-from ..propagation.state import Propagator
+from ..propagation.exact import is_exact
+from ..propagation.state import Context, Propagator
 from .method import Method, Paths, Request
 from .scan import Filter
 from .sensitivities import forward_differentiable
@@ -57,13 +58,22 @@ class GaussianMethod(Method):
 
     def _rough(self, stiff: bool) -> Self:
         effort = self._effort
-        return self._with(max(effort.rtol, 1e-2), min(effort.explicit_steps, 64.0), min(effort.stiff_steps, 128.0) * stiff)
+        return self._with(max(effort.rtol, 1e-2), min(effort.explicit_steps, 256.0 if stiff else 64.0), min(effort.stiff_steps, 128.0) * stiff)
 
     def _fine(self) -> Self:
         effort, floor = self._effort, 1e3 * float(jnp.finfo(jnp.result_type(float)).eps)
         return self._with(max(effort.rtol / 100, floor), 4 * effort.explicit_steps, 4 * effort.stiff_steps)
 
-    def _with(self, *effort: float) -> Self:
+    def _shortcut(self, model: Model, cells: Cells) -> Self:
+        if self._effort.solver is not None or is_exact(Context(model, cells.params, cells.schedule)):
+            return self
+        return self._with(self._effort.rtol, self._effort.explicit_steps, None)
+
+    @property
+    def _tries_harder(self) -> bool:
+        return bool(self._effort.stiff_steps)
+
+    def _with(self, *effort: float | None) -> Self:
         return eqx.tree_at(lambda m: (m._effort.rtol, m._effort.explicit_steps, m._effort.stiff_steps), self, effort)
 
     def _arguments(self) -> dict[str, Any]:

@@ -8,12 +8,11 @@ import jax
 from jaxtyping import Array, Float
 
 from ..data.data import Data
-from ..data.schedule import Schedule
-from ..model.binding import Params, bound, parameter_values
+from ..model.binding import bound, parameter_values
 from ..model.model import Model
 from ..propagation.driver import Cells
 from .lna import LNA
-from .method import Method, check_method, series_of
+from .method import Method, cells_of, check_method, scores_of
 
 DEFAULT_METHOD = LNA()
 
@@ -29,10 +28,10 @@ def log_likelihood(
     model, values = bound(model, data)
     check_method(method, model)
     params = parameter_values(model, params, data.inputs, len(data))
-    return _compiled(model, method, params, data._schedule, values, bool(per_cell))
+    return _compiled(model, method, cells_of(model, data, values, params), bool(per_cell))
 
 
 @functools.partial(jax.jit, static_argnames="per_cell")
-def _compiled(model: Model, method: Method, params: Params, schedule: Schedule, values: Array, per_cell: bool) -> Array:
-    scores = method._scores(model, Cells(params, schedule, series_of(values, schedule)), per_cell)
+def _compiled(model: Model, method: Method, cells: Cells, per_cell: bool) -> Array:
+    scores = scores_of(method, model, cells, per_cell)
     return scores if per_cell else scores.sum()

@@ -7,12 +7,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..data.schedule import Schedule
+from ..data.data import Data
+from ..data.schedule import series_of
+from ..data.sharding import AXIS, across_devices
 from ..errors import ModelError, listed
+from ..model.binding import Params
 from ..model.model import Model
 from ..propagation.driver import Cells
 
@@ -76,6 +80,15 @@ class Method(eqx.Module):
         """For a search through wild parameter values: less accurate, and quick to give up, at once unless `stiff`."""
         return self
 
+    def _shortcut(self, model: Model, cells: Cells) -> Self:
+        """Quicker to compile, and the same wherever it succeeds."""
+        return self
+
+    @property
+    def _tries_harder(self) -> bool:
+        """Whether it may succeed where its shortcut fails."""
+        return False
+
     def _fine(self) -> Self:
         """For differences of gradients: more accurate."""
         return self
@@ -98,9 +111,30 @@ def worded(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> 
     return [f"In {len(names)} cell(s) ({listed(names, 5)}), {text}" for names, text in named if names]
 
 
-@jax.jit
-def series_of(values: Float[Array, "cells times channels"], schedule: Schedule) -> Float[Array, "segments channels cells"]:
-    """The readings by the segment at whose end they arrive, and NaN for the other segments."""
-    values, reading = jnp.transpose(jnp.asarray(values), (1, 2, 0)), schedule.reading[:, None]
-    taken = values[reading[:, 0, 0]] if reading.shape[-1] == 1 else jnp.take_along_axis(values, reading, axis=0)
-    return jnp.where(reading >= 0, taken, jnp.nan)
+def cells_of(model: Model, data: Data, values: Any, params: Params) -> Cells:
+    """`values` are the data's, with the channels in the model's order."""
+    shards = data._shards
+    if shards is None:
+        return Cells(params, data._schedule, series_of(values, data._schedule))
+    if shards.placement.hosts > 1 and any(np.ndim(value) for value in params.values()):
+        raise ModelError("With cells on several hosts, every parameter must be shared by all cells.")
+    order = [data.channels.index(name) for name in model.channels] if data.channels else list(range(len(model.channels)))
+    series = shards.series if order == list(range(shards.series.shape[1])) else shards.series[:, np.array(order, int)]
+    return Cells(params, shards.schedule, series, shards.placement)
+
+
+def scores_of(method: Method, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+    """`method._scores`, with each device working on its own cells if they are sharded."""
+    placement = cells.placement
+    if placement is None:
+        return method._scores(model, cells, exhaustive)
+
+    def on_one_device(method: Method, cells: Cells, exhaustive: Array) -> Array:
+        own = method._reseeded(jax.random.key(lax.axis_index(AXIS)))
+        return lax.all_gather(own._scores(model, cells, exhaustive), AXIS, tiled=True)
+
+    params = {name: value[placement.occupants] if value.ndim else value for name, value in cells.params.items()}
+    cells, whole = cells._replace(params=params, placement=None), PartitionSpec()
+    layout = whole, jax.tree.map(lambda leaf: across_devices(leaf.ndim), cells), whole
+    run = jax.shard_map(on_one_device, mesh=placement.mesh, in_specs=layout, out_specs=whole, check_vma=False)
+    return run(method, cells, exhaustive)[placement.slots]

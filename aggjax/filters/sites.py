@@ -98,10 +98,12 @@ def _fit(
     mean, variance = jnp.where(is_live, mean, 1.0), jnp.where(is_live, variance, 1.0)
     cavity = site.message.times(mean, variance)
     tilted = tilt(cavity.mean, cavity.variance, likelihood)
-    # A factor that widened the state could leave it improper, so such a one only moves the mean.
-    precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, 0)
+    # A factor may widen the state, as an outlier does, but not so far as to leave it improper.
+    least = -0.5 / jnp.maximum(variance, cavity.variance)
+    precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, least)
     fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
     factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
+    factor = factor._replace(precision=jnp.maximum(factor.precision, 1.8 * least))
     score = tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
     scale = 1 + factor.precision * variance
     innovation = Innovation(

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from ..data.arrays import as_floats, collapsed
 from ..data.data import Data
 from ..data.inputs import Input
-from ..data.schedule import Schedule, at_segments, by_reading
+from ..data.schedule import Schedule, at_segments, by_reading, series_of
 from ..errors import DataError, ModelError, listed, warn, whole_number
 from ..model.binding import bound, check_inputs, check_model, parameter_values
 from ..model.model import Model
@@ -19,7 +19,7 @@ from ..propagation.driver import Cells
 from ..randomness import Seed, as_key
 from ..workers import in_parallel
 from .likelihood import DEFAULT_METHOD
-from .method import Method, Paths, Request, check_method, series_of, worded
+from .method import Method, Paths, Request, check_method, worded
 
 if TYPE_CHECKING:
     import pandas as pd

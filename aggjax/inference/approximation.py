@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from ..data.data import Data
+from ..data.schedule import series_of
 from ..errors import warn, whole_number
 from ..filters.likelihood import DEFAULT_METHOD
-from ..filters.method import Method, Request, check_method, series_of
+from ..filters.method import Method, Request, check_method
 from ..model.binding import bound, parameter_values
 from ..model.model import Model
 from ..propagation.driver import Cells

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..data.schedule import Schedule
 from .objective import Points
 from .target import Target
 from .unknowns import LEVELS, Unknown
@@ -48,13 +50,16 @@ class Candidates:
         return centre + (np.exp(offset) * self.rng.choice([-1, 1], len(level)) if unknown.is_real else offset)
 
 
+@jax.jit
+def _extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
+    return schedule.start.min(), schedule.end.max(), (schedule.reading >= 0).sum(axis=0).max(), jnp.nanmean(jnp.abs(series))
+
+
 def _natural_scales(target: Target) -> Float[np.ndarray, " values"]:
     """Values that a rate, a time, a molecule number, a gain or a noise level could have in these data."""
-    schedule, series = jax.device_get((target._cells.schedule, target._cells.series))
-    first, last = schedule.start.min(), schedule.end.max()
-    span = max(last - first, 1e-300)
-    spacing = span / max(np.sum(schedule.reading >= 0, axis=0).max(), 1)
-    size = np.nanmean(np.abs(series)) or 1.0
+    first, last, readings, size = map(float, jax.device_get(_extents(target._cells.schedule, target._cells.series)))
+    span, size = max(last - first, 1e-30), size if size > 0 else 1.0
+    spacing = span / max(readings, 1)
     ranges = [(0.1 / span, 10 / spacing), (1e-4 / span, 1e3 / span), (1, 1e4), (1e-4 * size, 10 * size)]
     count = _SCALE_POINTS // (len(ranges) + 1)
     return np.concatenate([np.linspace(first, last, count), *(np.geomspace(*ends, count) for ends in ranges)])

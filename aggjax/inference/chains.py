@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..workers import in_parallel
 from .densities import transported_density
 from .kernels import Kernel, Outcome, Point
 from .target import Target
@@ -59,6 +58,7 @@ class Run(NamedTuple):
     done: int
     chains: Chain
     records: Record
+    needs_everything: bool = False  # the method's shortcut has failed
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "pooled"))
@@ -129,21 +129,31 @@ def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArra
     keys = [jax.random.fold_in(key, chain) for chain in range(plan.chains)]
     transport = jax.device_put(transport)
 
-    def arguments(run: Run, chain: int, count: int) -> tuple[Any, ...]:
-        span = run.done, count, plan.thin, run.done < plan.warmup and not target._method._is_random
-        return target, transport, jax.tree.map(lambda leaf: leaf[chain], run.chains), keys[chain], span
+    shortcut, compiled = target._shortcut(), set()
 
-    def chunk(run: Run, count: int, chain: int) -> tuple[Chain, Record]:
-        return advance(plan.kernel, plan.pooled, *arguments(run, chain, count))
+    def next_chunk(run: Run, count: int) -> tuple[Chain, Record]:
+        chosen, adapting = target if run.needs_everything else shortcut, run.done < plan.warmup and not target._method._is_random
 
-    chunk(run, 0, 0)  # compiles once, before the threads ask
+        def chunk(chain: int, count: int = count) -> tuple[Chain, Record]:
+            state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
+            return advance(plan.kernel, plan.pooled, chosen, transport, state, keys[chain], (run.done, count, plan.thin, adapting))
+
+        if id(chosen) not in compiled:  # once, before the threads ask
+            compiled.add(id(chosen))
+            jax.block_until_ready(chunk(0, count=0))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *target._in_parallel(chunk, range(plan.chains)))
+
     while run.done < plan.warmup + plan.draws:
         stop = plan.next_stop(run.done)
-        results = in_parallel(functools.partial(chunk, run, stop - run.done), range(plan.chains))
-        chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        chains, records = next_chunk(run, stop - run.done)
+        # A few wild steps in the warm-up may fail at no cost, but no kept draw may depend on the shortcut.
+        failed = (records.outcome.failed_solves[:, :, : stop - run.done] > 0) & np.isfinite(run.chains.point.logdensity)[..., None]
+        if shortcut is not target and not run.needs_everything and failed.mean(axis=(0, 2)).max() > 0.2 * (stop <= plan.warmup):
+            run = run._replace(needs_everything=True)
+            continue
         for whole, part in zip(jax.tree.leaves(run.records), jax.tree.leaves(records), strict=True):
             whole[:, :, run.done : stop] = part[:, :, : stop - run.done]
-        run = Run(stop, chains, run.records)
+        run = run._replace(done=stop, chains=chains)
         if stop in plan.metric_updates or stop == plan.warmup:
             run = run._replace(chains=_adapted(plan, run))
         yield run

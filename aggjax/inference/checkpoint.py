@@ -66,7 +66,7 @@ class Checkpoint:
         began, run = time.monotonic(), state.run
         if began < self.due and not force:
             return
-        header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "done": run.done, "concerns": state.concerns}
+        header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "done": run.done, "concerns": state.concerns, "needs_everything": run.needs_everything}
         records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, *jax.tree.leaves((state.transport, run.chains, records)), header=json.dumps(header))
@@ -99,4 +99,4 @@ class Checkpoint:
             raise DataError(f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many.")
         for whole, part in zip(jax.tree.leaves(blank.records), jax.tree.leaves(records), strict=True):
             whole[:, :, :done] = part
-        return State(header["concerns"], Transport(*arrays[:count]), Run(done, chains, blank.records))
+        return State(header["concerns"], Transport(*arrays[:count]), Run(done, chains, blank.records, header["needs_everything"]))

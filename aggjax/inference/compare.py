@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from ..data.data import Data
 from ..errors import DataError, ModelError, listed, warn
-from ..workers import in_parallel
 from .curvature import root_of_inverse
 from .fit import Fit
 from .importance import WORST_PARETO_K, smoothed_weights, student_draws
@@ -112,7 +111,7 @@ def _cell_likelihoods(posterior: Posterior) -> Float[np.ndarray, "draws cells"]:
     vectors, split = np.asarray(jax.jit(jax.vmap(target.unconstrain))(flat), float), len(target._shared)
     chosen = np.unique(np.linspace(0, len(vectors) - 1, _MOST_NESTED_DRAWS if target._local else _MOST_DRAWS).astype(int))
     if not target._local:
-        return np.concatenate(in_parallel(lambda part: _own_terms(target, part), vectors[chosen, None], compiled=False))
+        return np.concatenate(target._in_parallel(lambda part: _own_terms(target, part), vectors[chosen, None], compiled=False))
     # Each cell's values are proposed from a regression of its own draws on the shared ones.
     design = np.c_[np.ones(len(vectors)), vectors[:, :split]]
     expected = design @ np.linalg.lstsq(design, vectors[:, split:])[0]
@@ -125,7 +124,7 @@ def _cell_likelihoods(posterior: Posterior) -> Float[np.ndarray, "draws cells"]:
         terms = np.asarray(_own_terms(target, np.c_[np.tile(vectors[draw, :split], (_INNER_POINTS, 1)), local]))
         return logsumexp(terms - density, axis=0) - np.log(_INNER_POINTS) + np.linalg.slogdet(root)[1]
 
-    likelihoods = np.array(in_parallel(integrated, chosen, compiled=False))
+    likelihoods = np.array(target._in_parallel(integrated, chosen, compiled=False))
     if not split:  # nothing is shared, so every row estimates the same number
         likelihoods[:] = logsumexp(likelihoods, axis=0) - np.log(len(likelihoods))
     return likelihoods

@@ -22,7 +22,7 @@ def in_cells(cells: Sequence[str], affected: np.ndarray, pooled: bool) -> str:
 def method_concerns(target: Target, vector: np.ndarray, cells: Sequence[str]) -> list[str]:
     """The method's own doubts at one point, such as a truncation or an iteration that does not settle."""
     method = target._method
-    if not method._can_doubt:
+    if not method._can_doubt or target._cells.placement is not None:
         return []
     block = target._cells._replace(params=target.constrain(np.nan_to_num(vector)))
     diagnostics = method._paths(target._model, block, Request(smooth=not method._samples_paths), as_key(0)).diagnostics

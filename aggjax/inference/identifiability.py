@@ -47,7 +47,9 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
         shift = _TENFOLD * np.where(is_real, np.maximum(1, np.abs(here)), 1)
         _, losses = pinned(optimum, np.tile(groups, 2), np.tile(coordinates, 2), np.r_[here - shift, here + shift])
         rises = losses.reshape(2, -1) - optimum.losses[groups]
-        flat[groups, coordinates] = (rises.min(axis=0) < _ONE_SIGMA) | (rises.max(axis=0) < _TWO_SIGMA)
+        # One long tail spoils a standard error, but draws show it as it is.
+        one_side = _ONE_SIGMA if objective.jacobian else _TWO_SIGMA
+        flat[groups, coordinates] = (rises.min(axis=0) < one_side) | (rises.max(axis=0) < _TWO_SIGMA)
         endless[groups, coordinates] = rises.min(axis=0) < _NO_CHANGE
     if rivals is not None:
         rival = _rival_coordinates(optimum, rivals, sd) & ~(on_bound | flat).any(axis=1, keepdims=True)

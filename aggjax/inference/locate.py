@@ -34,6 +34,8 @@ class Problem(NamedTuple):
         return cls(model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers)
 
     def target(self) -> Target:
+        if not self.pooled and self.data._shards is not None:
+            raise ModelError("Cells that are treated separately need no sharding. Leave out sharded(), and give each host its own cells.")
         params = self.params if self.pooled else {name: _apart(name, value) for name, value in self.params.items()}
         return Target(self.model, self.data, params, method=self.method)
 

@@ -3,6 +3,8 @@
 import abc
 import copy
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..filters.method import Method
-from ..workers import cores, in_parallel
+from ..workers import cores
 from .target import Target
 
 Points = Float[np.ndarray, "points size"]
@@ -28,6 +30,8 @@ _CELLS_PER_CALL = 64
 class Tally:
     evaluations: int = 0
     failures: int = 0
+    needs_everything: bool = False  # the method's shortcut has failed where the method itself might not
+    compiled: set[Any] = dataclasses.field(default_factory=set)
 
 
 class Objective(abc.ABC):
@@ -58,6 +62,17 @@ class Objective(abc.ABC):
         other.target = self.target._using(method)
         return other
 
+    def _run(self, function: Callable[[Target, Any], Array], items: Sequence[Any]) -> list[Any]:
+        """By the method's shortcut until that fails, since the rest is slow to compile and seldom needed."""
+        target = self.target if self.tally.needs_everything else self.target._shortcut()
+        kind = type(self), type(target._method), target.size, target is self.target
+        results = target._in_parallel(functools.partial(function, target), items, compiled=kind in self.tally.compiled)
+        self.tally.compiled.add(kind)
+        if target is self.target or not self.target._method._tries_harder or not any(np.isinf(x).any() for x in results):
+            return results
+        self.tally.needs_everything = True
+        return self._run(function, items)
+
     def on_fewer_cells(self, most: int) -> Self:
         """Much the same optimum at less cost, where cells are pooled and there are many more than `most`."""
         return self
@@ -73,13 +88,15 @@ class Objective(abc.ABC):
 
 class Joint(Objective):
     def on_fewer_cells(self, most: int) -> Self:
-        if self.cells <= 2 * most:
+        if self.cells <= 2 * most or self.target._cells.placement is not None:
             return self
         fewer = type(self)(self.target._of_cells(self._spread(most)), bool(self.jacobian))
         fewer.tally = self.tally
         return fewer
 
     def hearing_only(self, most: int) -> Self:
+        if self.target._cells.placement is not None:
+            return self
         other, series = copy.copy(self), self.target._cells.series
         blanked = np.where(np.isin(np.arange(self.cells), self._spread(most)), series, np.nan)
         other.target = eqx.tree_at(lambda target: target._cells.series, self.target, jax.device_put(blanked))
@@ -90,15 +107,15 @@ class Joint(Objective):
 
     def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
         """Each cell's loss and slopes. With no per-cell parameter, only their sum is kept."""
-        per_call = min(_POINTS_PER_CALL, -(-len(points) // cores()))
+        per_call = min(_POINTS_PER_CALL, -(-len(points) // cores()) if self.target._cells.placement is None else len(points))
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
-        def run(chunk: Points) -> Array:
+        def run(target: Target, chunk: Points) -> Array:
             padded = np.zeros((_POINTS_PER_CALL, points.shape[1]))
             padded[: len(chunk)] = chunk
-            return _at_points(self.target, padded, len(chunk), self.jacobian, exhaustive)
+            return _at_points(target, padded, len(chunk), self.jacobian, exhaustive)
 
-        results = in_parallel(run, chunks, compiled=self.tally.evaluations > 0)
+        results = self._run(run, chunks)
         return -np.concatenate([result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float)
 
     def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
@@ -117,11 +134,11 @@ class Separate(Objective):
     def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         width = min(_CELLS_PER_CALL, 8 * self.groups)
 
-        def run(first: int) -> Array:
+        def run(target: Target, first: int) -> Array:
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
-            return _at_cells(self.target, points[rows], groups[rows], self.jacobian)
+            return _at_cells(target, points[rows], groups[rows], self.jacobian)
 
-        results = in_parallel(run, range(0, len(points), width), compiled=self.tally.evaluations > 0)
+        results = self._run(run, range(0, len(points), width))
         terms = -np.concatenate(results, axis=1, dtype=float)
         return terms[0, : len(points)], terms[1:, : len(points)].T
 

@@ -83,8 +83,10 @@ def _widely(objective: Objective, rng: np.random.Generator) -> Found:
     found = descended(rough, _joined(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
     found = _with_hops(rough, found, candidates)
     own = found.at(own_start).points
-    if np.isinf(centre.losses).any():
-        own = descended(stiff, own, 60 + 15 * size).points
+    if np.isinf(centre.losses).any():  # it may be stiff and yet close, if it is the user's own
+        leeway = 5.0 * objective.target._cells.series.size / objective.groups
+        if (scored(objective, own).losses < scored(objective, found.best(1).points).losses + leeway).any():
+            own = descended(stiff, own, 60 + 15 * size).points
     finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
     found = scored(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.

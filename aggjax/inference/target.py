@@ -1,7 +1,7 @@
 """The posterior density as a function of one unconstrained vector."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..data.data import Data
 from ..errors import DataError, ModelError, listed
 from ..filters.likelihood import DEFAULT_METHOD
-from ..filters.method import Method, check_method, series_of
+from ..filters.method import Method, cells_of, check_method, scores_of
 from ..filters.sensitivities import forward_differentiable, with_slopes
 from ..model.binding import Params, bound, fixed_value, with_defaults
 from ..model.model import Model
 from ..propagation.driver import Cells
+from ..workers import in_parallel
 from .parameters import PerCell, Population, is_inferred, population_density
 from .unknowns import Unknown, unknown
 
@@ -53,7 +54,11 @@ class Target(eqx.Module):
             name: unknown(name, given[name].prior, len(data)) for name in self._local if isinstance(given[name], PerCell)
         }
         self._model, self._method = model, method
-        self._cells = jax.device_put(Cells(fixed, data._schedule, series_of(values, data._schedule)))
+        self._cells = cells_of(model, data, values, fixed)
+        if self._cells.placement is None:
+            self._cells = jax.device_put(self._cells)
+        elif self._cells.placement.hosts > 1 and self._local:
+            raise ModelError(f"With cells on several hosts, every parameter must be shared, but {listed(self._local)} is not.")
 
     @property
     def size(self) -> int:
@@ -124,6 +129,16 @@ class Target(eqx.Module):
         object.__setattr__(other, "_method", method)
         return other
 
+    def _shortcut(self) -> "Target":
+        method = self._method._shortcut(self._model, self._cells)
+        return self if method is self._method else self._using(method)
+
+    def _in_parallel(self, function: Callable[[Any], Any], items: Iterable[Any], compiled: bool = True) -> list[Any]:
+        """Sharded calls already use every device, and would deadlock if they overtook one another."""
+        if self._cells.placement is None:
+            return in_parallel(function, items, compiled=compiled)
+        return [jax.device_get(function(item)) for item in items]
+
     def _of_cells(self, index: Int[Array, " chosen"]) -> "Target":
         return eqx.tree_at(lambda target: target._cells, self, self._cells.take(index))
 
@@ -135,7 +150,7 @@ class Target(eqx.Module):
 def _densities(positions: Params, rest: tuple[Target, Array, Array]) -> Float[Array, " cells"]:
     target, jacobian, exhaustive = rest
     values = {name: value for name, value in target._values(positions).items() if name in target._model.parameters}
-    scores = target._method._scores(target._model, target._cells._replace(params=values), exhaustive)
+    scores = scores_of(target._method, target._model, target._cells._replace(params=values), exhaustive)
     densities = scores + target._log_priors(positions, jacobian)
     return jnp.where(jnp.isfinite(densities), densities, -jnp.inf)
 

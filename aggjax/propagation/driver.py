@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..data.schedule import Schedule
+from ..data.sharding import Placement
 from ..model.binding import Params
 from ..model.model import Model
 from .adaptive import Adaptive, ThroughDiffeqsolve
@@ -28,10 +29,11 @@ class Cells(NamedTuple):
     params: Params
     schedule: Schedule
     series: Float[Array, "segments channels cells"]  # what arrives at each segment's end
+    placement: Placement | None = None  # if sharded, the schedule and the series are by slot, and not by cell
 
     @property
     def count(self) -> int:
-        return self.series.shape[-1]
+        return self.series.shape[-1] if self.placement is None else len(self.placement.slots)
 
     def block(self, first: Array, size: int) -> "Cells":
         return self._cut(lambda array: lax.dynamic_slice_in_dim(array, first, size, -1))
@@ -52,7 +54,7 @@ class Effort(eqx.Module):
     rtol: Any
     atol: Any
     explicit_steps: Any
-    stiff_steps: Any
+    stiff_steps: Any  # None leaves the stiff solver out of the compiled code
     solver: Any = eqx.field(static=True)
     solver_steps: int = eqx.field(static=True)
 
@@ -70,6 +72,8 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
         return in_blocks(functools.partial(run, Exact()), cells, max(4, min(4 * _BLOCK, 2**19 // model._size**3)))[0]
     explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.explicit_steps)
     results, pending = in_blocks(functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
+    if effort.stiff_steps is None:
+        return results
     stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
 
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..model.dynamics import Local
 from ..model.scope import Value
-from .lanes import LARGEST_UNROLLED, dense, product, rows, total, transposed
+from .lanes import LARGEST_UNROLLED, dense, multiplier, rows, total, transposed
 from .state import Context, Moments
 
 Packed = Float[Array, "moments lanes"]
@@ -82,14 +82,14 @@ class Equations:
 
     def _field_by_matrices(self, local: Local, mean: Float[Array, "size lanes"], y: Packed) -> Packed:
         state, lanes = self.unpack(y), y.shape[1:]
-        jacobian = dense(local.jacobian, (self.size, self.species), lanes)
-        spread = product(jacobian, state.cov[: self.species])
+        times_jacobian = multiplier(local.jacobian, (self.size, self.species), lanes)
+        spread = times_jacobian(state.cov[: self.species])
         return self.pack(
             Moments(
                 mean,
                 spread + transposed(spread) + dense(local.diffusion, (self.size, self.size), lanes),
                 rows(local.drift[: self.species], lanes) if self.has_path else None,
-                None if state.transition is None else product(jacobian, state.transition[: self.species]),
+                None if state.transition is None else times_jacobian(state.transition[: self.species]),
             )
         )
 

@@ -2,11 +2,12 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -50,6 +51,17 @@ def product(a: Float[Array, "*batch i k lanes"], b: Float[Array, "*batch k j lan
     a, b = (jnp.expand_dims(each, range(max(a.ndim, b.ndim) - each.ndim)) for each in (a, b))
     a_columns = [lax.index_in_dim(a, k, a.ndim - 2) for k in range(a.shape[-2])]
     return total(column * lax.index_in_dim(b, k, b.ndim - 3) for k, column in enumerate(a_columns))
+
+
+def multiplier(entries: Sparse, shape: tuple[int, int], lanes: tuple[int, ...]) -> Callable[[Array], Array]:
+    """The product with a matrix. In a large network each row has few entries, and only those are used."""
+    columns = [[k for row, k in entries if row == i] for i in range(shape[0])]
+    width = max(1, *map(len, columns))
+    if width > LARGEST_UNROLLED:
+        return functools.partial(product, dense(entries, shape, lanes))
+    packed = dense({(i, place): entries[i, k] for i, row in enumerate(columns) for place, k in enumerate(row)}, (shape[0], width), lanes)
+    index = np.array([row + [0] * (width - len(row)) for row in columns])
+    return lambda other: total(packed[:, place, None] * other[index[:, place]] for place in range(width))
 
 
 def applied(matrix: Float[Array, "i k lanes"], vector: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:

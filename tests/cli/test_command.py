@@ -1,0 +1,105 @@
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import aggjax as aj
+from aggjax.cli import commands
+from aggjax_command import main
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.setattr(commands, "_use_compilation_cache", lambda: None)
+    assert main(["example", str(tmp_path)]) == 0
+    return tmp_path / "study.toml"
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
+def test_help_needs_no_jax():
+    code = "import sys, aggjax_command\ntry: aggjax_command.main(['--help'])\nfinally: print('jax' in sys.modules)"
+    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "inspect" in output
+    assert output.endswith("False\n")
+
+
+def test_the_example_recovers_its_truth(study):
+    assert main(["sample", str(study)]) == 0
+    folder = study.with_name("study-sample")
+    assert sorted(path.name for path in folder.iterdir()) == ["posterior.nc", "report.html", "summary.csv"]
+    summary = pd.read_csv(folder / "summary.csv", index_col=0)
+    for name, truth in {"c_p": 200, "d_p": 0.97, "m0": 400, "k": 0.03, "s": 0.1}.items():
+        assert abs(summary["mean"][name] - truth) < 3 * summary["sd"][name]
+    np.testing.assert_allclose(aj.load(folder / "posterior.nc").summary(), summary)
+
+
+def test_simulated_readings_can_be_read_again(study, capsys):
+    assert main(["simulate", str(study), "--out", str(study.parent / "out")]) == 0
+    assert aj.read(study.parent / "out/states.csv").values.shape == (30, 18, 1)
+    assert main(["inspect", str(study.parent / "out/data.csv"), "--exposure", "0.5"]) == 0
+    assert "30 cell(s), 540 reading(s)" in capsys.readouterr().out
+
+
+def test_names_stay_text(study):
+    edit(study.with_name("cells.csv"), "cell_1,cell_2", "<script>alert(1)</script>,=1+1")
+    edit(study, 'm0 = "LogNormal(6, 2)"', 'm0 = "PerCell(LogNormal(6, 2))"  # </pre><script>')
+    edit(study, "observe.light", 'observe."=1+1"')
+    assert main(["fit", str(study)]) == 0
+    tags, texts, sources = set(), [], []
+
+    class Reader(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.add(tag)
+            sources.extend(value for name, value in attributes if name in ("src", "href"))
+
+        def handle_data(self, text):
+            texts.append(text)
+
+    Reader().feed(study.with_name("study-fit").joinpath("report.html").read_text())
+    assert "script" not in tags
+    assert {"m0[<script>alert(1)</script>]", "m0[=1+1]"} <= set(texts)
+    assert sources
+    assert all(source.startswith("data:") for source in sources)
+    edit(study, "[data]", '[model.observe.b]\nkind = "Snapshot"\nsignal = "P"\n[data]')
+    assert main(["simulate", str(study)]) == 0
+    assert study.with_name("study-simulate").joinpath("data.csv").read_text().startswith("cell,time,'=1+1,b\n")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[data]", "[data", "not valid TOML"),
+        ("[data]", "[dat]", "Did you mean 'data'"),
+        ("version = 1", "version = 2", "reads version 1"),
+        ("exposure =", "exposre =", "Did you mean 'exposure'"),
+        ("exposure = 0.5", 'exposure = "half"', "real numbers"),
+        ('file = "cells.csv"', 'file = "absent.csv"', "cannot be opened"),
+        ("d_p * P", "d_p P", "Line 2"),
+        ('"Normal(s)"', '"Gauss(s)"', "noise is one of"),
+        ("LogNormal(5, 2)", "Lognormal(5, 2)", "Did you mean 'LogNormal'"),
+        ("LogNormal(5, 2)", "LogNormal(5, -2)", "c_p"),
+        ("LogNormal(5, 2)", "__import__('os').getcwd()", "not understood"),
+        ("[simulate]", '[fit]\npooled = "false"\n[simulate]', "true or false"),
+        ("[simulate]", '[method]\nname = "FSP"\n[simulate]', "needs 'bounds'"),
+    ],
+)
+def test_errors_are_short(study, capsys, old, new, message):
+    edit(study, old, new)
+    assert main(["fit", str(study)]) == 1
+    error = capsys.readouterr().err
+    assert message in error
+    assert error.startswith("error: ")
+    assert error.count("\n") == 1
+
+
+def test_the_example_overwrites_nothing(study):
+    study.write_text("mine")
+    assert main(["example", str(study.parent)]) == 1
+    assert study.read_text() == "mine"

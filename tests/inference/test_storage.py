@@ -1,0 +1,182 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import LEVEL, level_data
+
+import aggjax as aj
+from aggjax.inference import checkpoint as checkpoints
+from aggjax.inference.encoding import Unstored, decoded, encoded
+
+DATA = level_data(np.random.default_rng(0).normal(5, 2, (2, 6)))
+FLAT = {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}
+STORED = Path(__file__).parent / "stored"
+
+
+def test_a_fit_comes_back_whole(tmp_path):
+    network = aj.ReactionNetwork("make: -> P; rate\nP -> ; d*P\nrate := cell*u\nd = 0.5; P = 2*cell")
+    model = aj.Model(network, observe={"a/b": aj.Integral("P", aj.noise.Camera("max(g, 0.1)", 1)), "spot": aj.Snapshot("P", aj.noise.Normal(2))})
+    values = {"spot": [[21, np.nan, 20], [8, 11]], "a/b": [[10.2, 9.7, 10.5], [5.1, 4.6]]}
+    data = aj.Data(values, [[1, 2, 3], [1.5, 2.5]], exposure=0.5, start=0, inputs={"u": aj.Input([0, 2], [1, 1.1])}, cells=["<b>", "Zelle ü"])
+    fit = aj.fit(model, data, {"cell": aj.PerCell(dist.TruncatedNormal(8, 5, low=0)), "g": [0.2, 0.3]}, method=aj.LNA(rtol=1e-5), seed=7)
+    fit.save(tmp_path / "fit.nc")
+    loaded = aj.load(tmp_path / "fit.nc")
+    assert loaded.summary().equals(fit.summary())
+    assert (repr(loaded), repr(loaded.data), repr(loaded.method), loaded.model) == (repr(fit), repr(data), repr(fit.method), model)
+    assert loaded.priors["cell"].prior.log_prob(3.0) == fit.priors["cell"].prior.log_prob(3.0)
+    assert aj.log_likelihood(loaded.model, loaded.data, loaded.params) == pytest.approx(fit.log_likelihood)
+    assert os.listdir(tmp_path) == ["fit.nc"]
+
+
+def test_a_posterior_comes_back_whole_in_arviz_layout(tmp_path):
+    import xarray as xr
+
+    posterior = aj.sample(LEVEL, DATA, FLAT, progress=False)
+    posterior.save(tmp_path / "posterior.nc")
+    loaded = aj.load(tmp_path / "posterior.nc")
+    assert loaded.summary().equals(posterior.summary())
+    np.testing.assert_equal((loaded.draws, loaded.stats), (posterior.draws, posterior.stats))
+    with xr.open_datatree(tmp_path / "posterior.nc") as tree:
+        assert tree["posterior"]["s"].dims == tree["sample_stats"]["diverging"].dims == ("chain", "draw")
+
+
+@pytest.mark.parametrize("name", ["fit", "posterior"])
+def test_format_version_1_still_opens(name):
+    result, expected = aj.load(STORED / f"{name}-v1.nc"), json.loads((STORED / "expected.json").read_text())
+    np.testing.assert_allclose(result.summary().iloc[:, 0], expected[name])
+    assert result.data.cells == ("a", "b", "c")
+    assert result.priors["m0"].family == "gamma"
+    assert np.isfinite(aj.smooth(result.model, result.data, result, method=result.method, draws=2).mean).all()
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        dist.Gamma(2, 10),
+        dist.Uniform(1, 3),
+        dist.LogUniform(1, 3),
+        dist.Normal(np.zeros(3), 1),
+        dist.TransformedDistribution(dist.Normal(), dist.transforms.ExpTransform()),
+        dist.ImproperUniform(dist.constraints.positive, (), ()),
+        aj.Population(aj.Free(1), dist.HalfCauchy(1), "gamma"),
+        aj.FSP({"X": 3}),
+        aj.Particle(10, seed=3),
+        aj.EP(iterations=5),
+        aj.MomentClosure("lognormal"),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_priors_and_methods_survive_json(value):
+    record = json.loads(json.dumps(encoded(value)))
+    assert "unstored" not in str(record)
+    assert type(decoded(record)) is type(value)
+
+
+def test_what_cannot_be_stored_is_named_and_nothing_else_is_built():
+    class Own(dist.Normal):
+        pass
+
+    assert decoded(encoded(Own())) == Unstored("Own")
+    with pytest.raises(aj.DataError, match="does not have"):
+        decoded({"from": "distribution", "class": "constraints", "arguments": {}})
+
+
+def test_other_files_are_refused(tmp_path):
+    path = tmp_path / "result.nc"
+    with pytest.raises(aj.DataError, match="no such file"):
+        aj.load(path)
+    path.write_bytes((STORED / "fit-v1.nc").read_bytes()[:2000])
+    with pytest.raises(aj.DataError, match="damaged"):
+        aj.load(path)
+    path.write_bytes((STORED / "fit-v1.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        file.attrs["aggjax_format"] = 99
+    with pytest.raises(aj.DataError, match="version 99"):
+        aj.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    path.write_text("old")
+
+    def full_disk(descriptor):
+        raise OSError("no space")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        aj.load(STORED / "fit-v1.nc").save(path)
+    assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["fit.nc"])
+
+
+KILLED_RUN = """
+import os, signal, sys
+import numpy as np
+import aggjax as aj
+from aggjax.inference.checkpoint import Checkpoint
+from common import LEVEL, level_data
+
+path, fatal_write, midway = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "midway"
+save, savez, writes = Checkpoint.save, np.savez, []
+
+def dying_savez(file, *arrays, **named):
+    writes.append(file)
+    if len(writes) == fatal_write:
+        if midway:
+            savez(file, *arrays, **named)
+            file.truncate(file.tell() // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+    savez(file, *arrays, **named)
+
+np.savez, Checkpoint.save = dying_savez, lambda self, state, force=False: save(self, state, True)
+data = level_data(np.random.default_rng(0).normal(5, 2, (2, 6)))
+aj.sample(LEVEL, data, {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}, checkpoint=path, progress=False)
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
+    path = tmp_path / "run.npz"
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    reached = []
+    for fatal_write, when in [(3, "before"), (4, "midway"), (9, "before")]:
+        child = subprocess.run([sys.executable, "-c", KILLED_RUN, path, str(fatal_write), when], env=environment, check=False)
+        assert child.returncode == -signal.SIGKILL
+        reached.append(json.loads(str(np.load(path)["header"]))["done"])
+    assert reached[0] < reached[1] < 300 < reached[2] < 1300
+    resumed, unbroken = (aj.sample(LEVEL, DATA, FLAT, checkpoint=each, progress=False) for each in (path, None))
+    np.testing.assert_equal((resumed.draws, resumed.stats), (unbroken.draws, unbroken.stats))
+
+
+def test_ctrl_c_keeps_the_draws_and_another_run_is_refused(tmp_path, monkeypatch):
+    path, save = tmp_path / "run.npz", checkpoints.Checkpoint.save
+
+    def interrupted(self, state, force=False):
+        if state.run.done == 900 and not force:
+            raise KeyboardInterrupt
+        save(self, state, force)
+
+    with monkeypatch.context() as patch, pytest.warns(aj.InferenceWarning, match="600 draws so far"):
+        patch.setattr(checkpoints.Checkpoint, "save", interrupted)
+        partial = aj.sample(LEVEL, DATA, FLAT, checkpoint=path, progress=False)
+    before = path.read_bytes()
+    others = {
+        "data": (LEVEL, level_data(DATA.values + 1e-6), FLAT),
+        "model": (LEVEL.ignoring_aggregation(), DATA, FLAT),
+        "set of priors": (LEVEL, DATA, FLAT | {"s": dist.HalfNormal(3)}),
+    }
+    for what, given in others.items():
+        with pytest.raises(aj.DataError, match=f"another {what}"):
+            aj.sample(*given, checkpoint=path, progress=False)
+    assert path.read_bytes() == before
+    whole = aj.sample(LEVEL, DATA, FLAT, checkpoint=path, draws=1200, progress=False)
+    np.testing.assert_array_equal(whole.draws["s"][:, :600], partial.draws["s"])
