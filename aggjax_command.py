@@ -12,7 +12,9 @@ def _column(text: str) -> str | int:
 
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", type=Path, help="a CSV, TSV, text, xlsx or xls file, or a study file")
-    parser.epilog = "A COLUMN is a name, or '#0' for the first. Each option is also a setting under [data] in a study file."
+    parser.epilog = (
+        "A COLUMN is a name, or '#0' for the first. Each option is also a setting under [data] in a study file."
+    )
     for flag, meaning in (
         ("--exposure", "the length of each window"),
         ("--time-scale", "multiplies the times"),
@@ -29,7 +31,9 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, type=_column, nargs=count, metavar="COLUMN", help=meaning)  # type: ignore[arg-type]
     parser.add_argument("--sheet", type=_column, help="a workbook's sheet")
     parser.add_argument("--layout", choices=["columns", "rows", "long"], help="what holds one cell")
-    parser.add_argument("--duplicates", choices=["error", "drop", "mean"], help="for two readings of a cell at one time")
+    parser.add_argument(
+        "--duplicates", choices=["error", "drop", "mean"], help="for two readings of a cell at one time"
+    )
     parser.add_argument("--stamp", choices=["start", "middle", "end"], help="the part of its window that a time marks")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     parser.add_argument("--encoding", help="of a text file, such as cp1250")

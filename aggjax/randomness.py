@@ -19,7 +19,7 @@ def as_key(seed: Any) -> PRNGKeyArray:
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
             return seed  # type: ignore[return-value]
         if seed.dtype == np.uint32 and seed.shape == (2,):
-            return jax.random.wrap_key_data(seed)
+            return jax.random.wrap_key_data(jax.numpy.asarray(seed))
     raise ModelError(f"seed must be an integer or one JAX key, not {seed!r}.")
 
 

@@ -22,7 +22,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], *, compiled: bool = True) -> list[Result]:
-    """Each result is fetched as NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
+    """The results are NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
 
     def run(item: Item) -> Result:
         return jax.device_get(function(item))

@@ -42,7 +42,9 @@ def shared(name: str) -> Path:
 
 
 def predation_likelihood(log_rates: Any, data: aj.Data, model: aj.Model = PREDATION) -> jax.Array:
-    return aj.log_likelihood(model, data, PREDATION_KNOWN | dict(zip(PREDATION_RATES, jax.numpy.exp(log_rates), strict=True)))
+    return aj.log_likelihood(
+        model, data, PREDATION_KNOWN | dict(zip(PREDATION_RATES, jax.numpy.exp(log_rates), strict=True))
+    )
 
 
 def gene_model() -> aj.Model:
@@ -54,7 +56,9 @@ def gene_model() -> aj.Model:
 def both_filters(model: aj.Model, params: dict[str, Any], **design: Any) -> dict[str, tuple[aj.Model, aj.Data]]:
     """The same simulated cells for each filter. As in the paper, KF1's readings get their noise after averaging."""
     ((name, channel),) = model._observe.items()
-    averaging = aj.Model(model.dynamics, initial=dict(model._initial), observe={name: aj.Average(channel.signal, channel.noise)})
+    averaging = aj.Model(
+        model.dynamics, initial=dict(model._initial), observe={name: aj.Average(channel.signal, channel.noise)}
+    )
     averaged, integrated = (aj.simulate(each, params, **design).data for each in (averaging, model))
     return {"KF1": (model.ignoring_aggregation(), averaged), "KF2": (model, integrated)}
 

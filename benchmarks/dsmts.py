@@ -33,7 +33,10 @@ def scores(path: Path, runs: int) -> Scores:
         unread = aj.Data({name: np.full(len(results), np.nan) for name in names}, results["time"], start=0)
         paths, exact = aj.filter(model, unread, {}), aj.moments(model, {}, results["time"])
         np.testing.assert_allclose(exact.cov, paths.cov)
-        error = max(np.abs(ours[varies] / theirs[varies] - 1).max() for ours, theirs in ((paths.predicted[0], mean), (paths.predicted_sd[0], sd)))
+        error = max(
+            np.abs(ours[varies] / theirs[varies] - 1).max()
+            for ours, theirs in ((paths.predicted[0], mean), (paths.predicted_sd[0], sd))
+        )
     excess = (values[:, varies] - mean[varies]) / sd[varies]
     return Scores(np.sqrt(runs) * excess.mean(axis=0), np.sqrt(runs / 2) * (np.square(excess).mean(axis=0) - 1), error)
 
@@ -45,10 +48,21 @@ def suite() -> None:
         if "<event" in path.read_text():
             return path.name[:5], "has events", "", "", ""
         result = scores(path, RUNS)
-        outside = (f"{np.sum(np.abs(x) > limit)} (largest {np.abs(x).max():.1f})" for x, limit in zip(result, (3, 5), strict=False))
-        return path.name[:5], len(result.of_mean), *outside, "" if result.moments_error is None else f"{result.moments_error:.0e}"
+        outside = (
+            f"{np.sum(np.abs(x) > limit)} (largest {np.abs(x).max():.1f})"
+            for x, limit in zip(result, (3, 5), strict=False)
+        )
+        return (
+            path.name[:5],
+            len(result.of_mean),
+            *outside,
+            "" if result.moments_error is None else f"{result.moments_error:.0e}",
+        )
 
-    table(["case", "checks", "means out of range", "variances out of range", "error of moments"], map(row, sorted(shared("data/dsmts").glob("*.xml"))))
+    table(
+        ["case", "checks", "means out of range", "variances out of range", "error of moments"],
+        map(row, sorted(shared("data/dsmts").glob("*.xml"))),
+    )
 
 
 PARTS = [suite]

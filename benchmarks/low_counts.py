@@ -24,7 +24,13 @@ GENE = aj.ReactionNetwork("""
 GENE_MODEL = aj.Model(GENE, observe={"y": aj.Snapshot("P", aj.noise.LogNormal("sigma"))})
 PREDATION = aj.ReactionNetwork("-> X; 5\nX -> 2 X; 0.3*X\nX + Y -> 2 Y; 0.004*X*Y\nY -> ; 0.6*Y\nX = 100; Y = 100")
 # By noise variance: RMSE at the readings for ADF-S and EP, then along the path.
-TABLE_1 = {250: (10.2, 10.3, 11.6, 11.6), 500: (12.7, 12.5, 13.5, 13.3), 750: (15.5, 15.0, 16.1, 15.9), 1000: (16.1, 15.9, 16.8, 16.5), 1500: (18.4, 18.4, 19.3, 19.2)}
+TABLE_1 = {
+    250: (10.2, 10.3, 11.6, 11.6),
+    500: (12.7, 12.5, 13.5, 13.3),
+    750: (15.5, 15.0, 16.1, 15.9),
+    1000: (16.1, 15.9, 16.8, 16.5),
+    1500: (18.4, 18.4, 19.3, 19.2),
+}
 
 
 def _gaps(ours: aj.Trajectories, exact: aj.Trajectories, species: str) -> np.ndarray:
@@ -40,26 +46,39 @@ def two_state_gene() -> None:
     data = aj.Data(np.where(values > 0, values, np.nan), times, start=0)  # log-normal noise has no density at zero
     rows = []
     for verb in (aj.filter, aj.smooth):
-        exact = verb(GENE_MODEL, data, params, method=aj.FSP({"M": 75, "P": 480}))
+        exact = verb(GENE_MODEL, data, params, method=aj.FSP({"M": 75, "P": 560}))
         ours = verb(GENE_MODEL, data, params, method=aj.MomentClosure())
-        rows.append((verb.__name__, *(np.sqrt(np.mean(_gaps(ours, exact, name) ** 2)) for name in "MP"), f"{exact.diagnostics['truncation'].max():.0e}"))
+        rows.append(
+            (
+                verb.__name__,
+                *(np.sqrt(np.mean(_gaps(ours, exact, name) ** 2)) for name in "MP"),
+                f"{exact.diagnostics['truncation'].max():.0e}",
+            )
+        )
     table(["verb", "mRNA: RMS gap in sd", "protein", "largest truncation"], rows)
 
 
 def yeast() -> None:
-    """Ten real yeast cells (Zechner et al.), with their inducer as an input and a gamma population of translation rates."""
+    """Ten real yeast cells (Zechner et al.), with the inducer as input and a gamma population of translation rates."""
     import matplotlib.pyplot as plt
 
     inducer = aj.read(shared("data/gal1/inducer.csv"))
-    data = aj.read(shared("data/gal1/venus.csv"), start=0, inputs={"u": aj.Input(inducer.times[0], inducer.values[0, :, 0])})
+    data = aj.read(
+        shared("data/gal1/venus.csv"), start=0, inputs={"u": aj.Input(inducer.times[0], inducer.values[0, :, 0])}
+    )
     centres = {"c1": 0.02, "c2": 0.003, "c3": 0.05, "c5": 3e-4, "c6": 2e-3, "sigma": 0.125}
     priors: dict[str, Any] = {name: dist.LogNormal(np.log(value), 1) for name, value in centres.items()}
-    priors["c4"] = aj.Population(mean=dist.LogNormal(np.log(0.1), 1), cv=dist.LogNormal(np.log(0.3), 0.5), family="gamma")
+    priors["c4"] = aj.Population(
+        mean=dist.LogNormal(np.log(0.1), 1), cv=dist.LogNormal(np.log(0.3), 0.5), family="gamma"
+    )
     fit = quietly(aj.fit, GENE_MODEL, data, priors, method=aj.MomentClosure())
     print(fit)
     paths = aj.smooth(GENE_MODEL, data, fit, at=np.linspace(0, 12_000, 121), method=aj.MomentClosure())
     mrna = paths.mean[..., paths.species.index("M")]
-    print(f"The mRNA peaks at {mrna.max(axis=1).min():.0f} to {mrna.max(axis=1).max():.0f} molecules, at a median time of {np.median(paths.times[mrna.argmax(axis=1)]):.0f}.")
+    print(
+        f"The mRNA peaks at {mrna.max(axis=1).min():.0f} to {mrna.max(axis=1).max():.0f} molecules, at a "
+        f"median time of {np.median(paths.times[mrna.argmax(axis=1)]):.0f}."
+    )
     figure, axes = plt.subplots(2, 3, figsize=(9, 4), sharex=True, sharey="row", layout="constrained")
     for cell, column in enumerate(axes.T):
         aj.plot.trajectories(paths, cell=cell, species=["P", "M"], ax=column)
@@ -74,15 +93,31 @@ def quartic_constraint() -> None:
     values = aj.simulate(model, {}, times, cells=20).data.values
     data = aj.Data(values, times, start=0, constraints=[aj.Constraint("1e-4*(X - 45)^4", 13, 27)])
     exact = aj.smooth(model, data, {}, at=at, method=aj.FSP({"X": 130}))
-    results = {name: aj.smooth(model, data, {}, at=at, method=method) for name, method in {"ADF-S": aj.EP(iterations=0), "EP": aj.EP()}.items()}
-    rows = ((name, np.abs(_gaps(x, exact, "X")).max(), np.abs(x.sd / exact.sd - 1).max(), np.abs(x.log_likelihood - exact.log_likelihood).max()) for name, x in results.items())
+    results = {
+        name: aj.smooth(model, data, {}, at=at, method=method)
+        for name, method in {"ADF-S": aj.EP(iterations=0), "EP": aj.EP()}.items()
+    }
+    rows = (
+        (
+            name,
+            np.abs(_gaps(x, exact, "X")).max(),
+            np.abs(x.sd / exact.sd - 1).max(),
+            np.abs(x.log_likelihood - exact.log_likelihood).max(),
+        )
+        for name, x in results.items()
+    )
     table(["method", "largest gap in the mean, in sd", "in the sd, relative", "in the log evidence"], rows)
 
 
 def _predation(variance: float, cells: int) -> tuple[aj.Model, aj.Data, np.ndarray, np.ndarray]:
     """Its source gives neither start nor times. The noise has this variance at the fixed point, 150 and 83."""
-    sigmas = {name: float(np.sqrt(np.log((1 + np.sqrt(1 + 4 * variance / level**2)) / 2))) for name, level in (("X", 150), ("Y", 83))}
-    model = aj.Model(PREDATION, observe={name: aj.Snapshot(name, aj.noise.LogNormal(sigma)) for name, sigma in sigmas.items()})
+    sigmas = {
+        name: float(np.sqrt(np.log((1 + np.sqrt(1 + 4 * variance / level**2)) / 2)))
+        for name, level in (("X", 150), ("Y", 83))
+    }
+    model = aj.Model(
+        PREDATION, observe={name: aj.Snapshot(name, aj.noise.LogNormal(sigma)) for name, sigma in sigmas.items()}
+    )
     at = np.arange(1, 151) / 5
     truth = aj.simulate(model, {}, at, cells=cells, seed=int(variance))
     values = np.where(truth.data.values > 0, truth.data.values, np.nan)[:, 9::10]
@@ -95,10 +130,20 @@ def predation_errors() -> None:
     def rows() -> Iterator[tuple[Any, ...]]:
         for variance, published in TABLE_1.items():
             model, data, at, states = _predation(variance, 40)
-            runs = [quietly(aj.smooth, model, data, {}, at=at, method=method) for method in (aj.EP(iterations=0), aj.EP())]
-            errors = [np.sqrt(np.mean((run.mean - states)[:, part] ** 2, axis=(1, 2))).mean() for part in (np.s_[9::10], np.s_[:]) for run in runs]
+            runs = [
+                quietly(aj.smooth, model, data, {}, at=at, method=method) for method in (aj.EP(iterations=0), aj.EP())
+            ]
+            errors = [
+                np.sqrt(np.mean((run.mean - states)[:, part] ** 2, axis=(1, 2))).mean()
+                for part in (np.s_[9::10], np.s_[:])
+                for run in runs
+            ]
             report = runs[1].diagnostics
-            yield variance, *(f"{ours:.1f} ({theirs})" for ours, theirs in zip(errors, published, strict=True)), f"{report['converged'].sum()} in {report['iterations'].max()}"
+            yield (
+                variance,
+                *(f"{ours:.1f} ({theirs})" for ours, theirs in zip(errors, published, strict=True)),
+                f"{report['converged'].sum()} in {report['iterations'].max()}",
+            )
 
     table(["noise variance", "at readings: ADF-S", "EP", "along the path: ADF-S", "EP", "converged, in sweeps"], rows())
 
@@ -113,9 +158,16 @@ def predation_figure() -> None:
         middle = 25 + int(np.argmin(states[25:-25, index]) if index else np.argmax(states[25:-25, index]))
         boxes.append((name, at[middle - 6], at[middle + 6], states[middle - 6 : middle + 7, index].mean()))
     constraints = [aj.Constraint(f"1e-4*({name} - {level})^4", start, end) for name, start, end, level in boxes]
-    constrained = aj.Data(dict(zip(data.channels, np.moveaxis(data.values, 2, 0), strict=True)), data.times, start=0, constraints=constraints)
+    constrained = aj.Data(
+        dict(zip(data.channels, np.moveaxis(data.values, 2, 0), strict=True)),
+        data.times,
+        start=0,
+        constraints=constraints,
+    )
     figure, axes = plt.subplots(2, 2, figsize=(9, 4.4), sharex=True, sharey="row", layout="constrained")
-    for each, column, title in zip((data, constrained), axes.T, ("readings alone", "with constraints (grey)"), strict=True):
+    for each, column, title in zip(
+        (data, constrained), axes.T, ("readings alone", "with constraints (grey)"), strict=True
+    ):
         paths = aj.smooth(model, each, {}, at=at, method=aj.EP())
         aj.plot.trajectories(paths, level=0.997, ax=column)
         column[0].set_title(title)
@@ -123,7 +175,10 @@ def predation_figure() -> None:
             panel.plot(at, states[:, index], color="C3", linewidth=0.8)
             if each is constrained:
                 panel.axvspan(start, end, color="0.88", zorder=0)
-            print(f"{title}: the mean sd of {name} in its interval is {paths.sd[0, (at >= start) & (at <= end), index].mean():.1f}")
+            print(
+                f"{title}: the mean sd of {name} in its interval is "
+                f"{paths.sd[0, (at >= start) & (at <= end), index].mean():.1f}"
+            )
     figure.savefig(FIGURES / "constraints.png", dpi=90)
 
 

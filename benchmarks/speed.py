@@ -61,17 +61,26 @@ def kernel() -> None:
     """Value and gradient for the 40 published Lotka-Volterra cells, with the model typed as text."""
     sys.path.append(str(shared("yardsticks")))
     yardsticks, data = importlib.import_module("lotka_volterra"), published_cells()
-    calls = {name: with_gradient(getattr(yardsticks, name)(yardsticks.published()), LOG_RATES) for name in ("plain", "tuned")}
+    calls = {
+        name: with_gradient(getattr(yardsticks, name)(yardsticks.published()), LOG_RATES) for name in ("plain", "tuned")
+    }
     calls["aggjax"] = with_gradient(lambda log_rates: predation_likelihood(log_rates, data), LOG_RATES)
     times, errors = race(calls), {name: float(call()[0]) - EXACT for name, call in calls.items()}
     if compiler := shutil.which("g++"):
         with tempfile.TemporaryDirectory() as folder:
-            subprocess.run([compiler, "-O3", "-march=native", shared("yardsticks/limit.cpp"), "-o", f"{folder}/limit"], check=True)
-            output = subprocess.check_output([f"{folder}/limit", shared("data/folia2018/lotka_volterra_integrated.csv")], text=True)
+            subprocess.run(
+                [compiler, "-O3", "-march=native", shared("yardsticks/limit.cpp"), "-o", f"{folder}/limit"], check=True
+            )
+            output = subprocess.check_output(
+                [f"{folder}/limit", shared("data/folia2018/lotka_volterra_integrated.csv")], text=True
+            )
         milliseconds, value = map(float, re.findall(r"-?[0-9.]+", output)[:2])
         times["limit.cpp"], errors["limit.cpp"] = milliseconds, value - EXACT
     print(f"Python {sys.version.split()[0]}, JAX {jax.__version__}\n")
-    table(["version", "ms", "error", "its time over ours"], ((name, x, f"{errors[name]:.0e}", x / times["aggjax"]) for name, x in times.items()))
+    table(
+        ["version", "ms", "error", "its time over ours"],
+        ((name, x, f"{errors[name]:.0e}", x / times["aggjax"]) for name, x in times.items()),
+    )
 
 
 def _extended_kalman(dynamax: Any, values: np.ndarray, settings: dict[str, Any], log_rates: jax.Array) -> jax.Array:
@@ -92,10 +101,16 @@ def _extended_kalman(dynamax: Any, values: np.ndarray, settings: dict[str, Any],
             diffusion_coefficient=function(lambda x, u, t: changes),
             diffusion_cov=function(lambda x, u, t: jnp.diag(propensities(x))),
         ),
-        emissions=SimpleNamespace(emission_function=function(lambda x, u, t: x[:1]), emission_cov=function(lambda x, u, t: 9 * jnp.eye(1))),
+        emissions=SimpleNamespace(
+            emission_function=function(lambda x, u, t: x[:1]), emission_cov=function(lambda x, u, t: 9 * jnp.eye(1))
+        ),
     )
     module = importlib.import_module(f"{dynamax.__name__}.src.continuous_discrete_nonlinear_gaussian_ssm.inference_ekf")
-    options = {"filter_hyperparams": dynamax.EKFHyperParams(diffeqsolve_settings=settings), "output_fields": [], "warn": False}
+    options = {
+        "filter_hyperparams": dynamax.EKFHyperParams(diffeqsolve_settings=settings),
+        "output_fields": [],
+        "warn": False,
+    }
 
     def cell(series: jax.Array) -> jax.Array:
         series = jnp.append(start[0], series)[:, None]
@@ -109,17 +124,29 @@ def snapshots() -> None:
     dynamax, data = needs("cd_dynamax"), published_cells("averaged")
     ours = functools.partial(predation_likelihood, model=PREDATION.ignoring_aggregation())
     calls = {"aggjax": with_gradient(ours, LOG_RATES, data)}
-    options = {f"Tsit5, {n} fixed steps": {"solver": diffrax.Tsit5(), "dt0": 2 / n, "max_steps": n + 1} for n in (3, 4, 5, 6)}
+    options = {
+        f"Tsit5, {n} fixed steps": {"solver": diffrax.Tsit5(), "dt0": 2 / n, "max_steps": n + 1} for n in (3, 4, 5, 6)
+    }
     options["Dopri8, 2 fixed steps"] = {"solver": diffrax.Dopri8(), "dt0": 1.0, "max_steps": 3}
-    options["Tsit5, adaptive"] = {"solver": diffrax.Tsit5(), "dt0": 0.5, "max_steps": 32, "stepsize_controller": diffrax.PIDController(1e-5, 1e-5)}
+    options["Tsit5, adaptive"] = {
+        "solver": diffrax.Tsit5(),
+        "dt0": 0.5,
+        "max_steps": 32,
+        "stepsize_controller": diffrax.PIDController(1e-5, 1e-5),
+    }
     for name, settings in options.items():
         function = functools.partial(_extended_kalman, dynamax, data.values[..., 0])
         calls[f"{name}, reverse"] = with_gradient(functools.partial(function, settings), LOG_RATES)
         forward = functools.partial(function, settings | {"adjoint": diffrax.ForwardMode()})
-        calls[f"{name}, forward"] = functools.partial(jax.jit(jax.jacfwd(lambda x, f=forward: (f(x),) * 2, has_aux=True)), LOG_RATES)
+        calls[f"{name}, forward"] = functools.partial(
+            jax.jit(jax.jacfwd(lambda x, f=forward: (f(x),) * 2, has_aux=True)), LOG_RATES
+        )
     errors = {name: float(min(call(), key=np.ndim)) + 1626.51839 for name, call in calls.items()}
     times = race(calls, rounds=15)
-    table(["version", "ms", "error", "its time over ours"], ((name, x, f"{errors[name]:.0e}", x / times["aggjax"]) for name, x in times.items()))
+    table(
+        ["version", "ms", "error", "its time over ours"],
+        ((name, x, f"{errors[name]:.0e}", x / times["aggjax"]) for name, x in times.items()),
+    )
 
 
 def gillespie() -> None:
@@ -131,38 +158,67 @@ def gillespie() -> None:
     params = common.PREDATION_RATES | {"s": 3.0}
     calls = {
         "aggjax": lambda: aj.simulate(PREDATION, params, times, exposure=2, cells=cells).states[:, 4, 0],
-        "rebop": lambda: np.array([network.run({"X": 10, "Y": 100}, 20, 10, rng=seed)["X"].values[5] for seed in range(cells)]),
+        "rebop": lambda: np.array(
+            [network.run({"X": 10, "Y": 100}, 20, 10, rng=seed)["X"].values[5] for seed in range(cells)]
+        ),
         "rebop, without its xarray wrapper": lambda: np.array(
-            [network.gillespie.run({"X": 10, "Y": 100}, 20, 10, seed=seed, params={}, sparse=None, var_names=None)[1]["X"][5] for seed in range(cells)]
+            [
+                network.gillespie.run({"X": 10, "Y": 100}, 20, 10, seed=seed, params={}, sparse=None, var_names=None)[
+                    1
+                ]["X"][5]
+                for seed in range(cells)
+            ]
         ),
     }
     milliseconds = race(calls, rounds=3)
-    table(["simulator", "ms", "mean prey at time 10"], ((name, x, float(calls[name]().mean())) for name, x in milliseconds.items()))
+    table(
+        ["simulator", "ms", "mean prey at time 10"],
+        ((name, x, float(calls[name]().mean())) for name, x in milliseconds.items()),
+    )
 
 
 def cold() -> None:
-    """Seconds from a new interpreter to a posterior of the published data. A second run has the command's disk cache."""
+    """Seconds from a new interpreter to a published posterior. A second run has the command's disk cache."""
     shared("data/folia2018")
     runs = {}
     for name in ("lotka_volterra", "translation"):
         runs[name, "defaults"] = in_new_process("cold", name, 1000, 300)
         with tempfile.TemporaryDirectory() as folder:
             for label in ("1,000 effective", "second run"):
-                runs[name, label] = in_new_process("cold", name, 300, 100, JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
-    table(["model", "run", *next(iter(runs.values()))], ((*key, *(f"{x:.1f}" for x in run.values())) for key, run in runs.items()))
+                runs[name, label] = in_new_process(
+                    "cold",
+                    name,
+                    300,
+                    100,
+                    JAX_COMPILATION_CACHE_DIR=folder,
+                    JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+                )
+    table(
+        ["model", "run", *next(iter(runs.values()))],
+        ((*key, *(f"{x:.1f}" for x in run.values())) for key, run in runs.items()),
+    )
 
 
 def scaling() -> None:
     """Value and gradient for Lotka-Volterra, as the cells and the series grow."""
     few = published_cells()
-    sets = {f"{40 * copies} cells": aj.Data(np.tile(few.values, (copies, 1, 1)), few.times[0], exposure=2) for copies in (1, 10, 100)}
+    sets = {
+        f"{40 * copies} cells": aj.Data(np.tile(few.values, (copies, 1, 1)), few.times[0], exposure=2)
+        for copies in (1, 10, 100)
+    }
     # Near its fixed point the system does the same throughout, and nothing dies out.
     steady = {"prey0": 12_000.0, "predator0": 20_000.0, "theta2": 2.5e-5, "s": 3.0}
-    long = aj.simulate(PREDATION, common.PREDATION_RATES | steady, np.arange(1, 1001) / 5, exposure=0.2, cells=40, simulator="lna").data
+    long = aj.simulate(
+        PREDATION, common.PREDATION_RATES | steady, np.arange(1, 1001) / 5, exposure=0.2, cells=40, simulator="lna"
+    ).data
     calls = {name: with_gradient(predation_likelihood, LOG_RATES, data) for name, data in sets.items()}
     for count in (100, 1000):
         data = aj.Data(long.values[:, :count], long.times[0, :count], exposure=0.2)
-        calls[f"{count} readings"] = with_gradient(lambda rates, data: aj.log_likelihood(PREDATION, data, steady | rates), {"theta1": 0.5, "theta2": 2.5e-5, "theta3": 0.3}, data)
+        calls[f"{count} readings"] = with_gradient(
+            lambda rates, data: aj.log_likelihood(PREDATION, data, steady | rates),
+            {"theta1": 0.5, "theta2": 2.5e-5, "theta3": 0.3},
+            data,
+        )
     table(["size", "ms"], race(calls, rounds=9).items())
     run = in_new_process("gradient", 2500)
     print(f"100,000 cells: {run['seconds']:.1f} s, and {run['GiB']:.2f} GiB for the whole process.")
@@ -177,9 +233,16 @@ def species() -> None:
             for law in ("k{0}*X{0}", "k{0}*X{0}/(1 + X{0}/500)"):
                 steps = [f"X{i} -> {f'X{i + 1}' if i + 1 < count else ''}; {law.format(i)}" for i in range(count)]
                 observe = {"y": aj.Integral(f"X{count - 1}", aj.noise.Normal(2))}
-                model = aj.Model(aj.ReactionNetwork(["-> X0; 100", *steps]), initial={f"X{i}": 50 for i in range(count)}, observe=observe)
+                model = aj.Model(
+                    aj.ReactionNetwork(["-> X0; 100", *steps]),
+                    initial={f"X{i}": 50 for i in range(count)},
+                    observe=observe,
+                )
                 data = aj.Data(np.random.default_rng(0).normal(55, 5, (10, 10)), np.arange(1, 11), exposure=1)
-                call = with_gradient(lambda rates, model=model, data=data: aj.log_likelihood(model, data, rates), dict.fromkeys(model.parameters, 1.0))
+                call = with_gradient(
+                    lambda rates, model=model, data=data: aj.log_likelihood(model, data, rates),
+                    dict.fromkeys(model.parameters, 1.0),
+                )
                 began = perf_counter()
                 assert np.isfinite(call()[0])
                 row += [f"{perf_counter() - began:.1f}", race({"": call}, rounds=3)[""]]
@@ -192,11 +255,22 @@ def separate_cells() -> None:
     """An mRNA-and-protein model fitted to each of 1,079 real transfected cells (Fröhlich et al. 2018)."""
     data = aj.read(shared("data/lab-files/egfp_1079_cells.xlsx"), time_scale=1 / 3600, start=0)
     network = aj.ReactionNetwork("R -> ; delta*R\nR -> R + P; k*R\nP -> ; gamma*P")
-    model = aj.Model(network, initial={"R": "m0", "P": 0}, observe={"gfp": aj.Snapshot("scale*P + 7", aj.noise.Normal("s"))})
-    priors = {"delta": dist.LogNormal(-1.5, 1), "gamma": dist.LogNormal(-4, 1), "m0": dist.LogNormal(5, 2), "scale": dist.LogNormal(-3, 2), "s": dist.LogNormal(1, 1)}
+    model = aj.Model(
+        network, initial={"R": "m0", "P": 0}, observe={"gfp": aj.Snapshot("scale*P + 7", aj.noise.Normal("s"))}
+    )
+    priors = {
+        "delta": dist.LogNormal(-1.5, 1),
+        "gamma": dist.LogNormal(-4, 1),
+        "m0": dist.LogNormal(5, 2),
+        "scale": dist.LogNormal(-3, 2),
+        "s": dist.LogNormal(1, 1),
+    }
     fit, seconds = timed(aj.fit, model, data, priors | {"k": 100}, pooled=False)
     print(f"{seconds:.0f} s; {fit.converged.sum()} of {len(data)} converged.", *fit.warnings, sep="\n")
-    table(["parameter", "lower quartile", "median", "upper quartile"], ((name, *np.nanpercentile(fit.params[name], [25, 50, 75])) for name in priors))
+    table(
+        ["parameter", "lower quartile", "median", "upper quartile"],
+        ((name, *np.nanpercentile(fit.params[name], [25, 50, 75])) for name in priors),
+    )
 
 
 def single_precision() -> None:

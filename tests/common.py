@@ -13,7 +13,9 @@ TRANSLATION_TRUTH = {"c_p": 200.0, "d_p": 0.97, "m0": 400.0, "k": 0.03, "s": 0.1
 PREDATION = aj.catalog.lotka_volterra()
 PREDATION_TRUTH = {"theta1": 0.5, "theta2": 0.0025, "theta3": 0.3, "s": 3.0}
 OU = aj.Model(
-    aj.SDE({"X": "-alpha*X"}, {"X": "sigma"}), initial="stationary", observe={"y": aj.Integral("X", aj.noise.Normal("s"))}
+    aj.SDE({"X": "-alpha*X"}, {"X": "sigma"}),
+    initial="stationary",
+    observe={"y": aj.Integral("X", aj.noise.Normal("s"))},
 )
 # With the mean as its only unknown, this has a Gaussian likelihood and so a posterior in closed form.
 LEVEL = aj.Model(aj.SDE({"X": 0}), initial={"X": "level"}, observe={"y": aj.Average("X", aj.noise.Normal("s"))})

@@ -20,9 +20,14 @@ def shared(name):
 
 def load_case(name):
     case = json.loads(shared(f"cases/{name}.json").read_text())
-    dynamics = aj.ReactionNetwork("\n".join(case["reactions"])) if "reactions" in case else aj.SDE(case["drift"], case["noise"])
+    dynamics = (
+        aj.ReactionNetwork("\n".join(case["reactions"]))
+        if "reactions" in case
+        else aj.SDE(case["drift"], case["noise"])
+    )
     observe = {
-        name: getattr(aj, spec["kind"])(spec["signal"], aj.noise.Normal(spec["sd"])) for name, spec in case["observe"].items()
+        name: getattr(aj, spec["kind"])(spec["signal"], aj.noise.Normal(spec["sd"]))
+        for name, spec in case["observe"].items()
     }
     model = aj.Model(dynamics, initial=case["initial"], initial_sd=case.get("initial_sd"), observe=observe)
     inputs = {name: aj.Input(**spec) for name, spec in case.get("inputs", {}).items()}

@@ -1,5 +1,7 @@
 """A plain SciPy filter for one cell, and closed forms, that share no code with the package."""
 
+import itertools
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.stats import multivariate_normal, norm
@@ -10,7 +12,9 @@ def slopes(function, x):
     return np.array([np.imag(function(x + 1e-30j * unit)) / 1e-30 for unit in np.eye(len(x))]).T
 
 
-def lna_log_likelihood(stoichiometry, rates, signal, sd, mean, values, times, exposure, cov=None, breaks=(), snapshot=False):
+def lna_log_likelihood(
+    stoichiometry, rates, signal, sd, mean, values, times, exposure, cov=None, breaks=(), snapshot=False
+):
     """`rates(t, x)` and `signal(t, x)` are NumPy functions. The solver restarts at each of `breaks`."""
     changes, species = np.array(stoichiometry, float), len(mean)
     size = species + 1
@@ -25,7 +29,7 @@ def lna_log_likelihood(stoichiometry, rates, signal, sd, mean, values, times, ex
 
     def advance(z, v, begin, end):
         y, edges = np.append(z, v), [begin, *sorted(time for time in breaks if begin < time < end), end]
-        for low, high in zip(edges, edges[1:], strict=False):
+        for low, high in itertools.pairwise(edges):
             if high - low > 1e-11:
                 y = solve_ivp(field, (low + 1e-12, high - 1e-12), y, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
         return y[:size], y[size:].reshape(size, size)

@@ -23,7 +23,9 @@ if len(sys.argv) > 2:
     # JAX has no setting for the address of its collectives, which would otherwise be the host name's.
     _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = sys.argv[3]
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), cluster_detection_method="deactivate", coordinator_bind_address=address)
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[2]), cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
 import aggjax as aj
 from common import PREDATION, PREDATION_TRUTH, TRANSLATION, TRANSLATION_TRUTH
 saved = np.load(sys.argv[1])
@@ -33,7 +35,8 @@ def data_of(name, exposure, part=np.s_[:, :]):
     return aj.Data(saved[name][part], times[part[1]], exposure=exposure)
 
 def with_slopes(model, data, params):
-    value, slopes = jax.jit(jax.value_and_grad(lambda params, data: aj.log_likelihood(model, data, params)))(params, data)
+    both = jax.jit(jax.value_and_grad(lambda params, data: aj.log_likelihood(model, data, params)))
+    value, slopes = both(params, data)
     return np.concatenate([[value], *(np.ravel(slopes[name] * params[name]) for name in sorted(params))]).tolist()
 
 def fitted(data):
@@ -104,7 +107,8 @@ print(json.dumps([with_slopes(TRANSLATION, data, TRANSLATION_TRUTH), fitted(data
 def test_single_precision(start):
     code = """
 assert jax.numpy.zeros(1).dtype == "float32"
-print(json.dumps([with_slopes(PREDATION, data_of("predation", 2), PREDATION_TRUTH), fitted(data_of("translation", 0.5))]))
+slopes = with_slopes(PREDATION, data_of("predation", 2), PREDATION_TRUTH)
+print(json.dumps([slopes, fitted(data_of("translation", 0.5))]))
 """
     slopes, params = result_of(start(code, JAX_ENABLE_X64="0"))
     np.testing.assert_allclose(slopes, with_slopes(PREDATION, predation_data(), PREDATION_TRUTH), atol=0.02, rtol=1e-3)

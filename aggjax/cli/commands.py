@@ -51,10 +51,14 @@ def _use_compilation_cache() -> None:
 
 
 def _inspect(arguments: argparse.Namespace) -> None:
-    options = {name: value for name, value in vars(arguments).items() if name not in ("command", "data") and value is not None}
+    options = {
+        name: value for name, value in vars(arguments).items() if name not in ("command", "data") and value is not None
+    }
     if arguments.data.suffix.lower() == ".toml":
         study = Study(arguments.data)
-        print(study.model, study.data, "Params", *(f"  {k} = {v}" for k, v in study.section("params").items()), sep="\n")
+        print(
+            study.model, study.data, "Params", *(f"  {k} = {v}" for k, v in study.section("params").items()), sep="\n"
+        )
         _ = study.params, study.method
         return
     if isinstance(options.get("value"), list) and len(options["value"]) == 1:
@@ -101,7 +105,9 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
     for concern in misfits:
         warnings.warn(concern, InferenceWarning, stacklevel=1)
     with replacing(path.with_name("report.html")) as scratch:
-        scratch.write_text(report_page(study.path.stem, result, paths, [*result.warnings, *misfits], study.text), encoding="utf-8")
+        scratch.write_text(
+            report_page(study.path.stem, result, paths, [*result.warnings, *misfits], study.text), encoding="utf-8"
+        )
     print(f"Wrote report.html, summary.csv and {path.name} in {path.parent}")
 
 
@@ -120,7 +126,9 @@ def _long_table(times: np.ndarray, values: np.ndarray, names: tuple[str, ...]) -
 
     cells = np.repeat([f"cell_{number + 1}" for number in range(len(values))], values.shape[1])
     keys = pd.DataFrame({"cell": cells, "time": np.broadcast_to(times, values.shape[:2]).ravel()})
-    return pd.concat([keys, pd.DataFrame(values.reshape(len(cells), -1), columns=list(names))], axis=1).dropna(subset="time")
+    return pd.concat([keys, pd.DataFrame(values.reshape(len(cells), -1), columns=list(names))], axis=1).dropna(
+        subset="time"
+    )
 
 
 def _simulate(arguments: argparse.Namespace) -> None:
@@ -133,14 +141,20 @@ def _simulate(arguments: argparse.Namespace) -> None:
     times, data = np.asarray(options["times"], float), result.data
     _write_table(_long_table(times, result.states, result.species), folder / "states.csv")
     if data is not None and data.channels is None and times.ndim == 1:
-        _write_table(pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells]), folder / "data.csv")
+        _write_table(
+            pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells]), folder / "data.csv"
+        )
     elif data is not None:
         _write_table(_long_table(times, data.values, study.model.channels), folder / "data.csv")
     print(f"Wrote {'data.csv and ' if data else ''}states.csv in {folder}")
 
 
 def _example(arguments: argparse.Namespace) -> None:
-    files = [file for file in (importlib.resources.files(__package__) / "example").iterdir() if file.name.endswith((".csv", ".toml"))]
+    files = [
+        file
+        for file in (importlib.resources.files(__package__) / "example").iterdir()
+        if file.name.endswith((".csv", ".toml"))
+    ]
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for file in files:
         copy = arguments.folder / file.name

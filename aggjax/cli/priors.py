@@ -29,7 +29,9 @@ def parse_parameter(name: str, value: Any) -> Any:
     except (SyntaxError, RecursionError, MemoryError):
         raise ModelError(f'{where} is not understood. Write a number, or a prior such as "LogNormal(5, 2)".') from None
     except (TypeError, ValueError, ArithmeticError, AssertionError, AttributeError) as error:
-        raise ModelError(f"{where} has arguments that do not fit: {str(error).splitlines()[0] if str(error) else ''}") from None
+        raise ModelError(
+            f"{where} has arguments that do not fit: {str(error).splitlines()[0] if str(error) else ''}"
+        ) from None
 
 
 def _built(node: ast.expr) -> Any:
@@ -47,7 +49,9 @@ def _built(node: ast.expr) -> Any:
         case ast.Call(func=ast.Name(id="log"), args=[argument], keywords=[]):
             return math.log(_built(argument))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
-            return _called(name, [_built(each) for each in arguments], {str(each.arg): _built(each.value) for each in keywords})
+            return _called(
+                name, [_built(each) for each in arguments], {str(each.arg): _built(each.value) for each in keywords}
+            )
     raise SyntaxError
 
 
@@ -59,4 +63,6 @@ def _called(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:
     known = [*_DISTRIBUTIONS, *_OWN]
     if name not in known:
         raise ModelError(f"{name!r} is not a prior.{suggestion(name, known)} Choose from {listed(known, 30)}.")
-    return getattr(distributions, name)(*map(float, arguments), **{key: float(x) for key, x in keywords.items()}, validate_args=True)
+    return getattr(distributions, name)(
+        *map(float, arguments), **{key: float(x) for key, x in keywords.items()}, validate_args=True
+    )

@@ -39,7 +39,7 @@ class Study:
             self.text, _ = decoded(file_content(path))
             if len(self.text) > _LARGEST:
                 raise DataError(f"it is longer than the limit of {_LARGEST:,} characters.")
-            self.tables = tomllib.loads(self.text)
+            self.tables = tomllib.loads(self.text.replace("\u00a0", " "))
         except DataError as error:
             raise DataError(f"{path}: {error}") from None
         except (ValueError, RecursionError) as error:
@@ -48,11 +48,17 @@ class Study:
             raise ModelError(f"{path} is not valid TOML: {error}.{hint}") from None
         check_keys(self.tables, str(path), _SECTIONS)
         if self.tables.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ModelError(f"{path} has version = {self.tables['version']!r}, but this release reads version {FORMAT_VERSION}.")
+            raise ModelError(
+                f"{path} has version = {self.tables['version']!r}, but this release reads version {FORMAT_VERSION}."
+            )
 
-    def section(self, name: str, allowed: tuple[str, ...] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
+    def section(
+        self, name: str, allowed: tuple[str, ...] | None = None, required: tuple[str, ...] = ()
+    ) -> dict[str, Any]:
         table = self.tables.get(name, {})
-        check_keys(table, f"[{name}]", tuple(table) if allowed is None and isinstance(table, dict) else allowed or (), required)
+        check_keys(
+            table, f"[{name}]", tuple(table) if allowed is None and isinstance(table, dict) else allowed or (), required
+        )
         for key, value in table.items():
             if key in ("pooled", "averaged", "ignore_aggregation") and not isinstance(value, bool):
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
@@ -97,9 +103,15 @@ class Study:
 
     @functools.cached_property
     def data(self) -> Data:
-        table = self.section("data", ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints")), ("file",))
+        table = self.section(
+            "data",
+            ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints")),
+            ("file",),
+        )
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
-        data = read(self.file("[data] file", table.pop("file")), inputs=self.inputs, constraints=self.constraints, **table)
+        data = read(
+            self.file("[data] file", table.pop("file")), inputs=self.inputs, constraints=self.constraints, **table
+        )
         data = data if cells is False else data[cells]
         data = data if subtract is False else data.subtract_background(None if subtract is True else subtract)
         return data.averaged() if averaged else data
@@ -115,7 +127,12 @@ class Study:
         if not isinstance(name, str) or name not in known:
             raise ModelError(f"[method] name must be one of {listed(known)}, not {name!r}.")
         parameters = {key: each for key, each in inspect.signature(known[name]).parameters.items() if key != "solver"}
-        check_keys(table, f"[method] {name}", tuple(parameters), tuple(key for key, x in parameters.items() if x.default is x.empty))
+        check_keys(
+            table,
+            f"[method] {name}",
+            tuple(parameters),
+            tuple(key for key, x in parameters.items() if x.default is x.empty),
+        )
         return known[name](**table)
 
     def simulation(self, simulate: Callable[..., Any]) -> dict[str, Any]:
@@ -126,7 +143,11 @@ class Study:
         if isinstance(table["times"], dict):
             check_keys(table["times"], "[simulate] times", ("first", "last", "count"), ("first", "last", "count"))
             first, last, count = (table["times"][key] for key in ("first", "last", "count"))
-            if not isinstance(count, int) or not 0 < count <= 1_000_000 or not all(isinstance(x, int | float) for x in (first, last)):
+            if (
+                not isinstance(count, int)
+                or not 0 < count <= 1_000_000
+                or not all(isinstance(x, int | float) for x in (first, last))
+            ):
                 raise ModelError("[simulate] times needs numbers for first and last, and a count from 1 to a million.")
             table["times"] = np.linspace(first, last, count)
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}

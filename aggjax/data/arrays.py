@@ -14,7 +14,7 @@ Rows = Float[np.ndarray, "rows columns"]
 def as_floats(value: Any, what: str) -> np.ndarray:
     """A float copy of `value`. None and masked entries become NaN, and so do the ends of short rows."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if _is_ragged(value):
         rows = [as_floats(row, what) for row in value]
         if all(row.ndim == 1 for row in rows):

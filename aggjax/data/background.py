@@ -26,7 +26,7 @@ class Background(NamedTuple):
         if isinstance(group, str) and group in ("left", "right"):
             index = self.left if group == "left" else self.right
             if (index < 0).any():
-                lacking = listed(cells[place] for place in np.flatnonzero(index < 0))
+                lacking = listed(cells[place] for place in np.flatnonzero(index < 0).tolist())
                 raise DataError(f"There is no background to the {group} of {lacking}.")
             return self.levels[index]
         if isinstance(group, int | np.integer) and 0 <= group < count:

@@ -37,7 +37,9 @@ class Constraint(eqx.Module):
         if not fits or not (np.isfinite(edges[0] + edges[1]) & (edges[0] < edges[1])).all():
             raise DataError(f"A Constraint needs a finite start before its end, not {start!r} and {end!r}.")
         self.loss, self.steps = str(loss), int(steps)
-        self.start, self.end = (frozen(edge) for edge in collapsed(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy())
+        self.start, self.end = (
+            frozen(edge) for edge in collapsed(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy()
+        )
 
 
 def select_constraint(constraint: Constraint, index: Any) -> Constraint:
@@ -67,7 +69,8 @@ def checked_constraints(constraints: Any, cells: int, windows: Windows) -> tuple
             raise DataError(f"Constraint {number} has {len(each.start)} intervals, but there are {cells} cell(s).")
         if (each.start < windows.start - 1e-9 * (each.end - each.start)).any():
             raise DataError(
-                f"Constraint {number} begins at {each.start.min():g}, before the data's start at {windows.start.max():g}. "
+                f"Constraint {number} begins at {each.start.min():g}, before the data's start at "
+                f"{windows.start.max():g}. "
                 "Pass an earlier start=."
             )
     return tuple(constraints)

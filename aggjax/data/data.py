@@ -133,7 +133,9 @@ class Data(eqx.Module):
                 f"Cell {self.cells[cell]!r} has a reading at time {self.times[cell, reading]:g}, but its background "
                 "has none. Fill that gap, or remove the reading."
             )
-        return self._with_values(self.values - levels, self.channels)._annotated(None, (*self._notes, "background subtracted"))
+        return self._with_values(self.values - levels, self.channels)._annotated(
+            None, (*self._notes, "background subtracted")
+        )
 
     def _with_values(self, values: np.ndarray, channels: Sequence[str] | None) -> "Data":
         """Other readings at the same times. A lone channel keeps no name, so that it fits any one-channel model."""
@@ -146,7 +148,11 @@ class Data(eqx.Module):
         `log_likelihood`, `fit` and `sample` then use every device. After `jax.distributed.initialize`, each host calls
         this on its own cells, and those verbs cover all hosts' cells. Do it last: a selection is not sharded.
         """
-        labels = self.channels, sorted((name, x.interpolation) for name, x in self.inputs.items()), [x.loss for x in self.constraints]
+        labels = (
+            self.channels,
+            sorted((name, x.interpolation) for name, x in self.inputs.items()),
+            [x.loss for x in self.constraints],
+        )
         spread = copy.copy(self)
         object.__setattr__(spread, "_shards", sharded(self.values, self._schedule, labels, mesh))
         return spread
@@ -201,7 +207,11 @@ class Data(eqx.Module):
             f"  times: {_span(self.times)}, starting at {_span(self._windows.start)}",
             f"  exposure: {'none' if self.exposure is None else _span(self.exposure)}",
         ]
-        named = {"channels": self.channels, "inputs": self.inputs, "constraints": [each.loss for each in self.constraints]}
+        named = {
+            "channels": self.channels,
+            "inputs": self.inputs,
+            "constraints": [each.loss for each in self.constraints],
+        }
         lines += [f"  {what}: {listed(names)}" for what, names in named.items() if names]
         if missing < self.values.size:
             lines.append(f"  values: {_span(self.values)}, summing to {np.nansum(self.values):.12g}")
@@ -214,7 +224,10 @@ def _scheduled(
     windows: Windows, inputs: dict[str, Input], constraints: tuple[Constraint, ...], at: np.ndarray
 ) -> tuple[Schedule, np.ndarray]:
     """A constraint's edges are asked for too, so that the schedule reaches them even past the last reading."""
-    wanted = [at, *(np.maximum(edge, windows.start)[:, None] for each in constraints for edge in (each.start, each.end))]
+    wanted = [
+        at,
+        *(np.maximum(edge, windows.start)[:, None] for each in constraints for edge in (each.start, each.end)),
+    ]
     rows = max(map(len, wanted))
     points = np.concatenate([np.broadcast_to(part, (rows, part.shape[1])) for part in wanted], axis=1)
     schedule, requested = build_schedule(windows, inputs | gates(constraints), points)

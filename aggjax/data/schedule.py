@@ -1,7 +1,7 @@
 """The schedule: time cut into segments at window edges, input points and requested times."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .inputs import Input, input_at, rows_of
 from .windows import Windows, rounding
 
-PerSegment = Float[Array | np.ndarray, "*segments lanes"]
+PerSegment = Float[Array, "*segments lanes"]
 
 
 class Schedule(NamedTuple):
@@ -22,15 +22,15 @@ class Schedule(NamedTuple):
 
     start: PerSegment
     length: PerSegment
-    opens: Bool[Array | np.ndarray, "*segments lanes"]  # a window opens as the segment starts
-    reading: Int[Array | np.ndarray, "*segments lanes"]  # the reading taken at its end, or -1
+    opens: Bool[Array, "*segments lanes"]  # a window opens as the segment starts
+    reading: Int[Array, "*segments lanes"]  # the reading taken at its end, or -1
     exposure: PerSegment  # of that reading
     levels: dict[str, PerSegment]  # each input as the segment starts
     slopes: dict[str, PerSegment]  # of the linear inputs
     closing_levels: dict[str, PerSegment]  # each input at the end, after any jump there
     # Lengths mostly repeat or alternate, so what is computed from one can be kept in two slots.
-    slot: Int[Array | np.ndarray, "*segments 1"]
-    is_new: Bool[Array | np.ndarray, "*segments 1"]  # the slot holds another length, or other inputs
+    slot: Int[Array, "*segments 1"]
+    is_new: Bool[Array, "*segments 1"]  # the slot holds another length, or other inputs
 
     @property
     def end(self) -> PerSegment:
@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
     def padded(self, count: int) -> "Schedule":
         """With empty segments at the end, up to `count`."""
         spare = np.arange(count)[:, None] >= len(self.start)
-        longer = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
+        longer: Any = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
         return longer._replace(
             start=np.where(spare, longer.end, longer.start),
             length=np.where(spare, 0.0, longer.length),
@@ -58,7 +58,7 @@ def build_schedule(
     exposure = np.full((1, windows.times.shape[1]), np.nan) if windows.exposure is None else windows.exposure
     parts = (windows.times, exposure, windows.start, at)
     lanes = max([*map(len, parts), *map(rows_of, inputs.values())])
-    cuts = [_cut(*(part[cell % len(part)] for part in parts), inputs, cell) for cell in range(lanes)]
+    cuts = [_cut(inputs, cell, *(part[cell % len(part)] for part in parts)) for cell in range(lanes)]
     count = max(len(cut.ends) for cut in cuts)
     columns = [_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
@@ -67,14 +67,18 @@ def build_schedule(
 
 
 @jax.jit
-def series_of(values: Float[Array, "cells times channels"], schedule: Schedule) -> Float[Array, "segments channels cells"]:
+def series_of(
+    values: Float[Array, "cells times channels"], schedule: Schedule
+) -> Float[Array, "segments channels cells"]:
     """The readings by the segment at whose end they arrive, and NaN for the other segments."""
     values, reading = jnp.transpose(jnp.asarray(values), (1, 2, 0)), schedule.reading[:, None]
     taken = values[reading[:, 0, 0]] if reading.shape[-1] == 1 else jnp.take_along_axis(values, reading, axis=0)
     return jnp.where(reading >= 0, taken, jnp.nan)
 
 
-def at_segments(by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]) -> Float[np.ndarray, "cells chosen ..."]:
+def at_segments(
+    by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]
+) -> Float[np.ndarray, "cells chosen ..."]:
     """From an array (segments, ..., cells). NaN where the segment is -1."""
     by_cell = np.moveaxis(np.asarray(by_segment, float), -1, 0)
     index = np.broadcast_to(segments.T, (len(by_cell), len(segments)))
@@ -100,7 +104,7 @@ class _Cut(NamedTuple):
 
 
 def _cut(
-    times: np.ndarray, exposure: np.ndarray, start: float, at: np.ndarray, inputs: Mapping[str, Input], cell: int
+    inputs: Mapping[str, Input], cell: int, times: np.ndarray, exposure: np.ndarray, start: float, at: np.ndarray
 ) -> _Cut:
     readings = np.flatnonzero(~np.isnan(times))
     times, exposure = np.maximum(times[readings], start), exposure[readings]
@@ -124,7 +128,7 @@ def _snapped(points: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(np.abs(nearest - points) <= slack, nearest, points)
 
 
-def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Schedule:
+def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Any:
     end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
     start = np.concatenate([[cut.start], end[:-1]])
     length = end - start
@@ -139,7 +143,7 @@ def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> 
         if signal.interpolation == "linear"
     }
     opens, unset = np.isin(start, cut.openings), np.empty(0)
-    return Schedule(start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset)
+    return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset])
 
 
 def _slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

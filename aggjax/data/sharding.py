@@ -42,7 +42,9 @@ def _gathered(numbers: list[int]) -> Int[np.ndarray, "hosts numbers"]:
     return np.asarray(process_allgather(np.array(numbers, np.int32))).reshape(-1, len(numbers))
 
 
-def sharded(values: Float[np.ndarray, "cells times channels"], schedule: Schedule, labels: Any, mesh: Mesh | None) -> Shards:
+def sharded(
+    values: Float[np.ndarray, "cells times channels"], schedule: Schedule, labels: Any, mesh: Mesh | None
+) -> Shards:
     """Every host calls this with its own cells. `labels` must be the same on all of them."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise DataError(f"mesh must be a jax.sharding.Mesh, or None for all devices, not {type(mesh).__name__}.")
@@ -52,16 +54,22 @@ def sharded(values: Float[np.ndarray, "cells times channels"], schedule: Schedul
     own = [len(values), len(schedule.start), int(schedule.start.shape[1] > 1), zlib.crc32(repr(labels).encode()) >> 1]
     counts, lengths, has_own_times, checks = (_gathered(own)[hosts] if len(hosts) > 1 else np.array([own])).T
     if len(set(checks)) > 1:
-        raise DataError("The hosts' data differ in their channels, inputs or constraints. They may differ only in their cells.")
+        raise DataError(
+            "The hosts' data differ in their channels, inputs or constraints. They may differ only in their cells."
+        )
     room = shares * int(np.max(-(-counts // shares)))
     firsts, offsets = np.cumsum(counts) - counts, np.cumsum(room) - room
     slots = np.concatenate([offset + np.arange(count) for offset, count in zip(offsets, counts, strict=True)])
-    occupants = np.concatenate([first + np.minimum(np.arange(n), count - 1) for first, n, count in zip(firsts, room, counts, strict=True)])
+    occupants = np.concatenate(
+        [first + np.minimum(np.arange(n), count - 1) for first, n, count in zip(firsts, room, counts, strict=True)]
+    )
     host, mesh = list(hosts).index(jax.process_index()), Mesh(np.array(devices), (AXIS,))
     mine = np.minimum(np.arange(room[host]), len(values) - 1)
 
     def placed(array: Any, per_cell: bool) -> Array:
-        local = np.asarray(array)[..., np.minimum(mine, array.shape[-1] - 1) if per_cell else np.zeros(shares[host], int)]
+        local = np.asarray(array)[
+            ..., np.minimum(mine, array.shape[-1] - 1) if per_cell else np.zeros(shares[host], int)
+        ]
         return jax.make_array_from_process_local_data(NamedSharding(mesh, across_devices(local.ndim)), local)
 
     schedule = schedule.padded(int(lengths.max()))

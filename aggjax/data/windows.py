@@ -36,7 +36,8 @@ def checked_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str],
     lengths = None
     if exposure is not None:
         lengths = as_rows(exposure, "exposure", len(cells), readings)
-        lengths = frozen(collapsed(_trimmed(*np.broadcast_arrays(stamps, lengths), cells)))
+        ends, lengths = np.broadcast_arrays(stamps, lengths)
+        lengths = frozen(collapsed(_trimmed(ends, lengths, cells)))
     return Windows(frozen(stamps), lengths, frozen(_checked_start(start, stamps, lengths, cells)))
 
 

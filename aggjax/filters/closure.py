@@ -27,7 +27,13 @@ class MomentClosure(GaussianMethod):
     closure: str = eqx.field(static=True)
 
     def __init__(
-        self, closure: str = "normal", *, solver: Any = None, rtol: float = RTOL, atol: float = ATOL, max_steps: int = MAX_STEPS
+        self,
+        closure: str = "normal",
+        *,
+        solver: Any = None,
+        rtol: float = RTOL,
+        atol: float = ATOL,
+        max_steps: int = MAX_STEPS,
     ) -> None:
         if closure not in CLOSURES:
             raise ModelError(f"closure must be one of {listed(CLOSURES)}, not {closure!r}.")
@@ -39,12 +45,20 @@ class MomentClosure(GaussianMethod):
     def _check(self, model: Model) -> None:
         super()._check(model)
         if not model.dynamics._is_typed:
-            raise ModelError("MomentClosure is derived from the model's text. For a model from a function, use aj.LNA().")
+            raise ModelError(
+                "MomentClosure is derived from the model's text. For a model from a function, use aj.LNA()."
+            )
         trees = [tree for law in (*model._flow_laws, model._snapshots) for tree in law.trees]
-        if self.closure == "lognormal" and not (model.dynamics._counts and all(is_polynomial(x, model.species) for x in trees)):
-            raise ModelError("The log-normal closure needs a network whose rates and signals are polynomials. Use closure='normal'.")
+        if self.closure == "lognormal" and not (
+            model.dynamics._counts and all(is_polynomial(x, model.species) for x in trees)
+        ):
+            raise ModelError(
+                "The log-normal closure needs a network whose rates and signals are polynomials. Use closure='normal'."
+            )
 
-    def _block_paths(self, model: Model, smooth: bool, propagator: Propagator, cells: Cells) -> tuple[Paths, Bool[Array, " cells"]]:
+    def _block_paths(
+        self, model: Model, smooth: bool, propagator: Propagator, cells: Cells
+    ) -> tuple[Paths, Bool[Array, " cells"]]:
         paths, gave_up = super()._block_paths(model, smooth, propagator, cells)
         # A closure can imply a noise that is not positive, and the smoother then subtracts too much.
         cov = jnp.moveaxis(paths.cov, -1, 1)

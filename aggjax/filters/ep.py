@@ -29,7 +29,7 @@ from .tilting import Lanes
 
 
 class _Sweep(NamedTuple):
-    count: Array
+    number: Array
     score: Lanes
     kept: Kept
     states: Moments
@@ -45,7 +45,7 @@ class EP(GaussianMethod):
     - `iterations`: the most sweeps after the first. With 0 it is assumed-density filtering and its smoother. `filter`
       always is the former, since later sweeps look ahead.
     - `damping`: the share of each update that is taken. It is lowered where the sweeps swing.
-    - `tolerance`: it has converged when no site's mean or standard deviation moves by more than this many of the latter.
+    - `tolerance`: it has converged when no site's mean or sd moves by more than this many sd.
 
     The log-likelihood is EP's estimate of the evidence. `diagnostics` has `iterations`, `change` and `converged`.
     The other arguments are those of `LNA`.
@@ -83,10 +83,16 @@ class EP(GaussianMethod):
         last = self._swept(model, propagator, cells, self.iterations)
         return last.score, last.gave_up
 
-    def _block_paths(self, model: Model, smooth: bool, propagator: Propagator, cells: Cells) -> tuple[Paths, Bool[Array, " cells"]]:
+    def _block_paths(
+        self, model: Model, smooth: bool, propagator: Propagator, cells: Cells
+    ) -> tuple[Paths, Bool[Array, " cells"]]:
         last = self._swept(model, propagator, cells, self.iterations if smooth else 0)
-        change = jnp.where(last.count > 1, last.change, 0.0)
-        report = {"iterations": jnp.full(cells.count, last.count - 1), "change": change, "converged": change <= self.tolerance}
+        change = jnp.where(last.number > 1, last.change, 0.0)
+        report = {
+            "iterations": jnp.full(cells.count, last.number - 1),
+            "change": change,
+            "converged": change <= self.tolerance,
+        }
         paths = paths_of(model, last.score, last.kept, last.states if smooth else last.kept.state)
         return paths._replace(diagnostics=report), last.gave_up
 
@@ -102,21 +108,30 @@ class EP(GaussianMethod):
             return score, kept, smoothed(kept), gave_up
 
         def advance(last: _Sweep) -> _Sweep:
-            score, kept, states, gave_up = sweep(last.sites, jnp.where(last.count == 0, 1.0, last.damping))
+            score, kept, states, gave_up = sweep(last.sites, jnp.where(last.number == 0, 1.0, last.damping))
             sites, change = with_messages(kept, states, last.states)
-            damping = jnp.where((change > last.change) & (last.count > 2), jnp.maximum(last.damping / 2, 0.05), last.damping)
-            return _Sweep(last.count + 1, score, kept, states, gave_up, sites, change, damping)
+            damping = jnp.where(
+                (change > last.change) & (last.number > 2), jnp.maximum(last.damping / 2, 0.05), last.damping
+            )
+            return _Sweep(last.number + 1, score, kept, states, gave_up, sites, change, damping)
 
         def unsettled(last: _Sweep) -> Array:
-            return (last.count <= jnp.minimum(iterations, 1)) | ((last.count <= iterations) & (largest(last.change) > self.tolerance))
+            return (last.number <= jnp.minimum(iterations, 1)) | (
+                (last.number <= iterations) & (largest(last.change) > self.tolerance)
+            )
 
         count = len(model.channels) + len(loss_terms(model._losses.trees, model.species))
         sites = [Site(Factor(zeros, zeros), Factor(zeros, zeros), zeros, zeros, zeros, zeros > 0)] * count
         blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(sweep, sites, zeros[0]))
-        return lax.while_loop(unsettled, advance, _Sweep(jnp.array(0), *blank, sites, zeros[0], zeros[0] + self.damping))
+        return lax.while_loop(
+            unsettled, advance, _Sweep._make([jnp.array(0), *blank, sites, zeros[0], zeros[0] + self.damping])
+        )
 
     def _concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
-        text = f"EP did not converge: its last sweep still moved a site by {np.max(diagnostics['change']):.2g} sd. Raise iterations, or lower damping."
+        text = (
+            f"EP did not converge: its last sweep still moved a site by {np.max(diagnostics['change']):.2g} "
+            "sd. Raise iterations, or lower damping."
+        )
         return [(diagnostics["change"] > self.tolerance, text)]
 
     def _rough(self, stiff: bool) -> Self:
@@ -126,4 +141,9 @@ class EP(GaussianMethod):
         return eqx.tree_at(lambda method: method.tolerance, super()._fine(), self.tolerance / 1000)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"iterations": self.iterations, "damping": self.damping, "tolerance": self.tolerance, **super()._arguments()}
+        return {
+            "iterations": self.iterations,
+            "damping": self.damping,
+            "tolerance": self.tolerance,
+            **super()._arguments(),
+        }

@@ -54,13 +54,19 @@ class FSP(Method):
         if not isinstance(bounds, Mapping):
             raise ModelError(f"bounds must map species to their largest counts, as in {{'P': 200}}, not {bounds!r}.")
         self.bounds = tuple((name, whole_number(f"bounds[{name!r}]", most, least=0)) for name, most in bounds.items())
-        self.max_states, self.max_steps = whole_number("max_states", max_states), float(whole_number("max_steps", max_steps))
+        self.max_states, self.max_steps = (
+            whole_number("max_states", max_states),
+            float(whole_number("max_steps", max_steps)),
+        )
 
     def _check(self, model: Model) -> None:
         if not model.dynamics._counts:
             raise ModelError("FSP needs a reaction network. For an SDE, use method=aj.EP() or aj.Particle(...).")
         if aggregating := [name for name, channel in model._observe.items() if channel._aggregates]:
-            raise ModelError(f"FSP takes snapshots only, but {aggregating[0]!r} aggregates. Use method=aj.Particle(...) or aj.MomentClosure().")
+            raise ModelError(
+                f"FSP takes snapshots only, but {aggregating[0]!r} aggregates. Use method=aj.Particle(...) "
+                "or aj.MomentClosure()."
+            )
         self._lattice(model)
 
     def _lattice(self, model: Model) -> Lattice:
@@ -74,7 +80,12 @@ class FSP(Method):
 
     def _concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
         lost = np.nan_to_num(diagnostics["truncation"], nan=1.0)
-        return [(lost > _WORST_TRUNCATION, f"up to {lost.max():.2%} of the probability was lost to truncation. Raise FSP's bounds.")]
+        return [
+            (
+                lost > _WORST_TRUNCATION,
+                f"up to {lost.max():.2%} of the probability was lost to truncation. Raise FSP's bounds.",
+            )
+        ]
 
     def _surrogate(self, model: Model) -> Method:
         return gaussian_stand_in(model)
@@ -130,7 +141,13 @@ def _forwards(master: Master, model: Model, cells: Cells) -> _Step:
         crossed, channels = master.cross(context, values), signals(context.spread(), x, ())
         likelihoods = log_likelihoods(context.spread(), channels, item[1])
         values, score = reweighted(crossed.values, likelihoods)
-        return values, _Step(values, likelihoods, score + crossed.log_scale, crossed.lost, forecasts(context.spread(), channels, crossed.values))
+        return values, _Step(
+            values,
+            likelihoods,
+            score + crossed.log_scale,
+            crossed.lost,
+            forecasts(context.spread(), channels, crossed.values),
+        )
 
     start = _initial(master, cells.context(model), cells.count)
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
@@ -163,7 +180,11 @@ def _block_size(lattice: Lattice) -> int:
 def _scores(params: Params, rest: tuple[FSP, Model, Cells]) -> Float[Array, " cells"]:
     method, model, cells = rest
     master = Master(method._lattice(model), method.max_steps)
-    scores = in_blocks(lambda block: _forwards(master, model._integrating_loss(), block).score.sum(axis=0), cells._replace(params=params), _block_size(master.lattice))
+    scores = in_blocks(
+        lambda block: _forwards(master, model._integrating_loss(), block).score.sum(axis=0),
+        cells._replace(params=params),
+        _block_size(master.lattice),
+    )
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 
@@ -185,7 +206,9 @@ def _paths(method: FSP, model: Model, cells: Cells, request: Request, key: PRNGK
         }
         samples = None
         if request.paths:
-            samples = jnp.moveaxis(lax.map(lambda levels: x @ _backwards(back, model, block, steps, levels), noise), 0, 1)
+            samples = jnp.moveaxis(
+                lax.map(lambda levels: x @ _backwards(back, model, block, steps, levels), noise), 0, 1
+            )
         mean, cov = lax.map(lambda each: weighted_moments(x[..., None], each), values)
         truncation = 1 - jnp.prod(1 - jnp.clip(steps.lost, 0, 1), axis=0)
         return Paths(steps.score, mean, cov, *steps.forecasts, {"truncation": truncation}, marginals, samples)

@@ -42,13 +42,17 @@ class GaussianMethod(Method):
         scores, _, gave_up = self._filter(model).run(model, propagator, cells)
         return scores, gave_up
 
-    def _block_paths(self, model: Model, smooth: bool, propagator: Propagator, cells: Cells) -> tuple[Paths, Bool[Array, " cells"]]:
+    def _block_paths(
+        self, model: Model, smooth: bool, propagator: Propagator, cells: Cells
+    ) -> tuple[Paths, Bool[Array, " cells"]]:
         score, kept, gave_up = self._filter(model).run(model, propagator, cells, keep, with_transitions=smooth)
         return paths_of(model, score, kept, smoothed(kept) if smooth else kept.state), gave_up
 
     def _check(self, model: Model) -> None:
         if model._losses.trees:
-            raise ModelError(f"{type(self).__name__} takes no constraints. Use method=aj.EP(), aj.FSP(...) or aj.Particle(...).")
+            raise ModelError(
+                f"{type(self).__name__} takes no constraints. Use method=aj.EP(), aj.FSP(...) or aj.Particle(...)."
+            )
 
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         return _differentiable_scores(cells.params, (self, model, cells._replace(params={}), exhaustive))
@@ -58,7 +62,11 @@ class GaussianMethod(Method):
 
     def _rough(self, stiff: bool) -> Self:
         effort = self._effort
-        return self._with(max(effort.rtol, 1e-2), min(effort.explicit_steps, 256.0 if stiff else 64.0), min(effort.stiff_steps, 128.0) * stiff)
+        return self._with(
+            max(effort.rtol, 1e-2),
+            min(effort.explicit_steps, 256.0 if stiff else 64.0),
+            min(effort.stiff_steps, 128.0) * stiff,
+        )
 
     def _fine(self) -> Self:
         effort, floor = self._effort, 1e3 * float(jnp.finfo(jnp.result_type(float)).eps)
@@ -78,7 +86,12 @@ class GaussianMethod(Method):
 
     def _arguments(self) -> dict[str, Any]:
         effort = self._effort
-        return {"solver": effort.solver, "rtol": effort.rtol, "atol": effort.atol, "max_steps": int(effort.explicit_steps)}
+        return {
+            "solver": effort.solver,
+            "rtol": effort.rtol,
+            "atol": effort.atol,
+            "max_steps": int(effort.explicit_steps),
+        }
 
 
 @jax.jit

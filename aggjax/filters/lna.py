@@ -24,7 +24,13 @@ class LNA(GaussianMethod):
     restart: bool = eqx.field(static=True)
 
     def __init__(
-        self, restart: bool = True, solver: Any = None, rtol: float = RTOL, atol: float = ATOL, *, max_steps: int = MAX_STEPS
+        self,
+        restart: bool = True,
+        solver: Any = None,
+        rtol: float = RTOL,
+        atol: float = ATOL,
+        *,
+        max_steps: int = MAX_STEPS,
     ) -> None:
         if not isinstance(restart, bool):
             raise ModelError(f"restart must be True or False, not {restart!r}.")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
@@ -94,7 +95,7 @@ class Method(eqx.Module):
         return self
 
 
-def methods(base: type = Method) -> dict[str, type]:
+def methods(base: Any = Method) -> dict[str, type]:
     """Every approximation, by name."""
     found = {name: kind for child in base.__subclasses__() for name, kind in methods(child).items()}
     return found if inspect.isabstract(base) else {base.__name__: base} | found
@@ -107,7 +108,7 @@ def check_method(method: Any, model: Model) -> None:
 
 
 def worded(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[str]:
-    named = [([cells[index] for index in np.flatnonzero(affected)], text) for affected, text in concerns]
+    named = [([cells[index] for index in np.flatnonzero(affected).tolist()], text) for affected, text in concerns]
     return [f"In {len(names)} cell(s) ({listed(names, 5)}), {text}" for names, text in named if names]
 
 
@@ -118,7 +119,9 @@ def cells_of(model: Model, data: Data, values: Any, params: Params) -> Cells:
         return Cells(params, data._schedule, series_of(values, data._schedule))
     if shards.placement.hosts > 1 and any(np.ndim(value) for value in params.values()):
         raise ModelError("With cells on several hosts, every parameter must be shared by all cells.")
-    order = [data.channels.index(name) for name in model.channels] if data.channels else list(range(len(model.channels)))
+    order = (
+        [data.channels.index(name) for name in model.channels] if data.channels else list(range(len(model.channels)))
+    )
     series = shards.series if order == list(range(shards.series.shape[1])) else shards.series[:, np.array(order, int)]
     return Cells(params, shards.schedule, series, shards.placement)
 
@@ -137,4 +140,4 @@ def scores_of(method: Method, model: Model, cells: Cells, exhaustive: Array | bo
     cells, whole = cells._replace(params=params, placement=None), PartitionSpec()
     layout = whole, jax.tree.map(lambda leaf: across_devices(leaf.ndim), cells), whole
     run = jax.shard_map(on_one_device, mesh=placement.mesh, in_specs=layout, out_specs=whole, check_vma=False)
-    return run(method, cells, exhaustive)[placement.slots]
+    return run(method, cells, jnp.asarray(exhaustive))[placement.slots]

@@ -35,9 +35,13 @@ class Filter(NamedTuple):
         """Each cell's log-likelihood, what `record` kept of each step, and where the solver gave up."""
         first, species = cells.context(model), len(model.species)
         state = initial_moments(first, cells.count)
-        state = state._replace(path=None if self.restart else state.mean[:species], transition=state.cov if with_transitions else None)
+        state = state._replace(
+            path=None if self.restart else state.mean[:species], transition=state.cov if with_transitions else None
+        )
 
-        def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[tuple[Moments, Any, Array], Any]:
+        def advance(
+            carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]
+        ) -> tuple[tuple[Moments, Any, Array], Any]:
             (state, memory, score), (segment, values) = carry, item
             context = Context(model, cells.params, segment, closure=self.closure)
             before, memory = propagator.cross(context, state.opened(segment.opens, species), memory)

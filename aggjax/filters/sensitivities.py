@@ -31,7 +31,9 @@ def forward_differentiable(function: PerCell, is_score: bool = True) -> PerCell:
         stacked = functools.partial(with_slopes, function, tuple(moving), is_score)
         value, *slopes = forward_differentiable(stacked, is_score=False)(*primals)
         changes = [jnp.broadcast_to(change, value.shape) for change in moving.values()]
-        return value, sum((slope * change for slope, change in zip(slopes, changes, strict=True)), jnp.zeros_like(value))
+        return value, sum(
+            (slope * change for slope, change in zip(slopes, changes, strict=True)), jnp.zeros_like(value)
+        )
 
     return wrapped
 

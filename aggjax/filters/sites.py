@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..data.schedule import Schedule
-from ..propagation.lanes import largest
+from ..propagation.lanes import largest, total
 from ..propagation.state import Context, Moments
 from .loss_terms import LossTerm, loss_terms
 from .smoother import Kept
@@ -70,10 +70,14 @@ def _fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, v
     value, settings = jnp.where(seen, value, 1.0), [jnp.reshape(each, (1, -1)) for each in reading.noise_settings]
     width = noise._variance(value, jnp.zeros(()), *reading.noise_settings) + 1e-3 * reading.signal(state)[1]
     tilt = functools.partial(by_smooth_likelihood, peak=value, width=width)
-    return _fit(reading, state, site, damping, seen, lambda points: noise._log_density(value[None], points, *settings), tilt)
+    return _fit(
+        reading, state, site, damping, seen, lambda points: noise._log_density(value[None], points, *settings), tilt
+    )
 
 
-def _loss_near(context: Context, following: Schedule, term: LossTerm, reading: Reading, state: Moments) -> tuple[LogLikelihood, Array]:
+def _loss_near(
+    context: Context, following: Schedule, term: LossTerm, reading: Reading, state: Moments
+) -> tuple[LogLikelihood, Array]:
     """By the trapezoid rule: half of each neighbouring segment, with that segment's own inputs."""
     sides = [(context, context.segment.end), (context._replace(segment=following), context.segment.end)]
     weights = [side.segment.length * side.segment.levels[term.gate] / 2 for side, _ in sides]
@@ -84,13 +88,22 @@ def _loss_near(context: Context, following: Schedule, term: LossTerm, reading: R
         # The term depends on the state through the scalar alone, so any state with that value will do.
         x = [points * jnp.reshape(slopes.get(k, 0.0) / norm, (1, -1)) for k in species]
         losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
-        return -sum(jnp.where(weight[None] > 0, weight[None] * loss, 0 * points) for weight, loss in zip(weights, losses, strict=True))
+        return -total(
+            jnp.where(weight[None] > 0, weight[None] * loss, 0 * points)
+            for weight, loss in zip(weights, losses, strict=True)
+        )
 
     return likelihood, jnp.broadcast_to(weights[0] + weights[1] > 0, state.mean.shape[1:])
 
 
 def _fit(
-    reading: Reading, state: Moments, site: Site, damping: Lanes, is_on: Array, likelihood: LogLikelihood, tilt: Callable[..., Tilted]
+    reading: Reading,
+    state: Moments,
+    site: Site,
+    damping: Lanes,
+    is_on: Array,
+    likelihood: LogLikelihood,
+    tilt: Callable[..., Tilted],
 ) -> tuple[Innovation, Site]:
     mean, variance, cross = reading.signal(state)
     is_live = is_on & (variance > (1e3 * jnp.finfo(mean.dtype).eps * mean) ** 2)
@@ -104,10 +117,15 @@ def _fit(
     fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
     factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
     factor = factor._replace(precision=jnp.maximum(factor.precision, 1.8 * least))
-    score = tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
+    score = (
+        tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
+    )
     scale = 1 + factor.precision * variance
     innovation = Innovation(
-        jnp.where(is_live[None], cross, 0.0), factor.precision / scale, (factor.shift - factor.precision * mean) / scale, jnp.where(is_live, score, known)
+        jnp.where(is_live[None], cross, 0.0),
+        factor.precision / scale,
+        (factor.shift - factor.precision * mean) / scale,
+        jnp.where(is_live, score, known),
     )
     return innovation, Site(factor, site.message, mean, variance, reading.offset + jnp.zeros_like(mean), is_live)
 
@@ -117,7 +135,8 @@ def with_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[S
     sites, change = [], jnp.zeros(states.mean.shape[-1])
     for site, slopes in zip(kept.extra, kept.slopes, strict=True):
         (mean, variance), (old_mean, old_variance) = (
-            ((slopes * each.mean).sum(axis=1), (slopes[:, None] * each.cov * slopes[:, :, None]).sum(axis=(1, 2))) for each in (states, earlier)
+            ((slopes * each.mean).sum(axis=1), (slopes[:, None] * each.cov * slopes[:, :, None]).sum(axis=(1, 2)))
+            for each in (states, earlier)
         )
         is_live = site.is_live & (variance > 1e-9 * site.variance)
         variance, before = jnp.where(is_live, variance, 1.0), jnp.where(is_live, site.variance, 1.0)

@@ -37,7 +37,9 @@ class _Adjoint(NamedTuple):
 def keep(before: Moments, update: Update) -> Kept:
     size, lanes = len(before.mean), before.mean.shape[1:]
     slopes = [rows([reading.slopes.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
-    return Kept(update.after, slopes, update.innovations, [each.predicted(before) for each in update.readings], update.extra)
+    return Kept(
+        update.after, slopes, update.innovations, [each.predicted(before) for each in update.readings], update.extra
+    )
 
 
 def smoothed(kept: Kept) -> Moments:
@@ -48,13 +50,24 @@ def smoothed(kept: Kept) -> Moments:
 def paths_of(model: Model, score: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
     species, nothing = len(model.species), states.mean[:, :0]
     scores = sum((each.score for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
-    forecasts = (jnp.concatenate([nothing, *(each[part][:, None] for each in kept.forecasts[: len(model.channels)])], axis=1) for part in (0, 1))
-    return Paths(jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf), states.mean[:, :species], states.cov[:, :species, :species], *forecasts)
+    predicted, variance = (
+        jnp.concatenate([nothing, *(each[part][:, None] for each in kept.forecasts[: len(model.channels)])], axis=1)
+        for part in (0, 1)
+    )
+    return Paths(
+        jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf),
+        states.mean[:, :species],
+        states.cov[:, :species, :species],
+        predicted,
+        variance,
+    )
 
 
 def _backwards(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:
     state = kept.state
-    result = Moments(state.mean + applied(state.cov, adjoint.slope), state.cov - sandwiched(state.cov, adjoint.curvature))
+    result = Moments(
+        state.mean + applied(state.cov, adjoint.slope), state.cov - sandwiched(state.cov, adjoint.curvature)
+    )
     for slopes, innovation in zip(reversed(kept.slopes), reversed(kept.innovations), strict=True):
         adjoint = _before_reading(adjoint, slopes, innovation)
     assert state.transition is not None

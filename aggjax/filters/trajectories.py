@@ -115,7 +115,9 @@ def smooth(
 
     With `FSP` or `Particle`, it also samples `paths` paths of each cell from the posterior.
     """
-    return _given_data(model, data, params, at, method, draws, Request(True, whole_number("paths", paths, least=0)), seed)
+    return _given_data(
+        model, data, params, at, method, draws, Request(True, whole_number("paths", paths, least=0)), seed
+    )
 
 
 def moments(
@@ -133,20 +135,28 @@ def moments(
     nothing = Data([np.nan], start, start=start, inputs=inputs)
     check_inputs(model, nothing.inputs)
     values = np.full((1, 1, len(model.channels)), np.nan)
-    return _trajectories(model, nothing, values, params, _requests(times, nothing, "times"), method, draws, Request(False), 0)[0]
+    return _trajectories(
+        model, nothing, values, params, _requests(times, nothing, "times"), method, draws, Request(False), 0
+    )[0]
 
 
 def _requests(at: Any, data: Data, what: str) -> Float[np.ndarray, "rows times"]:
     at = np.atleast_2d(as_floats(at, what))
     if at.ndim != 2 or len(at) not in (1, len(data)) or not at.size or np.isinf(at).any():
-        raise DataError(f"{what} must be finite times, as (times,) or ({len(data)} cells, times). Its shape is {at.shape}.")
+        raise DataError(
+            f"{what} must be finite times, as (times,) or ({len(data)} cells, times). Its shape is {at.shape}."
+        )
     start = data._windows.start.min()
     if (at < start - 1e-9 * np.nanmax(np.abs(at), initial=abs(start))).any():
-        raise DataError(f"{what} begins at {np.nanmin(at):g}, before the start at {start:g}, when nothing is known yet.")
+        raise DataError(
+            f"{what} begins at {np.nanmin(at):g}, before the start at {start:g}, when nothing is known yet."
+        )
     return collapsed(at)
 
 
-def _given_data(model: Model, data: Data, params: Any, at: Any, method: Method, draws: int, request: Request, seed: Seed) -> Trajectories:
+def _given_data(
+    model: Model, data: Data, params: Any, at: Any, method: Method, draws: int, request: Request, seed: Seed
+) -> Trajectories:
     model, values = bound(model, data)
     at = data._windows.times if at is None else _requests(at, data, "at")
     result, paths, schedule = _trajectories(model, data, values, params, at, method, draws, request, seed)
@@ -156,19 +166,33 @@ def _given_data(model: Model, data: Data, params: Any, at: Any, method: Method, 
         return result
     with np.errstate(all="ignore"):
         sd = np.sqrt(variance)
-        return dataclasses.replace(result, predicted=predicted, predicted_sd=sd, residuals=(data.values - predicted) / sd)
+        return dataclasses.replace(
+            result, predicted=predicted, predicted_sd=sd, residuals=(data.values - predicted) / sd
+        )
 
 
 def _trajectories(
-    model: Model, data: Data, values: Any, params: Any, at: np.ndarray, method: Method, draws: int, request: Request, seed: Seed
+    model: Model,
+    data: Data,
+    values: Any,
+    params: Any,
+    at: np.ndarray,
+    method: Method,
+    draws: int,
+    request: Request,
+    seed: Seed,
 ) -> tuple[Trajectories, Paths, Schedule]:
     check_method(method, model)
     if request.paths and not method._samples_paths:
-        raise ModelError(f"{type(method).__name__} gives moments, not paths. Use method=aj.FSP(...) or aj.Particle(...).")
+        raise ModelError(
+            f"{type(method).__name__} gives moments, not paths. Use method=aj.FSP(...) or aj.Particle(...)."
+        )
     sets = params._parameter_sets(whole_number("draws", draws)) if hasattr(params, "_parameter_sets") else [params]
     sets = [parameter_values(model, each, data.inputs, len(data)) for each in sets]
     start = data._windows.start[:, None]
-    reached = np.where(at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start))
+    reached = np.where(
+        at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start)
+    )
     schedule, requested = data._schedule_with(reached)
     series = series_of(values, schedule)
     key, each_request = as_key(seed), request._replace(paths=-(-request.paths // len(sets)))
@@ -176,10 +200,17 @@ def _trajectories(
     def run(index: int) -> Paths:
         return method._paths(model, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index))
 
-    paths = _mixture(in_parallel(run, range(len(sets)), compiled=False))
-    mean, cov, scores = at_segments(paths.mean, requested), at_segments(paths.cov, requested), np.sum(paths.scores, axis=0)
+    paths: Any = _mixture(in_parallel(run, range(len(sets)), compiled=False))
+    mean, cov, scores = (
+        at_segments(paths.mean, requested),
+        at_segments(paths.cov, requested),
+        np.sum(paths.scores, axis=0),
+    )
     failed = ~np.isfinite(scores) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1)
-    cause = "the filter failed, and the results from there on are NaN. A parameter or a reading is impossible, or the solution explodes."
+    cause = (
+        "the filter failed, and the results from there on are NaN. A parameter or a reading is impossible, "
+        "or the solution explodes."
+    )
     for concern in worded([(failed, cause), *method._concerns(paths.diagnostics or {})], data.cells):
         warn(concern)
     result = Trajectories(
@@ -209,6 +240,7 @@ def _mixture(parts: list[Paths]) -> Paths:
     gaps = [part.mean - mixed.mean for part in parts]
     return mixed._replace(
         cov=mixed.cov + average(*(gap[:, None] * gap[:, :, None] for gap in gaps)),
-        predicted_variance=mixed.predicted_variance + average(*((part.predicted - mixed.predicted) ** 2 for part in parts)),
+        predicted_variance=mixed.predicted_variance
+        + average(*((part.predicted - mixed.predicted) ** 2 for part in parts)),
         samples=None if mixed.samples is None else np.concatenate([part.samples for part in parts], axis=1),
     )

@@ -24,7 +24,9 @@ class Reading(NamedTuple):
     def of(self, state: Float[Array, "size ..."]) -> Value:
         """The linear part, applied along the first axis."""
         zero = [] if self.slopes else [0 * state[0]]
-        return total([*zero, *(jnp.broadcast_to(slope, state.shape[1:]) * state[k] for k, slope in self.slopes.items())])
+        return total(
+            [*zero, *(jnp.broadcast_to(slope, state.shape[1:]) * state[k] for k, slope in self.slopes.items())]
+        )
 
     def signal(self, state: Moments) -> tuple[Array, Array, Float[Array, "size lanes"]]:
         """The signal's mean, its variance, and its covariance with the state."""
@@ -70,7 +72,7 @@ def matched_innovation(reading: Reading, state: Moments, value: Float[Array, " l
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
     residual = jnp.where(seen, value - mean, 0.0)
     score = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
-    pull, gain = precision * residual, reading.noise and reading.noise._gain(*reading.noise_settings)
+    pull, gain = precision * residual, reading.noise._gain(*reading.noise_settings) if reading.noise else None
     if gain is not None:
         precision, pull = precision * gain**2, pull * gain
     return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, pull, score)
@@ -78,7 +80,9 @@ def matched_innovation(reading: Reading, state: Moments, value: Float[Array, " l
 
 def taken_in(state: Moments, innovation: Innovation) -> Moments:
     cross, precision, pull, _ = innovation
-    return state._replace(mean=state.mean + cross * pull[None], cov=state.cov - cross[:, None] * cross[None] * precision[None, None])
+    return state._replace(
+        mean=state.mean + cross * pull[None], cov=state.cov - cross[:, None] * cross[None] * precision[None, None]
+    )
 
 
 def floored(context: Context, state: Moments) -> Moments:

@@ -29,10 +29,16 @@ def signals(context: Context, x: Array, integrals: Sequence[Array] | Array) -> l
 def log_likelihoods(context: Context, channels: list[ByState], values: Float[Array, "channels lanes"]) -> ByState:
     """Of all the readings at the segment's end, in each state; 0 for those that are missing."""
     model, scope, total = context.model, context.closing_scope(), jnp.zeros((1, 1))
-    for channel, settings, signal, value in zip(model._channels, model._noise_settings, channels, values[:, None], strict=True):
+    for channel, settings, signal, value in zip(
+        model._channels, model._noise_settings, channels, values[:, None], strict=True
+    ):
         seen = ~jnp.isnan(value)
         value = jnp.where(seen, value, 1.0)
-        density = channel.noise._log_density(value, signal, *settings.values(scope)) if channel.noise else gaussian_log_density(value, signal, 0.0)
+        density = (
+            channel.noise._log_density(value, signal, *settings.values(scope))
+            if channel.noise
+            else gaussian_log_density(value, signal, 0.0)
+        )
         total = total + jnp.where(seen, density, 0.0)
     return total
 

@@ -42,7 +42,14 @@ class ApproximationCheck:
 
 
 def check_approximation(
-    model: Model, data: Data, params: Any, *, method: Method = DEFAULT_METHOD, particles: int = 2000, cells: int = 10, seed: Seed = 0
+    model: Model,
+    data: Data,
+    params: Any,
+    *,
+    method: Method = DEFAULT_METHOD,
+    particles: int = 2000,
+    cells: int = 10,
+    seed: Seed = 0,
 ) -> ApproximationCheck:
     """Compare `method` with two runs of `Particle` on up to `cells` of the cells, and warn if they differ too much.
 
@@ -54,8 +61,12 @@ def check_approximation(
         check_method(each, model)
     params = params._parameter_sets(1)[0] if hasattr(params, "_parameter_sets") else params
     chosen = np.unique(np.linspace(0, len(data) - 1, whole_number("cells", cells)).astype(int))
-    block = Cells(parameter_values(model, params, data.inputs, len(data)), data._schedule, series_of(values, data._schedule)).take(chosen)
-    first, second, ours = in_parallel(lambda each: each._paths(model, block, Request(False), as_key(0)), [*methods[1:], method], compiled=False)
+    block = Cells(
+        parameter_values(model, params, data.inputs, len(data)), data._schedule, series_of(values, data._schedule)
+    ).take(chosen)
+    first, second, ours = in_parallel(
+        lambda each: each._paths(model, block, Request(False), as_key(0)), [*methods[1:], method], compiled=False
+    )
     with np.errstate(all="ignore"):
         read = ~np.isnan(block.series).all(axis=1)
         # Where the two runs disagree, the particles have not caught the reading, and cannot judge.
@@ -63,20 +74,32 @@ def check_approximation(
         # The product of two independent estimates of an error has its square as mean, whatever their noise.
         densities = ((ours.scores - first.scores) * (ours.scores - second.scores))[judged]
         variances = np.diagonal(first.cov + second.cov, axis1=1, axis2=2) / 2
-        means = np.moveaxis((ours.mean - first.mean) * (ours.mean - second.mean), 1, 2)[judged]
+        means = ((ours.mean - first.mean) * (ours.mean - second.mean)).mT[judged]
         floor = 1e-2 if model.dynamics._counts else 1e-300  # a count that is read exactly has no spread
         errors = [densities.sum() / judged.sum(), np.max(means.sum(axis=0) / (variances[judged] + floor).sum(axis=0))]
-    check = _verdict(type(method).__name__, *(float(np.sqrt(np.maximum(x, 0))) for x in errors), judged.sum() / max(read.sum(), 1))
+    density_error, mean_error = np.sqrt(np.maximum(errors, 0)).tolist()
+    check = _verdict(type(method).__name__, density_error, mean_error, judged.sum() / max(read.sum(), 1))
     if not check:
         warn(check.message)
     return check
 
 
 def _verdict(name: str, density_error: float, mean_error: float, judged: float) -> ApproximationCheck:
-    figures = f"each reading's log density is off by {density_error:.2f}, and the hidden species' means by {mean_error:.2f} sd"
+    figures = (
+        f"each reading's log density is off by {density_error:.2f}, and the hidden species' means by "
+        f"{mean_error:.2f} sd"
+    )
     adequate = density_error <= _WORST_DENSITY_ERROR and mean_error <= _WORST_MEAN_ERROR
     if judged < 0.75 and (adequate or not judged):
-        message = f"{name} could not be judged: the particles followed only {judged:.0%} of the readings. Use more particles, or better parameters."
+        message = (
+            f"{name} could not be judged: the particles followed only {judged:.0%} of the readings. Use more "
+            "particles, or better parameters."
+        )
         return ApproximationCheck(False, density_error, mean_error, message)
     advice = "" if adequate else " Use method=aj.FSP(...) for snapshots, or aj.Particle(...)."
-    return ApproximationCheck(adequate, density_error, mean_error, f"{name} is {'' if adequate else 'not '}adequate for these data: {figures}.{advice}")
+    return ApproximationCheck(
+        adequate,
+        density_error,
+        mean_error,
+        f"{name} is {'' if adequate else 'not '}adequate for these data: {figures}.{advice}",
+    )

@@ -52,7 +52,12 @@ class Candidates:
 
 @jax.jit
 def _extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
-    return schedule.start.min(), schedule.end.max(), (schedule.reading >= 0).sum(axis=0).max(), jnp.nanmean(jnp.abs(series))
+    return (
+        schedule.start.min(),
+        schedule.end.max(),
+        (schedule.reading >= 0).sum(axis=0).max(),
+        jnp.nanmean(jnp.abs(series)),
+    )
 
 
 def _natural_scales(target: Target) -> Float[np.ndarray, " values"]:

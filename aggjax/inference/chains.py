@@ -86,7 +86,9 @@ def advance(
             step_key = jax.random.fold_in(stream, first * thin + index)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
             reseeded = target._using(target._method._reseeded(step_key))
-            point, outcome = kernel.step(step_key, point, transported_density(reseeded, transport, None if pooled else group), size, metric)
+            point, outcome = kernel.step(
+                step_key, point, transported_density(reseeded, transport, None if pooled else group), size, metric
+            )
             tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tune(tuning, outcome.acceptance_rate), tuning)
             outcome = outcome._replace(acceptance_rate=outcome.acceptance_rate / thin)
             totals = jax.tree.map(lambda total, new: total.at[row].set(total[row] + new), records.outcome, outcome)
@@ -97,8 +99,8 @@ def advance(
 
     if not pooled:
         return jax.vmap(run_group)(transport, chain, jnp.arange(len(chain.metric)))
-    only = jax.tree.map(lambda leaf: leaf[0], (transport, chain))
-    return jax.tree.map(lambda leaf: leaf[None], run_group(*only, jnp.array(0)))
+    transport, chain = jax.tree.map(lambda leaf: leaf[0], (transport, chain))
+    return jax.tree.map(lambda leaf: leaf[None], run_group(transport, chain, jnp.array(0)))
 
 
 def _blank(shape: tuple[int, ...], point: Point) -> Record:
@@ -113,7 +115,9 @@ def _tuning(step_size: np.ndarray) -> Any:
     log_size = np.log(step_size).astype(jnp.result_type(float))
     # Tuning is drawn towards twice the step, not blackjax's ten times: the start is known to be close.
     steps = np.ones(log_size.shape, jnp.result_type(int))
-    return DualAveragingAdaptationState(log_size, log_size, steps, np.zeros_like(log_size), log_size + log_size.dtype.type(0.7))
+    return DualAveragingAdaptationState(
+        log_size, log_size, steps, np.zeros_like(log_size), log_size + log_size.dtype.type(0.7)
+    )
 
 
 def first_run(plan: Plan, starts: Point, dense: bool) -> Run:
@@ -132,11 +136,16 @@ def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArra
     shortcut, compiled = target._shortcut(), set()
 
     def next_chunk(run: Run, count: int) -> tuple[Chain, Record]:
-        chosen, adapting = target if run.needs_everything else shortcut, run.done < plan.warmup and not target._method._is_random
+        chosen, adapting = (
+            target if run.needs_everything else shortcut,
+            run.done < plan.warmup and not target._method._is_random,
+        )
 
         def chunk(chain: int, count: int = count) -> tuple[Chain, Record]:
             state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
-            return advance(plan.kernel, plan.pooled, chosen, transport, state, keys[chain], (run.done, count, plan.thin, adapting))
+            return advance(
+                plan.kernel, plan.pooled, chosen, transport, state, keys[chain], (run.done, count, plan.thin, adapting)
+            )
 
         if id(chosen) not in compiled:  # once, before the threads ask
             compiled.add(id(chosen))
@@ -147,8 +156,14 @@ def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArra
         stop = plan.next_stop(run.done)
         chains, records = next_chunk(run, stop - run.done)
         # A few wild steps in the warm-up may fail at no cost, but no kept draw may depend on the shortcut.
-        failed = (records.outcome.failed_solves[:, :, : stop - run.done] > 0) & np.isfinite(run.chains.point.logdensity)[..., None]
-        if shortcut is not target and not run.needs_everything and failed.mean(axis=(0, 2)).max() > 0.2 * (stop <= plan.warmup):
+        failed = (records.outcome.failed_solves[:, :, : stop - run.done] > 0) & np.isfinite(
+            run.chains.point.logdensity
+        )[..., None]
+        if (
+            shortcut is not target
+            and not run.needs_everything
+            and failed.mean(axis=(0, 2)).max() > 0.2 * (stop <= plan.warmup)
+        ):
             run = run._replace(needs_everything=True)
             continue
         for whole, part in zip(jax.tree.leaves(run.records), jax.tree.leaves(records), strict=True):

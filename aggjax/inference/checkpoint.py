@@ -42,7 +42,9 @@ def _fingerprints(problem: Problem, plan: Plan) -> dict[str, str]:
     """The number of draws is left out, so that a run can be made longer."""
     record, arrays = describe_problem(problem)
     coded = [law for law in problem.model.dynamics._laws if isinstance(law, Function)]
-    probes = [law.function(0.7, 1.3 + jnp.arange(len(law.species)), dict.fromkeys(law.names, jnp.array(0.9))) for law in coded]
+    probes = [
+        law.function(0.7, 1.3 + jnp.arange(len(law.species)), dict.fromkeys(law.names, jnp.array(0.9))) for law in coded
+    ]
     labels = [record["data"][key] for key in record["data"] if key != "notes"]
     return {
         "model": _digest(record["model"], record["model_text"], *map(np.asarray, probes)),
@@ -66,7 +68,13 @@ class Checkpoint:
         began, run = time.monotonic(), state.run
         if began < self.due and not force:
             return
-        header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "done": run.done, "concerns": state.concerns, "needs_everything": run.needs_everything}
+        header = {
+            "aggjax_checkpoint": FORMAT_VERSION,
+            "of": self.fingerprints,
+            "done": run.done,
+            "concerns": state.concerns,
+            "needs_everything": run.needs_everything,
+        }
         records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, *jax.tree.leaves((state.transport, run.chains, records)), header=json.dumps(header))
@@ -80,9 +88,13 @@ class Checkpoint:
                 header = json.loads(str(file["header"]))
                 version, arrays = header["aggjax_checkpoint"], [file[f"arr_{i}"] for i in range(len(file.files) - 1)]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise DataError(f"{self.path} is not a checkpoint of aggjax, or is damaged. It was left as it is.") from None
+            raise DataError(
+                f"{self.path} is not a checkpoint of aggjax, or is damaged. It was left as it is."
+            ) from None
         if version != FORMAT_VERSION:
-            raise DataError(f"The checkpoint {self.path} has format version {version}. Upgrade aggjax to go on from it.")
+            raise DataError(
+                f"The checkpoint {self.path} has format version {version}. Upgrade aggjax to go on from it."
+            )
         if differing := [what for what, digest in self.fingerprints.items() if header["of"].get(what) != digest]:
             raise DataError(
                 f"The checkpoint {self.path} belongs to a run with another {' and '.join(differing)}. "
@@ -96,7 +108,11 @@ class Checkpoint:
         chains, records = jax.tree.unflatten(jax.tree.structure((blank.chains, blank.records)), arrays[count:])
         done = header["done"]
         if done > plan.warmup + plan.draws:
-            raise DataError(f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many.")
+            raise DataError(
+                f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
+            )
         for whole, part in zip(jax.tree.leaves(blank.records), jax.tree.leaves(records), strict=True):
             whole[:, :, :done] = part
-        return State(header["concerns"], Transport(*arrays[:count]), Run(done, chains, blank.records, header["needs_everything"]))
+        return State(
+            header["concerns"], Transport(*arrays[:count]), Run(done, chains, blank.records, header["needs_everything"])
+        )

@@ -13,9 +13,9 @@ from .optimum import Optimum
 from .target import Target
 
 
-def in_cells(cells: Sequence[str], affected: np.ndarray, pooled: bool) -> str:
+def in_cells(cells: Sequence[str], affected: np.ndarray | np.bool_, pooled: bool) -> str:
     """The opening of a sentence about some of the cells that were treated separately."""
-    names = [cells[index] for index in np.flatnonzero(affected)]
+    names = [cells[index] for index in np.flatnonzero(affected).tolist()]
     return "" if pooled else f"In {len(names)} of {len(cells)} cells ({listed(names, 5)}): "
 
 
@@ -34,7 +34,9 @@ def concerns_about(optimum: Optimum, verdict: Verdict, cells: Sequence[str], poo
     names = np.array([*objective.shared, *np.repeat(objective.local, objective.cells)], object)
     concerns = []
     if failed.any():
-        concerns.append(f"{in_cells(cells, failed, pooled)}No parameter values explain the readings, so the results are NaN.")
+        concerns.append(
+            f"{in_cells(cells, failed, pooled)}No parameter values explain the readings, so the results are NaN."
+        )
     if is_fit and (stuck := ~optimum.converged & ~failed).any():
         concerns.append(
             f"{in_cells(cells, stuck, pooled)}The fit did not converge: it could still gain about "
@@ -42,7 +44,10 @@ def concerns_about(optimum: Optimum, verdict: Verdict, cells: Sequence[str], poo
         )
     consequence = "Its standard error means nothing" if is_fit else "With no prior to hold it, its draws will drift"
     messages = (
-        (verdict.on_bound, f"The optimum of {{}} is on a bound, such as zero. {consequence}; fix it or give it a prior."),
+        (
+            verdict.on_bound,
+            f"The optimum of {{}} is on a bound, such as zero. {consequence}; fix it or give it a prior.",
+        ),
         (
             verdict.flat,
             "The model is unidentifiable: a flat direction involves {}. A tenfold change fits about as well once the "

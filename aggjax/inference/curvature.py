@@ -32,7 +32,9 @@ class Factor(NamedTuple):
     def times(self, z: Points, groups: Groups) -> Points:
         top, rest = self._parts(z)
         top = np.einsum("nij,nj->ni", self.shared[groups], top)
-        rest = np.einsum("nckl,nlc->nkc", self.local[groups], rest) + np.einsum("ncks,ns->nkc", self.follow[groups], top)
+        rest = np.einsum("nckl,nlc->nkc", self.local[groups], rest) + np.einsum(
+            "ncks,ns->nkc", self.follow[groups], top
+        )
         return np.concatenate([top, rest.reshape(len(z), -1)], axis=1)
 
     def transpose_times(self, gradients: Points, groups: Groups) -> Points:

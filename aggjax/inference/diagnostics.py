@@ -36,7 +36,9 @@ def convergence_statistics(draws: Draws) -> Statistics:
         columns = {title: np.concatenate([part[title] for part in parts])[:count] for title in columns}
     edges = np.cumsum([values[0, 0].size for values in draws.values()])[:-1]
     return {
-        title: {name: part.reshape(draws[name].shape[2:]) for name, part in zip(draws, np.split(column, edges), strict=True)}
+        title: {
+            name: part.reshape(draws[name].shape[2:]) for name, part in zip(draws, np.split(column, edges), strict=True)
+        }
         for title, column in columns.items()
     }
 

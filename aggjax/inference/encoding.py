@@ -82,9 +82,9 @@ def decoded(record: Any) -> Any:
         return np.array(record["array"])
     if "dict" in record:
         return {key: decoded(each) for key, each in record["dict"].items()}
-    for kind in (list, tuple):
-        if kind.__name__ in record:
-            return kind(map(decoded, record[kind.__name__]))
+    for container in (list, tuple):
+        if container.__name__ in record:
+            return container(map(decoded, record[container.__name__]))
     kind = _registries()[record["from"]].get(record["class"])
     if kind is None:
         raise DataError(f"it names {record['class']!r}, which this installation does not have")

@@ -42,7 +42,7 @@ class Fit(Result):
     - `params`: every parameter, the fixed ones too. It can be passed on to any verb.
     - `standard_errors`: of the inferred ones. NaN on a bound, and infinite along a flat direction.
     - `log_likelihood`: without the priors. With a `Population`, the cells' own values are integrated out.
-    - `converged`: whether one more Newton step would gain next to nothing. By cell, like `log_likelihood`, if not pooled.
+    - `converged`: whether one more Newton step would gain next to nothing. By cell, like the above, if not pooled.
     - `failed_solves`: how many of the points tried had a likelihood of -inf. A wide search always meets some.
     - `warnings`: the text of each `InferenceWarning` that was raised.
     - `model`, `data`, `priors`, `method`: what was fitted.
@@ -60,19 +60,23 @@ class Fit(Result):
         return summary_table({"estimate": estimates, "standard_error": self.standard_errors}, self.data.cells)
 
     def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
-        """The profile likelihood of `name`, with its interval. `cell` picks one cell's value, where each has its own."""
+        """The profile likelihood of `name`, with its interval. `cell` picks one cell's own value."""
         return profile_of(self._live_problem(), self.params, name, level, cell)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `aj.load` opens."""
         outcome = {"log_likelihood": self.log_likelihood, "converged": self.converged}
         groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
-        save_result(path, "fit", self._problem, {"warnings": self.warnings, "failed_solves": self.failed_solves}, groups)
+        save_result(
+            path, "fit", self._problem, {"warnings": self.warnings, "failed_solves": self.failed_solves}, groups
+        )
 
     @classmethod
     def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Values]) -> "Fit":
         estimates, errors, outcome = (_plain(groups[title]) for title in ("estimates", "standard_errors", "fit_stats"))
-        return cls(problem, tuple(details["warnings"]), estimates, errors, failed_solves=details["failed_solves"], **outcome)
+        return cls(
+            problem, tuple(details["warnings"]), estimates, errors, failed_solves=details["failed_solves"], **outcome
+        )
 
     def _parameter_sets(self, count: int) -> list[Values]:
         return [self.params]
@@ -106,12 +110,17 @@ def fit(
     problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
     target = problem.target()
     if method._is_random:
-        raise ModelError(f"{type(method).__name__}'s likelihood is too noisy to maximise. Fit with method=aj.LNA(), or use sample(sampler='mh').")
+        raise ModelError(
+            f"{type(method).__name__}'s likelihood is too noisy to maximise. Fit with method=aj.LNA(), or "
+            "use sample(sampler='mh')."
+        )
     objective, points, rivals = find_start(problem, target, False, generator(key) if search else None)
     if optimizer is None or optimizer == "lbfgs":
         optimum = polished(objective, points)
     else:
-        points = nelder_mead(objective, points) if isinstance(optimizer, str) else with_optax(objective, points, optimizer)
+        points = (
+            nelder_mead(objective, points) if isinstance(optimizer, str) else with_optax(objective, points, optimizer)
+        )
         optimum = assessed(objective, points, assessed(objective, points).curvature)
     verdict = examine(optimum, rivals)
     concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
@@ -122,10 +131,10 @@ def fit(
 
 
 @jax.jit
-def _natural(target: Target, vector: Array, errors: Array) -> tuple[Params, Params, Array]:
+def _natural(target: Target, vector: Array, sds: Array) -> tuple[Params, Params, Array]:
     """The values, their standard errors by the delta method, and each cell's share of the users' priors."""
     values, slopes = jax.jvp(target.constrain, (vector,), (jnp.ones_like(vector),))
-    errors = {name: jnp.where(jnp.isinf(sd), sd, jnp.abs(slopes[name]) * sd) for name, sd in target._split(errors).items()}
+    errors = {name: jnp.where(jnp.isinf(sd), sd, jnp.abs(slopes[name]) * sd) for name, sd in target._split(sds).items()}
     return values, errors, target._log_priors(target._split(vector), 0.0, populations=False)
 
 

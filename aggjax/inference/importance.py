@@ -1,5 +1,6 @@
 """Draws from a Student-t round the optimum, corrected by Pareto-smoothed importance sampling (Vehtari et al. 2024)."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -29,17 +30,20 @@ def smoothed_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.
     log_weights, shapes = jax.device_get(_smoothed(finite - finite.max(axis=0)))
     weights = np.exp(np.asarray(log_weights, float))
     weights = np.where(np.isfinite(weights).all(axis=0), weights, np.exp(finite - finite.max(axis=0)))
-    return weights / weights.sum(axis=0), np.where(np.ptp(finite, axis=0) < 1e-9, -np.inf, np.nan_to_num(shapes, nan=np.inf))
+    return weights / weights.sum(axis=0), np.where(
+        np.ptp(finite, axis=0) < 1e-9, -np.inf, np.nan_to_num(shapes, nan=np.inf)
+    )
 
 
-def student_draws(rng: np.random.Generator, shape: tuple[int, ...], freedom: float) -> tuple[np.ndarray, np.ndarray]:
-    """Multivariate along the last axis, with their log densities."""
-    from scipy.special import gammaln
+def student_draws(rng: np.random.Generator, shape: tuple[int, ...], freedom: float) -> np.ndarray:
+    """Multivariate along the last axis."""
+    return rng.standard_normal(shape) / np.sqrt(rng.chisquare(freedom, (*shape[:-1], 1)) / freedom)
 
-    size = shape[-1]
-    draws = rng.standard_normal(shape) / np.sqrt(rng.chisquare(freedom, (*shape[:-1], 1)) / freedom)
-    normaliser = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
-    return draws, normaliser - (freedom + size) / 2 * np.log1p(np.square(draws).sum(axis=-1) / freedom)
+
+def student_density(draws: np.ndarray, freedom: float) -> np.ndarray:
+    size = draws.shape[-1]
+    normaliser = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+    return normaliser - (freedom + size) / 2 * np.log1p(np.square(draws).sum(axis=-1) / freedom)
 
 
 class Resampled(NamedTuple):
@@ -56,7 +60,8 @@ def importance_draws(objective: Objective, transport: Transport, count: int, rng
 
     def proposals(batches: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         # Heavy tails in many dimensions would waste most draws, so they lighten as the size grows.
-        z, density = student_draws(rng, (batches * _BATCH, groups, size), 4.0 + size)
+        z = student_draws(rng, (batches * _BATCH, groups, size), 4.0 + size)
+        density = student_density(z, 4.0 + size)
         z[..., :shared] = centre + np.einsum("gij,ngj->ngi", root, z[..., :shared])
         lp = np.concatenate([evaluated(objective, transport, part).logdensity for part in np.split(z, batches)])
         return z, lp, *smoothed_weights(lp - density)

@@ -37,7 +37,9 @@ class Kernel(abc.ABC):
     metric_updates: ClassVar[tuple[float, ...]] = (0.35, 0.7)
 
     @abc.abstractmethod
-    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]: ...
+    def step(
+        self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
+    ) -> tuple[Point, Outcome]: ...
 
     def first_step_size(self, dimensions: int) -> float:
         return dimensions**-0.25
@@ -47,12 +49,16 @@ class Kernel(abc.ABC):
 
 
 def _outcome(info: Any, *ends: Any) -> Outcome:
-    failed = sum(~jnp.isfinite(end.logdensity) for end in ends) > 0
-    return Outcome(info.acceptance_rate, info.is_divergent, jnp.asarray(info.num_integration_steps, int), failed.astype(int))
+    failed = ~jnp.isfinite(jnp.array([end.logdensity for end in ends])).all()
+    return Outcome(
+        info.acceptance_rate, info.is_divergent, jnp.asarray(info.num_integration_steps, int), failed.astype(int)
+    )
 
 
 class Nuts(Kernel):
-    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+    def step(
+        self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
+    ) -> tuple[Point, Outcome]:
         from blackjax.mcmc import hmc, nuts
 
         state, info = nuts.build_kernel()(key, hmc.HMCState(*point), density, size, metric)
@@ -60,7 +66,9 @@ class Nuts(Kernel):
 
 
 class Hmc(Kernel):
-    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+    def step(
+        self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
+    ) -> tuple[Point, Outcome]:
         from blackjax.mcmc import hmc
 
         key, length_key = jax.random.split(key)
@@ -76,13 +84,17 @@ class Metropolis(Kernel):
 
     default_acceptance = 0.3
     default_warmup = 500
-    metric_updates = ()
+    metric_updates: ClassVar[tuple[float, ...]] = ()
 
-    def step(self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array) -> tuple[Point, Outcome]:
+    def step(
+        self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
+    ) -> tuple[Point, Outcome]:
         from blackjax.mcmc import random_walk
 
         key, mixture_key = jax.random.split(key)
-        root = self.proposal(mixture_key, size * (jnp.linalg.cholesky(metric) if metric.ndim == 2 else jnp.sqrt(metric)))
+        root = self.proposal(
+            mixture_key, size * (jnp.linalg.cholesky(metric) if metric.ndim == 2 else jnp.sqrt(metric))
+        )
         state = random_walk.RWState(point.position, point.logdensity)
         failed = []
 

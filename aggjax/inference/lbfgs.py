@@ -57,7 +57,9 @@ def _dot(a: Points, b: Points) -> Losses:
 
 
 @np.errstate(all="ignore")
-def minimise(evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float) -> tuple[Points, Losses]:
+def minimise(
+    evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float
+) -> tuple[Points, Losses]:
     """Each run ends once its loss stops falling by `tolerance`, or after `budget` evaluations.
 
     The first try in a new direction moves no coordinate by more than `reach`.
@@ -85,7 +87,11 @@ def minimise(evaluate: Evaluate, starts: Points, *, budget: int, tolerance: floa
         expected = step * _dot(gradients, direction)
         better = active & (trial_losses < losses) & (trial_losses <= losses + 1e-4 * expected)
         parabola = np.nan_to_num(-expected / (2 * (trial_losses - losses - expected)), nan=0.0)
-        points[better], losses[better], gradients[better] = trials[better], trial_losses[better], trial_gradients[better]
+        points[better], losses[better], gradients[better] = (
+            trials[better],
+            trial_losses[better],
+            trial_gradients[better],
+        )
         is_steep = _dot(gradients, direction) < 0.9 * _dot(line_gradients, direction)
         extend = better & is_steep & (backtracks == 0)
         backtracks += active & ~better

@@ -28,14 +28,21 @@ class Problem(NamedTuple):
     seed: int | list[int]  # a key is held as its numbers
 
     @classmethod
-    def of(cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed) -> "Problem":
+    def of(
+        cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed
+    ) -> "Problem":
         numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
         given = with_defaults(bound(model, data)[0], params, data.inputs)
-        return cls(model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers)
+        return cls(
+            model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers
+        )
 
     def target(self) -> Target:
         if not self.pooled and self.data._shards is not None:
-            raise ModelError("Cells that are treated separately need no sharding. Leave out sharded(), and give each host its own cells.")
+            raise ModelError(
+                "Cells that are treated separately need no sharding. Leave out sharded(), and give each "
+                "host its own cells."
+            )
         params = self.params if self.pooled else {name: _apart(name, value) for name, value in self.params.items()}
         return Target(self.model, self.data, params, method=self.method)
 
@@ -45,7 +52,9 @@ def _apart(name: str, value: Any) -> Any:
         raise ModelError(f"{name!r} has a Population, which ties the cells together. Use it with pooled=True.")
     prior = value.prior if isinstance(value, PerCell) else value
     if getattr(prior, "batch_shape", ()):
-        raise ModelError(f"With pooled=False every cell has the same priors, but that of {name!r} differs between them.")
+        raise ModelError(
+            f"With pooled=False every cell has the same priors, but that of {name!r} differs between them."
+        )
     return PerCell(prior) if is_inferred(value) else value
 
 
@@ -115,7 +124,9 @@ def _untied(target: Target, guess: Mapping[str, Any]) -> np.ndarray:
     vector = np.array(target.unconstrain(values), float)
     for index, name in enumerate(target._shared):  # a guess may lie outside a prior's bounds
         if name in _spreads(target):
-            vector[index] = np.clip(np.nan_to_num(vector[index]), *np.asarray(target._unknowns[name].quantiles)[[0, -1]])
+            vector[index] = np.clip(
+                np.nan_to_num(vector[index]), *np.asarray(target._unknowns[name].quantiles)[[0, -1]]
+            )
     return np.nan_to_num(vector, posinf=20, neginf=-20)
 
 

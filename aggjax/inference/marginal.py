@@ -1,6 +1,6 @@
 """The loss with the cells' own values integrated out, by Laplace's method.
 
-The joint mode is no use for a population: it is infinitely high where every cell equals the mean and the spread is zero.
+The joint mode is no use for a population: it is infinitely high where the spread is zero.
 """
 
 from typing import NamedTuple, Self

@@ -68,7 +68,11 @@ class Objective(abc.ABC):
         kind = type(self), type(target._method), target.size, target is self.target
         results = target._in_parallel(functools.partial(function, target), items, compiled=kind in self.tally.compiled)
         self.tally.compiled.add(kind)
-        if target is self.target or not self.target._method._tries_harder or not any(np.isinf(x).any() for x in results):
+        if (
+            target is self.target
+            or not self.target._method._tries_harder
+            or not any(np.isinf(x).any() for x in results)
+        ):
             return results
         self.tally.needs_everything = True
         return self._run(function, items)
@@ -107,7 +111,9 @@ class Joint(Objective):
 
     def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
         """Each cell's loss and slopes. With no per-cell parameter, only their sum is kept."""
-        per_call = min(_POINTS_PER_CALL, -(-len(points) // cores()) if self.target._cells.placement is None else len(points))
+        per_call = min(
+            _POINTS_PER_CALL, -(-len(points) // cores()) if self.target._cells.placement is None else len(points)
+        )
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
         def run(target: Target, chunk: Points) -> Array:
@@ -116,7 +122,9 @@ class Joint(Objective):
             return _at_points(target, padded, len(chunk), self.jacobian, exhaustive)
 
         results = self._run(run, chunks)
-        return -np.concatenate([result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float)
+        return -np.concatenate(
+            [result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float
+        )
 
     def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         terms, split = self.by_cell(points), 1 + len(self.shared)

@@ -17,7 +17,8 @@ def check_optimizer(optimizer: Any) -> None:
     is_optax = callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))
     if not (optimizer is None or is_optax or (isinstance(optimizer, str) and optimizer in ("lbfgs", "nelder-mead"))):
         raise ModelError(
-            f"optimizer must be None, 'lbfgs', 'nelder-mead' or one from optax, such as optax.adam(0.01), not {optimizer!r}."
+            "optimizer must be None, 'lbfgs', 'nelder-mead' or one from optax, such as optax.adam(0.01), "
+            f"not {optimizer!r}."
         )
 
 
@@ -31,7 +32,13 @@ def nelder_mead(objective: Objective, starts: Points) -> Points:
         if not np.isfinite(loss(start)):
             return start
         simplex = np.vstack([start, start + 0.05 * np.eye(len(start))])
-        options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-7, "adaptive": True, "maxfev": 500 * len(start)}
+        options = {
+            "initial_simplex": simplex,
+            "xatol": 1e-5,
+            "fatol": 1e-7,
+            "adaptive": True,
+            "maxfev": 500 * len(start),
+        }
         return minimize(loss, start, method="Nelder-Mead", options=options).x
 
     return np.stack([one(group, start) for group, start in enumerate(starts)])

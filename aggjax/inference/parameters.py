@@ -29,7 +29,8 @@ class Free(eqx.Module):
             raise ModelError(f"Free takes single numbers, not {start!r}, {lower!r} and {upper!r}.") from None
         if not self.lower < self.start < self.upper:
             raise ModelError(
-                f"Free's start, {self.start:g}, must lie strictly between lower={self.lower:g} and upper={self.upper:g}."
+                f"Free's start, {self.start:g}, must lie strictly between lower={self.lower:g} and "
+                f"upper={self.upper:g}."
                 " For a parameter that may be zero or negative, pass lower=-math.inf."
             )
 
@@ -100,7 +101,9 @@ def population_density(family: str, log_value: Array, mean: Array, cv: Array) ->
     return jnp.where(cv > 0, density, -jnp.inf)
 
 
-def population_draws(family: str, mean: Any, cv: Any, rng: np.random.Generator, cells: int | tuple[int, ...]) -> np.ndarray:
+def population_draws(
+    family: str, mean: Any, cv: Any, rng: np.random.Generator, cells: int | tuple[int, ...]
+) -> np.ndarray:
     if family == "gamma":
         return rng.gamma(cv**-2, mean * cv**2, cells)
     return mean / np.sqrt(1 + cv**2) * rng.lognormal(0, np.sqrt(np.log1p(cv**2)), cells)

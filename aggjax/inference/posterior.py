@@ -23,7 +23,7 @@ class Posterior(Result):
 
     - `draws[name]`: `(chains, draws)` for a shared parameter, `(chains, draws, cells)` for a per-cell one.
     - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp` (the log
-      density on the unconstrained scale, up to a constant), `acceptance_rate`, `diverging`, `n_steps` and `failed_solves`.
+      density on the unconstrained scale), `acceptance_rate`, `diverging`, `n_steps` and `failed_solves`.
       With `sampler="laplace"` they are `lp` and `pareto_k`.
     - `warnings`: the text of each `InferenceWarning` that was raised.
     - `model`, `data`, `priors`, `method`: what was sampled.
@@ -35,7 +35,7 @@ class Posterior(Result):
     _settings: dict[str, Any]
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each parameter: `mean`, `sd`, the `5%`, `50%` and `95%` quantiles, `ess_bulk`, `ess_tail`, `r_hat`."""
+        """A row for each parameter: `mean`, `sd`, `5%`, `50%`, `95%`, `ess_bulk`, `ess_tail` and `r_hat`."""
         measures = {
             "mean": lambda values: values.mean(axis=(0, 1)),
             "sd": lambda values: values.std(axis=(0, 1), ddof=min(1, values.shape[1] - 1)),
@@ -71,5 +71,7 @@ class Posterior(Result):
         if "pareto_k" in self.stats:
             counts = f"Pareto k {np.nanmax(self.stats['pareto_k']):.2f}"
         else:
-            counts = f"{self.stats['diverging'].sum()} divergence(s), {self.stats['failed_solves'].sum()} failed solve(s)"
+            counts = (
+                f"{self.stats['diverging'].sum()} divergence(s), {self.stats['failed_solves'].sum()} failed solve(s)"
+            )
         return described(f"Posterior: {chains} chain(s) of {draws} draws; {counts}", self.summary(), self.warnings)

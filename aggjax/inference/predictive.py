@@ -45,17 +45,26 @@ def predictive(
     `simulator` and `max_events` are as for `simulate`, but a cell that cannot be finished is left NaN, with a warning.
     """
     model, _ = bound(model, data)
-    key, simulator, draws, cells = as_key(seed), chosen_simulator(model, simulator), whole_number("draws", draws), len(data)
+    key, simulator, draws, cells = (
+        as_key(seed),
+        chosen_simulator(model, simulator),
+        whole_number("draws", draws),
+        len(data),
+    )
     if hasattr(params, "_parameter_sets"):
         sets = [with_defaults(model, each, data.inputs) for each in params._parameter_sets(draws)]
         drawn = {name: [fixed_value(name, sets[i % len(sets)][name], cells) for i in range(draws)] for name in sets[0]}
         values = {name: np.reshape(each, (draws, -1)) for name, each in drawn.items()}
     else:
         given = with_defaults(model, params, data.inputs).items()
-        values = {name: _drawn(name, each, draws, cells, jax.random.fold_in(key, i)) for i, (name, each) in enumerate(given)}
+        values = {
+            name: _drawn(name, each, draws, cells, jax.random.fold_in(key, i)) for i, (name, each) in enumerate(given)
+        }
     flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
     limits = Limits(float(whole_number("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
-    result = simulate_cells(model, data, flat, np.tile(np.arange(cells), draws), simulator, jax.random.split(key)[0], limits)
+    result = simulate_cells(
+        model, data, flat, np.tile(np.arange(cells), draws), simulator, jax.random.split(key)[0], limits
+    )
     if stopped := np.count_nonzero(result.last.fault):
         warn(
             f"{stopped} of {draws * cells} simulated cells were stopped, and are NaN from there on: they passed "
@@ -68,11 +77,16 @@ def predictive(
 
 def _drawn(name: str, value: Any, draws: int, cells: int, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
     if isinstance(value, Population):
-        means, cvs = (_drawn(name, part, draws, 1, own) for part, own in zip((value.mean, value.cv), jax.random.split(key), strict=True))
+        means, cvs = (
+            _drawn(name, part, draws, 1, own)
+            for part, own in zip((value.mean, value.cv), jax.random.split(key), strict=True)
+        )
         return population_draws(value.family, means, cvs, generator(key), (draws, cells))
     prior = value.prior if isinstance(value, PerCell) else value
     if not is_inferred(prior):
         return np.reshape(fixed_value(name, value, cells), (1, -1))
     if isinstance(prior, Free) or type(prior).__name__ == "ImproperUniform":
-        raise ModelError(f"{name!r} has no proper prior to draw from. Give it one, or pass a Fit or a Posterior as params.")
+        raise ModelError(
+            f"{name!r} has no proper prior to draw from. Give it one, or pass a Fit or a Posterior as params."
+        )
     return np.asarray(prior.expand((cells if isinstance(value, PerCell) else 1,)).sample(key, (draws,)))

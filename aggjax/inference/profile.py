@@ -42,7 +42,10 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
         problem, estimates, cell = *_one_cell(problem, estimates, cell), None
     target = problem.target()
     coordinate, unknown = _coordinate(problem, target, name, cell), target._unknowns[name]
-    start, joint = np.clip(np.asarray(target.unconstrain(estimates), float), -1e9, 1e9), Joint(target._using(problem.method._fine()), False)
+    start, joint = (
+        np.clip(np.asarray(target.unconstrain(estimates), float), -1e9, 1e9),
+        Joint(target._using(problem.method._fine()), False),
+    )
     objective: Objective = Marginal(joint, start) if target._families else joint
     optimum = polished(objective, start[None, : len(joint.shared) if target._families else None])
     critical = norm.ppf((1 + level) / 2)
@@ -62,7 +65,11 @@ def _one_cell(problem: Problem, estimates: Mapping[str, Any], cell: Any) -> tupl
     place = int(problem.data._positions(cell)[0])
 
     def own(value: Any) -> Any:
-        return np.asarray(value)[place] if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else getattr(value, "prior", value)
+        return (
+            np.asarray(value)[place]
+            if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+            else getattr(value, "prior", value)
+        )
 
     params, estimates = ({name: own(value) for name, value in each.items()} for each in (problem.params, estimates))
     return problem._replace(data=problem.data[place], params=params, pooled=True), estimates
@@ -81,7 +88,9 @@ def _coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int:
     return len(target._shared) + target._local.index(name) * len(problem.data) + int(problem.data._positions(cell)[0])
 
 
-def _walk(optimum: Optimum, coordinate: int, direction: int, critical: float, is_real: bool) -> tuple[np.ndarray, float]:
+def _walk(
+    optimum: Optimum, coordinate: int, direction: int, critical: float, is_real: bool
+) -> tuple[np.ndarray, float]:
     """Positions and rises outwards from the optimum, and the position at which the rise is critical."""
     near, index = optimum.points, np.array([coordinate])
     origin = near[0, coordinate]
@@ -90,7 +99,9 @@ def _walk(optimum: Optimum, coordinate: int, direction: int, critical: float, is
     distances, rises = [0.0], [0.0]
     while len(rises) < _MOST_POINTS and distances[-1] < farthest:
         distance = distances[-1] + step
-        points, losses = pinned(optimum, np.zeros(1, int), index, np.array([origin + direction * distance]), near, budget=100)
+        points, losses = pinned(
+            optimum, np.zeros(1, int), index, np.array([origin + direction * distance]), near, budget=100
+        )
         rise = losses[0] - optimum.losses[0]
         # The root of twice the rise is linear for a Gaussian, so it is what steps are sized by.
         gain = np.sqrt(2 * max(rise, 0)) - np.sqrt(2 * max(rises[-1], 0))
@@ -104,5 +115,9 @@ def _walk(optimum: Optimum, coordinate: int, direction: int, critical: float, is
             break
     roots = np.sqrt(2 * np.clip(rises, 0, 1e30))
     past = np.flatnonzero(roots >= critical)
-    reach = np.interp(critical, roots[past[0] - 1 : past[0] + 1], distances[past[0] - 1 : past[0] + 1]) if past.size else np.inf
+    reach = (
+        np.interp(critical, roots[past[0] - 1 : past[0] + 1], distances[past[0] - 1 : past[0] + 1])
+        if past.size
+        else np.inf
+    )
     return np.array([origin + direction * np.array(distances), rises]), origin + direction * reach

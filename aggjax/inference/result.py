@@ -39,5 +39,7 @@ class Result:
         """For computing more from it."""
         for name, value in (self.priors | {"the method": self.method}).items():
             if isinstance(value, Unstored):
-                raise ModelError(f"The saved file could not hold the {value.description} given for {name}. Run it again.")
+                raise ModelError(
+                    f"The saved file could not hold the {value.description} given for {name}. Run it again."
+                )
         return self._problem._replace(model=self.model)

@@ -71,7 +71,10 @@ def sample(
     problem, key = Problem.of(model, data, params, method, pooled, seed), as_key(seed)
     target, chains, draws = problem.target(), whole_number("chains", chains), whole_number("draws", draws)
     if method._is_random and (sampler not in ("mh", "adaptive_mh") or not pooled):
-        raise ModelError(f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or 'adaptive_mh', with pooled=True.")
+        raise ModelError(
+            f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or "
+            "'adaptive_mh', with pooled=True."
+        )
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
         posterior = _by_importance(problem, target, key, settings)
@@ -79,7 +82,9 @@ def sample(
         size = target.size if problem.pooled else len(target._local)
         plan = _plan(sampler, problem.pooled, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan)
-        with tqdm(total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr) as bar:
+        with tqdm(
+            total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
+        ) as bar:
             state = _run_chains(problem, target, key, plan, store, bar)
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": plan.kernel.target_acceptance}
         posterior = _from_chains(problem, target, plan, state, settings)
@@ -98,13 +103,15 @@ def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[
     return concerns, transport_from(optimum), (Joint if problem.pooled else Separate)(target._using(guide.method), True)
 
 
-def _run_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any) -> State:
+def _run_chains(
+    problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any
+) -> State:
     state = store.load() if store else None
     if state is None:
         concerns, transport, objective = _centred(problem, target, key)
         starts = dispersed(objective, transport, plan.chains, generator(key, 1))
         if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
-            starts = starts._replace(logdensity=np.full_like(starts.logdensity, -1e30))
+            starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
         state = State(concerns, transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC))
     bar.set_description("Compiling")
     try:
@@ -126,7 +133,14 @@ def _run_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan,
 
 
 def _plan(
-    sampler: str, pooled: bool, size: int, chains: int, warmup: int | None, draws: int, thin: int | None, acceptance: Any
+    sampler: str,
+    pooled: bool,
+    size: int,
+    chains: int,
+    warmup: int | None,
+    draws: int,
+    thin: int | None,
+    acceptance: Any,
 ) -> Plan:
     kind = KERNELS[sampler]
     acceptance = kind.default_acceptance if acceptance is None else positive_number("target_acceptance", acceptance)
@@ -161,7 +175,9 @@ def _by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndar
 def _from_chains(problem: Problem, target: Target, plan: Plan, state: State, settings: dict[str, Any]) -> Posterior:
     z, lp, outcome = jax.tree.map(lambda leaf: leaf[:, :, plan.warmup : state.run.done], state.run.records)
     draws = _draws(target, state.transport, z, lp)
-    stats = _by_draw(problem, {"lp": lp} | {name: np.where(np.isfinite(lp), x, False) for name, x in outcome._asdict().items()})
+    stats = _by_draw(
+        problem, {"lp": lp} | {name: np.where(np.isfinite(lp), x, False) for name, x in outcome._asdict().items()}
+    )
     statistics, where = convergence_statistics(draws), (problem.data.cells, problem.pooled)
     concerns = state.concerns + convergence_concerns(draws, statistics, *where) + transition_concerns(stats, *where)
     return Posterior(problem, tuple(concerns), draws, stats, statistics, settings)
@@ -175,10 +191,15 @@ def _by_importance(problem: Problem, target: Target, key: PRNGKeyArray, settings
     draws = _draws(target, transport, z, lp)
     # Resampled draws look independent even where they are copies, so the count of distinct ones is what holds.
     sizes = {name: np.broadcast_to(effective.squeeze(), values.shape[2:]).copy() for name, values in draws.items()}
-    statistics: Statistics = {"ess_bulk": sizes, "ess_tail": sizes, "r_hat": {name: x * np.nan for name, x in sizes.items()}}
+    statistics: Statistics = {
+        "ess_bulk": sizes,
+        "ess_tail": sizes,
+        "r_hat": {name: x * np.nan for name, x in sizes.items()},
+    }
     if (poor := (pareto_k > WORST_PARETO_K) & np.isfinite(lp[0, :, 0])).any():
         concerns.append(
-            f"{in_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian for sampler='laplace': "
+            f"{in_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian "
+            "for sampler='laplace': "
             f"Pareto k is {pareto_k[poor].max():.2f}, and should be under {WORST_PARETO_K}. Use sampler='nuts'."
         )
     concerns += convergence_concerns(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)

@@ -63,7 +63,10 @@ def search(objective: Objective, rng: np.random.Generator | None) -> Found:
         surrogate = target._method._surrogate(target._model)
         if surrogate is target._method:
             return _widely(objective, rng)
-        starts = np.concatenate([_widely(type(objective)(target._using(surrogate), bool(objective.jacobian)), rng).points[:, :1], starts], axis=1)
+        starts = np.concatenate(
+            [_widely(type(objective)(target._using(surrogate), bool(objective.jacobian)), rng).points[:, :1], starts],
+            axis=1,
+        )
         objective = objective.using(target._method._rough(stiff=True))
     return descended(objective, starts, 60 + 15 * starts.shape[2]).best(starts.shape[1])
 
@@ -100,7 +103,10 @@ def _pools(objective: Objective, candidates: Candidates, count: int, rounds: int
     for _ in range(rounds - 1):
         if _finite_count(pools) >= count:
             break
-        pools = [_joined(pool, scored(objective, candidates.draw(source, count))) for pool, source in zip(pools, SOURCES, strict=True)]
+        pools = [
+            _joined(pool, scored(objective, candidates.draw(source, count)))
+            for pool, source in zip(pools, SOURCES, strict=True)
+        ]
     return pools
 
 

@@ -26,7 +26,9 @@ def evaluated(objective: Objective, transport: Transport, z: Positions) -> Point
     z = z.astype(jnp.result_type(float))
     points, log_determinants, _ = jax.device_get(_pulled_back(objective.target, transport, z, np.zeros_like(z)))
     losses, gradients = objective(points.reshape(-1, z.shape[2]), np.tile(np.arange(z.shape[1]), len(z)))
-    *_, pulled = jax.device_get(_pulled_back(objective.target, transport, z, -gradients.reshape(z.shape).astype(z.dtype)))
+    *_, pulled = jax.device_get(
+        _pulled_back(objective.target, transport, z, -gradients.reshape(z.shape).astype(z.dtype))
+    )
     densities = np.nan_to_num(log_determinants - losses.reshape(z.shape[:2]), nan=-np.inf, neginf=-np.inf)
     return Point(z, densities.astype(z.dtype), np.nan_to_num(pulled))  # type: ignore[arg-type]
 

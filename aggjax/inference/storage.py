@@ -45,7 +45,12 @@ def _variable(name: str) -> str:
 
 
 def save_result(
-    path: PathLike, kind: str, problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Mapping[str, Any]], sampled: Collection[str] = ()
+    path: PathLike,
+    kind: str,
+    problem: Problem,
+    details: Mapping[str, Any],
+    groups: Mapping[str, Mapping[str, Any]],
+    sampled: Collection[str] = (),
 ) -> None:
     """Each array of `groups` may end in an axis for the cells. Those in `sampled` begin with (chains, draws)."""
     record, arrays = describe_problem(problem)
@@ -57,9 +62,13 @@ def save_result(
         for value in group.values() if title in sampled else ():
             labels |= dict(zip(_SAMPLE_AXES, map(np.arange, np.shape(value)), strict=False))
     laid_out["observed_data"] = {"values": (("cell", "time_index", "channel"), arrays.pop("values"))}
-    laid_out["constant_data"] = {name: (tuple(f"{name}_dim_{i}" for i in range(x.ndim)), x) for name, x in arrays.items()}
+    laid_out["constant_data"] = {
+        name: (tuple(f"{name}_dim_{i}" for i in range(x.ndim)), x) for name, x in arrays.items()
+    }
     order = {title: list(group) for title, group in groups.items()}
-    write_result(path, {"kind": kind, "aggjax": version(), **record, "order": order, "details": dict(details)}, laid_out, labels)
+    write_result(
+        path, {"kind": kind, "aggjax": version(), **record, "order": order, "details": dict(details)}, laid_out, labels
+    )
 
 
 def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str, dict[str, np.ndarray]]]:
@@ -73,7 +82,9 @@ def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str,
             record["pooled"],
             record["seed"],
         )
-        groups = {title: {name: stored[title][_variable(name)] for name in names} for title, names in record["order"].items()}
+        groups = {
+            title: {name: stored[title][_variable(name)] for name in names} for title, names in record["order"].items()
+        }
         return record["kind"], problem, record["details"], groups
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{os.fspath(path)} is damaged or incomplete: {error!r}.") from error

@@ -15,7 +15,7 @@ def summary_table(columns: Mapping[str, Mapping[str, np.ndarray | float]], cells
 
     first = next(iter(columns.values()))
     index = [label for name, value in first.items() for label in _labels(name, np.ndim(value), cells)]
-    table = {title: np.concatenate([np.ravel(column[name]) for name in first] or [[]]) for title, column in columns.items()}
+    table = {title: np.concatenate([np.ravel(column[name]) for name in first]) for title, column in columns.items()}
     return pd.DataFrame(table, index=pd.Index(index, name="parameter"))
 
 

@@ -51,14 +51,18 @@ class Target(eqx.Module):
             raise ModelError("Every parameter is fixed. Give at least one a NumPyro prior or an aj.Free(start).")
         self._families = tuple((name, value.family) for name, value in given.items() if isinstance(value, Population))
         self._unknowns = {name: unknown(name, given[name]) for name in self._shared} | {
-            name: unknown(name, given[name].prior, len(data)) for name in self._local if isinstance(given[name], PerCell)
+            name: unknown(name, given[name].prior, len(data))
+            for name in self._local
+            if isinstance(given[name], PerCell)
         }
         self._model, self._method = model, method
         self._cells = cells_of(model, data, values, fixed)
         if self._cells.placement is None:
             self._cells = jax.device_put(self._cells)
         elif self._cells.placement.hosts > 1 and self._local:
-            raise ModelError(f"With cells on several hosts, every parameter must be shared, but {listed(self._local)} is not.")
+            raise ModelError(
+                f"With cells on several hosts, every parameter must be shared, but {listed(self._local)} is not."
+            )
 
     @property
     def size(self) -> int:
@@ -90,7 +94,9 @@ class Target(eqx.Module):
     def _split(self, vector: ArrayLike) -> Params:
         vector = jnp.asarray(vector, float)
         if vector.shape != (self.size,):
-            raise ModelError(f"The vector must have shape ({self.size},), for {listed(self.names)}, not {vector.shape}.")
+            raise ModelError(
+                f"The vector must have shape ({self.size},), for {listed(self.names)}, not {vector.shape}."
+            )
         shared, local = vector[: len(self._shared)], vector[len(self._shared) :].reshape(-1, self._cells.count)
         return dict(zip(self._shared + self._local, [*shared, *local], strict=True))
 
@@ -103,7 +109,9 @@ class Target(eqx.Module):
             for name, position in positions.items()
         }
 
-    def _log_priors(self, positions: Params, jacobian: Array | float, populations: bool = True) -> Float[Array, " cells"]:
+    def _log_priors(
+        self, positions: Params, jacobian: Array | float, populations: bool = True
+    ) -> Float[Array, " cells"]:
         """Each cell has its own priors, and an equal share of those that all have in common."""
         values, count = self._values(positions), self._cells.count
         terms = [
@@ -122,7 +130,9 @@ class Target(eqx.Module):
 
     def _with_slopes(self, vector: Array, jacobian: Array, exhaustive: Array) -> Float[Array, "1+names cells"]:
         """Each cell's share of the log density, and its slopes in the shared parameters and in the cell's own."""
-        return with_slopes(_densities, self._shared + self._local, True, self._split(vector), (self, jacobian, exhaustive))
+        return with_slopes(
+            _densities, self._shared + self._local, True, self._split(vector), (self, jacobian, exhaustive)
+        )
 
     def _using(self, method: Method) -> "Target":
         other = copy.copy(self)
@@ -159,7 +169,7 @@ _differentiable_densities = forward_differentiable(_densities)
 
 
 def _with_population_settings(given: dict[str, Any], model: Model) -> dict[str, Any]:
-    expanded = {}
+    expanded: dict[str, Any] = {}
     for name, value in given.items():
         if isinstance(value, Population):
             settings = {f"{name}_mean": value.mean, f"{name}_cv": value.cv}

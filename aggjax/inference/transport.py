@@ -4,7 +4,7 @@ Each cell's values are standardised by their Gaussian approximation given the sh
 included. That is the centred form where a cell's data are strong and the non-centred form where they are weak.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +31,9 @@ class Transport(NamedTuple):
         offset = (self.root * z[None, :split]).sum(axis=1)
         if not count:
             return self.shared + offset, jnp.zeros(())
-        (pull, force), (_, resting) = (_populations(target, at, self.local) for at in (self.shared + offset, self.shared))
+        (pull, force), (_, resting) = (
+            population_pull(target, at, self.local) for at in (self.shared + offset, self.shared)
+        )
         force = force - resting - (self.cross * offset[None, :, None]).sum(axis=1)
         lower = _cholesky(self.precision + jnp.eye(count)[..., None] * pull[None])
         shift = list(force)
@@ -55,7 +57,7 @@ def _cholesky(matrix: Float[Array, "n n cells"]) -> list[list[Array]]:
     return lower
 
 
-def _populations(target: Target, shared: Array, local: Array) -> tuple[Array, Array]:
+def population_pull(target: Target, shared: Any, local: Any) -> tuple[Array, Array]:
     """The precision that each population lends its cells, and its pull on them at `local`."""
     values, families = target._values(dict(zip(target._shared, shared, strict=True))), dict(target._families)
     precisions, forces = [], []
@@ -79,7 +81,7 @@ def transport_from(optimum: Optimum) -> Transport:
     local, precision, cross = points[:, split:].reshape(groups, count, cells), curvature.local, curvature.cross
     floor = np.full(count, WIDEST**-2)
     if target._families:
-        pull = np.asarray(_populations(target, jnp.asarray(points[0, :split]), jnp.asarray(local[0]))[0])
+        pull = np.asarray(population_pull(target, jnp.asarray(points[0, :split]), jnp.asarray(local[0]))[0])
         precision = precision - np.eye(count) * pull.T[..., None]
         settings = {f"{name}_{part}" for name, _ in target._families for part in ("mean", "cv")}
         cross = cross * np.array([name not in settings for name in objective.shared])

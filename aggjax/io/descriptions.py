@@ -24,7 +24,9 @@ def check_keys(table: Any, where: str, allowed: tuple[str, ...], required: tuple
         raise ModelError(f"{where} must be a table of settings, not {table!r}.")
     for key in table:
         if key not in allowed:
-            raise ModelError(f"{where} has no setting {key!r}.{suggestion(key, allowed)} It takes {listed(allowed, 30)}.")
+            raise ModelError(
+                f"{where} has no setting {key!r}.{suggestion(key, allowed)} It takes {listed(allowed, 30)}."
+            )
     if missing := [key for key in required if key not in table]:
         raise ModelError(f"{where} needs {listed(missing)}.")
 
@@ -34,7 +36,11 @@ def describe_model(model: Model) -> dict[str, Any] | None:
     dynamics = model.dynamics
     if not dynamics._is_typed:
         return None
-    laws = {key: dict(pairs) for key, pairs in dynamics._texts} if isinstance(dynamics, SDE) else {"reactions": repr(dynamics)}
+    laws = (
+        {key: dict(pairs) for key, pairs in dynamics._texts}
+        if isinstance(dynamics, SDE)
+        else {"reactions": repr(dynamics)}
+    )
     return laws | {
         "initial": model._initial if isinstance(model._initial, str) else dict(model._initial),
         "initial_sd": dict(model._initial_sd),
@@ -51,13 +57,20 @@ def _describe_channel(channel: Channel) -> dict[str, str]:
 
 def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None = None) -> Model:
     check_keys(description, "[model]", ("reactions", "sbml", "drift", "noise", "initial", "initial_sd", "observe"))
-    if sum(key in description for key in ("reactions", "sbml", "drift")) != 1 or ("noise" in description and "drift" not in description):
-        raise ModelError("[model] needs exactly one of reactions, sbml, or drift with its noise. A channel's noise goes under observe.")
+    if sum(key in description for key in ("reactions", "sbml", "drift")) != 1 or (
+        "noise" in description and "drift" not in description
+    ):
+        raise ModelError(
+            "[model] needs exactly one of reactions, sbml, or drift with its noise. A channel's noise goes "
+            "under observe."
+        )
     observe = description.get("observe", {})
     if not isinstance(observe, Mapping):
         raise ModelError("[model] observe must hold a table for each channel, such as [model.observe.light].")
     return Model(
-        SDE(description["drift"], description.get("noise")) if "drift" in description else dynamics or ReactionNetwork(description["reactions"]),
+        SDE(description["drift"], description.get("noise"))
+        if "drift" in description
+        else dynamics or ReactionNetwork(description["reactions"]),
         initial=description.get("initial"),
         initial_sd=description.get("initial_sd"),
         observe={name: _build_channel(f"[model.observe.{name}]", each) for name, each in observe.items()},
@@ -69,13 +82,15 @@ def _build_channel(where: str, description: Any) -> Channel:
     if str(description["kind"]).lower() not in _KINDS:
         raise ModelError(f"{where}: kind is 'Integral', 'Average' or 'Snapshot', not {description['kind']!r}.")
     source = description.get("noise")
-    return _KINDS[description["kind"].lower()](description["signal"], None if source is None else _build_noise(where, source))
+    return _KINDS[description["kind"].lower()](
+        description["signal"], None if source is None else _build_noise(where, source)
+    )
 
 
 def _build_noise(where: str, source: Any) -> noise.Noise:
     name, opening, rest = str(source).strip().partition("(")
     if name.strip() not in noise.__all__ or not opening or not rest.endswith(")"):
-        raise ModelError(f"{where}: noise is one of {listed(noise.__all__)}, written as \"Normal(s)\", not {source!r}.")
+        raise ModelError(f'{where}: noise is one of {listed(noise.__all__)}, written as "Normal(s)", not {source!r}.')
     arguments, depth = [""], 0
     for character in rest[:-1]:
         depth += (character == "(") - (character == ")")
@@ -100,7 +115,13 @@ def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     for index, each in enumerate(data.constraints):
         arrays |= {f"constraint_{index}_start": each.start, f"constraint_{index}_end": each.end}
     constraints = [[each.loss, each.steps] for each in data.constraints]
-    labels = {"cells": data.cells, "channels": data.channels, "inputs": inputs, "constraints": constraints, "notes": data._notes}
+    labels = {
+        "cells": data.cells,
+        "channels": data.channels,
+        "inputs": inputs,
+        "constraints": constraints,
+        "notes": data._notes,
+    }
     return labels, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 

@@ -16,7 +16,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Gives a scratch path beside `path`, which takes its place if all goes well."""
     final = Path(path).expanduser().resolve()
     if final.is_dir() or not final.parent.is_dir():
-        raise DataError(f"{path} cannot be written: {'it is a folder' if final.is_dir() else 'its folder does not exist'}.")
+        raise DataError(
+            f"{path} cannot be written: {'it is a folder' if final.is_dir() else 'its folder does not exist'}."
+        )
     scratch = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield scratch

@@ -27,7 +27,7 @@ class Grid:
     def is_value(self) -> np.ndarray:
         return (self.kinds >= Kind.NUMBER) & (self.kinds <= Kind.DATE)
 
-    def labels(self, row: int) -> list[str]:
+    def labels(self, row: int | np.integer) -> list[str]:
         return [as_label(entry) for entry in self.entries[row]]
 
     def from_row(self, first: int) -> "Grid":
@@ -70,7 +70,7 @@ def grid_of(rows: Sequence[tuple[int, Sequence[Any]]], decimal: str | None, deli
 
 def _decimal_mark(entries: np.ndarray, lines: np.ndarray, delimiter: str | None) -> str:
     """1.5 and 1,5 settle it. 1.234 and 1,234 do not: either mark could group thousands."""
-    votes, doubtful = {".": 0, ",": 0}, {}
+    votes, doubtful = {".": 0, ",": 0}, dict[str, str]()
     for (row, _), entry in np.ndenumerate(entries):
         if isinstance(entry, str) and ("." in entry or "," in entry):
             fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(entry)]

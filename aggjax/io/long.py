@@ -17,7 +17,7 @@ from .wide import labelled_time_columns
 
 
 def _labels(table: Table, column: int) -> list[str]:
-    return [as_label(entry) for entry in table.grid.entries[table.rows, column]]
+    return [re.sub(r"^([0-9]+)[.,]0$", r"\1", as_label(entry)) for entry in table.grid.entries[table.rows, column]]
 
 
 def _identity_columns(table: Table) -> list[int]:
@@ -58,14 +58,17 @@ def _only(table: Table, found: list[int], what: str, argument: str, otherwise: s
 def _time_column(table: Table, time: Any) -> int:
     if time is not None:
         return table.one(time, "time")
-    return _only(table, labelled_time_columns(table), "the time", "time", "no time column was found; name it with time=.")
+    return _only(
+        table, labelled_time_columns(table), "the time", "time", "no time column was found; name it with time=."
+    )
 
 
 def _cell_column(table: Table, cell: Any) -> int:
     if cell is not None:
         return table.one(cell, "cell")
     absent = (
-        "times repeat, as in a table with a row for each spot, but it has no tracks: no column says which spots are the "
+        "times repeat, as in a table with a row for each spot, but it has no tracks: no column says which "
+        "spots are the "
         "same cell. Track the spots and export the track IDs too, or name that column with cell=."
     )
     return _only(table, _identity_columns(table), "the cell", "cell", absent)
@@ -81,8 +84,12 @@ def _value_columns(table: Table, value: Any, taken: list[int]) -> dict[str, int]
 
     def could_be_readings(column: int) -> bool:
         name, kinds = table.names[column], table.grid.kinds[table.rows, column]
-        is_bookkeeping = not name or vocabulary.is_time(name) or vocabulary.is_frame(name) or vocabulary.identity_rank(name)
-        return column not in taken and not is_bookkeeping and table.holds_values(column) and (kinds == Kind.NUMBER).any()
+        is_bookkeeping = (
+            not name or vocabulary.is_time(name) or vocabulary.is_frame(name) or vocabulary.identity_rank(name)
+        )
+        return (
+            column not in taken and not is_bookkeeping and table.holds_values(column) and (kinds == Kind.NUMBER).any()
+        )
 
     found = list(filter(could_be_readings, range(len(table.names))))
     return {"": _only(table, found, "the readings", "value", "no column of readings was found; name it with value=.")}
@@ -106,7 +113,10 @@ def _tracked(table: Table, column: int, notes: list[str]) -> Table:
         raise DataError(f"{place} does not say which cell the reading belongs to. Fill it in, or delete the row.")
     if untracked.any():
         notes.append(f"{untracked.sum()} spot(s) in no track left out")
-    return dataclasses.replace(table, rows=table.rows[~untracked])
+    labels = _labels(table, column)
+    summaries = sorted(filter(vocabulary.is_summary, set(labels)))
+    notes += [f"{name!r} left out as no cell" for name in summaries]
+    return dataclasses.replace(table, rows=table.rows[~untracked & ~np.isin(labels, summaries)])
 
 
 def long_records(table: Table, time: Any, cell: Any, value: Any, background: Any, notes: list[str]) -> Records:
@@ -118,7 +128,9 @@ def long_records(table: Table, time: Any, cell: Any, value: Any, background: Any
     values = _value_columns(table, value, [time_column, cell_column, *splitting, *beside])
     times = stamps_of(table, time_column, notes, in_order=False)
     if np.isnan(times).any():
-        raise DataError(f"{table.grid.row_name(table.rows[np.argmax(np.isnan(times))])} has no time. Give it one, or delete it.")
+        raise DataError(
+            f"{table.grid.row_name(table.rows[np.argmax(np.isnan(times))])} has no time. Give it one, or delete it."
+        )
     traces, trace = _coded(_labels(table, cell_column))
     channels, channel = list(values), np.repeat(np.arange(len(values)), len(trace))
     if len(splitting) == 1 and len(values) == 1 and len(set(_labels(table, splitting[0]))) > 1:

@@ -17,7 +17,9 @@ FORMAT_VERSION = 1
 Group = Mapping[str, tuple[tuple[str, ...], Any]]
 
 
-def write_result(path: PathLike, record: Mapping[str, Any], groups: Mapping[str, Group], labels: Mapping[str, Any]) -> None:
+def write_result(
+    path: PathLike, record: Mapping[str, Any], groups: Mapping[str, Group], labels: Mapping[str, Any]
+) -> None:
     """`labels` are the coordinates of the axes that have any."""
     import xarray as xr
 
@@ -40,10 +42,15 @@ def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.
         raise DataError(f"{os.fspath(path)}: there is no such file.")
     try:
         with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
-            version, record = int(tree.attrs["aggjax_format"]), tree.attrs.get("aggjax_record")
-            groups = {name: {str(key): x.values for key, x in child.data_vars.items()} for name, child in tree.children.items()}
+            version, record = int(tree.attrs["aggjax_format"]), tree.attrs.get("aggjax_record", "")
+            groups = {
+                name: {str(key): x.values for key, x in child.data_vars.items()}
+                for name, child in tree.children.items()
+            }
         if version == FORMAT_VERSION:
             return json.loads(record), groups
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
         raise DataError(f"{os.fspath(path)} is not a result saved by aggjax, or is damaged ({error!r}).") from error
-    raise DataError(f"{os.fspath(path)} has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade aggjax.")
+    raise DataError(
+        f"{os.fspath(path)} has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade aggjax."
+    )

@@ -50,10 +50,10 @@ def read(
     A column is given by its name, or by its position from 0.
 
     - `exposure`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
-    - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if there is no such column.
+    - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if no column has it.
     - `stamp`: whether a time marks its window's `"start"`, `"middle"` or `"end"`.
     - `layout`: `"columns"` or `"rows"` for one of those for each cell, or `"long"` for a row for each reading.
-    - `cell`, `value`: a long table's columns. For several channels, `value` is a list, or maps channel names to columns.
+    - `cell`, `value`: a long table's columns. For several channels, `value` is a list or a mapping from their names.
     - `columns`: which columns (or rows) are cells; `*` is a wildcard. For several channels, map their names to columns.
     - `background`: the background columns, if their names do not say so; `[]` for none.
     - `duplicates`: for readings of one cell at one time: `"error"`, `"mean"`, or `"drop"` the track (or the rows).
@@ -67,7 +67,9 @@ def read(
     try:
         grid, notes = load_grid(path_or_dataframe, sheet, encoding, decimal)
         layout = layout or ("long" if cell is not None or value is not None else None)
-        table = find_table(grid, layout, [name for name in (time, cell, value) if isinstance(name, str)], interval is None)
+        table = find_table(
+            grid, layout, [name for name in (time, cell, value) if isinstance(name, str)], interval is None
+        )
         if layout == "long" or (layout is None and columns is None and looks_long(table, time)):
             if columns is not None or interval is not None:
                 raise DataError("this is a long table, so use value= and time_scale=, not columns= or interval=.")
@@ -80,7 +82,9 @@ def read(
             times = times + _SHARE_AFTER_STAMP[stamp] * as_rows(exposure, "exposure", *values.shape[:2])
             notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
         by_channel = dict(zip(records.channels, np.moveaxis(values, 2, 0), strict=True)) if records.channels else values
-        data = Data(by_channel, times, exposure=exposure, start=start, inputs=inputs, constraints=constraints, cells=cells)
+        data = Data(
+            by_channel, times, exposure=exposure, start=start, inputs=inputs, constraints=constraints, cells=cells
+        )
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__
@@ -99,4 +103,6 @@ def _check_timing(time_scale: Any, interval: Any, stamp: str, exposure: Any) -> 
     if stamp != "end" and exposure is None:
         raise DataError(f"stamp={stamp!r} needs exposure=, to tell where each window ends.")
     if interval is not None and (time_scale != 1 or stamp != "end"):
-        raise DataError("interval= puts the windows' ends at interval, 2*interval and so on. Leave out time_scale and stamp.")
+        raise DataError(
+            "interval= puts the windows' ends at interval, 2*interval and so on. Leave out time_scale and stamp."
+        )

@@ -49,7 +49,9 @@ def _kept(records: Records, duplicates: str, notes: list[str]) -> Bool[np.ndarra
     split = np.unique(records.trace[first])
     if duplicates == "error":
         places = f"{records.place(first[0])} and {records.place(second[0])}"
-        who = f" for {records.traces[split[0]]!r}, and {len(split)} track(s) have such repeats" if records.is_long else ""
+        who = (
+            f" for {records.traces[split[0]]!r}, and {len(split)} track(s) have such repeats" if records.is_long else ""
+        )
         what = "those tracks, as for cells that divide" if records.is_long else "those rows"
         raise DataError(
             f"{places} are both at time {records.time[first[0]]:g}{who}. "
@@ -105,11 +107,17 @@ def assembled(records: Records, duplicates: str, notes: list[str]) -> Assembled:
         own = np.arange(len(cells))
         background: Background | None = Background(laid_out(records.own_background[kept])[cells], own, own)
     else:
-        background = _grouped(records, values, times, cells, np.flatnonzero(is_listed & ~is_empty & records.is_background))
-    return Assembled([records.traces[i] for i in cells], times[cells] if len(times) > 1 else times, values[cells], background)
+        background = _grouped(
+            records, values, times, cells, np.flatnonzero(is_listed & ~is_empty & records.is_background)
+        )
+    return Assembled(
+        [records.traces[i] for i in cells], times[cells] if len(times) > 1 else times, values[cells], background
+    )
 
 
-def _grouped(records: Records, values: np.ndarray, times: np.ndarray, cells: np.ndarray, regions: np.ndarray) -> Background | None:
+def _grouped(
+    records: Records, values: np.ndarray, times: np.ndarray, cells: np.ndarray, regions: np.ndarray
+) -> Background | None:
     if not regions.size:
         return None
     if len(times) > 1:

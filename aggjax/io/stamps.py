@@ -12,7 +12,8 @@ from .table import Table
 from .tokens import Kind, as_label, classified
 
 _LOCAL_DATE = re.compile(
-    r"([0-9]{1,4})[./-]([0-9]{1,2})[./-]([0-9]{1,4}),? +([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AP]M))?", re.IGNORECASE
+    r"([0-9]{1,4})[./-]([0-9]{1,2})[./-]([0-9]{1,4}),? +([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AP]M))?",
+    re.IGNORECASE,
 )
 
 
@@ -80,7 +81,9 @@ def _from_text(labels: list[str], name: str) -> tuple[np.ndarray, Kind]:
     # A movie has no pause of a month, so a reading of the dates that needs one is the wrong one.
     readings = [hours for hours in readings if np.diff(np.sort(hours)).max(initial=0) < 24 * 20] or readings
     if any(not np.allclose(hours - hours[0], readings[0] - readings[0][0]) for hours in readings):
-        raise DataError(f"the dates in {name!r}, such as {labels[0]!r}, may have the day or the month first. Write 2024-01-31.")
+        raise DataError(
+            f"the dates in {name!r}, such as {labels[0]!r}, may have the day or the month first. Write 2024-01-31."
+        )
     return readings[0], Kind.DATE
 
 

@@ -47,23 +47,28 @@ class Table:
             found = next(filter(None, (list(filter(test, range(len(self.names)))) for test in tests)), [])
         if not found:
             known = listed(filter(None, self.names), 40)
-            raise DataError(f"{argument}={wanted!r} names no column.{suggestion(wanted, self.names)} The columns are {known}.")
+            raise DataError(
+                f"{argument}={wanted!r} names no column.{suggestion(wanted, self.names)} The columns are {known}."
+            )
         return found
 
     def one(self, wanted: Any, argument: str) -> int:
         found = self.matching(wanted, argument)
         if len(found) != 1:
-            raise DataError(f"{argument}={wanted!r} names {len(found)} columns. Give the position of one, counting from 0.")
+            raise DataError(
+                f"{argument}={wanted!r} names {len(found)} columns. Give the position of one, counting from 0."
+            )
         return found[0]
 
     def readings(self, columns: Sequence[int]) -> np.ndarray:
         """(rows, columns), with NaN where a reading is missing."""
-        block = np.ix_(self.rows, columns)
+        block = np.ix_(self.rows, np.array(columns, int))
         values = self.grid.numbers[block]
         if (faulty := (self.grid.kinds[block] >= Kind.CLOCK) | np.isinf(values)).any():
             row, column = self.rows[np.argwhere(faulty)[0, 0]], columns[np.argwhere(faulty)[0, 1]]
             raise DataError(
-                f"{self.grid.place(row, column)} ({self.label(column)!r}) holds {self.grid.labels(row)[column][:40]!r}, "
+                f"{self.grid.place(row, column)} ({self.label(column)!r}) holds "
+                f"{self.grid.labels(row)[column][:40]!r}, "
                 "which is not a finite number. Correct it, or leave it empty for a missing reading."
             )
         return values
@@ -113,15 +118,22 @@ def _unlabelled_header(grid: Grid) -> int | None:
     is_full = _is_full(grid)
     body = np.flatnonzero(is_full & (values > texts) & (grid.kinds[:, 0] != Kind.TEXT))
     rows = np.flatnonzero((is_full & (texts > 0))[: body[0] if body.size else 1])
-    rows = rows[texts[rows] > values[rows]] if (texts[rows] > values[rows]).any() else rows[values[rows] >= values.max() - 1]
+    rows = (
+        rows[texts[rows] > values[rows]]
+        if (texts[rows] > values[rows]).any()
+        else rows[values[rows] >= values.max() - 1]
+    )
     return max(rows.tolist(), key=lambda row: (len(set(grid.labels(row))), row), default=None)
 
 
 def _widest_row(grid: Grid) -> int:
     """The first row of numbers that spans the table; numbers with a unit count too."""
     for row in np.flatnonzero(_is_full(grid)[:_HEADER_DEPTH]):
-        count = grid.is_value[row].sum() + sum(bool(vocabulary.UNIT_SUFFIX.fullmatch(each)) for each in grid.labels(row)
-                                               if not each[-1:].isdigit() or each[:1].isalpha())
+        count = grid.is_value[row].sum() + sum(
+            bool(vocabulary.UNIT_SUFFIX.fullmatch(each))
+            for each in grid.labels(row)
+            if not each[-1:].isdigit() or each[:1].isalpha()
+        )
         if count >= max(1, np.median(grid.is_value.sum(axis=1)) / 2):
             return int(row)
     return int(np.argmax(grid.is_value.any(axis=1)))
@@ -161,7 +173,7 @@ def _turned(grid: Grid, named: Sequence[str]) -> tuple[Grid, int | None]:
 
 
 def _table(grid: Grid, header: int | None) -> Table:
-    has_values = grid.is_value.any(axis=1)
+    has_values = np.asarray(grid.is_value.any(axis=1))
     is_data = has_values | ~(grid.kinds == Kind.TEXT).any(axis=1)
     if header is None:
         first = int(np.argmax(is_data & (grid.kinds[:, 0] != Kind.TEXT)))
@@ -175,7 +187,9 @@ def _table(grid: Grid, header: int | None) -> Table:
         raise DataError(f"there are no numbers below the header on {grid.row_name(0)}.")
     names, others = _names(grid, first), [grid.labels(row) for row in range(1, first) if not is_data[row]]
     is_data &= (grid.entries != grid.entries[0]).any(axis=1)  # the header again, where two exports were joined
-    return Table(grid, names, [[row[column] for row in others] for column in range(len(names))], np.flatnonzero(is_data), True)
+    return Table(
+        grid, names, [[row[column] for row in others] for column in range(len(names))], np.flatnonzero(is_data), True
+    )
 
 
 def _names(grid: Grid, first: int) -> list[str]:
@@ -190,6 +204,7 @@ def _names(grid: Grid, first: int) -> list[str]:
         return ["", *names[:-1]]
     row = first + int(np.argmax(beyond))
     raise DataError(
-        f"{grid.row_name(row)} has {grid.widths[row]} fields, but the header on {grid.row_name(0)} has {grid.widths[0]}. "
+        f"{grid.row_name(row)} has {grid.widths[row]} fields, but the header on {grid.row_name(0)} has "
+        f"{grid.widths[0]}. "
         "Name every column; if commas both split fields and mark decimals, export with semicolons or tabs."
     )

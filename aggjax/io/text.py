@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 from ..errors import DataError
 from .tokens import cleaned, looks_like_data
@@ -34,7 +35,9 @@ def decoded(content: bytes, encoding: str | None = None) -> tuple[str, str | Non
         raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'shift_jis'.") from None
     except UnicodeError as error:
         if marked or encoding:
-            raise DataError(f"it is not valid {marked or encoding} text ({error}). Save it again, or pass encoding=.") from None
+            raise DataError(
+                f"it is not valid {marked or encoding} text ({error}). Save it again, or pass encoding=."
+            ) from None
         # Digits are the same in every code page, so only names can come out wrong.
         text, note = content.decode("cp1252", "replace"), "not UTF-8, so taken as Windows-1252 (encoding= changes that)"
     text = text.rstrip("\0\x1a").removeprefix("\ufeff")
@@ -54,16 +57,16 @@ def delimited(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     return list(_rows(text, delimiter)), _DELIMITERS[delimiter]
 
 
-def _reader(lines: Iterator[str] | list[str], delimiter: str, strict: bool = False):  # type: ignore[no-untyped-def]  # noqa: ANN202
+def _reader(lines: Iterator[str] | list[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _fit(lines: list[str], delimiter: str) -> float:
     """The share of the characters that lie in fields which look like data. A wrong delimiter glues numbers together."""
     try:
-        rows = [next(_reader([line], delimiter), []) for line in lines]
+        rows: list[list[str]] = [next(_reader([line], delimiter), []) for line in lines]
     except csv.Error:
         return 0.0
     split = Counter(len(row) > 1 for row in rows)

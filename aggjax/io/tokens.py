@@ -60,7 +60,9 @@ def looks_numeric(text: str) -> bool:
 
 
 def looks_like_data(text: str) -> bool:
-    return looks_numeric(text) or text.casefold() in _MISSING or bool(_CLOCK.fullmatch(text) or _ISO_DATE.fullmatch(text))
+    return (
+        looks_numeric(text) or text.casefold() in _MISSING or bool(_CLOCK.fullmatch(text) or _ISO_DATE.fullmatch(text))
+    )
 
 
 def classified(entry: Any, decimal: str) -> tuple[Kind, float]:

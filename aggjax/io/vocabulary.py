@@ -12,9 +12,11 @@ _FRAME = re.compile(r"(?:frames?|slices?|time index|cycle|index|image)(?: (?:no|
 _TRACK = re.compile(r"(?:track|trace|trajectory|particle) ?(?:id|no|nr|number|name|index)?|parent")
 _CELL = re.compile(r"(?:cell|roi|well|object|nucleus|region|sample)s? ?(?:id|no|nr|number|name|index|label)?")
 _ID = re.compile(r"id|label|name|variable|series")
-_BACKGROUND = re.compile(r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund)s?(?: |$)")
+_BACKGROUND = re.compile(
+    r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund)s?(?: |$)"
+)
 _SUMMARY = re.compile(
-    r"(?:grand )?(?:average|avg|mean|median|sum|totals?|sd|std|stdev|std ?dev|sem|se|err|error|min|max|n|count)"
+    r"(?:grand )?(?:average|avg|mean|median|sum|totals?|sd|std|stdev|std ?dev|sem|se|err|error|min|max)"
     r"(?: (?:of )?(?:all )?cells| all)?|temp(?:erature)?(?: c)?"
 )
 _MEASURE = re.compile(

@@ -15,7 +15,9 @@ from .tokens import Kind
 
 def labelled_time_columns(table: Table) -> list[int]:
     """Real times come before frame numbers."""
-    columns = [column for column in range(len(table.names)) if (table.grid.kinds[table.rows, column] >= Kind.NUMBER).any()]
+    columns = [
+        column for column in range(len(table.names)) if (table.grid.kinds[table.rows, column] >= Kind.NUMBER).any()
+    ]
     times = [column for column in columns if vocabulary.is_time(table.names[column])]
     return times or [column for column in columns if vocabulary.is_frame(table.names[column])]
 
@@ -30,7 +32,9 @@ def _time_columns(table: Table, time: Any, interval: float | None) -> list[int]:
     labelled = labelled_time_columns(table) if time is None else table.matching(time, "time")
     if interval is not None:
         if labelled and (time is not None or vocabulary.is_time(table.names[labelled[0]])):
-            raise DataError(f"interval= is for a table with no times, but {table.label(labelled[0])!r} holds some. Use time_scale=.")
+            raise DataError(
+                f"interval= is for a table with no times, but {table.label(labelled[0])!r} holds some. Use time_scale=."
+            )
         return []
     if len(labelled) > 1 and (np.diff(labelled) == 1).any():
         raise DataError(f"{listed(map(table.label, labelled))} could each be the time. Choose one with time=.")
@@ -57,13 +61,17 @@ def _candidate_columns(table: Table, timing: list[int], notes: list[str]) -> lis
     others = [column for column in range(len(table.names)) if column not in timing]
     reasons = {column: why for column in others if (why := reason(column))}
     rest = [column for column in others if column not in reasons]
-    if not all(vocabulary.is_summary(name) or vocabulary.is_background(name) for name in (table.names[i] for i in rest)):
+    if not all(
+        vocabulary.is_summary(name) or vocabulary.is_background(name) for name in (table.names[i] for i in rest)
+    ):
         reasons |= {column: "no cell" for column in rest if vocabulary.is_summary(table.names[column])}
     notes += [f"{table.label(column)!r} left out as {why}" for column, why in reasons.items()]
     columns = [column for column in others if column not in reasons]
     measures = dict.fromkeys(filter(None, (vocabulary.measure_of(table.names[column]) for column in columns)))
     if len(measures) > 1:
-        raise DataError(f"each region has several measurements ({listed(measures)}). Choose one, as in columns='Mean*'.")
+        raise DataError(
+            f"each region has several measurements ({listed(measures)}). Choose one, as in columns='Mean*'."
+        )
     return columns
 
 
@@ -71,12 +79,15 @@ def _check_rows(table: Table, interval: float | None) -> None:
     gaps = np.flatnonzero(np.diff(table.grid.lines[table.rows]) > 1)
     if interval is not None and gaps.size:
         raise DataError(
-            f"after {table.grid.row_name(table.rows[gaps[0]])} comes one with no readings, which with interval= may or may "
+            f"after {table.grid.row_name(table.rows[gaps[0]])} comes one with no readings, which with "
+            "interval= may or may "
             "not be a dropped frame. Write NA in it if it is, and otherwise delete it."
         )
 
 
-def wide_records(table: Table, time: Any, interval: float | None, columns: Any, background: Any, notes: list[str]) -> Records:
+def wide_records(
+    table: Table, time: Any, interval: float | None, columns: Any, background: Any, notes: list[str]
+) -> Records:
     timing = _time_columns(table, time, interval)
     if len(timing) < 2:
         table = without_footer(table, timing[0] if timing else 0, notes) if timing else table
@@ -85,7 +96,9 @@ def wide_records(table: Table, time: Any, interval: float | None, columns: Any, 
         by_channel = {"": _candidate_columns(table, timing, notes)}
     else:
         wanted = columns if isinstance(columns, Mapping) else {"": columns}
-        by_channel = {name: [i for i in table.matching(each, "columns") if i not in timing] for name, each in wanted.items()}
+        by_channel = {
+            name: [i for i in table.matching(each, "columns") if i not in timing] for name, each in wanted.items()
+        }
     regions = [i for i, name in enumerate(table.names) if vocabulary.is_background(name) and table.holds_values(i)]
     regions = regions if background is None else table.matching(background, "background")
     if len(by_channel) == 1 and (background is not None or not set(regions) & set(*by_channel.values())):
@@ -103,7 +116,9 @@ def wide_records(table: Table, time: Any, interval: float | None, columns: Any, 
     chosen = [column for each in by_channel.values() for column in each]
     # Where cells have their own time columns, each belongs to the nearest on its left.
     counted = np.arange(1.0, len(table.rows) + 1) * (interval or 1)
-    times = np.stack([clocks[max([i for i in timing if i < column] or timing[:1])] if timing else counted for column in chosen])
+    times = np.stack(
+        [clocks[max([i for i in timing if i < column] or timing[:1])] if timing else counted for column in chosen]
+    )
     values = table.readings(chosen).T
     if (untimed := np.isnan(times) & ~np.isnan(values)).any():
         row = table.rows[np.argwhere(untimed)[0, 1]]

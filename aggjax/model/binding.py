@@ -40,11 +40,16 @@ def bound(model: Model, data: Data) -> tuple[Model, Float[Array | np.ndarray, "c
     """The model with the data's constraints, and the data's values with the channels in the model's order."""
     values = _readings(model, data)
     for index, (name, channel) in enumerate(model._observe.items()):
-        if channel.noise and isinstance(values, np.ndarray) and (low := values[..., index] < channel.noise._least_reading).any():
+        if (
+            channel.noise
+            and isinstance(values, np.ndarray)
+            and (low := values[..., index] < channel.noise._least_reading).any()
+        ):
             cell, reading = np.argwhere(low)[0]
             raise DataError(
                 f"Reading {reading + 1} of cell {data.cells[cell]!r} is {values[cell, reading, index]:g}, which the "
-                f"{type(channel.noise).__name__} noise of {name!r} cannot give. Mark it as missing, or choose another noise."
+                f"{type(channel.noise).__name__} noise of {name!r} cannot give. Mark it as missing, or "
+                "choose another noise."
             )
     losses = [each.loss for each in data.constraints]
     return model._constrained(losses) if losses or model._losses.trees else model, values
@@ -86,7 +91,8 @@ def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[st
             raise ModelError(f"params[{name!r}] is a species. Its initial value belongs in the model's initial=.")
         if name not in needed and name not in defaults and not _describes_population(name, needed):
             raise ModelError(
-                f"params[{name!r}] is not in the model.{suggestion(name, needed)} Its parameters are {listed(needed, 30)}."
+                f"params[{name!r}] is not in the model.{suggestion(name, needed)} Its parameters are "
+                f"{listed(needed, 30)}."
             )
     if missing := [name for name in needed if name not in params and name not in defaults]:
         raise ModelError(f"No value was given for {listed(missing, 30)}. Add each to params, or to the data's inputs.")
@@ -112,7 +118,9 @@ def fixed_value(name: str, value: Any, cells: int) -> Array:
             f"params[{name!r}] must be a number, or one number for each cell. Priors are for fit and sample."
         ) from None
     if value.shape not in ((), (cells,)):
-        raise ModelError(f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s).")
+        raise ModelError(
+            f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s)."
+        )
     return value.astype(jnp.result_type(float))
 
 

@@ -68,7 +68,10 @@ class Dynamics(eqx.Module):
 
 
 def check_size(species: int, statements: int = 0) -> None:
-    for what, count, limit in (("species", species, MAX_SPECIES), ("reactions and definitions", statements, MAX_STATEMENTS)):
+    for what, count, limit in (
+        ("species", species, MAX_SPECIES),
+        ("reactions and definitions", statements, MAX_STATEMENTS),
+    ):
         if count > limit:
             raise ModelError(f"The model has {count} {what}; the limit is {limit}.")
 

@@ -61,11 +61,16 @@ class Formulas(Laws):
         return [scope(tree) for tree in self.trees]
 
     def _forms(self, closure: str | None) -> list[Form]:
-        return [closed_form(_floored(tree, self.species) if self.counts else tree, self.species, closure) for tree in self.trees]
+        return [
+            closed_form(_floored(tree, self.species) if self.counts else tree, self.species, closure)
+            for tree in self.trees
+        ]
 
     def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
         forms = self._forms(scope.closure)
-        slopes = {(row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form.slopes.items()}
+        slopes = {
+            (row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form.slopes.items()
+        }
         return [scope(form.value) for form in forms], slopes
 
     def remainders(self, scope: Scope) -> Sparse:

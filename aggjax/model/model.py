@@ -104,7 +104,9 @@ class Model(eqx.Module):
     def _constrained(self, losses: Sequence[str]) -> "Model":
         """With the data's constraints, whose parameters join its own."""
         parsed = [self._parse(loss, f"The loss of {gate_name(index)}") for index, loss in enumerate(losses)]
-        gated = (each._replace(tree=Where(sp.Symbol(gate_name(index)), each.tree, 0)) for index, each in enumerate(parsed))
+        gated = (
+            each._replace(tree=Where(sp.Symbol(gate_name(index)), each.tree, 0)) for index, each in enumerate(parsed)
+        )
         laws = self._formulas(list(gated))
         return self._changed(_losses=laws, parameters=tuple(dict.fromkeys(self.parameters + laws.names)))
 
@@ -171,7 +173,8 @@ class Model(eqx.Module):
             return declared[name]
         if not self._is_stationary:
             raise ModelError(
-                f"Species {name!r} has no initial value. Add it to initial={{{name!r}: ...}}, or use initial='stationary'."
+                f"Species {name!r} has no initial value. Add it to initial={{{name!r}: ...}}, or use "
+                "initial='stationary'."
             )
         if np.square(self.dynamics._directions()[self.species.index(name)]).sum() < 1 - 1e-9:
             raise ModelError(

@@ -25,7 +25,8 @@ class ReactionNetwork(Dynamics):
     """A network typed as text, one reaction a line: `[name:] 2 A + B -> C; rate`.
 
     The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a shorthand,
-    `name = number` a default for a parameter or for a species' initial value (which may use parameters), and `#` starts a comment.
+    `name = number` a default for a parameter or for a species' initial value (which may use parameters),
+    and `#` starts a comment.
     `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`.
     """
 

@@ -74,7 +74,9 @@ class _Bell(Noise):
         return gaussian_log_density(value, signal, self._variance(signal, jnp.zeros(()), *settings))
 
     def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
-        return signal + jnp.sqrt(self._variance(signal, jnp.zeros(()), *settings)) * jax.random.normal(key, signal.shape)
+        return signal + jnp.sqrt(self._variance(signal, jnp.zeros(()), *settings)) * jax.random.normal(
+            key, signal.shape
+        )
 
 
 class Normal(_Bell):
@@ -142,7 +144,9 @@ class Poisson(Noise):
 
     def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
         safe = jnp.where(signal > 0, signal, 1.0)
-        return jnp.where(signal > 0, xlogy(value, safe) - safe - gammaln(value + 1), jnp.where(value == 0, 0.0, -jnp.inf))
+        return jnp.where(
+            signal > 0, xlogy(value, safe) - safe - gammaln(value + 1), jnp.where(value == 0, 0.0, -jnp.inf)
+        )
 
     def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
         return poisson_draws(key, jnp.maximum(signal, 0))
@@ -168,4 +172,6 @@ class StudentT(Noise):
         return normaliser - (df + 1) / 2 * jnp.log1p(((value - signal) / scale) ** 2 / df)
 
     def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
-        return signal + self._scale(*settings) * jax.random.t(key, jnp.broadcast_to(settings[1], signal.shape), signal.shape)
+        return signal + self._scale(*settings) * jax.random.t(
+            key, jnp.broadcast_to(settings[1], signal.shape), signal.shape
+        )

@@ -101,7 +101,9 @@ class _Parser:
         return ModelError(f"{self.where}, at character {token.column} of {shown!r}: {cause}")
 
     def unexpected(self, hint: str = "") -> ModelError:
-        found = "the expression ends too soon" if self.next.kind == "end" else f"{self.next.text[:20]!r} is not expected"
+        found = (
+            "the expression ends too soon" if self.next.kind == "end" else f"{self.next.text[:20]!r} is not expected"
+        )
         return self.error(self.next, f"{found}.{hint}")
 
     def build(self, token: _Token, operation: Callable[..., sp.Expr], *operands: Any) -> sp.Expr:

@@ -121,10 +121,14 @@ def _shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -
     return shorthands
 
 
-def _amount(name: str, definition: _Definition, shorthands: dict[str, Expression], species: tuple[str, ...]) -> Expression:
+def _amount(
+    name: str, definition: _Definition, shorthands: dict[str, Expression], species: tuple[str, ...]
+) -> Expression:
     value = parse(definition.text, f"{definition.where}, the initial value of {name}", shorthands)
     if value.tree.is_negative or set(value.names) & set(species):
-        raise ModelError(f"{definition.where}: the initial value of {name!r} cannot be negative or depend on a species.")
+        raise ModelError(
+            f"{definition.where}: the initial value of {name!r} cannot be negative or depend on a species."
+        )
     return value
 
 

@@ -43,9 +43,9 @@ def _document(libsbml: Any, path: Path) -> Any:
         raise ModelError("it is not plain SBML: it declares XML entities, or is not text.")
     text = text.partition("?>")[2] if text.startswith("<?xml") else text  # the declared encoding no longer holds
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.isFatal() or (error.isError() and (error.isXML() or "math" in error.getShortMessage().lower())):
-            raise ModelError(f"it is not valid SBML (line {error.getLine()}: {error.getShortMessage()}).")
+    for fault in map(document.getError, range(document.getNumErrors())):
+        if fault.isFatal() or (fault.isError() and (fault.isXML() or "math" in fault.getShortMessage().lower())):
+            raise ModelError(f"it is not valid SBML (line {fault.getLine()}: {fault.getShortMessage()}).")
     if document.getModel() is None or document.getLevel() not in (2, 3):
         raise ModelError("it holds no model in SBML level 2 or 3.")
     return document
@@ -63,9 +63,13 @@ def _refuse_unsupported(document: Any) -> None:
         "algebraic rules": [rule.getFormula() for rule in model.rules if rule.isAlgebraic()],
         "constraints": [each.getMetaId() or "unnamed" for each in model.constraints],
         "fast reactions": [each.getId() for each in model.reactions if each.isSetFast() and each.getFast()],
-        "conversion factors": [each.getConversionFactor() for each in (model, *model.species) if each.isSetConversionFactor()],
+        "conversion factors": [
+            each.getConversionFactor() for each in (model, *model.species) if each.isSetConversionFactor()
+        ],
         "computed stoichiometries": [
-            each.getId() for each, part in references if part.isSetStoichiometryMath() or part.getId() in assigned - {""}
+            each.getId()
+            for each, part in references
+            if part.isSetStoichiometryMath() or part.getId() in assigned - {""}
         ],
         "packages": [name for name in plugins + unknown if name not in _COSMETIC_PACKAGES],
     }
@@ -129,10 +133,14 @@ class _Converter:
         compartment = self.compartment_of(identifier)
         return combined("/", amount, self.meaning(compartment, at_start)) if compartment else amount
 
-    def formula(self, element: Any, where: str, at_start: bool, local: Callable[[str], Term | None] = {}.get) -> Term:
+    def formula(
+        self, element: Any, where: str, at_start: bool, local: Callable[[str], Term | None] = lambda name: None
+    ) -> Term:
         try:
             return self.translate(
-                element and element.getMath(), lambda name: local(name) or self.meaning(name, at_start), ZERO if at_start else _TIME
+                element and element.getMath(),
+                lambda name: local(name) or self.meaning(name, at_start),
+                ZERO if at_start else _TIME,
             )
         except ModelError as error:
             raise (error if str(error).endswith(".") else ModelError(f"{where} cannot be used: {error}.")) from None
@@ -153,7 +161,9 @@ class _Converter:
         elif element.isSetInitialAmount():
             return constant(element.getInitialAmount())
         elif element.isSetInitialConcentration():
-            return combined("*", constant(element.getInitialConcentration()), self.meaning(element.getCompartment(), True))
+            return combined(
+                "*", constant(element.getInitialConcentration()), self.meaning(element.getCompartment(), True)
+            )
         raise ModelError(f"{identifier!r} has no initial value")
 
     @functools.cached_property
@@ -164,7 +174,9 @@ class _Converter:
             for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
                 name = self.fresh(f"{identifier}_{parameter.getId()}")
                 scopes[identifier][parameter.getId()] = Term(name)
-                self.local_defaults += [f"{name} = {constant(parameter.getValue()).text}"] if parameter.isSetValue() else []
+                self.local_defaults += (
+                    [f"{name} = {constant(parameter.getValue()).text}"] if parameter.isSetValue() else []
+                )
         return scopes
 
     def law(self, reaction: Any, at_start: bool = False) -> Term:
@@ -176,7 +188,9 @@ class _Converter:
         for part in (part for part in references if part.getSpecies() in self.variable):
             count = part.getStoichiometry() if part.isSetStoichiometry() else 1.0
             if not count.is_integer() or count < 0:
-                raise ModelError(f"reaction {reaction.getId()!r} has the stoichiometry {count:g}; molecules come whole.")
+                raise ModelError(
+                    f"reaction {reaction.getId()!r} has the stoichiometry {count:g}; molecules come whole."
+                )
             terms += [f"{'' if count == 1 else f'{count:.0f} '}{self.name(part.getSpecies())}"] * (count > 0)
         return " + ".join(terms)
 
@@ -199,7 +213,8 @@ class _Converter:
         can_be_negative = any(each.operator in ("-", "negative") or each.text.startswith("log(") for each in law.walk())
         if reaction.getReversible() and can_be_negative and (law.names & made or not _only_counts_pairs(law)):
             raise ModelError(
-                f"reaction {reaction.getId()!r} is reversible, and its law is not of the form forward - backward. A net "
+                f"reaction {reaction.getId()!r} is reversible, and its law is not of the form forward - "
+                "backward. A net "
                 'rate gives the wrong noise: write the two directions as two reactions, or set reversible="false".'
             )
         return [law]

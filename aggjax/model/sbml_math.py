@@ -89,8 +89,14 @@ _OPERATIONS: dict[str, Callable[..., Term]] = {
     "CONSTANT_TRUE": lambda: ONE,
     "CONSTANT_FALSE": lambda: ZERO,
     "NAME_AVOGADRO": lambda: constant(6.02214179e23),
-    **{f"FUNCTION_{name.upper()}": lambda x, name=name: _called(name, x) for name in ("exp", "abs", "sin", "cos", "tanh")},
-    **{f"FUNCTION_{name.upper()}": lambda *x, name=name: _called(name, *x) if x[1:] else x[0] for name in ("min", "max")},
+    **{
+        f"FUNCTION_{name.upper()}": lambda x, name=name: _called(name, x)
+        for name in ("exp", "abs", "sin", "cos", "tanh")
+    },
+    **{
+        f"FUNCTION_{name.upper()}": lambda *x, name=name: _called(name, *x) if x[1:] else x[0]
+        for name in ("min", "max")
+    },
     **{
         f"RELATIONAL_{name}": _comparison(operator)
         for name, operator in {"GT": ">", "GEQ": ">=", "LT": "<", "LEQ": "<=", "EQ": "==", "NEQ": "!="}.items()

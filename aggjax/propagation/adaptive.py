@@ -59,9 +59,15 @@ class Adaptive:
         return equations.unpack(y), memory
 
     def across(
-        self, system: System, context: Context, y: Packed, x: Float[Array, "species lanes"], memory: Progress, sign: int = 1
+        self,
+        system: System,
+        context: Context,
+        y: Packed,
+        x: Float[Array, "species lanes"],
+        memory: Progress,
+        sign: int = 1,
     ) -> tuple[Packed, Progress]:
-        """`x` is a typical state, at which pulses are looked for. With a `sign` of -1, from the segment's end backwards."""
+        """`x` is a typical state, at which pulses are looked for. A `sign` of -1 crosses backwards."""
         segment, pieces = context.segment, Pieces.of(context, x)
         first, last = (segment.start, segment.end)[::sign]
         if pieces is None:

@@ -1,8 +1,9 @@
 """Running a pass over all cells: in blocks by the fast route, then one at a time where that gave up."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +24,7 @@ from .state import Context, Propagator
 _BLOCK = 64
 
 
-class Cells(NamedTuple):
+class Cells(eqx.Module):
     """The last axis of every array is the cells, or has length 1 or is absent for what they share."""
 
     params: Params
@@ -35,10 +36,13 @@ class Cells(NamedTuple):
     def count(self) -> int:
         return self.series.shape[-1] if self.placement is None else len(self.placement.slots)
 
+    def _replace(self, **fields: Any) -> "Cells":
+        return dataclasses.replace(self, **fields)
+
     def block(self, first: Array, size: int) -> "Cells":
         return self._cut(lambda array: lax.dynamic_slice_in_dim(array, first, size, -1))
 
-    def take(self, index: Int[Array, " chosen"]) -> "Cells":
+    def take(self, index: Int[Array | np.ndarray, " chosen"]) -> "Cells":
         return self._cut(lambda array: array[..., index])
 
     def _cut(self, cut: Callable[[Array], Array]) -> "Cells":

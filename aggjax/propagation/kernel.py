@@ -20,8 +20,8 @@ _TESTED_RELEASE = "0.10.2"
 _SAFE = frozenset(
     """abs add add_any and broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type copy cos div
     dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad pow reduce reshape rev rsqrt scan select_n sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tanh transpose unstack while""".split()  # noqa: SIM905
+    logistic lt max min mul ne neg not or pad pow reduce reshape rev rsqrt scan select_n sign sin slice split sqrt
+    square squeeze stack stop_gradient sub tanh transpose unstack while""".split()  # noqa: SIM905
 )
 
 

@@ -22,7 +22,7 @@ def lanes_of(*trees: Any) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(jnp.shape(leaf)[-1:] for leaf in jax.tree.leaves(trees)))
 
 
-def rows(values: Sequence[Value], lanes: tuple[int, ...]) -> Float[Array, "rows *lanes"]:
+def rows(values: Sequence[Value], lanes: tuple[int, ...]) -> Float[Array, "rows ..."]:
     # Not jnp.stack, which under vmap makes XLA transpose every row.
     return jnp.concatenate([jnp.broadcast_to(jnp.asarray(value, float), (1, *lanes)) for value in values])
 
@@ -59,7 +59,11 @@ def multiplier(entries: Sparse, shape: tuple[int, int], lanes: tuple[int, ...]) 
     width = max(1, *map(len, columns))
     if width > LARGEST_UNROLLED:
         return functools.partial(product, dense(entries, shape, lanes))
-    packed = dense({(i, place): entries[i, k] for i, row in enumerate(columns) for place, k in enumerate(row)}, (shape[0], width), lanes)
+    packed = dense(
+        {(i, place): entries[i, k] for i, row in enumerate(columns) for place, k in enumerate(row)},
+        (shape[0], width),
+        lanes,
+    )
     index = np.array([row + [0] * (width - len(row)) for row in columns])
     return lambda other: total(packed[:, place, None] * other[index[:, place]] for place in range(width))
 
@@ -83,7 +87,9 @@ def largest(values: Array, axes: Sequence[int] | None = None) -> Array:
     """
     axes = tuple(range(values.ndim)) if axes is None else tuple(axes)
     values = lax.stop_gradient(values)
-    return lax.reduce(values, jnp.array(-jnp.inf, values.dtype), lambda a, b: lax.select((a > b) | (b != b), a, b), axes)
+    return lax.reduce(
+        values, jnp.array(-jnp.inf, values.dtype), lambda a, b: lax.select((a > b) | (b != b), a, b), axes
+    )
 
 
 def anywhere(flags: Bool[Array, " lanes"]) -> Bool[Array, ""]:

@@ -23,15 +23,25 @@ class Lattice(NamedTuple):
 def lattice_of(model: Model, bounds: tuple[tuple[str, int], ...], most: int) -> Lattice:
     for name, _ in bounds:
         if name not in model.species:
-            raise ModelError(f"bounds[{name!r}] is no species.{suggestion(name, model.species)} The species are {listed(model.species)}.")
+            raise ModelError(
+                f"bounds[{name!r}] is no species.{suggestion(name, model.species)} The species are "
+                f"{listed(model.species)}."
+            )
     network: Any = model.dynamics
-    known = [float(mean) if mean.is_Number and sd.is_zero else None for mean, sd in zip(model._start.trees, model._start_sd.trees, strict=True)]
+    known = [
+        float(mean) if mean.is_Number and sd.is_zero else None
+        for mean, sd in zip(model._start.trees, model._start_sd.trees, strict=True)
+    ]
     return _lattice(model.species, tuple(map(tuple, network.stoichiometry.tolist())), tuple(known), bounds, most)
 
 
 @functools.lru_cache(maxsize=8)
 def _lattice(
-    species: tuple[str, ...], stoichiometry: tuple[tuple[int, ...], ...], initial: tuple[float | None, ...], bounds: tuple[tuple[str, int], ...], most: int
+    species: tuple[str, ...],
+    stoichiometry: tuple[tuple[int, ...], ...],
+    initial: tuple[float | None, ...],
+    bounds: tuple[tuple[str, int], ...],
+    most: int,
 ) -> Lattice:
     changes, limits = np.array(stoichiometry), np.array([dict(bounds).get(name, math.inf) for name in species])
     laws, totals = _conservation(changes, initial, limits)
@@ -47,13 +57,16 @@ def _lattice(
     shape = [int(limits[index]) + 1 for index in free]
     if math.prod(shape) > most:
         raise ModelError(
-            f"These bounds span {math.prod(shape):,} states, and the limit is {most:,}. Tighten them, raise max_states, "
+            f"These bounds span {math.prod(shape):,} states, and the limit is {most:,}. Tighten them, raise "
+            "max_states, "
             "or use method=aj.Particle(...) or aj.MomentClosure()."
         )
     states = np.zeros((len(species), math.prod(shape)))
     states[free] = np.indices(shape).reshape(len(free), -1)
     states[dependent] = totals[:, None] - laws[:, free] @ states[free]
-    inside = ((states > -1e-9) & (states < limits[:, None] + 1e-9) & (np.abs(states - states.round()) < 1e-9)).all(axis=0)
+    inside = ((states > -1e-9) & (states < limits[:, None] + 1e-9) & (np.abs(states - states.round()) < 1e-9)).all(
+        axis=0
+    )
     if not inside.any():
         raise ModelError("No state within FSP's bounds has the initial state's conserved totals. Raise the bounds.")
     whole, number = states[:, inside].round().astype(int), np.where(inside, np.cumsum(inside) - 1, -1)
@@ -63,10 +76,14 @@ def _lattice(
         within = ((moved >= 0) & (moved < np.array(shape)[:, None])).all(axis=0)
         return np.where(within, number[np.ravel_multi_index(tuple(moved), shape, mode="clip")] if free else 0, -1)
 
-    return Lattice(whole, *(np.array([neighbours(sign * change) for change in changes.T], np.int32) for sign in (1, -1)))
+    return Lattice(
+        whole, *(np.array([neighbours(sign * change) for change in changes.T], np.int32) for sign in (1, -1))
+    )
 
 
-def _conservation(changes: np.ndarray, initial: tuple[float | None, ...], limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _conservation(
+    changes: np.ndarray, initial: tuple[float | None, ...], limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The laws whose totals are plain numbers, in echelon form over the species from the least bounded on."""
     order = [index for index in np.argsort(-limits, kind="stable") if initial[index] is not None]
     basis = sp.Matrix(changes[order].T).nullspace() if order else []

@@ -54,10 +54,17 @@ class Master:
         rates = [jnp.where(rate < 0, 0.0, rate) + zero for rate in model.dynamics._laws[0].values(scope)]
         neighbours = list(sources if self.sign > 0 else targets)
         inflows = [
-            jnp.where(index[:, None] < 0, 0.0, rate[index] if self.sign > 0 else rate) for rate, index in zip(rates, neighbours, strict=True)
+            jnp.where(index[:, None] < 0, 0.0, rate[index] if self.sign > 0 else rate)
+            for rate, index in zip(rates, neighbours, strict=True)
         ]
         leak = total(jnp.where(index[:, None] < 0, rate, 0.0) for rate, index in zip(rates, targets, strict=True))
-        return _Generator(inflows, [jnp.maximum(index, 0) for index in neighbours], total(rates), leak, total([zero, *model._integrands.values(scope)]))
+        return _Generator(
+            inflows,
+            [jnp.maximum(index, 0) for index in neighbours],
+            total(rates),
+            leak,
+            total([zero, *model._integrands.values(scope)]),
+        )
 
     def cross(self, context: Context, values: ByState) -> Crossed:
         if context.is_autonomous:
@@ -79,7 +86,7 @@ class Master:
         return rtol * magnitude + atol * largest(magnitude, (0,))[None]
 
     def _uniformised(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
-        """A Poisson mixture of the powers of a matrix with no negative entry, so that small probabilities stay accurate."""
+        """A Poisson mixture of the powers of a matrix with no negative entry, so small probabilities stay right."""
         least = -largest(-generator.loss, (0,))
         leaving = generator.outflow + generator.loss - least[None]
         expected = largest(leaving, (0,)) * lax.stop_gradient(length)
@@ -100,9 +107,13 @@ class Master:
         def one_round(_: Array, crossed: Crossed) -> Crossed:
             zero, weight = jnp.zeros_like(crossed.lost), jnp.exp(-mean)
             terms = jnp.ceil(mean + 7.5 * jnp.sqrt(mean) + 12).astype(int)
-            *_, mixture, lost = lax.fori_loop(1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero))
+            *_, mixture, lost = lax.fori_loop(
+                1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero)
+            )
             mass = mixture.sum(axis=0)
-            return Crossed(mixture / mass[None], crossed.log_scale + jnp.log(mass), crossed.lost + (1 - crossed.lost) * lost)
+            return Crossed(
+                mixture / mass[None], crossed.log_scale + jnp.log(mass), crossed.lost + (1 - crossed.lost) * lost
+            )
 
         zero = jnp.zeros(values.shape[1:])
         return lax.fori_loop(0, rounds.astype(int), one_round, Crossed(values, zero - least * length, zero))

@@ -40,7 +40,9 @@ class Pieces(NamedTuple):
         stops += [jnp.broadcast_to(each, (len(each), *lanes)) for each in _turning_times(context, landmarks, x)]
         if not stops and not landmarks.switches:
             return None
-        return cls(context, landmarks, switch_times, lax.stop_gradient(jnp.concatenate(stops)) if stops else None, delay)
+        return cls(
+            context, landmarks, switch_times, lax.stop_gradient(jnp.concatenate(stops)) if stops else None, delay
+        )
 
     def after(self, t: Float[Array, " lanes"], sign: int = 1) -> tuple[Float[Array, " lanes"], Context]:
         """The far end of the piece that begins at `t`, and the context with each switch held as it is in that piece.
@@ -50,7 +52,9 @@ class Pieces(NamedTuple):
         segment = self.context.segment
         now, end = sign * t, jnp.broadcast_to(segment.end if sign > 0 else -segment.start, t.shape)
         if self.stops is not None:
-            end = jnp.minimum(end, -largest(jnp.where(sign * self.stops > now[None], -sign * self.stops, -jnp.inf), (0,)))
+            end = jnp.minimum(
+                end, -largest(jnp.where(sign * self.stops > now[None], -sign * self.stops, -jnp.inf), (0,))
+            )
         for time in self.switch_times:
             end = jnp.where((sign * time > now) & (sign * time <= end), sign * time, end)
         inside = self.context.scope(lax.stop_gradient((t + sign * end) / 2 - self.delay))

@@ -55,7 +55,7 @@ class LeanTsit5(_Solver):
             y = y0 + dt * _combined(weights, slopes)
             return (_stored(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
 
-        table = np.arange(1, 7), _lower_triangle(tableau.a_lower, 6), tableau.c
+        table: Any = np.arange(1, 7), _lower_triangle(tableau.a_lower, 6), tableau.c
         (slopes, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
         error = dt * _combined(tableau.b_error.tolist(), slopes)
         return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
@@ -109,7 +109,7 @@ class Rodas4(_Solver):
             change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)
             return (_stored(stages, change, index), z + change), None
 
-        table = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_SLOPE_WEIGHTS, 5)
+        table: Any = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_SLOPE_WEIGHTS, 5)
         (stages, z1), _ = lax.scan(stage, (jnp.zeros((6, len(z0))), z0), table)
         y1, error = z1[:-1].reshape(y0.shape), stages[-1, :-1].reshape(y0.shape)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -82,7 +82,9 @@ class Context(NamedTuple):
             return jnp.reshape(value, (1, -1))
 
         params, segment = jax.tree.map(lifted, (self.params, self.segment))
-        return self._replace(params=params, segment=segment, held={key: lifted(each) for key, each in self.held.items()})
+        return self._replace(
+            params=params, segment=segment, held={key: lifted(each) for key, each in self.held.items()}
+        )
 
     @property
     def is_autonomous(self) -> bool:
@@ -95,7 +97,9 @@ class Context(NamedTuple):
         scope, species = self.scope(t, x), len(self.model.species)
         drift, jacobian, diffusion = self.model.dynamics._local(scope)
         signals, slopes = self.model._integrands.linearised(scope)
-        return Local(drift + signals, jacobian | {(species + i, j): slope for (i, j), slope in slopes.items()}, diffusion)
+        return Local(
+            drift + signals, jacobian | {(species + i, j): slope for (i, j), slope in slopes.items()}, diffusion
+        )
 
 
 class Propagator(Protocol):

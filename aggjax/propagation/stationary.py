@@ -50,7 +50,9 @@ def stationary_moments(
     return jnp.where(valid, x, jnp.nan), basis @ (cov + cov.T) / 2 @ basis.T
 
 
-def relaxation_rates(context: Context, x: Float[Array, "species lanes"]) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
+def relaxation_rates(
+    context: Context, x: Float[Array, "species lanes"]
+) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
     """The slowest and the fastest rate at which the dynamics return to a fixed point `x`."""
     dynamics, basis = context.model.dynamics, context.model.dynamics._directions()
     jacobian = dense(dynamics._local(context.scope(context.segment.start, x)).jacobian, (len(x), len(x)), x.shape[1:])
@@ -79,5 +81,5 @@ def _relaxed(linearised: Callable[[Array], tuple[Vector, Matrix, Matrix]], basis
         return jnp.where(ratio <= 1, x + change, x), jnp.minimum(step, 1e30), calm, count + 1
 
     # Steps that grow tenfold and change nothing for this long have passed every time scale.
-    start = origin, jnp.array(1e-6, origin.dtype), jnp.array(0), jnp.array(0)
+    start: tuple[Array, ...] = origin, jnp.array(1e-6, origin.dtype), jnp.array(0), jnp.array(0)
     return lax.while_loop(lambda carry: (carry[2] < 20) & (carry[3] < _MOST_STEPS), attempt, start)[0]

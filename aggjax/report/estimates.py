@@ -21,7 +21,11 @@ def _columns(posterior: Posterior, names: Any) -> dict[str, np.ndarray]:
         if values.ndim == 3:
             columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(posterior.data.cells)}
     labels = list(columns)
-    chosen = (default or labels)[:_MOST_BY_DEFAULT] if names is None else [labels[i] for i in places(names, labels, "parameter")]
+    chosen = (
+        (default or labels)[:_MOST_BY_DEFAULT]
+        if names is None
+        else [labels[i] for i in places(names, labels, "parameter")]
+    )
     return {name: columns[name] for name in chosen}
 
 
@@ -48,13 +52,25 @@ def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
 def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
     values = values[np.isfinite(values)]
     if values.size:
-        panel.hist(values, 40, tuple(np.quantile(values, [0.001, 0.999])), density=True, histtype="stepfilled", alpha=0.55, **style)
+        panel.hist(
+            values,
+            40,
+            range=tuple(np.quantile(values, [0.001, 0.999])),
+            density=True,
+            histtype="stepfilled",
+            alpha=0.55,
+            **style,
+        )
     panel.set_yticks([])
     panel.locator_params(axis="x", nbins=4)
 
 
 def marginals(
-    posteriors: Posterior | Mapping[str, Posterior], names: Any = None, *, truth: Mapping[str, float] | None = None, ax: Any = None
+    posteriors: Posterior | Mapping[str, Posterior],
+    names: Any = None,
+    *,
+    truth: Mapping[str, float] | None = None,
+    ax: Any = None,
 ) -> Any:
     """A histogram for each of `names`. Several posteriors, such as `{"KF1": ..., "KF2": ...}`, are overlaid."""
     named = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
@@ -102,7 +118,7 @@ def profile(profile: Profile, *, ax: Any = None) -> Any:
     """A profile likelihood, with the line that its interval ends on."""
     panel, values = panels(ax, 1, size=(4.2, 2.6)).item(), profile.values
     panel.plot(values, profile.log_likelihood, ".-")
-    panel.axhline(-band_width(profile.level) ** 2 / 2, color=INK, linewidth=0.8, linestyle="--")
+    panel.axhline(-(band_width(profile.level) ** 2) / 2, color=INK, linewidth=0.8, linestyle="--")
     if values.min() > 0 and values.max() > 20 * values.min():
         panel.set_xscale("log")
     label(panel, profile.name, "log-likelihood, less its maximum")

@@ -32,7 +32,14 @@ def _paragraph(text: str, kind: str = "note") -> str:
     return f'<p class="{kind}">{html.escape(text)}</p>'
 
 
-def _figure(description: str, rows: int, columns: int, size: tuple[float, float], draw: Callable[[Any], Any], count: int | None = None) -> str:
+def _figure(
+    description: str,
+    rows: int,
+    columns: int,
+    size: tuple[float, float],
+    draw: Callable[[Any], Any],
+    count: int | None = None,
+) -> str:
     from matplotlib.figure import Figure
 
     figure = Figure((size[0] * columns, size[1] * rows + 0.4), layout="constrained")
@@ -71,10 +78,18 @@ def trajectories_of(result: Fit | Posterior) -> Trajectories:
 
 def _estimates(result: Fit | Posterior) -> list[str]:
     summary = result.summary()
-    table = summary.head(_SHOWN_ROWS).to_html(escape=True, border=0, index_names=False, float_format=lambda x: f"{x:.4g}")
-    meaning = "Each estimate is the most probable value. About 95% of the time, the truth is within two standard errors of it."
+    table = summary.head(_SHOWN_ROWS).to_html(
+        escape=True, border=0, index_names=False, float_format=lambda x: f"{x:.4g}"
+    )
+    meaning = (
+        "Each estimate is the most probable value. About 95% of the time, the truth is within two standard "
+        "errors of it."
+    )
     if isinstance(result, Posterior):
-        meaning = "The truth lies between the 5% and 95% columns with 90% probability. r_hat should be under 1.01, and both ess over 400."
+        meaning = (
+            "The truth lies between the 5% and 95% columns with 90% probability. r_hat should be under "
+            "1.01, and both ess over 400."
+        )
     parts = ["<h2>Estimates</h2>", _paragraph(meaning), f'<div class="table">{table}</div>']
     if len(summary) > _SHOWN_ROWS:
         parts.append(_paragraph(f"The other {len(summary) - _SHOWN_ROWS} rows are in summary.csv."))
@@ -82,7 +97,9 @@ def _estimates(result: Fit | Posterior) -> list[str]:
         names = list(summary.index[: sum(x.ndim == 2 for x in result.draws.values()) or 4][:12])
         rows = -(-len(names) // 5)
         draw = lambda axes: plot.marginals(result, names, ax=axes)  # noqa: E731
-        parts.append(_figure("The posterior of each parameter.", rows, -(-len(names) // rows), (2.2, 1.7), draw, len(names)))
+        parts.append(
+            _figure("The posterior of each parameter.", rows, -(-len(names) // rows), (2.2, 1.7), draw, len(names))
+        )
     return parts
 
 
@@ -105,10 +122,30 @@ def _time_series(result: Fit | Posterior, paths: Trajectories) -> list[str]:
 
     return [
         "<h2>The fit over the data</h2>",
-        _figure("Readings (black) over the range that the model foresaw for each from the earlier ones. Nine in ten should be inside.", channels, len(cells), (3.6, 2.4), readings),
-        _figure("The cells together, and how the model's errors are correlated in time. The bars should end inside the grey band.", channels, 2, (5.2, 2.4), overview),
+        _figure(
+            "Readings (black) over the range that the model foresaw for each from the earlier ones. Nine in "
+            "ten should be inside.",
+            channels,
+            len(cells),
+            (3.6, 2.4),
+            readings,
+        ),
+        _figure(
+            "The cells together, and how the model's errors are correlated in time. The bars should end "
+            "inside the grey band.",
+            channels,
+            2,
+            (5.2, 2.4),
+            overview,
+        ),
         "<h2>Hidden species</h2>",
-        _figure("The number of molecules given all of a cell's readings, with a 90% band.", len(species), len(cells), (3.6, 2.2), hidden),
+        _figure(
+            "The number of molecules given all of a cell's readings, with a 90% band.",
+            len(species),
+            len(cells),
+            (3.6, 2.2),
+            hidden,
+        ),
     ]
 
 
@@ -119,7 +156,14 @@ def report_page(title: str, result: Fit | Posterior, paths: Trajectories, concer
         f"<h1>{html.escape(title)}</h1>",
         _paragraph(f"{kind} for {len(result.data)} cell(s), by aggjax."),
         "<h2>Can this be trusted?</h2>",
-        *(verdict or [_paragraph("No check raised a warning. That does not prove the model right: look at the fit below.", "fine")]),
+        *(
+            verdict
+            or [
+                _paragraph(
+                    "No check raised a warning. That does not prove the model right: look at the fit below.", "fine"
+                )
+            ]
+        ),
         *_estimates(result),
         *_time_series(result, paths),
         "<h2>What was analysed</h2>",
@@ -128,7 +172,8 @@ def report_page(title: str, result: Fit | Posterior, paths: Trajectories, concer
     ]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; style-src \'unsafe-inline\'">'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">"
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style>"
     )
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"

@@ -26,7 +26,13 @@ def data(data: Data, *, cells: Any = None, ax: Any = None) -> Any:
             values = data.values[cell, :, channel]
             middles = data.times[cell] - (0 if data.exposure is None else data.exposure[cell] / 2)
             seen, colour = ~np.isnan(values), f"C{number % 10}" if are_few else "C0"
-            panel.plot(middles[seen], values[seen], color=colour, linewidth=0.7, alpha=max(0.05, min(0.5, 3 / len(chosen) ** 0.5)))
+            panel.plot(
+                middles[seen],
+                values[seen],
+                color=colour,
+                linewidth=0.7,
+                alpha=max(0.05, min(0.5, 3 / len(chosen) ** 0.5)),
+            )
             if are_few:
                 draw_readings(panel, data, cell, values, color=colour, label=literal(data.cells[cell]))
         label(panel, "time" if panel is axes[-1, 0] else None, names[channel])
@@ -40,18 +46,32 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
 
     Readings of a channel that is proportional to one species are drawn on it, in molecules, across their windows.
     """
-    (place,), chosen, width = places(cell, paths.cells, "cell"), places(species, paths.species, "species"), band_width(level)
+    (place,), chosen, width = (
+        places(cell, paths.cells, "cell"),
+        places(species, paths.species, "species"),
+        band_width(level),
+    )
     times = paths.times[place] if paths.times.ndim == 2 else paths.times
     order, axes = np.argsort(times), panels(ax, len(chosen), sharex=True)
     for index, panel in zip(chosen, axes[:, 0], strict=True):
         mean, spread = paths.mean[place, order, index], width * paths.sd[place, order, index]
         (line,) = panel.plot(times[order], mean, label="mean")
-        panel.fill_between(times[order], mean - spread, mean + spread, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} band")
+        panel.fill_between(
+            times[order],
+            mean - spread,
+            mean + spread,
+            color=line.get_color(),
+            alpha=0.25,
+            linewidth=0,
+            label=f"{level:.0%} band",
+        )
         for source, values, aggregates in _readings_of(paths, paths.species[index], place):
             draw_readings(panel, source, place, values, aggregates, label="readings")
         label(panel, "time" if panel is axes[-1, 0] else None, paths.species[index])
     if ax is None:
-        max(axes[:, 0], key=lambda panel: len(panel.get_legend_handles_labels()[1])).legend(frameon=False, fontsize="small")
+        max(axes[:, 0], key=lambda panel: len(panel.get_legend_handles_labels()[1])).legend(
+            frameon=False, fontsize="small"
+        )
     return drawn(axes)
 
 
@@ -65,8 +85,11 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
         signal = model._parse(channel.signal, name).tree
         slope = signal.diff(symbol)
         if signal.free_symbols - set(known) == {symbol} and slope != 0 and not slope.has(symbol):
-            scope, values = Scope(known | {symbol: 0.0}), data.values[cell, :, data.channels.index(name) if data.channels else 0]
-            if channel._aggregates:
+            scope, values = (
+                Scope(known | {symbol: 0.0}),
+                data.values[cell, :, data.channels.index(name) if data.channels else 0],
+            )
+            if channel._aggregates and data.exposure is not None:
                 values = values / (data.exposure[cell] * channel._weight(data.exposure[cell]))
             found.append((data, np.asarray((values - scope(signal)) / scope(slope)), channel._aggregates))
     return found
@@ -78,12 +101,19 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
     source, (place,) = paths._source[1], places(cell, paths.cells, "cell")
     names, times = channel_names(source), source.times[place]
-    axes, middles = panels(ax, len(names), sharex=True), times - (0 if source.exposure is None else source.exposure[place] / 2)
+    axes, middles = (
+        panels(ax, len(names), sharex=True),
+        times - (0 if source.exposure is None else source.exposure[place] / 2),
+    )
     for channel, panel in enumerate(axes[:, 0]):
         mean, spread = paths.predicted[place, :, channel], band_width(level) * paths.predicted_sd[place, :, channel]
-        panel.fill_between(middles, mean - spread, mean + spread, alpha=0.25, linewidth=0, label=f"{level:.0%} one-step band")
+        panel.fill_between(
+            middles, mean - spread, mean + spread, alpha=0.25, linewidth=0, label=f"{level:.0%} one-step band"
+        )
         draw_readings(panel, source, place, source.values[place, :, channel], label="readings")
-        label(panel, "time" if panel is axes[-1, 0] else None, names[channel], paths.cells[place] if not channel else None)
+        label(
+            panel, "time" if panel is axes[-1, 0] else None, names[channel], paths.cells[place] if not channel else None
+        )
     if ax is None:
         axes[0, 0].legend(frameon=False, fontsize="small")
     return drawn(axes)
@@ -96,7 +126,9 @@ def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
     axes = panels(ax, len(names))
     for name, panel in zip(names, axes[:, 0], strict=True):
         rows = table.loc[name]
-        panel.bar(rows.index, 3.92 * rows["standard_error"], 1, -1.96 * rows["standard_error"], color="0.88", linewidth=0)
+        panel.bar(
+            rows.index, 3.92 * rows["standard_error"], 1, -1.96 * rows["standard_error"], color="0.88", linewidth=0
+        )
         panel.bar(rows.index, rows["autocorrelation"], 0.4)
         panel.axhline(0, color=INK, linewidth=0.6)
         panel.set_xticks(rows.index)
@@ -108,17 +140,26 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None) ->
     """The cells' mean and spread at each reading, over the `level` band of the same in the replicates."""
     source, names = replicates.data, channel_names(replicates.data)
     band_width(level)
-    measures = {"mean of cells": np.nanmean, "sd between cells": np.nanstd} if len(source) > 1 else {"reading": np.nanmean}
-    axes, matched = panels(ax, len(names), len(measures), size=(4.2, 2.6)), np.where(np.isnan(source.values), np.nan, replicates.values)
+    measures: dict[str, Any] = (
+        {"mean of cells": np.nanmean, "sd between cells": np.nanstd} if len(source) > 1 else {"reading": np.nanmean}
+    )
+    axes, matched = (
+        panels(ax, len(names), len(measures), size=(4.2, 2.6)),
+        np.where(np.isnan(source.values), np.nan, replicates.values),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # times at which no cell was read
         times = np.nanmean(source.times, axis=0)
         for (channel, column), panel in np.ndenumerate(axes):
             title, measure = list(measures.items())[column]
-            low, middle, high = np.nanquantile(measure(matched[..., channel], axis=1), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+            low, middle, high = np.nanquantile(
+                measure(matched[..., channel], axis=1), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0
+            )
             panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label=f"{level:.0%} of replicates")
             panel.plot(times, middle, linewidth=1)
-            panel.plot(times, measure(source.values[..., channel], axis=0), "o", color=ACCENT, markersize=3, label="data")
+            panel.plot(
+                times, measure(source.values[..., channel], axis=0), "o", color=ACCENT, markersize=3, label="data"
+            )
             label(panel, "time", title, names[channel] if len(names) > 1 else None)
     axes[0, 0].legend(frameon=False, fontsize="small")
     return drawn(axes)

@@ -34,7 +34,9 @@ def _readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -
     model, scope = context.model, context.closing_scope()
     parts = zip(signals(context, x, integrals), model._channels, model._noise_settings, strict=True)
     values = [
-        channel.noise._draw(jax.random.fold_in(key, index), signal, *settings.values(scope)) if channel.noise else signal
+        channel.noise._draw(jax.random.fold_in(key, index), signal, *settings.values(scope))
+        if channel.noise
+        else signal
         for index, (signal, channel, settings) in enumerate(parts)
     ]
     return rows(values, x.shape[1:]) if values else x[:0]
@@ -52,13 +54,19 @@ def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray
     if simulator in STEPPERS:
 
         def advance(walker: Walker, item: tuple[Schedule, PRNGKeyArray]) -> tuple[Walker, tuple[Array, Array]]:
-            walker = through_segment(STEPPERS[simulator], Context(model, cells.params, item[0]), walker, item[1], limits)
+            walker = through_segment(
+                STEPPERS[simulator], Context(model, cells.params, item[0]), walker, item[1], limits
+            )
             return walker, (jnp.where((walker.fault == 0)[None], walker.x, jnp.nan), walker.integrals)
 
-        walker = first_walker(STEPPERS[simulator], simulator != "langevin", cells.context(model), cells.count, start_key, limits)
+        walker = first_walker(
+            STEPPERS[simulator], simulator != "langevin", cells.context(model), cells.count, start_key, limits
+        )
         last, (x, integrals) = lax.scan(advance, walker, (cells.schedule, jax.random.split(path_key, segments)))
     else:
-        points = gaussian_states(model, cells._replace(series=jax.random.normal(path_key, (segments, model._size, cells.count))))
+        points = gaussian_states(
+            model, cells._replace(series=jax.random.normal(path_key, (segments, model._size, cells.count)))
+        )
         x, integrals, failed = points[:, :species], points[:, species:], ~jnp.isfinite(points).all(axis=1)
         t = jnp.where(failed, cells.schedule.start, jnp.inf).min(axis=0)
         last = Walker(t, x[-1], integrals[-1], t, jnp.where(failed.any(axis=0), int(Fault.NOT_FINITE), 0))

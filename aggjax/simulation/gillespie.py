@@ -33,7 +33,11 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
         def event(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
             count, walker, look = carry
             walker, look = _event(context, walker, end, look, waits[count], choices[count])
-            return count + 1, walker.flagged(walker.events > limits.events, Fault.TOO_MANY_EVENTS), jnp.minimum(look, farthest)
+            return (
+                count + 1,
+                walker.flagged(walker.events > limits.events, Fault.TOO_MANY_EVENTS),
+                jnp.minimum(look, farthest),
+            )
 
         def goes_on(carry: tuple[Array, Walker, Lanes]) -> Array:
             return (carry[0] < _BATCH) & limits.allow(carry[1], end)
@@ -44,7 +48,9 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
     return lax.while_loop(lambda carry: limits.allow(carry[1], end), batch, (jnp.array(0), walker, farthest))[1]
 
 
-def _event(context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes) -> tuple[Walker, Lanes]:
+def _event(
+    context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes
+) -> tuple[Walker, Lanes]:
     """`look` is how far ahead a bound on the rates is made to hold."""
     t, x, moving = walker.t, walker.x, walker.is_moving(end)
     rates, horizon = rates_at(context, t, x), end
@@ -63,7 +69,9 @@ def _event(context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lane
     fired = [passed[0], *(now - before for before, now in itertools.pairwise(passed))]
     moved = x + rows(_network(context)._net(fired), t.shape)
     is_bad = ~jnp.isfinite(bound) | ~jnp.isfinite(cumulative[-1]) | (largest(-rates, (0,)) > 1e-9 * jnp.abs(bound))
-    walker = walker.flagged(moving & is_bad, Fault.BAD_RATE).flagged(moving & (cumulative[-1] > bound), Fault.UNBOUNDED_RATE)
+    walker = walker.flagged(moving & is_bad, Fault.BAD_RATE).flagged(
+        moving & (cumulative[-1] > bound), Fault.UNBOUNDED_RATE
+    )
     walker = walker.flagged(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
     later = jnp.where(moving & (walker.fault == 0), later, t)
     x = jnp.where((walker.fault == Fault.BAD_RATE)[None], x, moved)
@@ -82,4 +90,6 @@ def _integral(context: Context, t: Lanes, later: Lanes, x: Array) -> Float[Array
     if not (laws.uses_time or set(laws.names) & set(context.segment.slopes)):
         return signals_at(context, t, x) * width[None]
     points = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
-    return total(float(weight) * signals_at(context, t + float(node) * width, x) for node, weight in points) * width[None]
+    return (
+        total(float(weight) * signals_at(context, t + float(node) * width, x) for node, weight in points) * width[None]
+    )

@@ -50,14 +50,21 @@ class Particle(Method):
     _can_doubt: ClassVar[bool] = True
 
     def __init__(self, particles: int, seed: Seed = 0, *, max_events: int = 100_000) -> None:
-        self.particles, self.max_events = whole_number("particles", particles, least=2), float(whole_number("max_events", max_events))
+        self.particles, self.max_events = (
+            whole_number("particles", particles, least=2),
+            float(whole_number("max_events", max_events)),
+        )
         self._key = jax.random.key_data(as_key(np.array(seed, np.uint32) if isinstance(seed, list) else seed))
 
     def _check(self, model: Model) -> None:
         for name, channel in model._observe.items():
-            is_exact_reading = channel.noise is None or (channel.noise._is_gaussian and channel.noise._settings == ("0",))
+            is_exact_reading = channel.noise is None or (
+                channel.noise._is_gaussian and channel.noise._settings == ("0",)
+            )
             if is_exact_reading and (channel._aggregates or not model.dynamics._counts):
-                raise ModelError(f"No particle can hit the noise-free readings of {name!r}. Give it noise, or use method=aj.LNA().")
+                raise ModelError(
+                    f"No particle can hit the noise-free readings of {name!r}. Give it noise, or use method=aj.LNA()."
+                )
 
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         return _scores_without_slopes(self, model, cells)
@@ -66,9 +73,15 @@ class Particle(Method):
         return _paths(self, model, cells, request, key)
 
     def _concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
-        texts = {"least_ess": "a reading left only {:.0f} effective particle(s)", "ancestors": "the smoother's early times rest on only {:.0f} path(s)"}
+        texts = {
+            "least_ess": "a reading left only {:.0f} effective particle(s)",
+            "ancestors": "the smoother's early times rest on only {:.0f} path(s)",
+        }
         return [
-            (diagnostics[name] < FEWEST_EFFECTIVE, f"{text.format(np.min(np.nan_to_num(diagnostics[name])))}. Use more particles.")
+            (
+                diagnostics[name] < FEWEST_EFFECTIVE,
+                f"{text.format(np.min(np.nan_to_num(diagnostics[name])))}. Use more particles.",
+            )
             for name, text in texts.items()
             if name in diagnostics
         ]
@@ -108,20 +121,30 @@ def _forwards(method: Particle, model: Model, cells: Cells, cell: Array) -> _Ste
     stepper = gillespie if model.dynamics._counts else linear if is_exact(first) else langevin
     start_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(method._key), cell))
 
-    def advance(carry: tuple[Walker, Array], item: tuple[Schedule, Array, PRNGKeyArray]) -> tuple[tuple[Walker, Array], _Step]:
+    def advance(
+        carry: tuple[Walker, Array], item: tuple[Schedule, Array, PRNGKeyArray]
+    ) -> tuple[tuple[Walker, Array], _Step]:
         (walker, weights), (segment, values, key) = carry, item
         context, (resample_key, key) = Context(model, cells.params, segment), jax.random.split(key)
         is_uneven = _effective(weights)[0] < count / 2
         parents = jnp.where(is_uneven, _systematic(resample_key, weights[:, 0], count), jnp.arange(count))
-        walker, weights = jax.tree.map(lambda leaf: leaf[..., parents], walker), jnp.where(is_uneven, 1 / count, weights)
+        walker, weights = (
+            jax.tree.map(lambda leaf: leaf[..., parents], walker),
+            jnp.where(is_uneven, 1 / count, weights),
+        )
         walker = through_segment(stepper, context, walker._replace(events=jnp.zeros(count)), key, limits)
         channels = signals(context.spread(), walker.x[..., None], walker.integrals[..., None])
         likelihoods = log_likelihoods(context.spread(), channels, values)
         if model._losses.trees:
-            likelihoods, walker = likelihoods - walker.integrals[-1, :, None], walker._replace(integrals=walker.integrals.at[-1].set(0))
+            likelihoods, walker = (
+                likelihoods - walker.integrals[-1, :, None],
+                walker._replace(integrals=walker.integrals.at[-1].set(0)),
+            )
         predicted, (weights, score) = forecasts(context.spread(), channels, weights), reweighted(weights, likelihoods)
         is_sound = (walker.fault == Fault.NONE).all()
-        return (walker, weights), _Step(jnp.where(is_sound, walker.x, jnp.nan), weights, parents, jnp.where(is_sound, score, jnp.nan), predicted)
+        return (walker, weights), _Step(
+            jnp.where(is_sound, walker.x, jnp.nan), weights, parents, jnp.where(is_sound, score, jnp.nan), predicted
+        )
 
     walker = first_walker(stepper, model.dynamics._counts, first, count, start_key, limits)
     items = cells.schedule, cells.series, jax.random.split(key, len(cells.series))
@@ -137,7 +160,9 @@ def _scores_without_slopes(method: Particle, model: Model, cells: Cells) -> Floa
 
 @_scores_without_slopes.defjvp
 def _(primals: Any, tangents: Any) -> Any:
-    raise ModelError("Particle's likelihood has no gradient. Use method=aj.LNA(), aj.MomentClosure(), aj.EP() or aj.FSP(...).")
+    raise ModelError(
+        "Particle's likelihood has no gradient. Use method=aj.LNA(), aj.MomentClosure(), aj.EP() or aj.FSP(...)."
+    )
 
 
 @functools.partial(jax.jit, static_argnames="request")
@@ -147,12 +172,23 @@ def _paths(method: Particle, model: Model, cells: Cells, request: Request, key: 
         x, weights, samples = steps.x, steps.weights, None
         diagnostics = {"least_ess": _effective(weights, axis=1).min(axis=0)}
         if request.smooth:  # each last particle's line of ancestors is a path from the posterior
-            _, lines = lax.scan(lambda line, parents: (parents[line], line), jnp.arange(method.particles), steps.parents, reverse=True)
+            _, lines = lax.scan(
+                lambda line, parents: (parents[line], line), jnp.arange(method.particles), steps.parents, reverse=True
+            )
             x, weights = jnp.take_along_axis(x, lines[:, None], axis=2), jnp.broadcast_to(weights[-1], weights.shape)
             diagnostics["ancestors"] = _effective(jnp.zeros_like(weights[0]).at[lines[0]].add(weights[0]))
         if request.paths:
-            chosen = jax.random.choice(jax.random.fold_in(key, cell), method.particles, (request.paths,), p=weights[0, :, 0])
+            chosen = jax.random.choice(
+                jax.random.fold_in(key, cell), method.particles, (request.paths,), p=weights[0, :, 0]
+            )
             samples = x[:, :, chosen].mT[..., None]
-        return Paths(steps.score, *jax.vmap(weighted_moments)(x[..., None], weights), *steps.forecasts, diagnostics, None, samples)
+        return Paths(
+            steps.score,
+            *jax.vmap(weighted_moments)(x[..., None], weights),
+            *steps.forecasts,
+            diagnostics,
+            None,
+            samples,
+        )
 
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), lax.map(one, jnp.arange(cells.count)))

@@ -80,7 +80,9 @@ def simulate(
     _raise_for_fault(model, design, result, max_events)
     states, readings = (by_reading(each, design._schedule, blank.shape[1]) for each in result[:2])
     if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
-        raise ModelError("Some readings are not finite. Check that no noise level is negative and no signal is undefined.")
+        raise ModelError(
+            "Some readings are not finite. Check that no noise level is negative and no signal is undefined."
+        )
     data = design._with_values(readings, model.channels) if model.channels else None
     return Simulation(data, model.species, states, {name: np.asarray(each)[()] for name, each in values.items()})
 

@@ -19,7 +19,9 @@ _SETTLING_TIMES = 8.0
 _MOST_SETTLING_WORK = 1e5
 
 
-def first_walker(stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits) -> Walker:
+def first_walker(
+    stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
+) -> Walker:
     """`whole` asks for whole molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
     model, (draw_key, settle_key) = context.model, jax.random.split(key)
     moments, species = initial_moments(context, lanes), len(model.species)

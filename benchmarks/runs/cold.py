@@ -27,11 +27,19 @@ def marked_continued(plan: chains.Plan, *arguments: object) -> object:
 
 
 sample._centred, sample.continued = marked_centred, marked_continued
-model, priors, exposure = (common.PREDATION, common.PREDATION_PRIORS, 2) if name == "lotka_volterra" else (common.TRANSLATION, common.TRANSLATION_PRIORS, 0.5)
+model, priors, exposure = (
+    (common.PREDATION, common.PREDATION_PRIORS, 2)
+    if name == "lotka_volterra"
+    else (common.TRANSLATION, common.TRANSLATION_PRIORS, 0.5)
+)
 data = aj.read(common.shared(f"data/folia2018/{name}_integrated.csv"), exposure=exposure)
 with common.compilations() as compiled:
     summary = common.quietly(aj.sample, model, data, priors, draws=draws, warmup=warmup).summary()
 marks["summary"] = perf_counter()
 phases = {phase: end - start for (phase, end), start in zip(marks.items(), [began, *marks.values()], strict=False)}
-extra = {"total": marks["summary"] - began, "of which in XLA": sum(seconds for _, seconds in compiled), "least ESS": summary["ess_bulk"].min()}
+extra = {
+    "total": marks["summary"] - began,
+    "of which in XLA": sum(seconds for _, seconds in compiled),
+    "least ESS": summary["ess_bulk"].min(),
+}
 print(json.dumps(phases | extra))

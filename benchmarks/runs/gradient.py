@@ -17,4 +17,13 @@ function = jax.jit(jax.value_and_grad(common.predation_likelihood))
 value, gradient = jax.block_until_ready(function(common.LOG_RATES, data))
 _, seconds = common.timed(lambda: jax.block_until_ready(function(common.LOG_RATES, data)))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-print(json.dumps({"value": float(value) / copies, "gradient": (np.asarray(gradient) / copies).tolist(), "seconds": seconds, "GiB": peak}))
+print(
+    json.dumps(
+        {
+            "value": float(value) / copies,
+            "gradient": (np.asarray(gradient) / copies).tolist(),
+            "seconds": seconds,
+            "GiB": peak,
+        }
+    )
+)

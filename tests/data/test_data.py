@@ -102,7 +102,9 @@ def test_segments_tile_time_and_add_up_to_each_window(seed):
     np.testing.assert_allclose(schedule.start[1:], schedule.end[:-1])
     for cell in range(3):
         running, found = 0, []
-        for length, opens, reading in zip(*(x[:, cell] for x in (schedule.length, schedule.opens, schedule.reading)), strict=True):
+        for length, opens, reading in zip(
+            *(x[:, cell] for x in (schedule.length, schedule.opens, schedule.reading)), strict=True
+        ):
             running = length + (0 if opens else running)
             found += [running] * int(reading >= 0)
         np.testing.assert_allclose(found, exposure[cell][~np.isnan(times[cell])])

@@ -24,20 +24,27 @@ def test_the_equations_are_those_of_the_raw_moments(closure):
 @pytest.mark.parametrize("closure", THIRD_MOMENTS)
 def test_it_is_nearer_to_the_master_equation_than_the_lna(closure):
     data, at = aj.simulate(DIMERS, {"k": 0.1}, np.arange(1, 9), cells=4).data, np.arange(0.5, 8)
-    exact, ours, lna = (aj.smooth(DIMERS, data, {"k": 0.1}, at=at, method=x) for x in (aj.FSP({"X": 40}), aj.MomentClosure(closure), aj.LNA()))
+    exact, ours, lna = (
+        aj.smooth(DIMERS, data, {"k": 0.1}, at=at, method=x)
+        for x in (aj.FSP({"X": 40}), aj.MomentClosure(closure), aj.LNA())
+    )
     assert np.abs(ours.mean - exact.mean).mean() < np.abs(lna.mean - exact.mean).mean() / 2
     np.testing.assert_allclose(ours.sd, exact.sd, rtol=0.1)
 
 
 def test_a_squared_signal_is_integrated_with_its_variance():
-    model = aj.Model(aj.SDE({"X": "-X"}, {"X": 2}), initial="stationary", observe={"y": aj.Integral("X^2", aj.noise.Normal(1))})
+    model = aj.Model(
+        aj.SDE({"X": "-X"}, {"X": 2}), initial="stationary", observe={"y": aj.Integral("X^2", aj.noise.Normal(1))}
+    )
     paths = aj.filter(model, aj.Data([1.0], [3], exposure=3), {}, method=aj.MomentClosure())
     assert paths.predicted.item() == pytest.approx(6, rel=1e-4)
 
 
 def test_first_order_networks_need_no_closure():
     given = TRANSLATION, translation_data(), TRANSLATION_TRUTH
-    assert aj.log_likelihood(*given, method=aj.MomentClosure("lognormal")) == pytest.approx(float(aj.log_likelihood(*given)))
+    assert aj.log_likelihood(*given, method=aj.MomentClosure("lognormal")) == pytest.approx(
+        float(aj.log_likelihood(*given))
+    )
 
 
 def test_the_lognormal_closure_needs_polynomials():

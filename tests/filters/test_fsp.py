@@ -11,7 +11,12 @@ BRIDGE = aj.Model(BIRTH_DEATH, initial={"X": 0}, observe={"y": aj.Snapshot("X")}
 
 
 def test_the_birth_death_bridge():
-    at, data, params, method = np.linspace(0, 50, 11), aj.Data([0], [50], start=0), {"c1": 5.0, "c2": 0.1}, aj.FSP({"X": 120})
+    at, data, params, method = (
+        np.linspace(0, 50, 11),
+        aj.Data([0], [50], start=0),
+        {"c1": 5.0, "c2": 0.1},
+        aj.FSP({"X": 120}),
+    )
     paths = aj.smooth(BRIDGE, data, params, at=at, method=method, paths=200)
     means = 50 * -np.expm1(-0.1 * at) * -np.expm1(-0.1 * (50 - at))
     np.testing.assert_allclose(paths.marginals["X"][0], stats.poisson.pmf(np.arange(121), means[:, None]), atol=1e-8)
@@ -25,10 +30,14 @@ def test_the_birth_death_bridge():
 
 
 def test_rates_that_change_with_time_forwards_and_backwards():
-    model = aj.Model(aj.ReactionNetwork("-> X; piecewise(3*t, t < 1.3, 1)"), initial={"X": 0}, observe={"y": aj.Snapshot("X")})
+    model = aj.Model(
+        aj.ReactionNetwork("-> X; piecewise(3*t, t < 1.3, 1)"), initial={"X": 0}, observe={"y": aj.Snapshot("X")}
+    )
     paths = aj.smooth(model, aj.Data([6], [3], start=0), {}, at=[1, 2], method=aj.FSP({"X": 25}))
     born = np.array([1.5, 1.5 * 1.3**2 + 0.7, 1.5 * 1.3**2 + 1.7])
-    np.testing.assert_allclose(paths.marginals["X"][0], stats.binom.pmf(np.arange(26), 6, born[:2, None] / born[2]), atol=1e-5)
+    np.testing.assert_allclose(
+        paths.marginals["X"][0], stats.binom.pmf(np.arange(26), 6, born[:2, None] / born[2]), atol=1e-5
+    )
     assert paths.log_likelihood[0] == pytest.approx(stats.poisson.logpmf(6, born[2]), abs=1e-5)
 
 
@@ -60,7 +69,10 @@ def test_truncation_is_reported():
 
 
 def test_fit_gives_the_poisson_estimate():
-    model, counts = aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")}), [[1, 4], [0, 2], [3, 3]]
+    model, counts = (
+        aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")}),
+        [[1, 4], [0, 2], [3, 3]],
+    )
     fit = aj.fit(model, aj.Data(counts, [1, 2], start=0), {"c": aj.Free(10)}, method=aj.FSP({"X": 20}))
     assert (fit.params["c"], fit.standard_errors["c"]) == pytest.approx((1.5, 0.5), rel=1e-4)
 

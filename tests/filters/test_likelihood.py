@@ -37,7 +37,9 @@ def test_any_schedule_gives_the_joint_gaussian_density(seed):
     values = np.where(rng.random((3, 6)) < 0.2, np.nan, rng.normal(size=(3, 6)))
     times[1, 4:] = values[1, 4:] = np.nan
     alpha, sigma = 10 ** rng.uniform(-2, 4, 3), rng.uniform(0.5, 2)
-    found = aj.log_likelihood(OU, aj.Data(values, times, exposure=exposure), {"alpha": alpha, "sigma": sigma, "s": 0.1}, per_cell=True)
+    found = aj.log_likelihood(
+        OU, aj.Data(values, times, exposure=exposure), {"alpha": alpha, "sigma": sigma, "s": 0.1}, per_cell=True
+    )
     for cell in range(3):
         cov = ou_joint(alpha[cell], sigma, [], np.c_[times[cell] - exposure[cell], times[cell]]) + 0.01 * np.eye(6)
         assert found[cell] == pytest.approx(gaussian_log_density(values[cell], cov), rel=1e-7)
@@ -61,7 +63,9 @@ def test_the_closed_form_needs_no_distinct_or_moderate_rates(rates):
     wanted = lna_log_likelihood(
         [[1, -1, 0], [0, 1, -1]], lambda t, x: [5, a * x[0], b * x[1]], lambda t, x: x[1], 2, [3, 20], values, times, 1
     )
-    assert aj.log_likelihood(model, aj.Data(values, times, exposure=1), {"a": a, "b": b}) == pytest.approx(wanted, abs=1e-6)
+    assert aj.log_likelihood(model, aj.Data(values, times, exposure=1), {"a": a, "b": b}) == pytest.approx(
+        wanted, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", [aj.Integral, aj.Snapshot])
@@ -143,11 +147,15 @@ def test_correlated_noise_from_a_function():
 
 def test_vmap_jvp_and_hessian():
     data, steps = predation_data(), 1e-3 * np.eye(3)
-    ahead, behind = (np.array([predation_with_slopes(LOG_RATES + s, data)[1] for s in side * steps]) for side in (1, -1))
+    ahead, behind = (
+        np.array([predation_with_slopes(LOG_RATES + s, data)[1] for s in side * steps]) for side in (1, -1)
+    )
     np.testing.assert_allclose(jax.hessian(predation)(LOG_RATES, data), (ahead - behind) / 2e-3, rtol=5e-3)
     values, slopes = jax.vmap(predation_with_slopes, (0, None))(LOG_RATES + steps, data)
     np.testing.assert_allclose(slopes, ahead, rtol=1e-8)
-    assert jax.jvp(lambda x: predation(x, data), (LOG_RATES + steps[0],), (steps[1],))[1] == pytest.approx(ahead[0, 1] / 1e3)
+    assert jax.jvp(lambda x: predation(x, data), (LOG_RATES + steps[0],), (steps[1],))[1] == pytest.approx(
+        ahead[0, 1] / 1e3
+    )
     assert np.isfinite(values).all()
 
 
@@ -176,7 +184,9 @@ def test_new_values_of_the_same_shape_compile_nothing():
     aj.log_likelihood(TRANSLATION, data, TRANSLATION_TRUTH)
     other = aj.Data(np.where(data.values > 5, np.nan, data.values), 2 * data.times, exposure=1, cells=range(30))
     with counting_compilations() as compiled:
-        aj.log_likelihood(aj.catalog.translation_inhibition(), other, TRANSLATION_TRUTH | {"k": 1}, method=aj.LNA(rtol=1e-3))
+        aj.log_likelihood(
+            aj.catalog.translation_inhibition(), other, TRANSLATION_TRUTH | {"k": 1}, method=aj.LNA(rtol=1e-3)
+        )
     assert not compiled
 
 
@@ -187,7 +197,9 @@ def test_wild_rates_give_no_nan():
         assert np.isfinite(slopes).all()
 
 
-@pytest.mark.parametrize("change", [{"c_p": -1.0}, {"d_p": -0.1, "m0": 0.0}, {"m0": -1.0}, {"s": -0.1}, {"k": np.nan}, {"k": 0.0, "s": 0.0}])
+@pytest.mark.parametrize(
+    "change", [{"c_p": -1.0}, {"d_p": -0.1, "m0": 0.0}, {"m0": -1.0}, {"s": -0.1}, {"k": np.nan}, {"k": 0.0, "s": 0.0}]
+)
 def test_impossible_parameters(change):
     both = jax.value_and_grad(lambda params: aj.log_likelihood(TRANSLATION, translation_data(), params))
     value, slopes = both(TRANSLATION_TRUTH | change)

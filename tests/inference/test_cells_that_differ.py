@@ -16,13 +16,17 @@ DATA = level_data(VALUES)
 
 def marginal(mean, cv, noise):
     variance = np.log1p(cv**2)
-    law = stats.multivariate_normal(np.full(READINGS, np.log(mean) - variance / 2), variance + noise**2 * np.eye(READINGS))
+    law = stats.multivariate_normal(
+        np.full(READINGS, np.log(mean) - variance / 2), variance + noise**2 * np.eye(READINGS)
+    )
     return law.logpdf(VALUES)
 
 
 def test_a_fit_integrates_the_cells_out():
     fit = aj.fit(LOG_LEVEL, DATA, {"level": aj.Population(mean=aj.Free(1), cv=aj.Free(1)), "s": aj.Free(1)})
-    best = optimize.minimize(lambda u: -marginal(*np.exp(u)).sum(), [1, -1, -1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    best = optimize.minimize(
+        lambda u: -marginal(*np.exp(u)).sum(), [1, -1, -1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9}
+    )
     names = ("level_mean", "level_cv", "s")
     np.testing.assert_allclose([fit.params[name] for name in names], np.exp(best.x), rtol=1e-3)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
@@ -42,7 +46,9 @@ def test_sampling_needs_no_choice_of_parameterisation(noise):
     weights = np.exp(log_weights - log_weights.max())
     for name, grid in (("level_mean", means), ("level_cv", cvs)):
         row = posterior.summary().loc[name]
-        assert row["mean"] == pytest.approx(np.average(grid.ravel(), weights=weights), abs=4 * row["sd"] / np.sqrt(row["ess_bulk"]))
+        assert row["mean"] == pytest.approx(
+            np.average(grid.ravel(), weights=weights), abs=4 * row["sd"] / np.sqrt(row["ess_bulk"])
+        )
     left_out = -np.log(np.average(np.exp(-each_cell), weights=weights, axis=0)).sum()
     assert aj.compare([posterior])["elpd"].item() == pytest.approx(left_out, abs=0.5)
 
@@ -51,13 +57,17 @@ def test_a_gamma_population_is_the_gamma_distribution():
     target = aj.Target(LEVEL, DATA, {"level": aj.Population(mean=2, cv=aj.Free(1), family="gamma"), "s": 1})
     for cv in (0.7, 0.01):
         levels = 2 + cv * np.linspace(-1, 1, CELLS)
-        wanted = stats.norm.logpdf(VALUES, levels[:, None]).sum() + np.sum(stats.gamma.logpdf(levels, cv**-2, scale=2 * cv**2) + np.log(levels))
+        wanted = stats.norm.logpdf(VALUES, levels[:, None]).sum() + np.sum(
+            stats.gamma.logpdf(levels, cv**-2, scale=2 * cv**2) + np.log(levels)
+        )
         assert target.log_density(target.unconstrain({"level": levels, "level_cv": cv})) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
 def test_simulating_a_population(family):
-    levels = aj.simulate(LEVEL, {"level": aj.Population(3, 0.4, family), "s": 0}, [1], exposure=1, cells=4096).states[:, 0, 0]
+    levels = aj.simulate(LEVEL, {"level": aj.Population(3, 0.4, family), "s": 0}, [1], exposure=1, cells=4096).states[
+        :, 0, 0
+    ]
     assert (levels.mean(), levels.std()) == pytest.approx((3, 1.2), abs=0.08)
 
 
@@ -75,7 +85,9 @@ def test_separate_fits_and_a_bad_cell():
         fit = aj.fit(LEVEL, DATA, params, pooled=False)
     np.testing.assert_allclose(fit.params["level"], np.where(params["s"] < 0, np.nan, VALUES.mean(axis=1)), atol=1e-5)
     np.testing.assert_array_equal(fit.converged, params["s"] > 0)
-    assert fit.profile("level", cell="cell_2").interval == pytest.approx(VALUES[1].mean() + 1.96 * np.array([-0.15, 0.15]), abs=1e-3)
+    assert fit.profile("level", cell="cell_2").interval == pytest.approx(
+        VALUES[1].mean() + 1.96 * np.array([-0.15, 0.15]), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "laplace"])
@@ -84,7 +96,9 @@ def test_separate_posteriors_and_a_bad_cell(sampler):
     with pytest.warns(aj.InferenceWarning, match="cell_4") as caught:
         draws = aj.sample(LEVEL, DATA, params, pooled=False, sampler=sampler, progress=False).draws["level"]
     assert len(caught) == 1
-    np.testing.assert_allclose(draws.mean(axis=(0, 1)), np.where(params["s"] < 0, np.nan, VALUES.mean(axis=1) / 2), atol=0.012)
+    np.testing.assert_allclose(
+        draws.mean(axis=(0, 1)), np.where(params["s"] < 0, np.nan, VALUES.mean(axis=1) / 2), atol=0.012
+    )
     np.testing.assert_allclose(np.delete(draws.std(axis=(0, 1)), 3), 0.15 / np.sqrt(2), rtol=0.08)
 
 

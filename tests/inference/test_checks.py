@@ -14,7 +14,9 @@ def test_a_profile_interval_in_closed_form():
     profile = aj.fit(LEVEL, DATA, FLAT).profile("level", level=0.9)
     half_width = VALUES.std() * np.sqrt(np.expm1(stats.chi2.ppf(0.9, 1) / 30))
     assert profile.interval == pytest.approx((VALUES.mean() - half_width, VALUES.mean() + half_width), abs=2e-3)
-    np.testing.assert_allclose(profile.log_likelihood, -15 * np.log1p(((profile.values - VALUES.mean()) / VALUES.std()) ** 2), atol=1e-3)
+    np.testing.assert_allclose(
+        profile.log_likelihood, -15 * np.log1p(((profile.values - VALUES.mean()) / VALUES.std()) ** 2), atol=1e-3
+    )
 
 
 def test_a_flat_profile_is_open():
@@ -44,7 +46,9 @@ def test_prior_and_posterior_predictive_spreads():
     priors = {"level": dist.Normal(1, 3), "s": 2}
     before = aj.predictive(LEVEL, DATA, priors, draws=1000).values
     assert before.shape == (1000, 15, 2, 1)
-    assert (before.mean(), before.mean(axis=(1, 2)).std(), before.std(axis=(1, 2), ddof=1).mean()) == pytest.approx((1, 3, 2), abs=0.3)
+    assert (before.mean(), before.mean(axis=(1, 2)).std(), before.std(axis=(1, 2), ddof=1).mean()) == pytest.approx(
+        (1, 3, 2), abs=0.3
+    )
     after = aj.predictive(LEVEL, DATA, aj.sample(LEVEL, DATA, priors, sampler="laplace"), draws=1000).values
     assert after.mean(axis=(1, 2)).std() == pytest.approx(np.sqrt(2 * 4 / 30), rel=0.1)
     with pytest.raises(aj.ModelError, match="no proper prior"):
@@ -68,7 +72,10 @@ def test_fits_are_ranked_by_aic():
 def test_posteriors_are_ranked_by_leaving_one_cell_out():
     posterior = aj.sample(LEVEL, DATA, FLAT | {"s": 2}, progress=False)
     others = (VALUES.sum() - VALUES.sum(axis=1)) / 28
-    wanted = sum(stats.multivariate_normal([mean] * 2, 4 * np.eye(2) + 4 / 28).logpdf(cell) for mean, cell in zip(others, VALUES, strict=True))
+    wanted = sum(
+        stats.multivariate_normal([mean] * 2, 4 * np.eye(2) + 4 / 28).logpdf(cell)
+        for mean, cell in zip(others, VALUES, strict=True)
+    )
     assert aj.compare([posterior])["elpd"].item() == pytest.approx(wanted, abs=0.1)
     with pytest.raises(aj.ModelError, match="all from fit"):
         aj.compare([posterior, aj.fit(LEVEL, DATA, FLAT)])

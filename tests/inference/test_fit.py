@@ -14,9 +14,13 @@ VALUES = np.random.default_rng(0).normal(5, 2, (3, 20))
 VAGUE = {name: dist.Exponential(1e-4) for name in TRANSLATION_TRUTH}
 
 
-@pytest.mark.parametrize("optimizer", [None, "nelder-mead", optax.adam(0.01), optax.lbfgs()], ids=["default", "nm", "adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer", [None, "nelder-mead", optax.adam(0.01), optax.lbfgs()], ids=["default", "nm", "adam", "lbfgs"]
+)
 def test_maximum_likelihood_in_closed_form(optimizer):
-    fit = aj.fit(LEVEL, level_data(VALUES), {"level": aj.Free(-1, lower=-math.inf), "s": aj.Free(100)}, optimizer=optimizer)
+    fit = aj.fit(
+        LEVEL, level_data(VALUES), {"level": aj.Free(-1, lower=-math.inf), "s": aj.Free(100)}, optimizer=optimizer
+    )
     sd = VALUES.std()
     assert fit.converged
     assert fit.params == pytest.approx({"level": VALUES.mean(), "s": sd}, rel=1e-3)
@@ -31,7 +35,9 @@ def test_map_is_on_the_natural_scale_without_a_jacobian():
     assert fit.log_likelihood == pytest.approx(aj.log_likelihood(LEVEL, level_data(VALUES), fit.params))
 
 
-@pytest.mark.parametrize("prior", [dist.Normal(0, 1e5), dist.Uniform(0, 1e4), dist.HalfCauchy(1e3), aj.Free(-5, -9, 50)])
+@pytest.mark.parametrize(
+    "prior", [dist.Normal(0, 1e5), dist.Uniform(0, 1e4), dist.HalfCauchy(1e3), aj.Free(-5, -9, 50)]
+)
 def test_wide_priors_of_any_support(prior):
     fit = aj.fit(LEVEL, level_data(VALUES), {"level": prior, "s": 2})
     assert fit.params["level"] == pytest.approx(VALUES.mean(), rel=1e-4)
@@ -50,7 +56,9 @@ def test_vague_priors_find_the_optimum_for_every_seed_and_compile_once():
 
 def test_the_real_hes1_cells():
     model = model_of("-> P; c\nP -> ; d*P", "stationary", "k*P", 7)
-    fit = aj.fit(model, aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5), dict.fromkeys("cdk", aj.Free(1)))
+    fit = aj.fit(
+        model, aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5), dict.fromkeys("cdk", aj.Free(1))
+    )
     assert fit.log_likelihood == pytest.approx(-7189.2711, abs=1e-3)
     assert fit.params == pytest.approx({"c": 0.6014, "d": 0.3185, "k": 119.77}, rel=1e-3)
     assert fit.standard_errors == pytest.approx({"c": 0.162, "d": 0.037, "k": 14.3}, rel=0.01)

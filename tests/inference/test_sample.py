@@ -18,7 +18,10 @@ def test_the_posterior_of_a_normal_sample(sampler):
     assert level.shape == (4, 2000)
     spread, levels = VALUES.std(ddof=1), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     allowed = 4 * np.sqrt(levels * (1 - levels) / posterior.summary()[["ess_bulk", "ess_tail"]].min().min())
-    for uniform in (stats.t.cdf(level, 11, VALUES.mean(), spread / np.sqrt(12)), stats.chi2.cdf(11 * spread**2 / sd**2, 11)):
+    for uniform in (
+        stats.t.cdf(level, 11, VALUES.mean(), spread / np.sqrt(12)),
+        stats.chi2.cdf(11 * spread**2 / sd**2, 11),
+    ):
         assert (np.abs((uniform[..., None] < levels).mean(axis=(0, 1)) - levels) < allowed).all()
 
 
@@ -56,7 +59,9 @@ def test_a_posterior_widens_the_bands():
     np.testing.assert_allclose(paths.sd, posterior.draws["level"].std(), rtol=0.1)
 
 
-@pytest.mark.parametrize("options", [{"sampler": "gibbs"}, {"chains": 0}, {"draws": 1.5}, {"warmup": -1}, {"target_acceptance": 1}])
+@pytest.mark.parametrize(
+    "options", [{"sampler": "gibbs"}, {"chains": 0}, {"draws": 1.5}, {"warmup": -1}, {"target_acceptance": 1}]
+)
 def test_bad_settings(options):
     with pytest.raises(aj.ModelError, match=next(iter(options))):
         aj.sample(LEVEL, level_data(VALUES), FLAT, **options)
@@ -73,12 +78,22 @@ def assert_published(posterior, published):
 def test_the_published_translation_posterior():
     data = aj.read(shared("data/folia2018/translation_integrated.csv"), exposure=0.5)
     posterior = aj.sample(TRANSLATION, data, dict.fromkeys(TRANSLATION_TRUTH, dist.Exponential(1e-4)), progress=False)
-    published = {"c_p": (196.9, 25.6), "d_p": (0.9974, 0.0433), "s": (0.0995, 0.0093), "k": (0.0312, 0.0039), "m0": (392.6, 49.1)}
+    published = {
+        "c_p": (196.9, 25.6),
+        "d_p": (0.9974, 0.0433),
+        "s": (0.0995, 0.0093),
+        "k": (0.0312, 0.0039),
+        "m0": (392.6, 49.1),
+    }
     assert_published(posterior, published)
 
 
 def test_the_published_lotka_volterra_posterior():
     data = aj.read(shared("data/folia2018/lotka_volterra_integrated.csv"), exposure=2)
     published = {"theta1": (0.4939, 0.0054), "theta2": (0.002491, 0.000052), "theta3": (0.2978, 0.0105)}
-    params = dict.fromkeys(published, dist.Gamma(2, 10)) | {"s": 3, "prey0": 9.506573338471306, "predator0": 99.99020402165695}
+    params = dict.fromkeys(published, dist.Gamma(2, 10)) | {
+        "s": 3,
+        "prey0": 9.506573338471306,
+        "predator0": 99.99020402165695,
+    }
     assert_published(aj.sample(PREDATION, data, params, progress=False), published)

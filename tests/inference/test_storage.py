@@ -22,14 +22,38 @@ STORED = Path(__file__).parent / "stored"
 
 def test_a_fit_comes_back_whole(tmp_path):
     network = aj.ReactionNetwork("make: -> P; rate\nP -> ; d*P\nrate := cell*u\nd = 0.5; P = 2*cell")
-    model = aj.Model(network, observe={"a/b": aj.Integral("P", aj.noise.Camera("max(g, 0.1)", 1)), "spot": aj.Snapshot("P", aj.noise.Normal(2))})
+    model = aj.Model(
+        network,
+        observe={
+            "a/b": aj.Integral("P", aj.noise.Camera("max(g, 0.1)", 1)),
+            "spot": aj.Snapshot("P", aj.noise.Normal(2)),
+        },
+    )
     values = {"spot": [[21, np.nan, 20], [8, 11]], "a/b": [[10.2, 9.7, 10.5], [5.1, 4.6]]}
-    data = aj.Data(values, [[1, 2, 3], [1.5, 2.5]], exposure=0.5, start=0, inputs={"u": aj.Input([0, 2], [1, 1.1])}, cells=["<b>", "Zelle ü"])
-    fit = aj.fit(model, data, {"cell": aj.PerCell(dist.TruncatedNormal(8, 5, low=0)), "g": [0.2, 0.3]}, method=aj.LNA(rtol=1e-5), seed=7)
+    data = aj.Data(
+        values,
+        [[1, 2, 3], [1.5, 2.5]],
+        exposure=0.5,
+        start=0,
+        inputs={"u": aj.Input([0, 2], [1, 1.1])},
+        cells=["<b>", "Zelle ü"],
+    )
+    fit = aj.fit(
+        model,
+        data,
+        {"cell": aj.PerCell(dist.TruncatedNormal(8, 5, low=0)), "g": [0.2, 0.3]},
+        method=aj.LNA(rtol=1e-5),
+        seed=7,
+    )
     fit.save(tmp_path / "fit.nc")
     loaded = aj.load(tmp_path / "fit.nc")
     assert loaded.summary().equals(fit.summary())
-    assert (repr(loaded), repr(loaded.data), repr(loaded.method), loaded.model) == (repr(fit), repr(data), repr(fit.method), model)
+    assert (repr(loaded), repr(loaded.data), repr(loaded.method), loaded.model) == (
+        repr(fit),
+        repr(data),
+        repr(fit.method),
+        model,
+    )
     assert loaded.priors["cell"].prior.log_prob(3.0) == fit.priors["cell"].prior.log_prob(3.0)
     assert aj.log_likelihood(loaded.model, loaded.data, loaded.params) == pytest.approx(fit.log_likelihood)
     assert os.listdir(tmp_path) == ["fit.nc"]
@@ -149,7 +173,9 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     }
     reached = []
     for fatal_write, when in [(3, "before"), (4, "midway"), (9, "before")]:
-        child = subprocess.run([sys.executable, "-c", KILLED_RUN, path, str(fatal_write), when], env=environment, check=False)
+        child = subprocess.run(
+            [sys.executable, "-c", KILLED_RUN, path, str(fatal_write), when], env=environment, check=False
+        )
         assert child.returncode == -signal.SIGKILL
         reached.append(json.loads(str(np.load(path)["header"]))["done"])
     assert reached[0] < reached[1] < 300 < reached[2] < 1300
@@ -170,7 +196,7 @@ def test_ctrl_c_keeps_the_draws_and_another_run_is_refused(tmp_path, monkeypatch
         partial = aj.sample(LEVEL, DATA, FLAT, checkpoint=path, progress=False)
     before = path.read_bytes()
     others = {
-        "data": (LEVEL, level_data(DATA.values + 1e-6), FLAT),
+        "data": (LEVEL, level_data(DATA.values[..., 0] + 1e-6), FLAT),
         "model": (LEVEL.ignoring_aggregation(), DATA, FLAT),
         "set of priors": (LEVEL, DATA, FLAT | {"s": dist.HalfNormal(3)}),
     }

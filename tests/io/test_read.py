@@ -58,6 +58,7 @@ FORMS = {
     "rows": "time,0.5,1,1.5\na,1200.5,3.25,5\nb,2,,-6\n",
     "rows with units": "A title\ncell,0.5 h,1 h,1.5 h\na,1200.5,3.25,5\nb,2,,-6\n",
     "long": LONG,
+    "long with totals": LONG + "Total,5,1204.75\n",
     "long unsorted": "light,t,Cell\n-6,1.5,b\n5,1.5,a\n2,0.5,b\n1200.5,0.5,a\n3.25,1,a\n",
 }
 
@@ -75,7 +76,14 @@ def test_tables_with_no_header_or_no_times(read):
 
 
 def test_workbooks_and_frames(tmp_path):
-    rows = [["A title"], [], ["time", "a", "b"], [datetime.time(0, 30), 1200.5, 2], [datetime.time(1), "3.25", None], [datetime.time(1, 30), 5, -6]]
+    rows = [
+        ["A title"],
+        [],
+        ["time", "a", "b"],
+        [datetime.time(0, 30), 1200.5, 2],
+        [datetime.time(1), "3.25", None],
+        [datetime.time(1, 30), 5, -6],
+    ]
     book = openpyxl.Workbook()
     book.active.append(["Notes", 1])
     sheet, old = book.create_sheet("cells"), xlwt.Workbook()
@@ -87,7 +95,14 @@ def test_workbooks_and_frames(tmp_path):
     book.save(tmp_path / "new.xlsx")
     old.save(tmp_path / "old.xls")
     frame = pd.DataFrame({"time": TIMES, "a": VALUES[0], "b": VALUES[1]})
-    for source in (tmp_path / "new.xlsx", tmp_path / "old.xls", frame, frame.set_index("time"), frame.set_index("time").T, frame.melt("time")):
+    for source in (
+        tmp_path / "new.xlsx",
+        tmp_path / "old.xls",
+        frame,
+        frame.set_index("time"),
+        frame.set_index("time").T,
+        frame.melt("time"),
+    ):
         assert_usual(aj.read(source))
     book.copy_worksheet(sheet)
     book.save(tmp_path / "new.xlsx")
@@ -114,13 +129,20 @@ def test_clocks_and_dates(read, times, hours):
 
 @pytest.mark.parametrize(("stamp", "shift"), [("start", 20), ("middle", 10), ("end", 0)])
 def test_stamps_move_to_the_windows_end(read, stamp, shift):
-    np.testing.assert_allclose(read(WIDE, time_scale=60, exposure=20, stamp=stamp).times[0], np.array([30, 60, 90]) + shift)
+    np.testing.assert_allclose(
+        read(WIDE, time_scale=60, exposure=20, stamp=stamp).times[0], np.array([30, 60, 90]) + shift
+    )
 
 
 def test_several_channels(read):
     wide = read("t,g1,r1,g2,r2\n1,1,2,3,4\n2,5,6,7,8\n", columns={"green": "g*", "red": ["r1", "r2"]})
     long = read("cell,t,green,red\n1,1,1,2\n1,2,5,6\n2,1,3,4\n2,2,7,8\n", value=["green", "red"])
-    rows = [f"{cell + 1},{t + 1},{name},{wide.values[cell, t, c]}" for cell in (0, 1) for t in (0, 1) for c, name in enumerate(wide.channels)]
+    rows = [
+        f"{cell + 1},{t + 1},{name},{wide.values[cell, t, c]}"
+        for cell in (0, 1)
+        for t in (0, 1)
+        for c, name in enumerate(wide.channels)
+    ]
     for data in (wide, long, read("\n".join(["cell,t,channel,value", *rows]))):
         assert data.channels == ("green", "red")
         np.testing.assert_array_equal(data.values, [[[1, 2], [5, 6]], [[3, 4], [7, 8]]])
@@ -147,7 +169,9 @@ def test_background_is_kept_apart(read):
     np.testing.assert_array_equal(groups["b"].subtract_background(0).values[:, 0, 0], [19])
     with pytest.raises(aj.DataError, match="already subtracted"):
         data.subtract_background().subtract_background()
-    np.testing.assert_array_equal(read("cell,t,y,bg\n1,1,5,1\n1,2,6,2\n2,1,7,4\n").subtract_background().values[:, 0, 0], [4, 3])
+    np.testing.assert_array_equal(
+        read("cell,t,y,bg\n1,1,5,1\n1,2,6,2\n2,1,7,4\n").subtract_background().values[:, 0, 0], [4, 3]
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,11 @@ def document(law, level=3, reversible=False):
         parameter.setId(name), parameter.setValue(value), parameter.setConstant(False)
     reaction = model.createReaction()
     reaction.setId("flip"), reaction.setReversible(reversible), reaction.setFast(False)
-    for reference, name in ((reaction.createReactant(), "A"), (reaction.createReactant(), "Source"), (reaction.createProduct(), "B")):
+    for reference, name in (
+        (reaction.createReactant(), "A"),
+        (reaction.createReactant(), "Source"),
+        (reaction.createProduct(), "B"),
+    ):
         reference.setSpecies(name), reference.setStoichiometry(1), reference.setConstant(True)
     reaction.createKineticLaw().setMath(formula(law))
     return document
@@ -54,7 +58,11 @@ def test_a_reversible_law_is_split_and_so_has_binomial_noise(load, law, level):
 def test_functions_rules_assignments_and_local_parameters(load, level):
     source = document("twice(kf)*A*speed", level)
     model = source.getModel()
-    function, rule, assignment = model.createFunctionDefinition(), model.createAssignmentRule(), model.createInitialAssignment()
+    function, rule, assignment = (
+        model.createFunctionDefinition(),
+        model.createAssignmentRule(),
+        model.createInitialAssignment(),
+    )
     function.setId("twice"), function.setMath(formula("lambda(x, 2*x)"))
     speed = model.createParameter()
     speed.setId("speed"), speed.setConstant(False)

@@ -44,7 +44,9 @@ def test_pulses_that_cannot_be_solved_for_are_found_numerically():
     def birth(t, lib=np):
         return 4 + 900 * lib.exp(-(((t - 2.77) / 0.004) ** 2))
 
-    coded = aj.ReactionNetwork.from_function(["X"], [[1, -1]], lambda t, x, p: jnp.array([birth(t, jnp), p["d"] * x[0]]))
+    coded = aj.ReactionNetwork.from_function(
+        ["X"], [[1, -1]], lambda t, x, p: jnp.array([birth(t, jnp), p["d"] * x[0]])
+    )
     model = aj.Model(coded, initial={"X": 10}, observe={"y": aj.Integral("X", aj.noise.Normal(2))})
     assert aj.log_likelihood(model, DATA, {"d": 0.4}) == pytest.approx(expected(birth, [2.77]), abs=1e-3)
     periodic = birth_death("4 + 900*exp(-1e5*sin(t)^2)")
@@ -56,7 +58,9 @@ def test_the_slope_in_a_switch_time_even_on_a_window_edge():
     model = birth_death("piecewise(12, t < when, 2)")
     both = jax.jit(jax.value_and_grad(lambda when: aj.log_likelihood(model, DATA, {"when": when})))
     for when in (3.3, 4.0, 4.5):
-        early, exact, late = (expected(lambda t, s=s: 12 if t < s else 2, [s]) for s in (when - 1e-4, when, when + 1e-4))
+        early, exact, late = (
+            expected(lambda t, s=s: 12 if t < s else 2, [s]) for s in (when - 1e-4, when, when + 1e-4)
+        )
         value, slope = both(when)
         assert value == pytest.approx(exact, abs=1e-3)
         assert slope == pytest.approx((late - early) / 2e-4, rel=2e-3)

@@ -23,7 +23,11 @@ def assert_agrees(model, data, params, exact_method, at):
 
 
 def test_it_agrees_with_the_master_equation_under_a_constraint():
-    model = aj.Model(aj.ReactionNetwork("-> X; 3\n2 X -> ; 0.2*X*(X - 1)"), initial={"X": 2}, observe={"y": aj.Snapshot("3*X", aj.noise.Poisson())})
+    model = aj.Model(
+        aj.ReactionNetwork("-> X; 3\n2 X -> ; 0.2*X*(X - 1)"),
+        initial={"X": 2},
+        observe={"y": aj.Snapshot("3*X", aj.noise.Poisson())},
+    )
     data = aj.Data([4, 14, 9], [1, 2, 3], start=0, constraints=[aj.Constraint("0.3*(X - 2)^2", 0.5, 1.7, steps=4)])
     assert_agrees(model, data, {}, aj.FSP({"X": 25}), [0.7, 2, 2.5])
 

@@ -20,7 +20,9 @@ def assert_moments(draws, mean, variance):
 @pytest.mark.parametrize("simulator", ["gillespie", "tau_leap", "langevin", "lna"])
 def test_birth_and_death_with_its_integral(simulator):
     network = aj.ReactionNetwork("-> X; 60\nX -> ; 1.5*X")
-    model = aj.Model(network, initial="stationary", observe={"sum": aj.Integral("X"), "spot": aj.Snapshot("X", aj.noise.Normal(3))})
+    model = aj.Model(
+        network, initial="stationary", observe={"sum": aj.Integral("X"), "spot": aj.Snapshot("X", aj.noise.Normal(3))}
+    )
     result = aj.simulate(model, {}, [1, 3], exposure=0.8, cells=CELLS, simulator=simulator)
     # Its covariances are those of an Ornstein-Uhlenbeck process.
     cov = ou_joint(1.5, np.sqrt(120), [3], [[0.2, 1], [2.2, 3]])
@@ -50,7 +52,11 @@ def test_gillespie_has_the_exact_law_under_a_switch_and_a_step_input():
 
 
 def test_the_integral_is_exact_along_the_path():
-    model = aj.Model(aj.ReactionNetwork("X -> ; X"), initial={"X": 1}, observe={"life": aj.Integral("X"), "square": aj.Integral("2*t*X")})
+    model = aj.Model(
+        aj.ReactionNetwork("X -> ; X"),
+        initial={"X": 1},
+        observe={"life": aj.Integral("X"), "square": aj.Integral("2*t*X")},
+    )
     life, square = aj.simulate(model, {}, [50], exposure=50, cells=CELLS).data.values[:, 0].T
     assert stats.kstest(life, "expon").pvalue > 1e-3
     np.testing.assert_allclose(square, life**2, rtol=1e-9)
@@ -71,7 +77,9 @@ def test_multiplicative_noise_follows_itos_rule():
 
 def test_a_stationary_start_keeps_one_gene_copy():
     params = {"k_on": 0.3, "k_off": 0.9, "k_R": 8, "gamma_R": 1, "k_P": 1, "gamma_P": 1, "k": 1, "s": 0}
-    off, on, mrna, _ = aj.simulate(aj.catalog.two_state_promoter(), params, [0.01], exposure=0.01, cells=CELLS).states[:, 0].T
+    off, on, mrna, _ = (
+        aj.simulate(aj.catalog.two_state_promoter(), params, [0.01], exposure=0.01, cells=CELLS).states[:, 0].T
+    )
     np.testing.assert_array_equal(off + on, 1)
     assert_moments(on, 0.25, 0.1875)
     assert_moments(mrna, 2, 2 * (1 + 8 * 0.75 / 2.2))
