@@ -42,20 +42,19 @@ def two_state_gene() -> None:
     """Moment closure against FSP for 20 cells of a two-state gene, read every 50 s with log-normal noise."""
     params = {"c1": 0.02, "c2": 0.03, "c3": 1, "c4": 0.05, "c5": 0.005, "c6": 0.02, "sigma": 0.2}
     times = np.arange(50.0, 601, 50)
-    values = aj.simulate(GENE_MODEL, params, times, cells=20).data.values
-    data = aj.Data(np.where(values > 0, values, np.nan), times, start=0)  # log-normal noise has no density at zero
-    rows = []
+    data, rows = aj.simulate(GENE_MODEL, params, times, cells=20).data, []
     for verb in (aj.filter, aj.smooth):
         exact = verb(GENE_MODEL, data, params, method=aj.FSP({"M": 75, "P": 560}))
         ours = verb(GENE_MODEL, data, params, method=aj.MomentClosure())
-        rows.append(
-            (
-                verb.__name__,
-                *(np.sqrt(np.mean(_gaps(ours, exact, name) ** 2)) for name in "MP"),
-                f"{exact.diagnostics['truncation'].max():.0e}",
-            )
+        gaps, variances = (ours.mean - exact.mean)[..., 2:] ** 2, exact.sd[..., 2:] ** 2
+        is_counted = exact.mean[..., 3] > 20
+        pooled, each = (
+            gaps.sum(axis=(0, 1)) / variances.sum(axis=(0, 1)),
+            (gaps[is_counted] / variances[is_counted]).mean(axis=0),
         )
-    table(["verb", "mRNA: RMS gap in sd", "protein", "largest truncation"], rows)
+        rows.append((verb.__name__, *np.sqrt([*pooled, *each]), f"{exact.diagnostics['truncation'].max():.0e}"))
+    header = ["mRNA: RMS gap over RMS sd", "protein", "mRNA: RMS of gap over sd, above 20 proteins", "protein"]
+    table(["verb", *header, "largest truncation"], rows)
 
 
 def yeast() -> None:

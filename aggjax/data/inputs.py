@@ -52,12 +52,12 @@ def select_input(signal: Input, index: Any) -> Input:
     return Input(select_rows(signal.times, index), select_rows(signal.values, index), signal.interpolation)
 
 
-def input_at(signal: Input, cell: int, times: np.ndarray) -> np.ndarray:
+def input_at(signal: Input, cell: int, times: np.ndarray, slack: float) -> np.ndarray:
     knots, levels = signal.times[cell % len(signal.times)], signal.values[cell % len(signal.values)]
     if signal.interpolation == "linear":
         return np.interp(times, knots, levels)
     # A jump at 0.3 has happened by a time stamp of 0.1 + 0.2, and the other way round.
-    return levels[np.maximum(np.searchsorted(knots - 1e-13 * np.abs(knots), times, side="right") - 1, 0)]
+    return levels[np.maximum(np.searchsorted(knots - slack, times, side="right") - 1, 0)]
 
 
 def checked_inputs(inputs: Mapping[str, Input] | None, cells: int, start: np.ndarray) -> dict[str, Input]:

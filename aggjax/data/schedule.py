@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .inputs import Input, input_at, rows_of
 from .windows import Windows, rounding
 
+_FEW_LEVELS = 32
+_ROUNDING = 1e-12  # of the largest time stamp
+
 PerSegment = Float[Array, "*segments lanes"]
 
 
@@ -31,6 +34,7 @@ class Schedule(NamedTuple):
     # Lengths mostly repeat or alternate, so what is computed from one can be kept in two slots.
     slot: Int[Array, "*segments 1"]
     is_new: Bool[Array, "*segments 1"]  # the slot holds another length, or other inputs
+    busy_inputs: dict[str, None]  # those with many levels; only the keys matter, and they are known when compiling
 
     @property
     def end(self) -> PerSegment:
@@ -63,7 +67,12 @@ def build_schedule(
     columns = [_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
     slot, is_new = _slots(schedule)
-    return schedule._replace(slot=slot, is_new=is_new), np.stack([cut.requested for cut in cuts], axis=-1)
+    busy = dict.fromkeys(
+        name for name, levels in schedule.levels.items() if len(np.unique(levels, axis=0)) > _FEW_LEVELS
+    )
+    return schedule._replace(slot=slot, is_new=is_new, busy_inputs=busy), np.stack(
+        [cut.requested for cut in cuts], axis=-1
+    )
 
 
 @jax.jit
@@ -123,7 +132,7 @@ def _snapped(points: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A point that differs from a time stamp by rounding alone is that stamp."""
     if not len(times):
         return points
-    slack = 1e-13 * np.abs(times).max()
+    slack = _ROUNDING * np.abs(times).max()
     nearest = times[np.minimum(np.searchsorted(times, points - slack), len(times) - 1)]
     return np.where(np.abs(nearest - points) <= slack, nearest, points)
 
@@ -135,15 +144,16 @@ def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> 
     reading, exposure = np.full(count, -1, np.int32), np.ones(count)
     closing = np.searchsorted(cut.ends, cut.times)
     reading[closing], exposure[closing] = cut.readings, np.nan_to_num(cut.times - cut.openings, nan=1.0)
-    levels = {name: input_at(signal, cell, start) for name, signal in inputs.items()}
-    closing_levels = {name: input_at(signal, cell, end) for name, signal in inputs.items()}
+    slack = _ROUNDING * np.abs(cut.times).max(initial=0)
+    levels = {name: input_at(signal, cell, start, slack) for name, signal in inputs.items()}
+    closing_levels = {name: input_at(signal, cell, end, slack) for name, signal in inputs.items()}
     slopes = {
         name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0)
         for name, signal in inputs.items()
         if signal.interpolation == "linear"
     }
     opens, unset = np.isin(start, cut.openings), np.empty(0)
-    return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset])
+    return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset, {}])
 
 
 def _slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

@@ -72,7 +72,7 @@ def sharded(
         ]
         return jax.make_array_from_process_local_data(NamedSharding(mesh, across_devices(local.ndim)), local)
 
-    schedule = schedule.padded(int(lengths.max()))
+    schedule = schedule.padded(int(lengths.max()))._replace(busy_inputs=schedule.busy_inputs if len(hosts) == 1 else {})
     spread = jax.tree.map(lambda field: placed(field, has_own_times.any()), schedule)
     spread = spread._replace(slot=placed(schedule.slot, False), is_new=placed(schedule.is_new, False))
     return Shards(Placement(mesh, len(hosts), slots, occupants), spread, placed(series_of(values, schedule), True))

@@ -18,6 +18,7 @@ from ..model.binding import Params
 from ..model.model import Model
 from ..propagation.driver import Cells, in_blocks
 from ..propagation.initial import initial_moments
+from ..propagation.lanes import rows
 from ..propagation.lattice import Lattice, lattice_of
 from ..propagation.master import Crossed, Master
 from ..propagation.state import Context
@@ -116,9 +117,14 @@ def _initial(master: Master, context: Context, lanes: int) -> Crossed:
     below = jnp.floor(mean)
     shared = jnp.where(x == below, 1 - (mean - below), jnp.where(x == below + 1, mean - below, 0 * mean))
     values = functools.reduce(jnp.multiply, jnp.where(variance > 0, rounded, shared))
-    mass = values.sum(axis=0)
     if not model._is_stationary:
+        mass = values.sum(axis=0)
         return Crossed(values / mass[None], jnp.log(mass), 1 - mass)
+    # The lattice may span several conserved totals, of which the declared amounts fix one.
+    origin = jnp.round(rows(model._start.values(context.scope(context.segment.start)), (lanes,)))
+    off_totals = jnp.einsum("as,snl->anl", model.dynamics._conserved(), x - origin[:, None])
+    values = jnp.where((jnp.abs(off_totals) < 1e-3).all(axis=0), values, 0.0)
+    mass = values.sum(axis=0)
     unconstrained = context._replace(model=model._changed(_integrands=model._formulas([])))
     length = _SETTLING_TIMES / relaxation_rates(context, mean[:, 0])[0]
     settled = master.cross(unconstrained.frozen(length), values / mass[None])

@@ -14,14 +14,14 @@ from ..errors import ModelError, positive_number, whole_number
 from ..model.binding import Params
 from ..model.model import Model
 from ..propagation.driver import Cells, Effort, over_cells
-from ..propagation.exact import is_exact
+from ..propagation.exact import is_worth_solving_exactly
 from ..propagation.state import Context, Propagator
 from .method import Method, Paths, Request
 from .scan import Filter
 from .sensitivities import forward_differentiable
 from .smoother import keep, paths_of, smoothed
 
-RTOL, ATOL, MAX_STEPS = 2e-4, 1e-10, 2048
+RTOL, ATOL, MAX_STEPS = 1e-4, 1e-10, 2048
 
 
 def checked_effort(solver: Any, rtol: float, atol: float, max_steps: int) -> Effort:
@@ -73,7 +73,7 @@ class GaussianMethod(Method):
         return self._with(max(effort.rtol / 100, floor), 4 * effort.explicit_steps, 4 * effort.stiff_steps)
 
     def _shortcut(self, model: Model, cells: Cells) -> Self:
-        if self._effort.solver is not None or is_exact(Context(model, cells.params, cells.schedule)):
+        if self._effort.solver is not None or is_worth_solving_exactly(Context(model, cells.params, cells.schedule)):
             return self
         return self._with(self._effort.rtol, self._effort.explicit_steps, None)
 

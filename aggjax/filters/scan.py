@@ -44,6 +44,9 @@ class Filter(NamedTuple):
         ) -> tuple[tuple[Moments, Any, Array], Any]:
             (state, memory, score), (segment, values) = carry, item
             context = Context(model, cells.params, segment, closure=self.closure)
+            if segment.levels:  # an input of zero at the start can hide a negative rate constant
+                is_possible = model.dynamics._has_possible_constants(context.scope(segment.start + segment.length / 2))
+                state = state._replace(mean=state.mean + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, -1)))
             before, memory = propagator.cross(context, state.opened(segment.opens, species), memory)
             update = self.update(context, before, values)
             score = total([score, *(innovation.score for innovation in update.innovations)])

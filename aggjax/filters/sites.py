@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from ..data.schedule import Schedule
@@ -67,6 +68,10 @@ def site_update(context: Context, state: Moments, item: tuple[Array, Schedule, l
 def _fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, value: Lanes) -> tuple[Innovation, Site]:
     noise, seen = reading.noise, ~jnp.isnan(value)
     assert noise is not None
+    # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just above.
+    value = jnp.where(
+        (value == 0) & noise._is_multiplicative, 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1])), value
+    )
     value, settings = jnp.where(seen, value, 1.0), [jnp.reshape(each, (1, -1)) for each in reading.noise_settings]
     width = noise._variance(value, jnp.zeros(()), *reading.noise_settings) + 1e-3 * reading.signal(state)[1]
     tilt = functools.partial(by_smooth_likelihood, peak=value, width=width)

@@ -1,6 +1,8 @@
 """Whether draws can be trusted."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -23,6 +25,17 @@ def _statistics(draws: Float[Array, "chains draws columns"]) -> dict[str, Array]
     from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 
     return jax.vmap(lambda x: {"ess_bulk": ess_bulk(x), "ess_tail": ess_tail(x), "r_hat": rhat(x)}, in_axes=2)(draws)
+
+
+@contextlib.contextmanager
+def compiled_meanwhile(chains: int, draws: int) -> Iterator[None]:
+    """Compiles the statistics on another core, while the likelihood is being traced on this one."""
+    import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
+
+    with ThreadPoolExecutor(1) as pool:
+        if draws >= _FEWEST_DRAWS:
+            pool.submit(_statistics, np.zeros((chains, draws, _COLUMNS_PER_CALL), jax.numpy.result_type(float)))
+        yield
 
 
 def convergence_statistics(draws: Draws) -> Statistics:

@@ -12,6 +12,7 @@ from ..filters.method import Method
 from ..model.binding import bound, with_defaults
 from ..model.model import Model
 from ..randomness import Seed, as_key
+from .differences import with_sound_gradient
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
 from .parameters import Free, PerCell, Population, is_inferred
@@ -70,7 +71,9 @@ def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.
     if objective.local:
         return _from_tied_cells(problem, Joint(target, jacobian), rng)
     found = _checked(search(objective, rng), objective)
-    return Start(objective.using(problem.method._fine()), found.points[:, 0], found)
+    return Start(
+        with_sound_gradient(objective.using(problem.method._fine()), found.points[:, 0]), found.points[:, 0], found
+    )
 
 
 def _checked(found: Found, objective: Objective) -> Found:

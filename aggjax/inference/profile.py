@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import ModelError, listed, suggestion, warn
+from .differences import with_sound_gradient
 from .locate import Problem
 from .marginal import Marginal
 from .objective import Joint, Objective
@@ -46,15 +48,18 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
         np.clip(np.asarray(target.unconstrain(estimates), float), -1e9, 1e9),
         Joint(target._using(problem.method._fine()), False),
     )
-    objective: Objective = Marginal(joint, start) if target._families else joint
+    objective: Objective = Marginal(joint, start) if target._families else with_sound_gradient(joint, start[None])
     optimum = polished(objective, start[None, : len(joint.shared) if target._families else None])
     critical = norm.ppf((1 + level) / 2)
     sides = [_walk(optimum, coordinate, direction, critical, unknown.is_real) for direction in (-1, 1)]
     positions, rises = np.concatenate([sides[0][0][:, :0:-1], sides[1][0]], axis=1)
     if rises.min() < -0.05:
         warn(f"The profile of {name!r} found a fit {-rises.min():.2g} log units better. Fit again with another seed.")
-    ends = sorted(float(unknown.transform(np.float64(end))) for _, end in sides)
-    values = np.asarray(unknown.transform(positions))
+    # A per-cell prior may have its own bounds in each cell.
+    own = (coordinate - len(target._shared)) % len(problem.data)
+    spots = np.tile(np.r_[sides[0][1], sides[1][1], positions][:, None], len(problem.data))
+    natural = np.asarray(jax.vmap(unknown.transform)(spots))[:, own]
+    ends, values = sorted(natural[:2].tolist()), natural[2:]
     order = np.argsort(values)
     return Profile(name, level, (ends[0], ends[1]), values[order], -rises[order])
 

@@ -19,7 +19,13 @@ from ..randomness import Seed, as_key, generator
 from .chains import Plan, continued, first_run
 from .checkpoint import Checkpoint, State
 from .concerns import concerns_about, in_cells, method_concerns
-from .diagnostics import Statistics, convergence_concerns, convergence_statistics, transition_concerns
+from .diagnostics import (
+    Statistics,
+    compiled_meanwhile,
+    convergence_concerns,
+    convergence_statistics,
+    transition_concerns,
+)
 from .identifiability import examine
 from .importance import WORST_PARETO_K, importance_draws
 from .kernels import KERNELS
@@ -82,9 +88,10 @@ def sample(
         size = target.size if problem.pooled else len(target._local)
         plan = _plan(sampler, problem.pooled, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan)
-        with tqdm(
+        bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
-        ) as bar:
+        )
+        with bar, compiled_meanwhile(chains, draws):
             state = _run_chains(problem, target, key, plan, store, bar)
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": plan.kernel.target_acceptance}
         posterior = _from_chains(problem, target, plan, state, settings)

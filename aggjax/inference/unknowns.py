@@ -88,7 +88,8 @@ def _start_of(free: Free) -> float:
 
 @jax.jit
 def _log_density(unknown: Unknown, grid: Float[Array, " points"]) -> Float[Array, " points"]:
-    densities = jax.vmap(lambda position: jnp.atleast_1d(unknown.log_prior(position, 1.0)))(grid)
+    shape = unknown.prior.batch_shape or (1,)
+    densities = jax.vmap(lambda position: unknown.log_prior(jnp.broadcast_to(position, shape), 1.0))(grid)
     return jax.nn.logsumexp(jnp.where(jnp.isfinite(densities), densities, -jnp.inf), axis=1)
 
 

@@ -23,8 +23,8 @@ def check_model(model: Any) -> None:
 
 def check_inputs(model: Model, inputs: Collection[str]) -> None:
     for name in inputs:
-        if name in model.species:
-            raise DataError(f"Input {name!r} has the name of a species. Rename one of them.")
+        if name in model.species or name in dict(model.dynamics._shorthands):
+            raise DataError(f"Input {name!r} has the name of a species or a shorthand. Rename one of them.")
 
 
 def check_exposure(model: Model, has_exposure: bool) -> None:

@@ -62,6 +62,15 @@ class Dynamics(eqx.Module):
         """An orthonormal basis of the changes that conservation laws allow."""
         return np.eye(len(self.species))
 
+    def _conserved(self) -> Float[np.ndarray, "laws species"]:
+        """An orthonormal basis of the combinations that never change."""
+        directions = self._directions()
+        return np.linalg.svd(directions)[0][:, directions.shape[1] :].T
+
+    def _has_possible_constants(self, scope: Scope) -> Value:
+        """The part of `_is_possible` that needs no state."""
+        return True
+
     def _is_possible(self, scope: Scope) -> Value:
         """Whether the parameters make sense, judged at a state of whole numbers."""
         return True

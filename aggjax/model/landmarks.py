@@ -20,8 +20,24 @@ class Landmarks(NamedTuple):
     unsolved: tuple[sp.Expr, ...]  # functions of time whose peaks have to be looked for numerically
 
 
+def ramp_symbols(name: str) -> tuple[sp.Symbol, sp.Symbol]:
+    """Within a segment, a linear input is the first plus the second times the time."""
+    return sp.Symbol(f"intercept {name}"), sp.Symbol(f"slope {name}")
+
+
 @functools.lru_cache(maxsize=256)
-def find_landmarks(trees: tuple[sp.Expr, ...], moving: frozenset[sp.Symbol]) -> Landmarks:
+def find_landmarks(trees: tuple[sp.Expr, ...], species: tuple[str, ...], ramps: tuple[str, ...]) -> Landmarks:
+    """`ramps` are the linear inputs."""
+    lines = {sp.Symbol(name): ramp_symbols(name)[0] + ramp_symbols(name)[1] * TIME for name in ramps}
+    found = _landmarks(trees, frozenset(map(sp.Symbol, species + ramps)))
+    if not ramps:
+        return found
+    steps = {node.xreplace(lines): node for tree in trees for node in tree.atoms(Step)}
+    solved = _landmarks(tuple(sorted(steps, key=sp.default_sort_key)), frozenset(map(sp.Symbol, species)))
+    return found._replace(switches=tuple(steps[node] for node in solved.switches), switch_times=solved.switch_times)
+
+
+def _landmarks(trees: tuple[sp.Expr, ...], moving: frozenset[sp.Symbol]) -> Landmarks:
     """`moving` are the symbols other than time that change within a segment."""
     timed = dict.fromkeys(node for tree in trees for node in sp.postorder_traversal(tree) if node.has(TIME))
     nodes = [node for node in timed if not node.free_symbols & moving]

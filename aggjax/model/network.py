@@ -151,11 +151,11 @@ class ReactionNetwork(Dynamics):
         rank = np.linalg.matrix_rank(matrix)
         return np.eye(rank) if rank == len(matrix) else np.linalg.svd(matrix)[0][:, :rank]
 
+    def _has_possible_constants(self, scope: Scope) -> Value:
+        return _none_negative(scope(_rate_constant(tree, self.species)) for tree in self._rates.trees)
+
     def _is_possible(self, scope: Scope) -> Value:
-        constants = [scope(_rate_constant(tree, self.species)) for tree in self._rates.trees]
-        return functools.reduce(
-            jnp.logical_and, (jnp.logical_not(value < 0) for value in self._rates.values(scope) + constants)
-        )
+        return self._has_possible_constants(scope) & _none_negative(self._rates.values(scope))
 
     def __repr__(self) -> str:
         def side(terms: tuple[tuple[str, int], ...]) -> str:
@@ -178,6 +178,10 @@ class _Coded:
 
     def __init__(self, rates: Laws, reactions: tuple[Reaction, ...]) -> None:
         self.rates, self.reactions = rates, reactions
+
+
+def _none_negative(values: Iterable[Value]) -> Value:
+    return functools.reduce(jnp.logical_and, (jnp.logical_not(value < 0) for value in values), jnp.array(True))
 
 
 def _joined(text: Any) -> str:

@@ -24,6 +24,7 @@ class Noise(eqx.Module):
 
     _settings: tuple[str, ...] = eqx.field(static=True)
     _is_gaussian: ClassVar[bool] = False
+    _is_multiplicative: ClassVar[bool] = False
     _least_reading: ClassVar[float] = -math.inf
 
     def _gain(self, *settings: Array) -> Array | None:
@@ -103,9 +104,13 @@ class Camera(_Bell):
 
 
 class LogNormal(Noise):
-    """The signal times `exp(sigma * Z)` for a standard normal Z, so the signal is the reading's median."""
+    """The signal times `exp(sigma * Z)` for a standard normal Z, so the signal is the reading's median.
 
-    _least_reading: ClassVar[float] = math.ulp(0.0)
+    A signal of zero, and no other, reads zero.
+    """
+
+    _is_multiplicative: ClassVar[bool] = True
+    _least_reading: ClassVar[float] = 0.0
 
     def __init__(self, sigma: str | float) -> None:
         self._settings = (_setting(sigma, "LogNormal's sigma"),)
@@ -117,9 +122,9 @@ class LogNormal(Noise):
         return self._gain(*settings) ** 2 * jnp.expm1(settings[0] ** 2) * (mean**2 + spread)
 
     def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
-        centre = jnp.log(jnp.where(signal > 0, signal, 1.0))
-        density = gaussian_log_density(jnp.log(value), centre, _valid(settings[0]) ** 2) - jnp.log(value)
-        return jnp.where(signal > 0, density, -jnp.inf)
+        centre, log_value = (jnp.log(jnp.where(each > 0, each, 1.0)) for each in (signal, value))
+        density = gaussian_log_density(log_value, centre, _valid(settings[0]) ** 2) - log_value
+        return jnp.where((signal > 0) == (value > 0), jnp.where(value > 0, density, 0.0), -jnp.inf)
 
     def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
         return signal * jnp.exp(_valid(settings[0]) * jax.random.normal(key, signal.shape))

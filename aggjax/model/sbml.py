@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ModelError, listed, warn
+from .dynamics import summed
 from .sbml_math import ZERO, Term, Translator, combined, constant, differences
 from .symbols import TIME_NAMES
 
@@ -161,9 +162,10 @@ class _Converter:
         elif element.isSetInitialAmount():
             return constant(element.getInitialAmount())
         elif element.isSetInitialConcentration():
-            return combined(
-                "*", constant(element.getInitialConcentration()), self.meaning(element.getCompartment(), True)
-            )
+            size = self.meaning(element.getCompartment(), True)
+            if identifier not in self.variable and not size.operator:  # a number, so that it can be given another value
+                size = self.initial_amount(element.getCompartment())
+            return combined("*", constant(element.getInitialConcentration()), size)
         raise ModelError(f"{identifier!r} has no initial value")
 
     @functools.cached_property
@@ -186,7 +188,7 @@ class _Converter:
     def side(self, reaction: Any, references: Any) -> str:
         terms = []
         for part in (part for part in references if part.getSpecies() in self.variable):
-            count = part.getStoichiometry() if part.isSetStoichiometry() else 1.0
+            count = _count(part)
             if not count.is_integer() or count < 0:
                 raise ModelError(
                     f"reaction {reaction.getId()!r} has the stoichiometry {count:g}; molecules come whole."
@@ -204,10 +206,12 @@ class _Converter:
     def directions(self, reaction: Any) -> list[Term]:
         """A net rate has the right mean but too little noise, so each direction gets its own."""
         law = self.law(reaction)
-        reactants, products = ({part.getSpecies() for part in side} for side in (reaction.reactants, reaction.products))
-        consumed, made = reactants - products, products - reactants
+        sides = ((-1, reaction.reactants), (1, reaction.products))
+        net = summed((part.getSpecies(), sign * _count(part)) for sign, side in sides for part in side)
+        consumed = {name for name, change in net.items() if change < 0 and name in self.variable}
+        made = {name for name, change in net.items() if change > 0}
         for forward, backward, driving in differences(law):
-            is_reverse = not driving & consumed & self.variable and (driving & made or not made & self.variable)
+            is_reverse = not driving & consumed and (driving & made or not made & self.variable)
             if is_reverse and (reaction.getReversible() or (consumed and driving & made)):
                 return [forward, backward]
         can_be_negative = any(each.operator in ("-", "negative") or each.text.startswith("log(") for each in law.walk())
@@ -246,7 +250,17 @@ class _Converter:
         unit = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
         definition = self.model.getUnitDefinition(unit)
         kinds = [self.libsbml.UnitKind_toString(each.getKind()) for each in definition.units] if definition else [unit]
+        if (
+            unit == "substance" and not definition and self.model.getLevel() == 2
+        ):  # moles by default, but often meant as counts
+            return (
+                species.getInitialAmount() if species.isSetInitialAmount() else species.getInitialConcentration()
+            ) % 1 > 0
         return bool({"mole", "gram", "kilogram"} & set(kinds))
+
+
+def _count(reference: Any) -> float:
+    return reference.getStoichiometry() if reference.isSetStoichiometry() else 1.0
 
 
 def _only_counts_pairs(law: Term) -> bool:

@@ -37,6 +37,12 @@ def is_exact(context: Context) -> bool:
     return model.dynamics._is_affine and model._integrands.degree is not None and context.is_autonomous
 
 
+def is_worth_solving_exactly(context: Context) -> bool:
+    """A flow costs ten times a solver's step, so it pays only if it is used again."""
+    names = {name for law in context.model._flow_laws for name in law.names}
+    return is_exact(context) and not names & set(context.segment.busy_inputs)
+
+
 def _generator(context: Context) -> Flow:
     """The rates of change at the start of a flow."""
     model, start = context.model, context.segment.start

@@ -8,7 +8,7 @@ import sympy as sp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.landmarks import Landmarks, find_landmarks
+from ..model.landmarks import Landmarks, find_landmarks, ramp_symbols
 from ..model.scope import Value
 from .lanes import largest, rows
 from .state import Context
@@ -30,9 +30,11 @@ class Pieces(NamedTuple):
         if context.is_autonomous:
             return None
         model, segment = context.model, context.segment
-        moving = frozenset(map(sp.Symbol, (*model.species, *segment.slopes)))
-        landmarks = find_landmarks(tuple(tree for law in model._flow_laws for tree in law.trees), moving)
-        scope, lanes = context.scope(segment.start), x.shape[1:]
+        trees = tuple(tree for law in model._flow_laws for tree in law.trees)
+        landmarks, ramps = find_landmarks(trees, model.species, tuple(segment.slopes)), dict[sp.Expr, Value]()
+        for name, slope in segment.slopes.items():
+            ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))
+        scope, lanes = context._replace(held=ramps).scope(segment.start), x.shape[1:]
         # A switch exactly on the segment's edge must fall inside one segment, or the slope in its time is lost.
         delay = 32 * jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
         switch_times = [scope(time) + delay for time in landmarks.switch_times]

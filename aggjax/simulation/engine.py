@@ -1,7 +1,7 @@
 """One block of cells along the schedule: their states, and their readings with noise."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,8 @@ def through_segment(stepper: Stepper, context: Context, walker: Walker, key: PRN
 def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
     species, segments = len(model.species), len(cells.schedule.start)
     start_key, path_key, noise_key = jax.random.split(key, 3)
+    x: Array
+    integrals: Array
     if simulator in STEPPERS:
 
         def advance(walker: Walker, item: tuple[Schedule, PRNGKeyArray]) -> tuple[Walker, tuple[Array, Array]]:
@@ -62,7 +64,8 @@ def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray
         walker = first_walker(
             STEPPERS[simulator], simulator != "langevin", cells.context(model), cells.count, start_key, limits
         )
-        last, (x, integrals) = lax.scan(advance, walker, (cells.schedule, jax.random.split(path_key, segments)))
+        items: Any = cells.schedule, jax.random.split(path_key, segments)
+        last, (x, integrals) = lax.scan(advance, walker, items)
     else:
         points = gaussian_states(
             model, cells._replace(series=jax.random.normal(path_key, (segments, model._size, cells.count)))

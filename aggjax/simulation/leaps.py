@@ -20,6 +20,8 @@ Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], State]
 _FRACTION = 0.02
 _FEWEST_STEPS = 32
 _BEND = 1e-4
+# Noise such as sqrt(X) has no finite slope at zero, so its rate is capped at this many for each longest step.
+_FASTEST_SPREAD = 20.0
 
 
 def _drift(context: Context, t: Lanes, x: State) -> State:
@@ -27,7 +29,16 @@ def _drift(context: Context, t: Lanes, x: State) -> State:
 
 
 def _floored(context: Context, x: State) -> State:
-    return jnp.maximum(x, 0) if context.model.dynamics._counts else x
+    """With no negative count. What that adds to a conserved total is taken from its other species, in proportion."""
+    dynamics = context.model.dynamics
+    if not dynamics._counts:
+        return x
+    floored, laws = jnp.maximum(x, 0), dynamics._conserved()
+    if not len(laws):
+        return floored
+    weights = jnp.einsum("as,sl,bs->lab", laws, floored + 1e-9, laws)
+    shares = jnp.linalg.solve(weights, (laws @ (x - floored)).T[..., None])[..., 0]
+    return jnp.maximum(floored + (floored + 1e-9) * (shares @ laws).T, 0)
 
 
 def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
@@ -49,11 +60,16 @@ def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNG
     return _floored(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
 
 
-def _fastest_rate(context: Context, t: Lanes, x: State) -> Lanes:
+def _fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lanes:
     """Near the Jacobian's spectral radius. Its largest entry would count a large yield as a fast rate."""
     jacobian = dense(context.model.dynamics._local(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
     squared = product(jacobian, jacobian)
-    return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25
+    dynamics, spreading = context.model.dynamics, 0.0
+    if not dynamics._counts:  # noise that grows with the state sets a time scale too
+        spreading = total(slope**2 for slope in dynamics._laws[1].linearised(context.scope(t, x))[1].values())
+    return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25 + jnp.minimum(
+        spreading, _FASTEST_SPREAD / span
+    )
 
 
 def _bends(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
@@ -76,7 +92,9 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
     def attempt(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
         index, walker, allowed = carry
         t, x, moving = walker.t, walker.x, walker.is_moving(end)
-        step = jnp.minimum(allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _fastest_rate(context, t, x)))
+        step = jnp.minimum(
+            allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _fastest_rate(context, t, x, longest))
+        )
         later = jnp.where(t + 1.001 * step + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) >= end, end, t + step)
         step = jnp.where(moving, later - t, 0.0)
         moved = move(context, t, step, x, jax.random.fold_in(key, index))

@@ -34,7 +34,13 @@ def first_walker(
     if not model._is_stationary or stepper is linear:
         return walker
     frozen = context.frozen(_settling_time(context, moments.mean[:species], whole))
-    settled = across_segment(stepper, frozen, walker, settle_key, limits._replace(step=jnp.zeros(())))
+    settled = across_segment(
+        stepper,
+        frozen,
+        walker,
+        settle_key,
+        limits._replace(step=jnp.zeros(()), events=limits.events + 4 * _MOST_SETTLING_WORK),
+    )
     return walker._replace(x=settled.x, fault=settled.fault)
 
 

@@ -90,3 +90,9 @@ def test_fit_gives_the_poisson_estimate():
 def test_refusals(model, bounds, message):
     with pytest.raises(aj.ModelError, match=message):
         aj.log_likelihood(model, translation_data(), TRANSLATION_TRUTH, method=aj.FSP(bounds))
+
+
+def test_a_conserved_total_that_is_a_parameter():
+    model = aj.Model(aj.ReactionNetwork("G -> H; G\nH -> G; H\nG = N; H = 0"), initial="stationary")
+    paths = aj.moments(model, {"N": 2}, [0], method=aj.FSP({"G": 4, "H": 4}))
+    np.testing.assert_allclose(paths.marginals["H"][0, 0], [0.25, 0.5, 0.25, 0, 0], atol=1e-7)

@@ -59,7 +59,7 @@ def test_ep_is_exact_for_one_reading(noise, law):
     assert 2 * paths.mean[0, 0, 0] == pytest.approx(averaged(lambda s: s * density(law(s), 27)) / evidence, abs=1e-3)
 
 
-@pytest.mark.parametrize(("noise", "value"), [(aj.noise.LogNormal(1), 0), (aj.noise.Poisson(), -1)])
+@pytest.mark.parametrize(("noise", "value"), [(aj.noise.LogNormal(1), -1), (aj.noise.Poisson(), -1)])
 def test_a_reading_that_the_noise_cannot_give(noise, value):
     with pytest.raises(aj.DataError, match="Reading 2 of cell 'cell_1'"):
         aj.log_likelihood(level_with(noise), aj.Data([1, value], [2, 4], exposure=2), {})

@@ -105,3 +105,10 @@ def test_separate_posteriors_and_a_bad_cell(sampler):
 def test_a_population_cannot_be_fitted_cell_by_cell():
     with pytest.raises(aj.ModelError, match="pooled=True"):
         aj.fit(LEVEL, DATA, {"level": aj.Population(1, aj.Free(1)), "s": 1}, pooled=False)
+
+
+def test_each_cell_may_have_its_own_bounds():
+    lows = VALUES.mean(axis=1) - 2
+    fit = aj.fit(LEVEL, DATA, {"level": aj.PerCell(dist.Uniform(lows, lows + 5)), "s": 0.3})
+    np.testing.assert_allclose(fit.params["level"], lows + 2, atol=1e-4)
+    assert fit.profile("level", cell=5).interval == pytest.approx(lows[5] + 2 + np.array([-0.294, 0.294]), abs=3e-3)

@@ -129,3 +129,10 @@ def test_the_stochastic_test_suite(case):
     assert np.abs(result.of_mean).max() < 4.5
     assert np.median(np.abs(result.of_variance)) < 5
     assert result.moments_error is None or result.moments_error < 1e-3
+
+
+def test_a_pairing_that_gives_one_back_stays_whole(load):
+    source = document("kf*A*(A - 1)", level=2, reversible=True)
+    reaction = source.getModel().getReaction(0)
+    reaction.getReactant(0).setStoichiometry(2), reaction.getProduct(0).setSpecies("A")
+    np.testing.assert_array_equal(load(source).stoichiometry, [[-1]])

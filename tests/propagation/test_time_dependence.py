@@ -78,3 +78,38 @@ def test_each_cell_has_its_own_input():
     data = aj.Data([VALUES] * 2, TIMES, exposure=1.5, start=0, inputs={"u": aj.Input([[0, 3], [0, 5.5]], levels)})
     wanted = [expected(lambda t, u=u, s=s: u[int(t >= s)], [s]) for u, s in zip(levels, (3, 5.5), strict=True)]
     np.testing.assert_allclose(aj.log_likelihood(birth_death("u"), data, {}, per_cell=True), wanted, atol=1e-6)
+
+
+def test_the_slope_in_a_threshold_on_a_linear_input():
+    data = aj.Data(VALUES, TIMES, exposure=1.5, start=0, inputs={"u": aj.Input([0, 8], [0, 16], "linear")})
+    slope = jax.grad(lambda h: aj.log_likelihood(birth_death("piecewise(12, u < h, 2)"), data, {"h": h}))(6.6)
+    early, late = (expected(lambda t, s=s: 12 if t < s else 2, [s]) for s in (3.3 - 1e-4, 3.3 + 1e-4))
+    assert slope == pytest.approx((late - early) / 4e-4, rel=2e-3)
+
+
+def test_a_switch_that_has_no_slope_is_still_fitted():
+    def rates(t, x, p):
+        return jnp.array([jnp.where(t < p["when"], 12, 2), 0.4 * x[0]])
+
+    network = aj.ReactionNetwork.from_function(["X"], [[1, -1]], rates)
+    coded = aj.Model(network, initial={"X": 10}, observe={"y": aj.Integral("X", aj.noise.Normal(2))})
+    data, params = aj.Data([VALUES] * 10, TIMES, exposure=1.5, start=0), {"when": aj.Free(3.0)}
+    ours, typed = (
+        aj.fit(model, data, params, search=False) for model in (coded, birth_death("piecewise(12, t < when, 2)"))
+    )
+    assert ours.params == pytest.approx(typed.params, rel=2e-3)
+    assert ours.standard_errors == pytest.approx(typed.standard_errors, rel=0.1)
+
+
+def test_a_jump_at_zero_after_a_baseline():
+    model, times = (
+        aj.Model(aj.ReactionNetwork("-> X; u"), initial={"X": 0}, observe={"y": aj.Snapshot("X")}),
+        np.arange(-5, 5, 0.1),
+    )
+    data = aj.Data(np.full(100, np.nan), times, inputs={"u": aj.Input([-5, 0], [0, 1])})
+    np.testing.assert_allclose(aj.filter(model, data, {}).mean[0, :, 0], np.maximum(times, 0), atol=1e-9)
+
+
+def test_a_negative_constant_behind_an_input_that_starts_at_zero():
+    data = aj.Data(VALUES, TIMES, exposure=1.5, start=0, inputs={"u": aj.Input([0, 3], [0, 1])})
+    assert aj.log_likelihood(birth_death("k*u"), data, {"k": -0.1}) == -np.inf

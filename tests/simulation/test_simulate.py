@@ -109,3 +109,11 @@ def test_seeds_and_per_cell_values():
 def test_clear_errors(reactions, options, message):
     with pytest.raises(aj.ModelError, match=message):
         aj.simulate(aj.Model(aj.ReactionNetwork(reactions), initial={"X": 3}), {}, [100], **options)
+
+
+def test_langevin_keeps_totals_and_signs():
+    switch = aj.Model(aj.ReactionNetwork("G -> H; G\nH -> G; H"), initial={"G": 1, "H": 0})
+    states = aj.simulate(switch, {}, [10], cells=64, simulator="langevin").states
+    assert states.min() >= 0
+    np.testing.assert_allclose(states.sum(axis=2), 1, atol=1e-5)
+    assert aj.simulate(aj.Model(aj.SDE({"X": 0}, {"X": "X"}), initial={"X": 1}), {}, [10], cells=64).states.min() > 0
