@@ -81,6 +81,7 @@ def yeast() -> None:
     figure, axes = plt.subplots(2, 3, figsize=(9, 4), sharex=True, sharey="row", layout="constrained")
     for cell, column in enumerate(axes.T):
         aj.plot.trajectories(paths, cell=cell, species=["P", "M"], ax=column)
+    FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "yeast.png", dpi=90)
 
 
@@ -178,6 +179,7 @@ def predation_figure() -> None:
                 f"{title}: the mean sd of {name} in its interval is "
                 f"{paths.sd[0, (at >= start) & (at <= end), index].mean():.1f}"
             )
+    FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "constraints.png", dpi=90)
 
 

@@ -1,5 +1,25 @@
+import os
+
 import jax
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import aggjax  # noqa: F401  (turns on 64-bit floats before any test makes an array)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.filterwarnings("error:::aggjax", "error::aggjax.InferenceWarning"), append=False)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """Compiling is most of the suite's time, so its workers share what they compile, for this run only."""
+    root = tmp_path_factory.getbasetemp()
+    jax.config.update(
+        "jax_compilation_cache_dir", str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "xla")
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    compilation_cache.reset_cache()

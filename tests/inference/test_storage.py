@@ -71,6 +71,14 @@ def test_a_posterior_comes_back_whole_in_arviz_layout(tmp_path):
         assert tree["posterior"]["s"].dims == tree["sample_stats"]["diverging"].dims == ("chain", "draw")
 
 
+def test_arviz_summarises_a_saved_posterior():
+    arviz, path = pytest.importorskip("arviz"), STORED / "posterior-v1.nc"
+    theirs, ours = arviz.summary(arviz.from_netcdf(path), round_to=10), aj.load(path).summary()
+    assert sorted(theirs.index) == sorted(ours.index)
+    for column in ("mean", "sd", "r_hat"):
+        np.testing.assert_allclose(theirs.loc[ours.index, column].astype(float), ours[column], rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["fit", "posterior"])
 def test_format_version_1_still_opens(name):
     result, expected = aj.load(STORED / f"{name}-v1.nc"), json.loads((STORED / "expected.json").read_text())

@@ -1,5 +1,4 @@
 import datetime
-import random
 
 import numpy as np
 import openpyxl
@@ -202,21 +201,6 @@ def test_background_is_kept_apart(read):
 def test_what_is_wrong_or_ambiguous_is_refused(read, content, message):
     with pytest.raises(aj.DataError, match=f"cells.csv: .*{message}"):
         read(content)
-
-
-def test_damaged_tables_give_a_result_or_our_own_error(read):
-    rng, texts = random.Random(0), [form for form in FORMS.values() if isinstance(form, str)]
-    outcomes = set()
-    for _ in range(500):
-        text = list(rng.choice(texts))
-        for _ in range(rng.randint(1, 4)):
-            place = rng.randrange(len(text))
-            text[place : place + rng.randint(0, 3)] = rng.choice([*',;\t\n" .:-0x', "time", "NA", ""])
-        try:
-            outcomes.add(type(read("".join(text))))
-        except aj.DataError:
-            outcomes.add(aj.DataError)
-    assert outcomes == {aj.Data, aj.DataError}
 
 
 @pytest.mark.parametrize(

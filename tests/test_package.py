@@ -1,0 +1,89 @@
+"""The package's promises: its layers, and its public names."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import aggjax as aj
+
+ROOT = Path(aj.__file__).parent
+LAYERS = [
+    "cli",
+    "report",
+    "inference",
+    "simulation",
+    "filters",
+    "propagation",
+    "io",
+    "model",
+    "data",
+    "randomness",
+    "workers",
+    "errors",
+]
+PINNED = Path(__file__).with_name("public_interface.txt")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_down_the_layers(layer):
+    for path in list((ROOT / layer).rglob("*.py")) or [ROOT / f"{layer}.py"]:
+        depth = len(path.relative_to(ROOT).parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                assert LAYERS.index(node.module.split(".")[0]) > LAYERS.index(layer), f"{path}:{node.lineno}"
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                assert "aggjax" not in ast.unparse(node), f"{path}:{node.lineno}"
+
+
+def test_every_module_is_in_a_layer():
+    assert {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")} == {*LAYERS, "__init__"}
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = {"matplotlib", "pandas", "xarray", "libsbml", "openpyxl", "blackjax"}
+    code = f"import sys, aggjax; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def public_things():
+    for name in aj.__all__:
+        thing = getattr(aj, name)
+        members = thing.__all__ if inspect.ismodule(thing) else []
+        yield from [(name, thing), *((f"{name}.{member}", getattr(thing, member)) for member in members)]
+
+
+def call_of(function):
+    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    return re.sub(r"LNA\(.*?\)", "LNA()", str(inspect.Signature([each for each in parameters if each.name != "self"])))
+
+
+def interface():
+    for name, thing in public_things():
+        is_result = name in ("Fit", "Posterior", "Trajectories")
+        if inspect.ismodule(thing) or is_result or (inspect.isclass(thing) and issubclass(thing, Exception)):
+            yield name
+        else:
+            yield name + call_of(thing.__init__ if inspect.isclass(thing) else thing)
+        if dataclasses.is_dataclass(thing):
+            members = {field.name for field in dataclasses.fields(thing)} | set(dir(thing))
+            for member in sorted(each for each in members if not each.startswith("_")):
+                value = getattr(thing, member, None)
+                yield f"{name}.{member}{call_of(value) if callable(value) else ''}"
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """Lines may be added to the file, and a call may gain optional arguments. Nothing else may change."""
+    assert list(interface()) == PINNED.read_text().splitlines()
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT.parent / "docs/api.md").read_text()
+    for name, thing in public_things():
+        assert thing.__doc__, name
+        assert f"`{name}" in reference, name
