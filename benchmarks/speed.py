@@ -156,19 +156,17 @@ def gillespie() -> None:
     for reaction in [(0.5, ["X"], ["X", "X"]), (0.0025, ["X", "Y"], ["Y", "Y"]), (0.3, ["Y"], [])]:
         network.add_reaction(*reaction)
     params = common.PREDATION_RATES | {"s": 3.0}
+    start = {"X": 10, "Y": 100}
+    options = {"params": {}, "sparse": None, "var_names": None}
+
+    def bare(seed: int) -> int:
+        network.gillespie.set_init(start)
+        return network.gillespie.run(20, 10, seed=seed, **options)[1]["X"][5]
+
     calls = {
         "aggjax": lambda: aj.simulate(PREDATION, params, times, exposure=2, cells=cells).states[:, 4, 0],
-        "rebop": lambda: np.array(
-            [network.run({"X": 10, "Y": 100}, 20, 10, rng=seed)["X"].values[5] for seed in range(cells)]
-        ),
-        "rebop, without its xarray wrapper": lambda: np.array(
-            [
-                network.gillespie.run({"X": 10, "Y": 100}, 20, 10, seed=seed, params={}, sparse=None, var_names=None)[
-                    1
-                ]["X"][5]
-                for seed in range(cells)
-            ]
-        ),
+        "rebop": lambda: np.array([network.run(start, 20, 10, rng=seed)["X"].values[5] for seed in range(cells)]),
+        "rebop, without its xarray wrapper": lambda: np.array([bare(seed) for seed in range(cells)]),
     }
     milliseconds = race(calls, rounds=3)
     table(

@@ -1,7 +1,6 @@
 """Crossing a segment with an error-controlled solver."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import diffrax
@@ -16,12 +15,14 @@ from .pieces import Pieces
 from .state import Context, Moments
 
 _SMALLEST_STEP = 1e-14
+_FARTHEST_GUESS = 16.0
 
 
 class System(Protocol):
     def field(self, context: Context, t: Any, y: Packed) -> Packed: ...
 
-    def tolerances(self, magnitude: Packed, rtol: Array, atol: Array) -> Packed: ...
+    def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
+        """`to_come` is how much more each row would grow in this piece, at its pace so far."""
 
 
 class Progress(NamedTuple):
@@ -93,19 +94,24 @@ class Adaptive:
         span = largest(length)
         step = jnp.where((memory.step > 0) & (span > 0), memory.step / span, 0.2)
         alive = ~jnp.isnan(y[0])
-        y1, step, solved = self._solve(term, y, step, alive, lambda size: system.tolerances(size, self.rtol, self.atol))
+        y1, step, solved = self._solve(term, y, step, alive, system)
         y = jnp.where((length > 0)[None], jnp.where(solved[None], y1, jnp.nan), y)
         return y, Progress(jnp.where(span > 0, step * span, memory.step), memory.gave_up | (alive & jnp.isnan(y[0])))
 
     def _solve(
-        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, tolerances: Callable[[Packed], Packed]
+        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, system: System
     ) -> tuple[Packed, Array, Bool[Array, " lanes"]]:
+        at_first = jnp.abs(lax.stop_gradient(y))
+
         def attempt(loop: _Loop) -> _Loop:
-            is_last = loop.done + 1.01 * loop.step >= 1
-            end = jnp.where(is_last, 1.0, loop.done + loop.step)
+            # Even steps are as few as full ones with a short last one, and are refused less often.
+            steps_left = jnp.ceil((1 - loop.done) / (1.01 * loop.step))
+            is_last = steps_left <= 1
+            end = jnp.where(is_last, 1.0, loop.done + (1 - loop.done) / steps_left)
             y, error, _, state, _ = self.solver.step(term, loop.done, end, loop.y, None, loop.solver_state, False)
             error, magnitude = lax.stop_gradient((error, jnp.maximum(jnp.abs(loop.y), jnp.abs(y))))
-            ratio = jnp.abs(error) / tolerances(magnitude)
+            to_come = jnp.maximum(magnitude - at_first, 0.0) * (jnp.minimum(1 / end, _FARTHEST_GUESS) - 1)
+            ratio = jnp.abs(error) / system.tolerances(magnitude, to_come, self.rtol, self.atol)
             ratio = largest(jnp.where((ratio >= 0) & (magnitude < jnp.inf), ratio, jnp.inf), (0,))
             ratio = jnp.where(loop.budget > 0, ratio, 0.0)
             worst, taken = largest(ratio), end - loop.done
@@ -132,7 +138,7 @@ class ThroughDiffeqsolve(Adaptive):
     """Any adaptive diffrax solver, for one cell. Its controller measures errors against the values themselves."""
 
     def _solve(
-        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, tolerances: Callable[[Packed], Packed]
+        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, system: System
     ) -> tuple[Packed, Array, Bool[Array, " lanes"]]:
         end = jnp.where(alive[0], 1.0, 0.0)
         solution = diffrax.diffeqsolve(

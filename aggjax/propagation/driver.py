@@ -21,7 +21,7 @@ from .exact import Exact, is_worth_solving_exactly
 from .solvers import LeanTsit5, Rodas4
 from .state import Context, Propagator
 
-_BLOCK = 64
+_BLOCK = 32
 
 
 class Cells(eqx.Module):
@@ -73,7 +73,7 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
         chosen = ThroughDiffeqsolve(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
         return in_blocks(functools.partial(run, chosen), cells, 1)[0]
     if is_worth_solving_exactly(cells.context(model)):
-        return in_blocks(functools.partial(run, Exact()), cells, max(4, min(4 * _BLOCK, 2**19 // model._size**3)))[0]
+        return in_blocks(functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // model._size**3)))[0]
     explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.explicit_steps)
     results, pending = in_blocks(functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
     if effort.stiff_steps is None:

@@ -93,13 +93,16 @@ class Equations:
             )
         )
 
-    def tolerances(self, magnitude: Packed, rtol: Array, atol: Array) -> Packed:
+    def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
         """The error allowed in each row. It is measured against standard deviations, as the likelihood is.
 
         That frees it of units, and keeps it meaningful for a million molecules whose spread is a thousand.
         """
         mean = magnitude[: self.size]
-        sd = jnp.sqrt(self._take(magnitude, np.diag(self._cov_rows))) + atol / rtol
+        # An integral's variance starts from zero, but its error counts only against what it is when read.
+        diagonal, is_integral = np.diag(self._cov_rows), (np.arange(self.size) >= self.species)[:, None]
+        variance = self._take(magnitude, diagonal) + jnp.where(is_integral, self._take(to_come, diagonal), 0.0)
+        sd = jnp.sqrt(variance) + atol / rtol
         # Rounding in the mean limits what can be asked of a species that has no noise.
         resolution = 100 * jnp.finfo(mean.dtype).eps / rtol
         width = sd + jnp.maximum(1e-6, resolution) * mean

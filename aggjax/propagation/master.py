@@ -82,7 +82,7 @@ class Master:
         change = generator.gain(values) - (generator.outflow + generator.loss) * values
         return jnp.concatenate([change, (generator.leak * values).sum(axis=0, keepdims=True)])
 
-    def tolerances(self, magnitude: Array, rtol: Array, atol: Array) -> Array:
+    def tolerances(self, magnitude: Array, to_come: Array, rtol: Array, atol: Array) -> Array:
         return rtol * magnitude + atol * largest(magnitude, (0,))[None]
 
     def _uniformised(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
