@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable
 from types import FrameType
 
+_SYNONYMS = {"samples": "draws", "iterations": "draws", "burnin": "warmup", "tune": "warmup"}
+
 
 class ModelError(ValueError):
     """The model, its parameters or a setting cannot be used. The message says where and why."""
@@ -38,7 +40,10 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(str(name), list(known), n=1)
+    known = list(known)
+    close = [each for each in known if each == _SYNONYMS.get(str(name))] or difflib.get_close_matches(
+        str(name), known, n=1
+    )
     return f" Did you mean {close[0]!r}?" if close else ""
 
 

@@ -12,12 +12,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..errors import DataError, InferenceWarning, ModelError
+from ..errors import DataError, InferenceWarning, ModelError, warn
+from ..filters.method import check_method
 from ..inference.fit import Fit, fit
 from ..inference.posterior import Posterior
 from ..inference.sample import sample
 from ..io.files import replacing
 from ..io.read import read
+from ..model.binding import bound, with_defaults
+from ..model.oversights import oversights
 from ..report.page import misfit_concerns, report_page, trajectories_of
 from ..simulation.simulate import simulate
 from .study import Study
@@ -59,7 +62,11 @@ def _inspect(arguments: argparse.Namespace) -> None:
         print(
             study.model, study.data, "Params", *(f"  {k} = {v}" for k, v in study.section("params").items()), sep="\n"
         )
-        _ = study.params, study.method
+        model, _ = bound(study.model, study.data)
+        with_defaults(model, study.params, study.data.inputs)
+        check_method(study.method, model)
+        for concern in oversights(study.model, study.data):
+            warn(concern)
         return
     if isinstance(options.get("value"), list) and len(options["value"]) == 1:
         options["value"] = options["value"][0]
@@ -103,7 +110,7 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
     paths = trajectories_of(result)
     misfits = misfit_concerns(paths)
     for concern in misfits:
-        warnings.warn(concern, InferenceWarning, stacklevel=1)
+        warn(concern)
     with replacing(path.with_name("report.html")) as scratch:
         scratch.write_text(
             report_page(study.path.stem, result, paths, [*result.warnings, *misfits], study.text), encoding="utf-8"

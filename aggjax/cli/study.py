@@ -32,6 +32,12 @@ def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
     return tuple(each.name for each in parameters if each.default is not each.empty and each.name not in excluded)
 
 
+def _with_arithmetic(where: str, table: dict[str, Any]) -> dict[str, Any]:
+    """Times may be written as "1/60"."""
+    timing = ("time_scale", "exposure", "start", "interval")
+    return {key: parse_parameter(key, value, where) if key in timing else value for key, value in table.items()}
+
+
 class Study:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -45,6 +51,7 @@ class Study:
         except (ValueError, RecursionError) as error:
             hint = " In a Windows path, write / for each backslash." if "\\" in self.text else ""
             hint += " Use straight quotation marks." if set(self.text) & set("\u201c\u201d\u2018\u2019") else ""
+            hint = hint or ' Priors, names and arithmetic need quotation marks, as in "Beta(2, 2)" or "1/60".'
             raise ModelError(f"{path} is not valid TOML: {error}.{hint}") from None
         check_keys(self.tables, str(path), _SECTIONS)
         if self.tables.get("version", FORMAT_VERSION) != FORMAT_VERSION:
@@ -62,7 +69,7 @@ class Study:
         for key, value in table.items():
             if key in ("pooled", "averaged", "ignore_aggregation") and not isinstance(value, bool):
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
-        return dict(table)
+        return _with_arithmetic(f"[{name}]", table) if name in ("data", "simulate") else dict(table)
 
     def options(self, name: str, verb: Callable[..., Any]) -> dict[str, Any]:
         return self.section(name, _keywords(verb, "method", "progress", "checkpoint"))
@@ -88,6 +95,7 @@ class Study:
         from_file = isinstance(table, dict) and "file" in table
         allowed = ("file", "columns", "time", "time_scale", "sheet") if from_file else ("times", "values")
         check_keys(table, where, (*allowed, "interpolation"), () if from_file else allowed)
+        table = _with_arithmetic(where, table)
         if not from_file:
             return Input(**table)
         signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})

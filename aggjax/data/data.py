@@ -130,8 +130,10 @@ class Data(eqx.Module):
         if (uncovered := np.isnan(levels) & ~np.isnan(self.values)).any():
             cell, reading, _ = np.argwhere(uncovered)[0]
             raise DataError(
-                f"Cell {self.cells[cell]!r} has a reading at time {self.times[cell, reading]:g}, but its background "
-                "has none. Fill that gap, or remove the reading."
+                f"The background has no value at time point {reading + 1} (time "
+                f"{self.times[cell, reading]:g} once scaled), "
+                f"where {listed(np.array(self.cells)[uncovered[:, reading].any(axis=1)].tolist(), 3)} were read. "
+                "Fill that gap, or remove those readings."
             )
         return self._with_values(self.values - levels, self.channels)._annotated(
             None, (*self._notes, "background subtracted")
@@ -203,16 +205,23 @@ class Data(eqx.Module):
         missing = int(np.isnan(self.values).sum())
         lines = [
             f"Data: {len(self)} cell(s), {self.values.size - missing} reading(s), {missing} missing",
-            f"  cells: {listed(self.cells, 4)}",
+            f"  cells: {_ends(self.cells)}",
             f"  times: {_span(self.times)}, starting at {_span(self._windows.start)}",
             f"  exposure: {'none' if self.exposure is None else _span(self.exposure)}",
         ]
         named = {
             "channels": self.channels,
-            "inputs": self.inputs,
             "constraints": [each.loss for each in self.constraints],
         }
         lines += [f"  {what}: {listed(names)}" for what, names in named.items() if names]
+        lines += [
+            f"  input {name!r}: values {_span(signal.values)}, at times {_span(signal.times)}"
+            for name, signal in self.inputs.items()
+        ]
+        counts = np.isfinite(self.values).any(axis=2).sum(axis=1)
+        if (is_sparse := counts < np.median(counts) / 5).any():
+            sparse = listed(np.array(self.cells)[is_sparse].tolist())
+            lines.append(f"  few readings, so perhaps no cells: {sparse} (most have {np.median(counts):.0f})")
         if missing < self.values.size:
             lines.append(f"  values: {_span(self.values)}, summing to {np.nansum(self.values):.12g}")
         if self._background is not None:
@@ -232,6 +241,11 @@ def _scheduled(
     points = np.concatenate([np.broadcast_to(part, (rows, part.shape[1])) for part in wanted], axis=1)
     schedule, requested = build_schedule(windows, inputs | gates(constraints), points)
     return schedule, requested[: at.shape[1]]
+
+
+def _ends(names: Sequence[str]) -> str:
+    """Both ends, since a column that is no cell tends to come last."""
+    return listed(names) if len(names) <= 8 else f"{listed(names[:4])}, ..., {listed(names[-4:])}"
 
 
 def _span(array: np.ndarray) -> str:

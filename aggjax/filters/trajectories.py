@@ -52,7 +52,7 @@ class Trajectories:
     diagnostics: dict[str, Float[np.ndarray, " cells"]] = dataclasses.field(default_factory=dict)
     marginals: dict[str, Float[np.ndarray, "cells times counts"]] | None = None
     paths: Float[np.ndarray, "paths cells times species"] | None = None
-    _source: tuple[Model, Data, dict[str, Any]] | None = None  # with the parameters' mean values
+    _source: tuple[Model, Data, dict[str, Any]] | None = None  # with each parameter's values, by draw
 
     @property
     def sd(self) -> Float[np.ndarray, "cells times species"]:
@@ -223,7 +223,7 @@ def _trajectories(
         diagnostics=dict(paths.diagnostics or {}),
         marginals=paths.marginals and {name: at_segments(paths.marginals[name], requested) for name in model.species},
         paths=np.moveaxis(at_segments(paths.samples, requested), 2, 0)[: request.paths] if request.paths else None,
-        _source=(model, data, {name: np.mean([each[name] for each in sets], axis=0) for name in sets[0]}),
+        _source=(model, data, {name: np.array([each[name] for each in sets]) for name in sets[0]}),
     )
     return result, paths, schedule
 

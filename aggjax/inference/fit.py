@@ -16,6 +16,7 @@ from ..filters.method import Method
 from ..io.files import PathLike
 from ..model.binding import Params
 from ..model.model import Model
+from ..model.oversights import oversights
 from ..randomness import Seed, as_key, generator
 from .concerns import concerns_about, method_concerns
 from .identifiability import Verdict, examine
@@ -123,7 +124,7 @@ def fit(
         )
         optimum = assessed(objective, points, assessed(objective, points).curvature)
     verdict = examine(optimum, rivals)
-    concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
+    concerns = oversights(model, data) + concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
     concerns += method_concerns(target, objective.vector(optimum.points), data.cells)
     for concern in concerns:
         warn(concern)

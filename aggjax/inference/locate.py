@@ -11,6 +11,7 @@ from ..errors import ModelError, listed
 from ..filters.method import Method
 from ..model.binding import bound, with_defaults
 from ..model.model import Model
+from ..model.oversights import rates_without_reactants
 from ..randomness import Seed, as_key
 from .differences import with_sound_gradient
 from .marginal import Marginal
@@ -78,11 +79,12 @@ def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.
 
 def _checked(found: Found, objective: Objective) -> Found:
     if not np.isfinite(found.losses).any():
-        raise ModelError(
-            f"The likelihood is -inf at every value of {listed(objective.shared + objective.local)} that was tried. "
+        causes = rates_without_reactants(objective.target._model) or [
             "The usual causes: a fixed rate, noise level or initial value is negative; a channel without noise reads "
             "something that cannot vary; a stationary start has no stable state; or the solution explodes."
-        )
+        ]
+        names = listed(objective.shared + objective.local)
+        raise ModelError(f"The likelihood is -inf at every value of {names} that was tried. {causes[0]}")
     return found
 
 

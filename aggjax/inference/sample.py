@@ -15,6 +15,7 @@ from ..filters.method import Method
 from ..io.files import PathLike
 from ..model.binding import Params
 from ..model.model import Model
+from ..model.oversights import oversights
 from ..randomness import Seed, as_key, generator
 from .chains import Plan, continued, first_run
 from .checkpoint import Checkpoint, State
@@ -105,7 +106,8 @@ def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[
     guide = problem._replace(method=problem.method._surrogate(target._model)) if problem.method._is_random else problem
     objective, points, rivals = find_start(guide, target._using(guide.method), True, generator(key))
     optimum = polished(objective, points)
-    concerns = concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
+    concerns = oversights(problem.model, problem.data)
+    concerns += concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
     concerns += method_concerns(target, objective.vector(optimum.points), problem.data.cells)
     return concerns, transport_from(optimum), (Joint if problem.pooled else Separate)(target._using(guide.method), True)
 

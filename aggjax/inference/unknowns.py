@@ -45,6 +45,8 @@ def unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
         transform = _transform_of(given)
         is_real = math.isinf(given.lower) and math.isinf(given.upper)
         return Unknown(None, transform, _start_of(given) + ndtri(LEVELS), is_real)
+    if isinstance(given, type):
+        raise ModelError(f"The prior of {name!r} needs its arguments, as in {given.__name__}(...).")
     if not isinstance(given, distributions.Distribution):
         raise ModelError(f"The prior of {name!r} must be a NumPyro distribution, not {given!r}.")
     if given.support.is_discrete or given.event_shape or given.batch_shape not in ((), (cells,)):

@@ -38,6 +38,8 @@ def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.
     import xarray as xr
 
     file = Path(path).expanduser()
+    if file.is_dir():
+        raise DataError(f"{os.fspath(path)} is a folder. Give the .nc file in it.")
     if not file.is_file():
         raise DataError(f"{os.fspath(path)}: there is no such file.")
     try:

@@ -44,7 +44,7 @@ def stamps_of(table: Table, column: int, notes: list[str], in_order: bool) -> np
         row = rows[np.argmax(odd)]
         raise DataError(
             f"{grid.place(row, column)} holds {grid.labels(row)[column][:40]!r} where a time is expected. "
-            "Times are all numbers, all h:mm:ss, or all dates with a time of day."
+            "Times are all numbers, all h:mm:ss, or all dates with a time of day. If it is a footer, delete it."
         )
     if usual == Kind.DATE:
         notes.append("dates, taken as hours since the first")

@@ -13,11 +13,12 @@ _TRACK = re.compile(r"(?:track|trace|trajectory|particle) ?(?:id|no|nr|number|na
 _CELL = re.compile(r"(?:cell|roi|well|object|nucleus|region|sample)s? ?(?:id|no|nr|number|name|index|label)?")
 _ID = re.compile(r"id|label|name|variable|series")
 _BACKGROUND = re.compile(
-    r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund)s?(?: |$)"
+    r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund|"
+    r"empty (?:well|roi|region|area)|no cell|medi(?:a|um) only)s?(?: |$)"
 )
 _SUMMARY = re.compile(
     r"(?:grand )?(?:average|avg|mean|median|sum|totals?|sd|std|stdev|std ?dev|sem|se|err|error|min|max)"
-    r"(?: (?:of )?(?:all )?cells| all)?|temp(?:erature)?(?: c)?"
+    r"(?: (?:of )?(?:all )?cells| all)?|temp(?:erature)?(?: c)?|(?:note|comment|remark)s?"
 )
 _MEASURE = re.compile(
     r"(Area|Mean|Min|Max|StdDev|Mode|Median|IntDen|RawIntDen|X|Y|XM|YM|Perim\.|Major|Minor|Angle)(?:[0-9]+|\(.*\))"

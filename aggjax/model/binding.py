@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.data import Data
+from ..data.inputs import Input
 from ..errors import DataError, ModelError, listed, suggestion
 from .model import Model
 
@@ -32,7 +33,8 @@ def check_exposure(model: Model, has_exposure: bool) -> None:
     if aggregating and not has_exposure:
         raise DataError(
             f"Channel {aggregating[0]!r} aggregates over an exposure, but none was given. "
-            "Pass exposure=, the length of each window: it is never guessed from the spacing."
+            "Pass exposure= (in a study file, under [data]), the length of each window: it is never guessed "
+            "from the spacing."
         )
 
 
@@ -95,8 +97,19 @@ def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[st
                 f"{listed(needed, 30)}."
             )
     if missing := [name for name in needed if name not in params and name not in defaults]:
-        raise ModelError(f"No value was given for {listed(missing, 30)}. Add each to params, or to the data's inputs.")
+        hint = _misspelling(missing, model.species, [name for name in inputs if name not in model.parameters])
+        raise ModelError(
+            f"No value was given for {listed(missing, 30)}.{hint} Add each to params, or to the data's inputs."
+        )
     return {name: params[name] if name in params else defaults[name] for name in needed}
+
+
+def _misspelling(missing: Collection[str], species: Collection[str], unused_inputs: Collection[str]) -> str:
+    for name in missing:
+        for other in species:
+            if other.casefold() == name.casefold():
+                return f" Is {name!r} the species {other!r}? Capitals matter."
+    return f" The model does not use the input(s) {listed(unused_inputs)}." if unused_inputs else ""
 
 
 def _describes_population(name: Any, parameters: Collection[str]) -> bool:
@@ -106,6 +119,9 @@ def _describes_population(name: Any, parameters: Collection[str]) -> bool:
 
 
 def fixed_value(name: str, value: Any, cells: int) -> Array:
+    advice = "Priors are for fit and sample, as NumPyro objects such as dist.HalfNormal(5), and not as text or SciPy's."
+    if isinstance(value, Input):
+        advice = "An Input belongs to the data: pass inputs= to aj.Data, aj.read or aj.simulate."
     try:
         if not isinstance(value, jax.Array | list | tuple):
             value = np.asarray(value)
@@ -114,9 +130,7 @@ def fixed_value(name: str, value: Any, cells: int) -> Array:
         if value.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
-        raise ModelError(
-            f"params[{name!r}] must be a number, or one number for each cell. Priors are for fit and sample."
-        ) from None
+        raise ModelError(f"params[{name!r}] must be a number, or one number for each cell. {advice}") from None
     if value.shape not in ((), (cells,)):
         raise ModelError(
             f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s)."

@@ -46,6 +46,7 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
 
     Readings of a channel that is proportional to one species are drawn on it, in molecules, across their windows.
     """
+    _check(paths)
     (place,), chosen, width = (
         places(cell, paths.cells, "cell"),
         places(species, paths.species, "species"),
@@ -75,12 +76,21 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
     return drawn(axes)
 
 
+def _check(paths: Any) -> None:
+    if not isinstance(paths, Trajectories):
+        raise ModelError(
+            f"This plot takes the result of aj.smooth(model, data, fit) or aj.filter, not a {type(paths).__name__}."
+        )
+
+
 def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Data, np.ndarray, bool]]:
     if paths._source is None:
         return []
     model, data, params = paths._source
     symbol, found = sp.Symbol(species), []
-    known = {sp.Symbol(name): jnp.asarray(value[cell] if np.ndim(value) else value) for name, value in params.items()}
+    known = {
+        sp.Symbol(name): jnp.asarray(value[:, cell] if value.ndim == 2 else value) for name, value in params.items()
+    }
     for name, channel in model._observe.items():
         signal = model._parse(channel.signal, name).tree
         slope = signal.diff(symbol)
@@ -91,12 +101,15 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
             )
             if channel._aggregates and data.exposure is not None:
                 values = values / (data.exposure[cell] * channel._weight(data.exposure[cell]))
-            found.append((data, np.asarray((values - scope(signal)) / scope(slope)), channel._aggregates))
+            # Draw by draw, as the mean was found: the mean of 1/gain is not 1 over the mean gain.
+            molecules = (values[:, None] - np.asarray(scope(signal))) / np.asarray(scope(slope))
+            found.append((data, molecules.mean(axis=1), channel._aggregates))
     return found
 
 
 def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: Any = None) -> Any:
     """One cell's readings, over the `level` band that the model foresaw for each from those before it."""
+    _check(paths)
     if paths._source is None or paths.predicted is None or paths.predicted_sd is None:
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
     source, (place,) = paths._source[1], places(cell, paths.cells, "cell")
@@ -121,6 +134,7 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
 
 def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
     """The autocorrelation of the one-step residuals. Where the model is right, 95% of the bars end inside the band."""
+    _check(paths)
     table = paths.autocorrelation(lags)
     names = list(dict.fromkeys(table.index.get_level_values("channel")))
     axes = panels(ax, len(names))

@@ -16,6 +16,7 @@ from ..data.schedule import by_reading
 from ..errors import ModelError, listed, positive_number, whole_number
 from ..model.binding import Params, check_exposure, check_inputs, check_model, fixed_value, with_defaults
 from ..model.model import Model
+from ..model.oversights import rates_without_reactants
 from ..propagation.driver import Cells
 from ..randomness import Seed, as_key, generator
 from ..workers import in_parallel
@@ -140,5 +141,5 @@ def _raise_for_fault(model: Model, design: Data, result: Simulated, max_events: 
         Fault.NOT_FINITE: "the state is not finite. Either a parameter is impossible (a negative rate or initial "
         "value, or a stationary start with no stable state), or the solution explodes.",
     }
-    cause = causes[Fault(int(last.fault[cell]))]
+    cause = " ".join([causes[Fault(int(last.fault[cell]))], *rates_without_reactants(model)[:1]])
     raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

@@ -1,0 +1,93 @@
+"""Slips that a new user makes, and what they are told."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import aggjax as aj
+from aggjax.model.oversights import oversights
+from aggjax_command import main
+
+TABLE = pd.DataFrame({"time": [1.0, 2, 3, 4], "a": [9, 8, 7, 9], "b": [8, 7, 9, 8], "Empty well": [2, 1, 2, 1]})
+
+
+def model_of(reactions="-> P; c\nP -> ; P", signal="P", initial="stationary"):
+    return aj.Model(
+        aj.ReactionNetwork(reactions), initial=initial, observe={"y": aj.Snapshot(signal, aj.noise.Normal(1))}
+    )
+
+
+def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
+    data = aj.read(TABLE)
+    with pytest.warns(aj.InferenceWarning, match="background was not subtracted"):
+        assert len(aj.fit(model_of(), data, {"c": aj.Free(5)}, search=False).warnings) == 1
+    assert not oversights(model_of(), data.subtract_background())
+    assert not oversights(model_of(signal="P + offset"), data)
+
+
+@pytest.mark.parametrize(
+    ("times", "interpolation", "warns"),
+    [([0, 180], "step", True), ([0, 3], "step", False), ([0, 180], "linear", False)],
+)
+def test_an_input_in_the_wrong_unit(times, interpolation, warns):
+    data = aj.Data([1, 2], [2, 4], inputs={"c": aj.Input(times, [0, 1], interpolation)})
+    assert ["first changes at time 180" in text for text in oversights(model_of(), data)] == [True] * warns
+    assert f"input 'c': values 0 to 1, at times 0 to {times[1]}" in repr(data)
+
+
+def test_mass_action_is_not_implied():
+    model, data = model_of("-> P; c\nP -> ; 2", initial={"P": 0}), aj.Data([1, 2], [2, 4])
+    assert "Reaction 2 has the reactant 'P'" in oversights(model, data)[0]
+    with pytest.raises(aj.ModelError, match="multiply the rate by P"):
+        aj.simulate(model, {"c": 0.1}, [50])
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "message"),
+    [
+        (model_of(signal="p"), {"c": 1}, "Is 'p' the species 'P'"),
+        (model_of(), {}, r"does not use the input\(s\) 'C'"),
+        (model_of(signal="k*P"), {"c": "HalfNormal(5)", "k": aj.Free(1)}, "as NumPyro objects"),
+        (model_of(), {"c": dist.HalfNormal}, "needs its arguments"),
+        (model_of(signal="k*P"), {"c": aj.Input([0], [1]), "k": aj.Free(1)}, "An Input belongs to the data"),
+    ],
+)
+def test_slips_in_params(model, params, message):
+    with pytest.raises(aj.ModelError, match=message):
+        aj.fit(model, aj.Data([1, 2], [2, 4], inputs={"C": aj.Input([0], [1])}), params)
+
+
+def test_stray_columns_are_left_out_or_shown():
+    table = pd.DataFrame({"time": np.arange(20.0), **{f"c{i}": np.arange(20.0) ** 0.5 + i for i in range(12)}})
+    table.loc[3, ["Notes", "Dose"]] = 10
+    data = aj.read(table)
+    assert "Notes" not in data.cells
+    assert "'c11', 'Dose'\n" in repr(data)
+    assert "perhaps no cells: 'Dose'" in repr(data)
+
+
+def test_inspect_checks_a_study_whose_times_use_arithmetic(tmp_path, capsys):
+    assert main(["example", str(tmp_path)]) == 0
+    study = tmp_path / "study.toml"
+    study.write_text(study.read_text().replace("exposure = 0.5", 'exposure = "15/60"'))
+    assert main(["inspect", str(study)]) == 0
+    assert "exposure: 0.25" in capsys.readouterr().out
+    study.write_text(study.read_text().replace("d_p * P", "d_p * p"))
+    assert main(["inspect", str(study)]) == 1
+    assert "the species 'P'" in capsys.readouterr().err
+
+
+def test_readings_are_converted_to_molecules_draw_by_draw():
+    class Draws:
+        def _parameter_sets(self, count):
+            return [{"c": 5, "k": 1}, {"c": 5, "k": 4}]
+
+    plt.switch_backend("agg")
+    ax = aj.plot.trajectories(aj.smooth(model_of(signal="k*P"), aj.Data([8], [1], start=0), Draws()))
+    (readings,) = (line for line in ax.lines if line.get_label() == "readings")
+    np.testing.assert_allclose(readings.get_ydata(), (8 / 1 + 8 / 4) / 2)
+    plt.close("all")
+    with pytest.raises(aj.ModelError, match="takes the result of"):
+        aj.plot.trajectories(Draws())
