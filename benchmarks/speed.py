@@ -119,29 +119,33 @@ def _extended_kalman(dynamax: Any, values: np.ndarray, settings: dict[str, Any],
     return (jax.vmap(cell)(values) + jnp.log(2 * jnp.pi * 9) / 2).sum()
 
 
+def _fixed_steps(count: int) -> dict[str, Any]:
+    return {"solver": diffrax.Tsit5(), "dt0": 2 / count, "max_steps": count + 1}
+
+
 def snapshots() -> None:
     """Value and gradient on the averaged Lotka-Volterra cells, against cd-dynamax's extended Kalman filter."""
     dynamax, data = needs("cd_dynamax"), published_cells("averaged")
     ours = functools.partial(predation_likelihood, model=PREDATION.ignoring_aggregation())
     calls = {"aggjax": with_gradient(ours, LOG_RATES, data)}
-    options = {
-        f"Tsit5, {n} fixed steps": {"solver": diffrax.Tsit5(), "dt0": 2 / n, "max_steps": n + 1} for n in (3, 4, 5, 6)
-    }
-    options["Dopri8, 2 fixed steps"] = {"solver": diffrax.Dopri8(), "dt0": 1.0, "max_steps": 3}
+    options = {f"Tsit5, {n} fixed steps": _fixed_steps(n) for n in (4, 6, 9)}
     options["Tsit5, adaptive"] = {
         "solver": diffrax.Tsit5(),
         "dt0": 0.5,
         "max_steps": 32,
         "stepsize_controller": diffrax.PIDController(1e-5, 1e-5),
     }
+    function = functools.partial(_extended_kalman, dynamax, data.values[..., 0])
     for name, settings in options.items():
-        function = functools.partial(_extended_kalman, dynamax, data.values[..., 0])
         calls[f"{name}, reverse"] = with_gradient(functools.partial(function, settings), LOG_RATES)
         forward = functools.partial(function, settings | {"adjoint": diffrax.ForwardMode()})
         calls[f"{name}, forward"] = functools.partial(
             jax.jit(jax.jacfwd(lambda x, f=forward: (f(x),) * 2, has_aux=True)), LOG_RATES
         )
-    errors = {name: float(min(call(), key=np.ndim)) + 1626.51839 for name, call in calls.items()}
+    # Its filter differs slightly from ours, so each is judged against its own converged value.
+    limits = dict.fromkeys(calls, float(jax.jit(lambda x: function(_fixed_steps(60), x))(LOG_RATES)))
+    limits["aggjax"] = -1626.51839
+    errors = {name: float(min(call(), key=np.ndim)) - limits[name] for name, call in calls.items()}
     times = race(calls, rounds=15)
     table(
         ["version", "ms", "error", "its time over ours"],
