@@ -16,10 +16,10 @@ _OWN = {each.__name__: each for each in (Free, PerCell, Population)}
 _ARITHMETIC = {ast.Add: float.__add__, ast.Sub: float.__sub__, ast.Mult: float.__mul__, ast.Div: float.__truediv__}
 
 
-def parse_parameter(name: str, value: Any, table: str = "[params]") -> Any:
+def parse_parameter(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    where = f"{table} {name} = {value[:80]!r}"
+    where = f"[params] {name} = {value[:80]!r}"
     if len(value) > _LONGEST:
         raise ModelError(f"{where} is longer than the limit of {_LONGEST} characters.")
     try:

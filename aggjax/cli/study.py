@@ -1,5 +1,6 @@
 """The study file: a model, its data and its priors, in TOML. Paths in it are relative to its own folder."""
 
+import contextlib
 import functools
 import inspect
 import tomllib
@@ -32,10 +33,14 @@ def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
     return tuple(each.name for each in parameters if each.default is not each.empty and each.name not in excluded)
 
 
-def _with_arithmetic(where: str, table: dict[str, Any]) -> dict[str, Any]:
-    """Times may be written as "1/60"."""
-    timing = ("time_scale", "exposure", "start", "interval")
-    return {key: parse_parameter(key, value, where) if key in timing else value for key, value in table.items()}
+def _with_arithmetic(table: dict[str, Any]) -> dict[str, Any]:
+    """Times may be written as "1/60". Other text is left for the setting's own check to refuse."""
+    table = dict(table)
+    for key in {"time_scale", "exposure", "start", "interval"} & set(table):
+        with contextlib.suppress(ModelError):
+            if isinstance(number := parse_parameter(key, table[key]), float):
+                table[key] = number
+    return table
 
 
 class Study:
@@ -69,7 +74,7 @@ class Study:
         for key, value in table.items():
             if key in ("pooled", "averaged", "ignore_aggregation") and not isinstance(value, bool):
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
-        return _with_arithmetic(f"[{name}]", table) if name in ("data", "simulate") else dict(table)
+        return _with_arithmetic(table) if name in ("data", "simulate") else dict(table)
 
     def options(self, name: str, verb: Callable[..., Any]) -> dict[str, Any]:
         return self.section(name, _keywords(verb, "method", "progress", "checkpoint"))
@@ -95,7 +100,7 @@ class Study:
         from_file = isinstance(table, dict) and "file" in table
         allowed = ("file", "columns", "time", "time_scale", "sheet") if from_file else ("times", "values")
         check_keys(table, where, (*allowed, "interpolation"), () if from_file else allowed)
-        table = _with_arithmetic(where, table)
+        table = _with_arithmetic(table)
         if not from_file:
             return Input(**table)
         signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})

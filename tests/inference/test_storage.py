@@ -75,8 +75,9 @@ def test_arviz_summarises_a_saved_posterior():
     arviz, path = pytest.importorskip("arviz"), STORED / "posterior-v1.nc"
     theirs, ours = arviz.summary(arviz.from_netcdf(path), round_to=10), aj.load(path).summary()
     assert sorted(theirs.index) == sorted(ours.index)
-    for column in ("mean", "sd", "r_hat"):
-        np.testing.assert_allclose(theirs.loc[ours.index, column].astype(float), ours[column], rtol=1e-5)
+    # `s` sits on its bound in every draw. Its R-hat is 0/0, which we call infinite so that it warns.
+    theirs = theirs.loc[ours.index, ["mean", "sd", "r_hat"]].astype(float).fillna({"r_hat": np.inf})
+    np.testing.assert_allclose(theirs, ours[theirs.columns], rtol=1e-5, atol=1e-10)
 
 
 @pytest.mark.parametrize("name", ["fit", "posterior"])
