@@ -48,7 +48,9 @@ def test_the_check_passes_many_molecules_and_flags_a_few():
 def test_a_chain_on_the_estimate_has_the_exact_posterior():
     model = aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")})
     given = model, aj.Data([1, 3, 4], [1, 2, 3], start=0), {"c": dist.Gamma(2, 1)}
-    posterior = aj.sample(*given, method=aj.Particle(256), sampler="mh", draws=1500, warmup=100, progress=False)
+    # With no noise, every particle can miss a reading. That estimate of zero leaves the chain exact.
+    with pytest.warns(aj.InferenceWarning, match="counted their likelihood as zero"):
+        posterior = aj.sample(*given, method=aj.Particle(256), sampler="mh", draws=1500, warmup=100, progress=False)
     row, exact = posterior.summary().loc["c"], stats.gamma(6, scale=1 / 4)
     assert row["mean"] == pytest.approx(exact.mean(), abs=4 * exact.std() / np.sqrt(row["ess_bulk"]))
     assert row["sd"] == pytest.approx(exact.std(), rel=0.1)
