@@ -84,28 +84,38 @@ def _signed_terms(term: Term, sign: int = 1) -> list[tuple[int, Term]]:
     signs = {"+": [sign] * len(term.operands), "-": [sign, -sign], "negative": [-sign]}.get(term.operator)
     if signs is not None:
         return [each for operand, own in zip(term.operands, signs, strict=True) for each in _signed_terms(operand, own)]
-    if term.operator == "*" and (negated := [each for each in term.operands if each.operator == "negative"]):
-        factors = [each.operands[0] if each.operator == "negative" else each for each in term.operands]
-        return [(sign * (-1) ** len(negated), combined("*", *factors))]
+    if term.operator in ("*", "/"):
+        factors = []
+        for factor in term.operands:
+            own, parts = zip(*_signed_terms(factor), strict=True)
+            is_signed = len(set(own)) == 1
+            factors.append(combined("+", *parts) if is_signed else factor)
+            sign *= own[0] if is_signed else 1
+        term = combined(term.operator, *factors)
     return [(sign, term)]
 
 
-def _splits(term: Term, is_harmless: Callable[[Term], bool]) -> Iterator[_Split]:
+def _splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1) -> Iterator[_Split]:
+    """Those of `sign * term`."""
     if is_harmless(term):
         return
-    terms = _signed_terms(term)
-    forward, backward = ([each for sign, each in terms if sign == wanted] for wanted in (1, -1))
+    terms = _signed_terms(term, sign)
+    forward, backward = ([each for own, each in terms if own == wanted] for wanted in (1, -1))
     if forward and backward:
         subtracted = combined("+", *backward)
         yield _Split(
             combined("+", *forward), subtracted, frozenset().union(*map(_numerator_names, backward)), subtracted.names
         )
-    elif term.operator in ("*", "/"):
-        for place, factor in enumerate(term.operands[: 1 if term.operator == "/" else None]):
-            before, after = term.operands[:place], term.operands[place + 1 :]
-            others = _numerator_names(combined(term.operator, *before, ONE, *after))
-            for inner in _splits(factor, is_harmless):
-                ahead, back = (combined(term.operator, *before, part, *after) for part in inner[:2])
+        return
+    # As in -k*(B - A), a minus outside turns the difference round. Failing that, k may itself be negative.
+    for outer, product in dict.fromkeys([*terms, (sign, term)] if len(terms) == 1 else []):
+        if product.operator not in ("*", "/"):
+            continue
+        for place, factor in enumerate(product.operands[: 1 if product.operator == "/" else None]):
+            before, after = product.operands[:place], product.operands[place + 1 :]
+            others = _numerator_names(combined(product.operator, *before, ONE, *after))
+            for inner in _splits(factor, is_harmless, outer):
+                ahead, back = (combined(product.operator, *before, part, *after) for part in inner[:2])
                 # In kf*A*(1 - B/(K*A)), the A outside is cancelled by the one below.
                 yield _Split(
                     ahead, back, inner.driving | (others - (inner.backward.names - inner.driving)), inner.subtracted
