@@ -1,5 +1,6 @@
 """Compiled calls on all cores. JAX releases the interpreter's lock while it computes, so threads are enough."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from jax._src.config import config_states  # JAX has no public list of the settings that a thread can have
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,6 +23,20 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="aggjax")
 
 
+def keep_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """`function`, for another thread. `with jax.enable_x64(...)` and the like hold only in their own."""
+    settings = [(state, state.value) for state in config_states.values()]
+
+    def run(item: Item) -> Result:
+        with contextlib.ExitStack() as stack:
+            for state, value in settings:
+                if state.value != value:
+                    stack.enter_context(state(value))
+            return function(item)
+
+    return run
+
+
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], *, compiled: bool = True) -> list[Result]:
     """The results are NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
 
@@ -29,4 +45,4 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], *, co
 
     items = list(items)
     alone = len(items) if len(items) < 2 else int(not compiled)
-    return [*map(run, items[:alone]), *_pool(os.getpid()).map(run, items[alone:])]
+    return [*map(run, items[:alone]), *_pool(os.getpid()).map(keep_settings(run), items[alone:])]
