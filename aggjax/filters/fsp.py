@@ -16,21 +16,21 @@ from ..data.schedule import Schedule
 from ..errors import ModelError, whole_number
 from ..model.binding import Params
 from ..model.model import Model
-from ..modules import changed
+from ..propagation.balance import Balance, solve_balance, stationary_lanes
 from ..propagation.driver import Cells, in_blocks
 from ..propagation.initial import initial_moments
-from ..propagation.lanes import ByState, rows
+from ..propagation.lanes import ByState
 from ..propagation.lattice import Lattice, lattice_of
 from ..propagation.master import Crossed, Master
 from ..propagation.state import Context
-from ..propagation.stationary import relaxation_rates
 from .method import Method, Paths, Request
 from .sensitivities import forward_differentiable
 from .stand_in import gaussian_stand_in
 from .weights import forecasts, log_likelihoods, reweighted, signals, weighted_moments
 
 _WORST_TRUNCATION = 1e-3
-_SETTLING_TIMES = 20.0
+# A chain with less than this inside the bounds only piles up against them, and has no stationary distribution.
+_LEAST_KEPT = 1e-9
 # States times lanes in one block; a smoother holds this many numbers for every segment.
 _BLOCK_ENTRIES = 2**16
 
@@ -43,6 +43,9 @@ class FSP(Method):
 
     Paths that leave the bounds count as impossible, so the likelihood is a lower bound. `diagnostics["truncation"]` is
     the probability lost that way; `filter`, `smooth`, `fit` and `sample` warn if it passes 0.1%.
+
+    A stationary start is the master equation's own stationary distribution. On a very large lattice it is found by up
+    to `max_steps` iterations, and `diagnostics["unsettled"]` is 1 where those were not enough.
     """
 
     bounds: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -83,7 +86,12 @@ class FSP(Method):
             (
                 lost > _WORST_TRUNCATION,
                 f"up to {lost.max():.2%} of the probability was lost to truncation. Raise FSP's bounds.",
-            )
+            ),
+            (
+                diagnostics.get("unsettled", np.zeros_like(lost)) > 0,
+                "the stationary distribution was not found: the lattice is too large to solve directly, and the chain "
+                "mixes too slowly to iterate. Tighten FSP's bounds, raise its max_steps, or give initial= amounts.",
+            ),
         ]
 
     def _surrogate(self, model: Model) -> Method:
@@ -98,7 +106,6 @@ class FSP(Method):
 
 def _initial(master: Master, context: Context, lanes: int) -> Crossed:
     """A fixed value between two counts is shared between them, so that it has a slope. A normal one is rounded."""
-    model = context.model
     x = jnp.asarray(master.lattice.states, float)[..., None]
     moments = initial_moments(context, lanes)
     mean = moments.mean[: len(x), None]
@@ -108,18 +115,25 @@ def _initial(master: Master, context: Context, lanes: int) -> Crossed:
     below = jnp.floor(mean)
     shared = jnp.where(x == below, 1 - (mean - below), jnp.where(x == below + 1, mean - below, 0 * mean))
     values = functools.reduce(jnp.multiply, jnp.where(variance > 0, rounded, shared))
-    if not model._is_stationary:
-        mass = values.sum(axis=0)
-        return Crossed(values / mass[None], jnp.log(mass), 1 - mass)
-    # The lattice may span several conserved totals, of which the declared amounts fix one.
-    origin = jnp.round(rows(model._start.values(context.scope(context.segment.start)), (lanes,)))
-    off_totals = jnp.einsum("as,snl->anl", model.dynamics._conserved(), x - origin[:, None])
-    values = jnp.where((jnp.abs(off_totals) < 1e-3).all(axis=0), values, 0.0)
     mass = values.sum(axis=0)
-    unconstrained = context._replace(model=changed(model, _integrands=model._formulas([])))
-    length = _SETTLING_TIMES / relaxation_rates(context, mean[:, 0])[0]
-    settled = master.cross(unconstrained.frozen(length), values / mass[None])
-    return Crossed(settled.values, jnp.zeros_like(mass), settled.lost / _SETTLING_TIMES)
+    return Crossed(values / mass[None], jnp.log(mass), 1 - mass)
+
+
+def _shared_balance(master: Master, model: Model, cells: Cells) -> Balance | None:
+    """A stationary start that all cells have in common is solved once, and not in every block."""
+    context = cells.context(model)
+    is_shared = model._is_stationary and stationary_lanes(context) == 1
+    return solve_balance(master.lattice, context, master.max_steps) if is_shared else None
+
+
+def _start(master: Master, model: Model, cells: Cells, shared: Balance | None) -> tuple[Crossed, dict[str, Array]]:
+    """The distribution at the start, and diagnostics of it."""
+    if not model._is_stationary:
+        return _initial(master, cells.context(model), cells.count), {}
+    balance = shared or solve_balance(master.lattice, cells.context(model), master.max_steps)
+    values, lost, is_unsettled = (jnp.broadcast_to(each, (*each.shape[:-1], cells.count)) for each in balance)
+    log_scale = jnp.where(lost < 1 - _LEAST_KEPT, jnp.log1p(-lost), -jnp.inf)
+    return Crossed(values, log_scale, lost), {"unsettled": is_unsettled.astype(float)}
 
 
 class _Step(NamedTuple):
@@ -130,7 +144,7 @@ class _Step(NamedTuple):
     forecasts: tuple[Array, Array]
 
 
-def _forwards(master: Master, model: Model, cells: Cells) -> _Step:
+def _forwards(master: Master, model: Model, cells: Cells, start: Crossed) -> _Step:
     x = jnp.asarray(master.lattice.states, float)[..., None]
 
     def advance(values: ByState, item: tuple[Schedule, Array]) -> tuple[ByState, _Step]:
@@ -147,7 +161,6 @@ def _forwards(master: Master, model: Model, cells: Cells) -> _Step:
             forecasts(context.spread(), channels, crossed.values),
         )
 
-    start = _initial(master, cells.context(model), cells.count)
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
     return steps._replace(score=steps.score.at[0].add(start.log_scale), lost=steps.lost.at[0].add(start.lost))
 
@@ -178,9 +191,11 @@ def _block_size(lattice: Lattice) -> int:
 def _scores(params: Params, rest: tuple[FSP, Model, Cells]) -> Float[Array, " cells"]:
     method, model, cells = rest
     master = Master(method._lattice(model), method.max_steps)
+    model, cells = model._integrating_loss(), cells._replace(params=params)
+    shared = _shared_balance(master, model, cells)
     scores = in_blocks(
-        lambda block: _forwards(master, model._integrating_loss(), block).score.sum(axis=0),
-        cells._replace(params=params),
+        lambda block: _forwards(master, model, block, _start(master, model, block, shared)[0]).score.sum(axis=0),
+        cells,
         _block_size(master.lattice),
     )
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
@@ -195,11 +210,13 @@ def _paths(method: FSP, model: Model, cells: Cells, request: Request, key: PRNGK
     model = model._integrating_loss()
     channels = cells.series.shape[1]
     x = jnp.asarray(lattice.states, float)
-    back = Master(lattice, method.max_steps, sign=-1)
+    master, back = Master(lattice, method.max_steps), Master(lattice, method.max_steps, sign=-1)
+    shared = _shared_balance(master, model, cells)
 
     def run(block: Cells) -> Paths:
         block, noise = block._replace(series=block.series[:, :channels]), jnp.moveaxis(block.series[:, channels:], 1, 0)
-        steps = _forwards(Master(lattice, method.max_steps), model, block)
+        start, diagnostics = _start(master, model, block, shared)
+        steps = _forwards(master, model, block, start)
         values = _backwards(back, model, block, steps, None) if request.smooth else steps.filtered
         marginals = {
             name: jnp.zeros((len(values), counts.max() + 1, block.count)).at[:, counts].add(values)
@@ -212,7 +229,8 @@ def _paths(method: FSP, model: Model, cells: Cells, request: Request, key: PRNGK
             )
         mean, cov = lax.map(lambda each: weighted_moments(x[..., None], each), values)
         truncation = 1 - jnp.prod(1 - jnp.clip(steps.lost, 0, 1), axis=0)
-        return Paths(steps.score, mean, cov, *steps.forecasts, {"truncation": truncation}, marginals, samples)
+        diagnostics["truncation"] = jnp.where(diagnostics.get("unsettled", 0) > 0, 0.0, truncation)
+        return Paths(steps.score, mean, cov, *steps.forecasts, diagnostics, marginals, samples)
 
     # The paths' random numbers travel with the readings, so that each block gets its own.
     noise = jax.random.uniform(key, (len(cells.series), request.paths, cells.count))
