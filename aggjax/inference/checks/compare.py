@@ -1,20 +1,26 @@
 """Which of several models predicts the same data best."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...data.data import Data
-from ...errors import DataError, ModelError, listed, warn
-from ..density.parameters import Population
-from ..fit import Fit
+from ...errors import DataError, InferenceWarning, ModelError, listed, warn
+from ..density.parameters import Free, PerCell, Population, is_inferred
+from ..density.supports import bounds_of
+from ..fit import Fit, fit
 from ..posterior import Posterior
+from ..results.encoding import Unstored
 from ..sampling.importance import WORST_PARETO_K, smoothed_weights
 from .cell_likelihoods import cell_likelihoods
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# In log units. Twice this is the 2 units of AIC that are commonly taken to tell models apart.
+_WORST_SHORTFALL = 1.0
 
 
 def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) -> "pd.DataFrame":
@@ -22,6 +28,8 @@ def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) 
 
     Fits are ranked by `aic`. Posteriors are ranked by `elpd`, the summed log density of each cell given all the other
     cells, by Pareto-smoothed importance sampling. `difference` is each one's distance from the best.
+
+    AIC needs the likelihood's own maximum, so a fit with priors is repeated without them, and warns if that gains much.
     """
     import pandas as pd
 
@@ -57,6 +65,8 @@ def _by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
     if unsettled := [name for name, fit in fits.items() if not np.all(fit.converged)]:
         warn(f"The fit of {listed(unsettled)} did not converge, so its AIC is too high.")
+    for name, each in fits.items():
+        _check_maximum(name, each)
     likelihoods = np.array([np.sum(fit.log_likelihood) for fit in fits.values()])
     counts = np.array([count(fit) for fit in fits.values()])
     aic = 2 * counts - 2 * likelihoods
@@ -68,6 +78,45 @@ def _by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
         "log_likelihood": likelihoods,
         "parameters": counts,
     }
+
+
+def _check_maximum(name: str, result: Fit) -> None:
+    advice = "Fit with aj.Free(...) in place of the priors, or compare the results of aj.sample."
+    if not any(hasattr(part, "log_prob") or isinstance(part, Unstored) for part in _parts(result.priors)):
+        return
+    try:
+        problem = result._live_problem()
+        params = {key: _without_prior(key, value, result.params) for key, value in problem.params.items()}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)
+            free = fit(problem.model, problem.data, params, method=problem.method, pooled=problem.pooled)
+    except ModelError:
+        warn(f"The fit of {name!r} has priors, and could not be repeated without, so its AIC may be too high. {advice}")
+        return
+    if (shortfall := np.sum(free.log_likelihood) - np.sum(result.log_likelihood)) > _WORST_SHORTFALL:
+        warn(
+            f"The priors of {name!r} hold its estimates away from the likelihood's maximum, so its AIC is too high by "
+            f"{2 * shortfall:.3g}. {advice}"
+        )
+
+
+def _parts(priors: Mapping[str, Any]) -> list[Any]:
+    return [getattr(value, part, value) for value in priors.values() for part in ("prior", "mean", "cv")]
+
+
+def _without_prior(name: str, value: Any, estimates: Mapping[str, Any]) -> Any:
+    """Free within the prior's support, and starting from the estimate."""
+    if isinstance(value, Population):
+        mean, cv = (_without_prior(f"{name}_{part}", getattr(value, part), estimates) for part in ("mean", "cv"))
+        return Population(mean, cv, value.family)
+    if isinstance(value, PerCell):
+        return PerCell(_without_prior(name, value.prior, estimates))
+    if not is_inferred(value):
+        return value
+    lower, upper = (value.lower, value.upper) if isinstance(value, Free) else bounds_of(name, value)
+    lower, upper = float(np.min(lower)), float(np.max(upper))
+    inside = np.nextafter(lower, upper), np.nextafter(upper, lower)
+    return Free(np.clip(np.nanmedian(estimates[name]), *inside), lower, upper)
 
 
 def _by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
