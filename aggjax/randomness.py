@@ -1,6 +1,7 @@
 """Seeds."""
 
 import numbers
+import zlib
 from typing import Any
 
 import jax
@@ -21,6 +22,14 @@ def as_key(seed: Any) -> PRNGKeyArray:
         if seed.dtype == np.uint32 and seed.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(seed))
     raise ModelError(f"seed must be an integer or one JAX key, not {seed!r}.")
+
+
+def branch(key: PRNGKeyArray, purpose: str) -> PRNGKeyArray:
+    """A key for one purpose alone.
+
+    `split(key)[i]` is `fold_in(key, i)`, so two users of one key or seed collide. No count reaches the top bit.
+    """
+    return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode()) | 1 << 31))
 
 
 def generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:

@@ -1,9 +1,9 @@
 """What each subcommand does. The arguments are parsed in aggjax_command, which needs no JAX."""
 
 import argparse
+import csv
 import importlib.resources
 import os
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..data.arrays import as_floats
+from ..data.names import Names, rows_by_cell
 from ..errors import DataError, InferenceWarning, ModelError, listed, warn
 from ..filters.method import check_method
 from ..inference.fit import Fit, fit
@@ -19,6 +21,7 @@ from ..inference.posterior import Posterior
 from ..inference.sample import sample
 from ..io.files import replacing
 from ..io.read import read
+from ..io.tables.guards import SEPARATOR, add_guards
 from ..model.binding import bound, with_defaults
 from ..model.oversights import warn_of_oversights
 from ..report.page import misfit_concerns, report_page, trajectories_of
@@ -70,7 +73,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
             sep="\n",
         )
         model, _ = bound(study.model, study.data)
-        with_defaults(model, study.params, study.data.inputs)
+        with_defaults(model, study.params, study.data.inputs, study.data.cells)
         check_method(study.method, model)
         study.options("fit", fit)
         study.options("sample", sample)
@@ -131,20 +134,22 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
     print(f"Wrote report.html, summary.csv and {path.name} in {path.parent}")
 
 
-def _as_text(entry: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    return f"'{entry}" if isinstance(entry, str) and re.match(r"\s*[=+\-@]|[\t\r]", entry) else entry
-
-
 def _write_table(table: "pd.DataFrame", path: Path) -> None:
+    """Names stay text in a spreadsheet, whichever delimiter it takes the file to have."""
+    header = [add_guards(name, place == 0) for place, name in enumerate(table.columns)]
+    labels = [add_guards(entry, True) if isinstance(entry, str) else entry for entry in table.iloc[:, 0]]
+    table = table.set_axis(range(len(header)), axis=1)
+    table[0] = labels  # only the first column holds text
+    needs_quotes = any(isinstance(text, str) and SEPARATOR.search(text) for text in {*header, *labels})
+    quoting: Any = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
     with replacing(path) as scratch:
-        table.rename(columns=_as_text).map(_as_text).to_csv(scratch, index=False)
+        table.to_csv(scratch, index=False, header=header, quoting=quoting)
 
 
-def _long_table(times: np.ndarray, values: np.ndarray, names: tuple[str, ...]) -> "pd.DataFrame":
+def _long_table(cell_names: Names, times: np.ndarray, values: np.ndarray, names: Names) -> "pd.DataFrame":
     import pandas as pd
 
-    cells = np.repeat([f"cell_{number + 1}" for number in range(len(values))], values.shape[1])
+    cells = np.repeat(cell_names, values.shape[1])
     keys = pd.DataFrame({"cell": cells, "time": np.broadcast_to(times, values.shape[:2]).ravel()})
     return pd.concat([keys, pd.DataFrame(values.reshape(len(cells), -1), columns=list(names))], axis=1).dropna(
         subset="time"
@@ -158,14 +163,14 @@ def _simulate(arguments: argparse.Namespace) -> None:
     study = Study(arguments.study)
     options = study.simulation(simulate)
     result, folder = simulate(study.model, **options), _folder(arguments)
-    times, data = np.asarray(options["times"], float), result.data
-    _write_table(_long_table(times, result.states, result.species), folder / "states.csv")
+    times, data = as_floats(rows_by_cell(options["times"], result.cells, "times"), "times"), result.data
+    _write_table(_long_table(result.cells, times, result.states, result.species), folder / "states.csv")
     if data is not None and data.channels is None and times.ndim == 1:
         _write_table(
             pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells]), folder / "data.csv"
         )
     elif data is not None:
-        _write_table(_long_table(times, data.values, study.model.channels), folder / "data.csv")
+        _write_table(_long_table(result.cells, times, data.values, study.model.channels), folder / "data.csv")
     print(f"Wrote {'data.csv and ' if data else ''}states.csv in {folder}")
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ import numpy as np
 from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
-from ..errors import DataError, ModelError, listed
+from ..data.names import default_names
+from ..errors import DataError, ModelError, listed, warn
 from ..filters.method import Method, methods
 from ..io.descriptions import build_model, check_keys
 from ..io.read import read
@@ -92,11 +93,11 @@ class Study:
         model = build_model(table, network)
         return model.ignoring_aggregation() if ignores else model
 
-    @functools.cached_property
-    def inputs(self) -> dict[str, Input]:
-        return {name: self._input(f"[inputs.{name}]", table) for name, table in self.section("inputs").items()}
+    def inputs(self, cells: Callable[[], Sequence[str]] | None = None) -> dict[str, Input]:
+        """`cells` finds the names of the data's cells, where there are data."""
+        return {name: self._input(f"[inputs.{name}]", table, cells) for name, table in self.section("inputs").items()}
 
-    def _input(self, where: str, table: Any) -> Input:
+    def _input(self, where: str, table: Any, cells: Callable[[], Sequence[str]] | None) -> Input:
         from_file = isinstance(table, dict) and "file" in table
         allowed = ("file", "columns", "time", "time_scale", "sheet") if from_file else ("times", "values")
         check_keys(table, where, (*allowed, "interpolation"), () if from_file else allowed)
@@ -104,7 +105,15 @@ class Study:
         if not from_file:
             return Input(**table)
         signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})
-        return Input(signal.times, signal.values[..., 0], table.get("interpolation", "step"))
+        parts: list[Any] = [signal.times, signal.values[..., 0]]
+        if len(signal) > 1 and (cells is None or set(signal.cells) & set(cells())):
+            parts = [dict(zip(signal.cells, part, strict=True)) for part in parts]
+        elif len(signal) > 1 and signal.cells != default_names(len(signal)):
+            warn(
+                f"{where} has columns {listed(signal.cells)}, which name none of the data's cells, so they were "
+                "matched by position. Give each column its cell's name."
+            )
+        return Input(parts[0], parts[1], table.get("interpolation", "step"))
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -123,7 +132,8 @@ class Study:
         )
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
         path = self.file("[data] file", table.pop("file"))
-        data = read(path, inputs=self.inputs, constraints=self.constraints, **table)
+        inputs = self.inputs(functools.cache(lambda: read(path, **table).cells))
+        data = read(path, inputs=inputs, constraints=self.constraints, **table)
         try:
             data = data if cells is False else data[cells]
             data = data if subtract is False else data.subtract_background(None if subtract is True else subtract)
@@ -166,4 +176,4 @@ class Study:
                 raise ModelError("[simulate] times needs numbers for first and last, and a count from 1 to a million.")
             table["times"] = np.linspace(first, last, count)
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
-        return {"exposure": self.section("data").get("exposure"), **table, "params": params, "inputs": self.inputs}
+        return {"exposure": self.section("data").get("exposure"), **table, "params": params, "inputs": self.inputs()}

@@ -1,5 +1,6 @@
 """Turning what users pass into float arrays with one row per cell, or one row for all."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,7 @@ Rows = Float[np.ndarray, "rows columns"]
 
 def as_floats(value: Any, what: str) -> np.ndarray:
     """A float copy of `value`. None and masked entries become NaN, and so do the ends of short rows."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
+    value = unmask(value)
     if _is_ragged(value):
         rows = [as_floats(row, what) for row in value]
         if all(row.ndim == 1 for row in rows):
@@ -27,6 +27,21 @@ def as_floats(value: Any, what: str) -> np.ndarray:
         return np.array(raw.astype(object) if raw.dtype.kind == "U" else raw, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must hold real numbers only ({error}).") from None
+
+
+def unmask(value: Any) -> Any:
+    """With NaN for each masked entry and each of pandas' NA, at any depth. If there is none, `value` itself."""
+    if value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", np.ma.masked):
+        return np.nan
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind not in "mMcV" and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data.astype(object)).tolist()
+    entries = value
+    if hasattr(value, "isna") or (isinstance(value, np.ndarray) and value.dtype == object):
+        entries = np.asarray(value, object).tolist()
+    if not isinstance(entries, Sequence) or isinstance(entries, str | bytes) or set(map(type, entries)) <= {float, int}:
+        return value
+    plain = [unmask(entry) for entry in entries]
+    return value if all(new is old for new, old in zip(plain, entries, strict=True)) else plain
 
 
 def _is_ragged(value: Any) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 from ..errors import DataError
 from .arrays import as_floats, collapsed, frozen, select_rows
 from .inputs import Input
+from .names import Names, by_cell, common_names, names_of, places_of
 from .windows import Windows
 
 
@@ -19,20 +20,25 @@ class Constraint(eqx.Module):
 
     `loss` is an expression of species, parameters, inputs and time, such as `"a*(X - 50)^4"` or `"20*(X < 5)"`.
     It is a rate: log units of likelihood for each unit of time.
-    `start` and `end` are numbers, or have one entry for each cell. The interval is cut into `steps` parts: `EP` puts
-    the loss at their edges and `Particle` resamples there, so they should be short beside the model's time scales.
+    `start` and `end` are numbers, or have one entry for each cell, by position or by name. The interval is cut into
+    `steps` parts: `EP` puts the loss at their edges and `Particle` resamples there, so they should be short beside the
+    model's time scales.
     """
 
     loss: str = eqx.field(static=True)
     start: Float[np.ndarray, " rows"]
     end: Float[np.ndarray, " rows"]
     steps: int = eqx.field(static=True)
+    _cells: Names | None = eqx.field(static=True)  # what its rows are called, until a Data puts them in order
 
     def __init__(self, loss: str | float, start: ArrayLike, end: ArrayLike, *, steps: int = 100) -> None:
         if not isinstance(loss, str | numbers.Real):
             raise DataError(f"A Constraint's loss is an expression as text, such as 'a*(X - 50)^4', not {loss!r}.")
         if not isinstance(steps, numbers.Integral) or not 0 < int(steps) <= 100_000:
             raise DataError(f"A Constraint's steps must be a whole number from 1 to 100,000, not {steps!r}.")
+        self._cells = common_names(names_of(start), names_of(end), "A Constraint's start and end")
+        if self._cells:
+            start, end = (by_cell(edge, self._cells, "A Constraint") for edge in (start, end))
         edges = [np.atleast_1d(as_floats(edge, "A Constraint's start and end")) for edge in (start, end)]
         fits = all(edge.ndim == 1 and edge.size for edge in edges) and len({len(edge) for edge in edges} - {1}) < 2
         if not fits or not (np.isfinite(edges[0] + edges[1]) & (edges[0] < edges[1])).all():
@@ -62,16 +68,20 @@ def gates(constraints: Sequence[Constraint]) -> dict[str, Input]:
     return found
 
 
-def checked_constraints(constraints: Any, cells: int, windows: Windows) -> tuple[Constraint, ...]:
+def checked_constraints(constraints: Any, cells: Sequence[str], windows: Windows) -> tuple[Constraint, ...]:
     if not isinstance(constraints, list | tuple) or not all(isinstance(each, Constraint) for each in constraints):
         raise DataError("constraints must be a list, as in [aj.Constraint(loss, start, end)].")
+    checked = []
     for number, each in enumerate(constraints, start=1):
-        if len(each.start) not in (1, cells):
-            raise DataError(f"Constraint {number} has {len(each.start)} intervals, but there are {cells} cell(s).")
+        if each._cells:
+            each = select_constraint(each, places_of(each._cells, cells, f"Constraint {number}"))
+        if len(each.start) not in (1, len(cells)):
+            raise DataError(f"Constraint {number} has {len(each.start)} intervals, but there are {len(cells)} cell(s).")
         if (each.start < windows.start - 1e-9 * (each.end - each.start)).any():
             raise DataError(
                 f"Constraint {number} begins at {each.start.min():g}, before the data's start at "
                 f"{windows.start.max():g}. "
                 "Pass an earlier start=."
             )
-    return tuple(constraints)
+        checked.append(each)
+    return tuple(checked)

@@ -1,6 +1,5 @@
 """The readings of a set of cells, and when they were taken."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,10 +10,11 @@ from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError, listed, suggestion
 from ..modules import changed
-from .arrays import as_floats, select_rows
+from .arrays import as_floats, select_rows, unmask
 from .background import Background
 from .constraints import Constraint, checked_constraints, gates, select_constraint
 from .inputs import Input, checked_inputs, select_input
+from .names import Names, by_cell, default_names, row_names_of, unique_names
 from .notes import BACKGROUND_GAP
 from .schedule import Schedule, build_schedule
 from .sharding import Shards, sharded
@@ -31,7 +31,10 @@ class Data(eqx.Module):
     - `start`: when the model's initial state holds, for all cells or for each. By default, the earliest opening.
     - `inputs`: known signals, by the name that the model's expressions use.
     - `constraints`: what is known about the path between readings.
-    - `cells`: the cells' names.
+    - `cells`: the cells' names. By default, those of the rows of `values`, or `cell_1`, `cell_2` and so on.
+
+    Whatever is given for each cell is matched by name if it has names: a mapping, or a pandas or xarray object with
+    an index other than the default. Anything else goes by position.
 
     `data.values` is `(cells, times, channels)`, and `data.channels` names its last axis, or is None for one channel
     without a name. `data[index]` selects cells by position, mask or name.
@@ -59,12 +62,11 @@ class Data(eqx.Module):
         constraints: Sequence[Constraint] = (),
         cells: Sequence[Any] | None = None,
     ) -> None:
-        self.channels, self.values = _stacked(values)
-        self.cells = _cell_names(cells, len(self.values))
+        self.cells, self.channels, self.values = _stacked(values, cells)
         self._windows = checked_windows(times, exposure, start, self.cells, self.values.shape[1])
         self._check_readings()
-        self.inputs = checked_inputs(inputs, len(self.cells), self._windows.start)
-        self.constraints = checked_constraints(constraints, len(self.cells), self._windows)
+        self.inputs = checked_inputs(inputs, self.cells, self._windows.start)
+        self.constraints = checked_constraints(constraints, self.cells, self._windows)
         self._schedule, _ = _scheduled(self._windows, self.inputs, self.constraints, np.empty((1, 0)))
         self._shards, self._background, self._notes = None, None, ()
 
@@ -169,6 +171,10 @@ class Data(eqx.Module):
 
     def _positions(self, index: Any) -> np.ndarray:
         if not isinstance(index, slice):
+            if unmask(index) is not index:
+                raise DataError("That selection has masked or missing entries. Fill them in, with False in a mask.")
+            if getattr(getattr(index, "dtype", None), "kind", None) == "b":
+                index = by_cell(index, self.cells, "That mask")
             try:
                 index = np.atleast_1d(np.asarray(index))
             except ValueError:
@@ -253,16 +259,36 @@ def _span(array: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _stacked(values: Any) -> tuple[tuple[str, ...] | None, np.ndarray]:
-    if not isinstance(values, Mapping):
-        return None, _one_channel(values, "values")[..., None]
-    if not values or not all(isinstance(name, str) for name in values):
-        raise DataError("values must map each channel's name, as text, to its readings.")
-    arrays = {name: _one_channel(value, f"values[{name!r}]") for name, value in values.items()}
-    if len({array.shape for array in arrays.values()}) > 1:
-        shapes = ", ".join(f"{name!r} is {array.shape}" for name, array in arrays.items())
+def _stacked(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, np.ndarray]:
+    """The cells' names, the channels' names, and the readings."""
+    channels, given = None, {"values": values}
+    if isinstance(values, Mapping):
+        if not values or not all(isinstance(name, str) for name in values):
+            raise DataError("values must map each channel's name, as text, to its readings.")
+        channels, given = tuple(values), {f"values[{name!r}]": value for name, value in values.items()}
+    wanted = _cell_names(cells)
+    own = next(filter(None, (row_names_of(value, wanted or ()) for value in given.values())), ())
+    # Names that have nothing in common with the rows' own rename them.
+    order = wanted if wanted and (not own or set(own) & set(wanted)) else unique_names(own)
+    arrays = [_one_channel(_in_order(value, order, what), what) for what, value in given.items()]
+    if len({array.shape for array in arrays}) > 1:
+        shapes = ", ".join(f"{name!r} is {array.shape}" for name, array in zip(channels or (), arrays, strict=True))
         raise DataError(f"Every channel needs the same shape, but {shapes}. Use NaN where a channel was not read.")
-    return tuple(arrays), np.stack(list(arrays.values()), axis=-1)
+    count = len(arrays[0])
+    if wanted is not None and len(wanted) != count:
+        raise DataError(f"cells must list one name for each of the {count} row(s) of values.")
+    return wanted or order or default_names(count), channels, np.stack(arrays, axis=-1)
+
+
+def _in_order(rows: Any, cells: Names, what: str) -> Any:
+    names = row_names_of(rows, cells)
+    if names is None:
+        return rows
+    ordered = by_cell(rows, cells, what)
+    if len(names) > len(cells):  # readings are never dropped in silence
+        spare = listed(name for name in names if name not in cells)
+        raise DataError(f"{what} has rows for {spare}, which are not among the cells {listed(cells)}. Drop those rows.")
+    return [row if np.iterable(row) else [row] for row in ordered]
 
 
 def _one_channel(values: Any, what: str) -> np.ndarray:
@@ -277,19 +303,9 @@ def _one_channel(values: Any, what: str) -> np.ndarray:
     return np.atleast_2d(array)
 
 
-def _cell_names(cells: Sequence[Any] | None, count: int) -> tuple[str, ...]:
+def _cell_names(cells: Sequence[Any] | None) -> Names | None:
     if cells is None:
-        return tuple(f"cell_{number}" for number in range(1, count + 1))
-    if isinstance(cells, str) or not hasattr(cells, "__len__") or len(cells) != count:
-        raise DataError(f"cells must list one name for each of the {count} row(s) of values.")
-    # Repeats are numbered, so that a name always means one cell.
-    names, seen, taken = [], Counter[str](), set(map(str, cells))
-    for name in map(str, cells):
-        seen[name] += 1
-        unique = name
-        while seen[name] > 1 and unique in taken:
-            unique = f"{name} ({seen[name]})"
-            seen[name] += unique in taken
-        taken.add(unique)
-        names.append(unique)
-    return tuple(names)
+        return None
+    if isinstance(cells, str) or not hasattr(cells, "__len__"):
+        raise DataError("cells must list one name for each row of values.")
+    return unique_names(np.asarray(cells) if hasattr(cells, "dims") else cells)

@@ -1,6 +1,6 @@
 """Known signals that a model's expressions may use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +9,14 @@ from jaxtyping import ArrayLike
 
 from ..errors import DataError
 from .arrays import Rows, as_floats, frozen, select_rows
+from .names import Names, common_names, places_of, row_names_of, rows_by_cell
 
 
 class Input(eqx.Module):
     """A known signal, such as an inducer's level.
 
-    `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between cells.
+    `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between cells. Rows that
+    have names, in a DataFrame or a mapping, go to the cells of those names.
     With `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with straight lines.
     Both keep their last value after the last point, and must begin no later than the data's `start`.
     """
@@ -22,10 +24,14 @@ class Input(eqx.Module):
     times: Rows
     values: Rows
     interpolation: str = eqx.field(static=True)
+    _cells: Names | None = eqx.field(static=True)  # what its rows are called, until a Data puts them in order
 
     def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "step") -> None:
         if interpolation not in ("step", "linear"):
             raise DataError(f"An Input's interpolation is 'step' or 'linear', not {interpolation!r}.")
+        self._cells = common_names(_cells_in(times), _cells_in(values), "An Input's times and values")
+        if self._cells:
+            times, values = (rows_by_cell(each, self._cells, "An Input") for each in (times, values))
         knots = np.atleast_2d(as_floats(times, "An Input's times"))
         levels = np.atleast_2d(as_floats(values, "An Input's values"))
         fits = knots.ndim == levels.ndim == 2 and knots.shape[1] == levels.shape[1] and knots.size and levels.size
@@ -46,6 +52,16 @@ class Input(eqx.Module):
         self.interpolation = interpolation
 
 
+def _cells_in(rows: Any) -> Names | None:
+    """A table's only row is for all cells, whatever it is called."""
+    names = row_names_of(rows)
+    return names if names and (len(names) > 1 or isinstance(rows, Mapping)) else None
+
+
+def cells_named_by(inputs: Any) -> list[Names | None]:
+    return [each._cells for each in inputs.values() if isinstance(each, Input)] if isinstance(inputs, Mapping) else []
+
+
 def rows_of(signal: Input) -> int:
     return max(len(signal.times), len(signal.values))
 
@@ -63,16 +79,19 @@ def input_at(signal: Input, cell: int, times: np.ndarray, slack: float) -> np.nd
     return levels[np.maximum(np.searchsorted(knots - slack, times, side="right") - 1, 0)]
 
 
-def checked_inputs(inputs: Mapping[str, Input] | None, cells: int, start: np.ndarray) -> dict[str, Input]:
+def checked_inputs(inputs: Mapping[str, Input] | None, cells: Sequence[str], start: np.ndarray) -> dict[str, Input]:
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
         raise DataError("inputs must map names to signals, as in {'u': aj.Input(times, values)}.")
+    checked = {}
     for name, signal in inputs.items():
         if not isinstance(name, str) or not isinstance(signal, Input):
             raise DataError(f"inputs[{name!r}] must be an aj.Input(times, values), under a name that is text.")
-        if rows_of(signal) not in (1, cells):
-            raise DataError(f"Input {name!r} has {rows_of(signal)} rows, but there are {cells} cell(s).")
+        if signal._cells:
+            signal = select_input(signal, places_of(signal._cells, cells, f"Input {name!r}"))
+        if rows_of(signal) not in (1, len(cells)):
+            raise DataError(f"Input {name!r} has {rows_of(signal)} rows, but there are {len(cells)} cell(s).")
         first, begin = np.broadcast_arrays(signal.times[:, 0], start)
         late = first > begin + 1e-9 * np.maximum(np.abs(begin), np.ptp(signal.times))
         if late.any():
@@ -80,4 +99,5 @@ def checked_inputs(inputs: Mapping[str, Input] | None, cells: int, start: np.nda
                 f"Input {name!r} begins at time {first[late][0]:g}, after the start at {begin[late][0]:g}. "
                 "Add a point that gives its value from the start on."
             )
-    return dict(inputs)
+        checked[name] = signal
+    return checked

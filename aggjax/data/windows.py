@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..errors import DataError, warn
 from .arrays import Rows, as_floats, as_rows, collapsed, frozen
+from .names import by_cell, is_indexed_by_cell, rows_by_cell
 
 JITTER = 0.02
 
@@ -31,14 +32,20 @@ def previous_times(times: Rows) -> Rows:
 
 
 def checked_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], readings: int) -> Windows:
-    stamps = as_rows(times, "times", len(cells), readings)
+    stamps = as_rows(rows_by_cell(times, cells, "times"), "times", len(cells), readings)
     _check_order(stamps, cells)
     lengths = None
     if exposure is not None:
-        lengths = as_rows(exposure, "exposure", len(cells), readings)
+        lengths = exposure_rows(exposure, cells, readings)
         ends, lengths = np.broadcast_arrays(stamps, lengths)
         lengths = frozen(collapsed(_trimmed(ends, lengths, cells)))
     return Windows(frozen(stamps), lengths, frozen(_checked_start(start, stamps, lengths, cells)))
+
+
+def exposure_rows(exposure: Any, cells: Sequence[str], readings: int) -> Rows:
+    if is_indexed_by_cell(exposure, cells, readings):
+        exposure = dict(zip(cells, by_cell(exposure, cells, "exposure"), strict=True))
+    return as_rows(rows_by_cell(exposure, cells, "exposure"), "exposure", len(cells), readings)
 
 
 def _place(where: np.ndarray, cells: Sequence[str]) -> tuple[tuple[int, int], str]:
@@ -86,7 +93,7 @@ def _checked_start(start: Any, times: Rows, exposure: Rows | None, cells: Sequen
     opening = times if exposure is None else times - exposure
     if start is None:
         return np.array([np.nanmin(opening)])
-    begin = np.atleast_1d(as_floats(start, "start"))
+    begin = np.atleast_1d(as_floats(by_cell(start, cells, "start"), "start"))
     if begin.shape not in ((1,), (len(cells),)) or not np.isfinite(begin).all():
         raise DataError(f"start must be one finite number, or one for each of the {len(cells)} cell(s).")
     begin = collapsed(begin)

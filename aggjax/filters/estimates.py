@@ -16,16 +16,18 @@ def parameter_sets(params: Any, count: int, data: Data) -> list[Any]:
         return [params]
     sets = params._parameter_sets(count)
     own = [name for name, value in sets[0].items() if np.ndim(value)]
-    if not own or not set(data.cells) & set(params.data.cells):
+    if not own:
         return sets
     places = _places(params.data, data, own)
     return [each | {name: np.asarray(each[name])[places] for name in own} for each in sets]
 
 
 def _places(fitted: Data, data: Data, names: list[str]) -> np.ndarray:
-    if strangers := sorted(set(data.cells) - set(fitted.cells)):
+    known = set(fitted.cells)
+    if strangers := [cell for cell in data.cells if cell not in known]:
         raise DataError(
-            f"The result has a value of {listed(names)} for each of its cells, but none for {listed(strangers)}."
+            f"The result has a value of {listed(names)} for each of its cells, {listed(fitted.cells)}, but none for "
+            f"{listed(strangers)}. Select from result.data, or pass a mapping with the values that you mean."
         )
     places = fitted._positions(list(data.cells))
     # Two sets of cells that were never named both begin with cell_1.

@@ -22,12 +22,13 @@ def log_likelihood(
 ) -> Float[Array, "*cells"]:
     """The log-likelihood of all cells together, a scalar, or of each one, `(cells,)`, if `per_cell`.
 
-    `params` maps each name to a number or to a `(cells,)` array. It works under `jit`, `vmap`, `grad`, `jvp` and
-    `hessian`. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
+    `params` maps each name to a number, a `(cells,)` array, or a Series or mapping by cell name. It works under `jit`,
+    `vmap`, `grad`, `jvp` and `hessian`. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient
+    is finite.
     """
     model, values = bound(model, data)
     check_method(method, model)
-    params = parameter_values(model, params, data.inputs, len(data))
+    params = parameter_values(model, params, data.inputs, data.cells)
     return _compiled(model, method, cells_of(model, data, values, params), bool(per_cell))
 
 

@@ -10,13 +10,14 @@ from jaxtyping import ArrayLike, Float
 
 from ..data.arrays import as_floats, collapsed
 from ..data.data import Data
-from ..data.inputs import Input
+from ..data.inputs import Input, cells_named_by
+from ..data.names import adopt_names, names_of, rows_by_cell
 from ..data.schedule import Schedule, at_segments, by_reading, series_of
 from ..errors import DataError, ModelError, listed, suggestion, warn, whole_number
 from ..model.binding import bound, channel_order, check_inputs, check_model, parameter_values
 from ..model.model import Model
 from ..propagation.driver import Cells
-from ..randomness import Seed, as_key
+from ..randomness import Seed, as_key, branch
 from ..workers import in_parallel
 from .estimates import method_for, parameter_sets
 from .method import Method, Paths, Request, check_method, worded
@@ -153,7 +154,10 @@ def moments(
 ) -> Trajectories:
     """The species of one cell at `times`, which is `(times,)`, before any data. The initial state holds at `start`."""
     check_model(model)
-    nothing = Data([np.nan], start, start=start, inputs=inputs, cells=["any cell"])
+    fitted = getattr(params, "data", None)
+    offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else [getattr(fitted, "cells", None)]
+    cells = adopt_names(1, [*offers, *cells_named_by(inputs)], ("any cell",))
+    nothing = Data([np.nan], start, start=start, inputs=inputs, cells=cells)
     check_inputs(model, nothing.inputs)
     values = np.full((1, 1, len(model.channels)), np.nan)
     return _trajectories(
@@ -162,7 +166,7 @@ def moments(
 
 
 def _requests(at: Any, data: Data, what: str) -> Float[np.ndarray, "rows times"]:
-    at = np.atleast_2d(as_floats(at, what))
+    at = np.atleast_2d(as_floats(rows_by_cell(at, data.cells, what), what))
     if at.ndim != 2 or len(at) not in (1, len(data)) or not at.size or np.isinf(at).any():
         raise DataError(
             f"{what} must be finite times, as (times,) or ({len(data)} cells, times). Its shape is {at.shape}."
@@ -210,7 +214,7 @@ def _trajectories(
             f"{type(method).__name__} gives moments, not paths. Use method=aj.FSP(...) or aj.Particle(...)."
         )
     sets = parameter_sets(params, whole_number("draws", draws), data)
-    sets = [parameter_values(model, each, data.inputs, len(data)) for each in sets]
+    sets = [parameter_values(model, each, data.inputs, data.cells) for each in sets]
     start = data._windows.start[:, None]
     reached = np.where(
         at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start)
@@ -221,7 +225,9 @@ def _trajectories(
     each_request = request._replace(paths=-(-request.paths // len(sets)))
 
     def run(index: int) -> Paths:
-        return method._paths(model, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index))
+        # Draws that shared their particles would share their errors too.
+        own = method._reseeded(jax.random.fold_in(branch(key, "draws"), index)) if index else method
+        return own._paths(model, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index))
 
     paths: Any = _mixture(in_parallel(run, range(len(sets)), compiled=False))
     mean = at_segments(paths.mean, requested)

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arrays import as_rows
 from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
+from ..data.names import unique_names
+from ..data.windows import exposure_rows
 from ..errors import DataError, listed
 from .tables.long import long_records, looks_long
 from .tables.records import assembled
@@ -81,7 +82,7 @@ def read(
         cells, times, values, levels = assembled(records, duplicates, notes)
         times = times * time_scale
         if stamp != "end":
-            times = times + _SHARE_AFTER_STAMP[stamp] * as_rows(exposure, "exposure", *values.shape[:2])
+            times = times + _SHARE_AFTER_STAMP[stamp] * exposure_rows(exposure, unique_names(cells), values.shape[1])
             notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
         by_channel = dict(zip(records.channels, np.moveaxis(values, 2, 0), strict=True)) if records.channels else values
         data = Data(

@@ -1,6 +1,6 @@
 """Matching a model with its data and parameter values, before anything is traced."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..data.arrays import unmask
 from ..data.data import Data
 from ..data.inputs import Input
+from ..data.names import by_cell, names_of
 from ..errors import DataError, ModelError, listed, suggestion
 from .model import Model
 
@@ -85,8 +87,10 @@ def channel_order(model: Model, data: Data) -> list[int]:
     return [model.channels.index(name) for name in data.channels or model.channels]
 
 
-def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[str, Any]:
-    """An entry for every parameter that is not an input, in the model's order."""
+def with_defaults(
+    model: Model, params: Any, inputs: Collection[str], cells: Sequence[str] | None = None
+) -> dict[str, Any]:
+    """An entry for every parameter that is not an input, in the model's order. Named values take that of `cells`."""
     if not isinstance(params, Mapping):
         raise ModelError(
             f"params must map the names {listed(model.parameters)} to values, not be a {type(params).__name__}."
@@ -109,7 +113,21 @@ def with_defaults(model: Model, params: Any, inputs: Collection[str]) -> dict[st
             f"No value was given for {listed(missing, 30)}.{hint} Add each to params, or pass it in inputs= "
             "as an aj.Input."
         )
-    return {name: params[name] if name in params else defaults[name] for name in needed}
+    given = {name: params[name] if name in params else defaults[name] for name in needed}
+    return given if cells is None else {name: _in_order(name, value, cells) for name, value in given.items()}
+
+
+def _in_order(name: str, value: Any, cells: Sequence[str]) -> Any:
+    """With plain arrays in place of pandas' and the like, which a prior's arguments may be too."""
+
+    def has_index(part: Any) -> bool:
+        return isinstance(part, Mapping) or hasattr(part, "to_numpy")
+
+    if has_index(value):
+        return fixed_value(name, value, cells)
+    if not any(map(has_index, jax.tree.leaves(value))):
+        return value
+    return jax.tree.map(lambda leaf: fixed_value(name, leaf, cells) if has_index(leaf) else leaf, value)
 
 
 def _misspelling(missing: Collection[str], species: Collection[str], unused_inputs: Collection[str]) -> str:
@@ -126,7 +144,14 @@ def _describes_population(name: Any, parameters: Collection[str]) -> bool:
     return suffix in ("mean", "cv") and stem in parameters
 
 
-def fixed_value(name: str, value: Any, cells: int) -> Array:
+def fixed_value(name: str, value: Any, cells: int | Sequence[str]) -> Array:
+    """`cells` are their names, or only their number where a value with names cannot be placed."""
+    if not isinstance(cells, int | np.integer):
+        value, cells = by_cell(value, cells, f"params[{name!r}]", ModelError), len(cells)
+    elif names_of(value) is not None:
+        raise ModelError(f"params[{name!r}] cannot be matched by name here. Pass an array in the order of the cells.")
+    if unmask(value) is not value:
+        raise ModelError(f"params[{name!r}] has a masked or missing entry. Give it a number, or leave that cell out.")
     advice = "Priors are for fit and sample, as NumPyro objects such as dist.HalfNormal(5), and not as text or SciPy's."
     if isinstance(value, Input):
         advice = "An Input belongs to the data: pass inputs= to aj.Data, aj.read or aj.simulate."
@@ -134,7 +159,8 @@ def fixed_value(name: str, value: Any, cells: int) -> Array:
         if not isinstance(value, jax.Array | list | tuple):
             value = np.asarray(value)
         elif not isinstance(value, jax.Array):
-            value = jnp.asarray(value)
+            is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+            value = jnp.asarray(value) if is_traced else np.asarray(value)
         if value.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
@@ -146,5 +172,5 @@ def fixed_value(name: str, value: Any, cells: int) -> Array:
     return value.astype(jnp.result_type(float))
 
 
-def parameter_values(model: Model, params: Any, inputs: Collection[str], cells: int) -> Params:
+def parameter_values(model: Model, params: Any, inputs: Collection[str], cells: int | Sequence[str]) -> Params:
     return {name: fixed_value(name, value, cells) for name, value in with_defaults(model, params, inputs).items()}

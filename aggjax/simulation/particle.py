@@ -20,11 +20,12 @@ from ..model.model import Model
 from ..propagation.driver import Cells
 from ..propagation.exact import is_exact
 from ..propagation.state import Context
-from ..randomness import Seed, as_key
+from ..randomness import Seed, as_key, branch
 from .engine import through_segment
 from .gaussian import linear
 from .gillespie import gillespie
 from .leaps import langevin
+from .settling import diagnose_settling, settling_concerns
 from .starting import first_walker
 from .walk import Fault, Limits, Walker
 
@@ -39,7 +40,8 @@ class Particle(Method):
     with `fit`. A particle that needs more than `max_events` events between two readings makes the solve fail.
 
     `diagnostics` has `least_ess`, the fewest effective particles at any reading, and for `smooth` `ancestors`, the
-    effective number of distinct paths at the first time.
+    effective number of distinct paths at the first time. A stationary start adds `multistable`, and
+    `events_to_settle`: the `max_events` that it needs, or 0 if it has enough.
     """
 
     particles: int = eqx.field(static=True)
@@ -75,7 +77,7 @@ class Particle(Method):
             "least_ess": "a reading left only {:.0f} effective particle(s)",
             "ancestors": "the smoother's early times rest on only {:.0f} path(s)",
         }
-        return [
+        return settling_concerns(diagnostics) + [
             (
                 diagnostics[name] < FEWEST_EFFECTIVE,
                 f"{text.format(np.min(np.nan_to_num(diagnostics[name])))}. Use more particles.",
@@ -88,7 +90,8 @@ class Particle(Method):
         return gaussian_stand_in(model)
 
     def _reseeded(self, key: PRNGKeyArray) -> Self:
-        return eqx.tree_at(lambda method: method._key, self, self._key ^ jax.random.key_data(key))
+        mixed = functools.reduce(jax.random.fold_in, self._key, branch(key, "reseeding"))
+        return eqx.tree_at(lambda method: method._key, self, jax.random.key_data(mixed))
 
     def _arguments(self) -> dict[str, Any]:
         return {"particles": self.particles, "seed": np.asarray(self._key).tolist(), "max_events": int(self.max_events)}
@@ -120,7 +123,8 @@ def _forwards(method: Particle, model: Model, cells: Cells, cell: Array) -> _Ste
     first = cells.context(model)
     limits = Limits(method.max_events, jnp.zeros(()), jnp.array(False))
     stepper = gillespie if model.dynamics._counts else linear if is_exact(first) else langevin
-    start_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(method._key), cell))
+    key = branch(jax.random.wrap_key_data(method._key), "particles")
+    start_key, key = jax.random.split(jax.random.fold_in(key, cell))
 
     def advance(
         carry: tuple[Walker, Array], item: tuple[Schedule, Array, PRNGKeyArray]
@@ -170,6 +174,8 @@ def _paths(method: Particle, model: Model, cells: Cells, request: Request, key: 
         steps = _forwards(method, model, cells, cell)
         x, weights, samples = steps.x, steps.weights, None
         diagnostics = {"least_ess": _effective(weights, axis=1).min(axis=0)}
+        if model._is_stationary and (model.dynamics._counts or not model.dynamics._is_affine):
+            diagnostics |= diagnose_settling(model, cells.block(cell, 1), model.dynamics._counts, method.max_events)
         if request.smooth:  # each last particle's line of ancestors is a path from the posterior
             _, lines = lax.scan(
                 lambda line, parents: (parents[line], line), jnp.arange(method.particles), steps.parents, reverse=True
@@ -179,7 +185,7 @@ def _paths(method: Particle, model: Model, cells: Cells, request: Request, key: 
             diagnostics["ancestors"] = _effective(jnp.zeros_like(weights[0]).at[lines[0]].add(weights[0]))
         if request.paths:
             chosen = jax.random.choice(
-                jax.random.fold_in(key, cell), method.particles, (request.paths,), p=weights[0, :, 0]
+                jax.random.fold_in(branch(key, "paths"), cell), method.particles, (request.paths,), p=weights[0, :, 0]
             )
             samples = x[:, :, chosen].mT[..., None]
         return Paths(

@@ -2,29 +2,33 @@
 
 import dataclasses
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..data.arrays import as_floats
+from ..data.arrays import as_floats, spread_over
 from ..data.data import Data
-from ..data.inputs import Input
+from ..data.inputs import Input, cells_named_by
+from ..data.names import Names, adopt_names, default_names, names_of, row_names_of, rows_by_cell, unique_names
 from ..data.schedule import by_reading
-from ..errors import ModelError, listed, positive_number, whole_number
+from ..errors import ModelError, listed, positive_number, warn, whole_number
 from ..model.binding import Params, check_exposure, check_inputs, check_model, fixed_value, with_defaults
 from ..model.model import Model
 from ..model.oversights import rates_without_reactants
 from ..propagation.driver import Cells
 from ..randomness import Seed, as_key, generator
 from ..workers import in_parallel
-from .engine import SIMULATORS, Simulated, simulate_block
+from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
+from .settling import diagnose_settling, settling_concerns
 from .walk import Fault, Limits
 
 MAX_EVENTS = 5_000_000
 _BLOCK = 128
+# Where cells differ, the stationary start is checked in this many, which costs less than simulating them.
+_MOST_CHECKED = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,12 +38,14 @@ class Simulation:
     - `data`: the readings, or None if the model has no channel.
     - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last axis.
     - `params`: the values used, those drawn from a `Population` included.
+    - `cells`: the cells' names.
     """
 
     data: Data | None
     species: tuple[str, ...]
     states: Float[np.ndarray, "cells times species"]
     params: dict[str, Any]
+    cells: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Simulation of {listed(self.species)} in {len(self.states)} cell(s) at {self.states.shape[1]} time(s)"
@@ -51,7 +57,7 @@ def simulate(
     times: ArrayLike,
     *,
     exposure: ArrayLike | None = None,
-    cells: int = 1,
+    cells: int | Sequence[str] = 1,
     start: ArrayLike = 0,
     inputs: Mapping[str, Input] | None = None,
     simulator: str | None = None,
@@ -61,26 +67,31 @@ def simulate(
 ) -> Simulation:
     """Simulate `cells` cells, read at `times`. `times`, `exposure`, `start` and `inputs` are as for `Data`.
 
+    - `cells`: their number, or their names. Given a number, they take their names from any value that has them.
     - `simulator`: `"gillespie"` (exact; the default for networks), `"tau_leap"`, `"langevin"` (the default for a
       nonlinear SDE), `"lna"`, or `"exact"` (for a linear SDE, and its default).
     - `step`: the time step of `"tau_leap"` and `"langevin"`. By default, 2% of the fastest time scale.
-    - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an error.
+    - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an error. A stationary
+      start may take a fiftieth as many again to settle, and at least 100,000.
     """
     check_model(model)
     key = as_key(seed)
     simulator = chosen_simulator(model, simulator)
-    times = np.atleast_1d(as_floats(times, "times"))
-    blank = np.full((whole_number("cells", cells), times.shape[-1]), np.nan)
-    design = Data(blank, times, exposure=exposure, start=start, inputs=inputs)
+    offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else []
+    offers += [names_of(start), row_names_of(times), row_names_of(exposure), *cells_named_by(inputs)]
+    names = _cell_names(cells, offers)
+    stamps = np.atleast_1d(as_floats(rows_by_cell(times, names, "times"), "times"))
+    count, blank = len(names), np.full((len(names), stamps.shape[-1]), np.nan)
+    design = Data(blank, stamps, exposure=exposure, start=start, inputs=inputs, cells=names)
     check_inputs(model, design.inputs)
     check_exposure(model, exposure is not None)
     rng = generator(key)
     given = with_defaults(model, params, design.inputs)
-    given = {name: each._drawn(name, rng, cells) if hasattr(each, "_drawn") else each for name, each in given.items()}
-    values = {name: fixed_value(name, each, cells) for name, each in given.items()}
+    given = {name: each._drawn(name, rng, count) if hasattr(each, "_drawn") else each for name, each in given.items()}
+    values = {name: fixed_value(name, each, names) for name, each in given.items()}
     step = 0.0 if step is None else positive_number("step", step)
     limits = Limits(float(whole_number("max_events", max_events)), step, True)  # type: ignore[arg-type]
-    result = simulate_cells(model, design, values, np.arange(cells), simulator, key, limits)
+    result = simulate_cells(model, design, values, np.arange(count), simulator, key, limits)
     _raise_for_fault(model, design, result, max_events)
     states, readings = (by_reading(each, design._schedule, blank.shape[1]) for each in result[:2])
     if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
@@ -88,7 +99,15 @@ def simulate(
             "Some readings are not finite. Check that no noise level is negative and no signal is undefined."
         )
     data = design._with_values(readings, model.channels) if model.channels else None
-    return Simulation(data, model.species, states, {name: np.asarray(each)[()] for name, each in values.items()})
+    used = {name: np.asarray(each)[()] for name, each in values.items()}
+    return Simulation(data, model.species, states, used, names)
+
+
+def _cell_names(cells: Any, offers: list[Names | None]) -> Names:
+    if not isinstance(cells, str) and np.ndim(cells) == 1 and len(cells):
+        return unique_names(cells)
+    count = whole_number("cells", cells)
+    return adopt_names(count, offers, default_names(count))
 
 
 def chosen_simulator(model: Model, simulator: str | None) -> str:
@@ -113,13 +132,18 @@ def simulate_cells(
     count, halt = len(source), threading.Event()
     width = min(count, _BLOCK)
 
+    def cells_at(index: np.ndarray) -> Cells:
+        own = {name: np.asarray(value)[index] if value.ndim else value for name, value in params.items()}
+        schedule = jax.tree.map(lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design._schedule)
+        return Cells(own, schedule, np.zeros((0, 0, len(index))))  # type: ignore[arg-type]
+
+    if model._is_stationary:
+        _warn_if_unsettled(model, cells_at(spread_over(count, _MOST_CHECKED)), simulator, limits)
+
     def block(first: int) -> Simulated | None:
         if halt.is_set():
             return None
-        index = np.minimum(np.arange(first, first + width), count - 1)
-        own = {name: np.asarray(value)[index] if value.ndim else value for name, value in params.items()}
-        schedule = jax.tree.map(lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design._schedule)
-        cells = Cells(own, schedule, np.zeros((0, 0, width)))  # type: ignore[arg-type]
+        cells = cells_at(np.minimum(np.arange(first, first + width), count - 1))
         result = simulate_block(simulator, model, cells, jax.random.fold_in(key, first), limits)
         if limits.stop_early and np.asarray(result.last.fault).any():
             halt.set()
@@ -127,6 +151,18 @@ def simulate_cells(
 
     parts = [part for part in in_parallel(block, range(0, count, width), compiled=False) if part is not None]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *parts)
+
+
+def _warn_if_unsettled(model: Model, cells: Cells, simulator: str, limits: Limits) -> None:
+    if simulator not in STEPPERS and model.dynamics._is_affine:
+        return
+    whole = simulator in ("gillespie", "tau_leap")
+    diagnostics = jax.device_get(diagnose_settling(model, cells, whole, limits.events))
+    if simulator not in STEPPERS:  # these are Gaussian by request, and do not settle
+        diagnostics["events_to_settle"] = np.zeros(1)
+    for affected, text in settling_concerns(diagnostics):
+        if affected.any():
+            warn(f"In {'all' if affected.all() else 'some'} of the simulated cells, {text}")
 
 
 def _raise_for_fault(model: Model, design: Data, result: Simulated, max_events: int) -> None:

@@ -10,13 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..propagation.initial import initial_moments
 from ..propagation.lanes import rows
 from ..propagation.state import Context
-from ..propagation.stationary import relaxation_rates
 from .gaussian import drawn, linear
-from .walk import Fault, Limits, Stepper, Walker, across_segment, rates_at
-
-# A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
-_SETTLING_TIMES = 8.0
-_MOST_SETTLING_WORK = 1e5
+from .settling import allowed_work, plan_settling
+from .walk import Fault, Limits, Stepper, Walker, across_segment
 
 
 def first_walker(
@@ -33,13 +29,13 @@ def first_walker(
     walker = walker.flagged(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
     if not model._is_stationary or stepper is linear:
         return walker
-    frozen = context.frozen(_settling_time(context, moments.mean[:species], whole))
+    frozen = context.frozen(plan_settling(context, moments.mean[:species], whole, limits.events)[0])
     settled = across_segment(
         stepper,
         frozen,
         walker,
         settle_key,
-        limits._replace(step=jnp.zeros(()), events=limits.events + 4 * _MOST_SETTLING_WORK),
+        limits._replace(step=jnp.zeros(()), events=limits.events + 4 * allowed_work(limits.events)),
     )
     return walker._replace(x=settled.x, fault=settled.fault)
 
@@ -57,11 +53,3 @@ def _on_lattice(context: Context, x: Float[Array, "species lanes"]) -> Array:
     origin = jnp.round(rows(model._start.values(context.scope(context.segment.start)), x.shape[1:]))
     rounded = origin + changes @ jnp.round(np.linalg.pinv(changes) @ (x - origin))
     return jnp.where((rounded >= 0).all(axis=0, keepdims=True), rounded, origin)
-
-
-def _settling_time(context: Context, x: Float[Array, "species lanes"], whole: bool) -> Float[Array, " lanes"]:
-    slowest, fastest = relaxation_rates(context, x)
-    work = 50 * fastest
-    if whole:
-        work = jnp.maximum(work, rates_at(context, jnp.broadcast_to(context.segment.start, work.shape), x).sum(axis=0))
-    return jnp.nan_to_num(jnp.minimum(_SETTLING_TIMES / slowest, _MOST_SETTLING_WORK / work), posinf=0)

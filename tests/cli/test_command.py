@@ -1,3 +1,5 @@
+import csv
+import json
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -8,6 +10,7 @@ import pytest
 
 import aggjax as aj
 from aggjax.cli import commands
+from aggjax.cli.study import Study
 from aggjax_command import main
 
 
@@ -70,6 +73,35 @@ def test_names_stay_text(study):
     edit(study, "[data]", '[model.observe.b]\nkind = "Snapshot"\nsignal = "P"\n[data]')
     assert main(["simulate", str(study)]) == 0
     assert study.with_name("study-simulate").joinpath("data.csv").read_text().startswith("cell,time,'=1+1,b\n")
+
+
+@pytest.mark.parametrize("name", ["+dox", "b;=3+3", "'-dox", 'b;"@x'])
+def test_a_study_reads_back_the_names_that_it_wrote(study, name):
+    quoted = json.dumps(name)
+    edit(study, "[data]", f'[model.observe.{quoted}]\nkind = "Snapshot"\nsignal = "P"\n[data]')
+    assert main(["simulate", str(study)]) == 0
+    written = study.with_name("study-simulate") / "data.csv"
+    for delimiter in ",;\t":
+        header = next(csv.reader(written.read_text().splitlines(), delimiter=delimiter))
+        assert not any(field.startswith(tuple("=+-@")) for field in header)
+    edit(study, 'file = "cells.csv"', f'file = "study-simulate/data.csv"\nvalue = ["light", {quoted}]')
+    data = Study(study).data
+    assert data.channels == ("light", name)
+    np.testing.assert_allclose(data.values.reshape(-1, 2), pd.read_csv(written).iloc[:, 2:])
+
+
+def test_a_study_matches_params_and_inputs_by_name(tmp_path):
+    (tmp_path / "cells.csv").write_text("time,b,a\n1,21,3\n2,22,4\n3,20,5\n")
+    (tmp_path / "dose.csv").write_text("time,a,b\n0,1,10\n1,1,10\n2,1,10\n")
+    (tmp_path / "study.toml").write_text(
+        '[model]\nreactions = "-> X; u"\ninitial = {X = "x0"}\n[model.observe.y]\nkind = "Snapshot"\nsignal = "X"\n'
+        '[data]\nfile = "cells.csv"\n[inputs.u]\nfile = "dose.csv"\n[params]\nx0 = {a = 2, b = 20}\n'
+    )
+    study = Study(tmp_path / "study.toml")
+    np.testing.assert_array_equal(study.data.inputs["u"].values[:, 0], [10, 1])
+    assert main(["inspect", str(study.path)]) == 0
+    edit(study.path, "b = 20", "c = 20")
+    assert main(["inspect", str(study.path)]) == 1
 
 
 @pytest.mark.parametrize(

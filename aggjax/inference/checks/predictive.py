@@ -14,7 +14,7 @@ from ...errors import ModelError, warn, whole_number
 from ...filters.estimates import parameter_sets
 from ...model.binding import bound, channel_order, fixed_value, with_defaults
 from ...model.model import Model
-from ...randomness import Seed, as_key, generator
+from ...randomness import Seed, as_key, branch, generator
 from ...simulation.simulate import chosen_simulator, simulate_cells
 from ...simulation.walk import Limits
 from ..density.parameters import Free, PerCell, Population, is_inferred, population_draws
@@ -58,14 +58,16 @@ def predictive(
         drawn = {name: [fixed_value(name, sets[i % len(sets)][name], cells) for i in range(draws)] for name in sets[0]}
         values = {name: np.reshape(each, (draws, -1)) for name, each in drawn.items()}
     else:
-        given = with_defaults(model, params, data.inputs).items()
+        given = with_defaults(model, params, data.inputs, data.cells).items()
+        prior_key = branch(key, "priors")
         values = {
-            name: _drawn(name, each, draws, cells, jax.random.fold_in(key, i)) for i, (name, each) in enumerate(given)
+            name: _drawn(name, each, draws, cells, jax.random.fold_in(prior_key, i))
+            for i, (name, each) in enumerate(given)
         }
     flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
     limits = Limits(float(whole_number("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
     result = simulate_cells(
-        model, data, flat, np.tile(np.arange(cells), draws), simulator, jax.random.split(key)[0], limits
+        model, data, flat, np.tile(np.arange(cells), draws), simulator, branch(key, "replicates"), limits
     )
     if stopped := np.count_nonzero(result.last.fault):
         warn(

@@ -29,7 +29,7 @@ class Problem(NamedTuple):
         cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed
     ) -> "Problem":
         numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
-        given = with_defaults(bound(model, data)[0], params, data.inputs)
+        given = with_defaults(bound(model, data)[0], params, data.inputs, data.cells)
         return cls(
             model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers
         )

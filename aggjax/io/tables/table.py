@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import DataError, listed, suggestion
 from . import vocabulary
 from .grid import Grid
+from .guards import remove_guards
 from .tokens import Kind
 
 _HEADER_DEPTH = 200
@@ -42,6 +43,7 @@ class Table:
             text = " ".join(str(wanted).split())
             tests = (
                 lambda column: self.names[column] == text,
+                lambda column: self.names[column] == remove_guards(text),
                 lambda column: text.casefold() in map(str.casefold, [self.names[column], *self.aliases[column]]),
                 lambda column: "*" in text and fnmatch.fnmatchcase(self.names[column], text.replace("[", "[[]")),
             )

@@ -8,6 +8,8 @@ import re
 import unicodedata
 from typing import Any
 
+from .guards import remove_guards
+
 
 class Kind(enum.IntEnum):
     EMPTY = 0
@@ -44,7 +46,7 @@ _HOUR = datetime.timedelta(hours=1)
 
 
 def cleaned(entry: Any) -> Any:
-    """Text without padding, invisible marks, or the guards that spreadsheets put round numbers."""
+    """Text without padding, invisible marks, or the guards that spreadsheets put round numbers and names."""
     if not isinstance(entry, str):
         return entry
     text = entry.strip()
@@ -52,7 +54,7 @@ def cleaned(entry: Any) -> Any:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\u2212", "-").strip()
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1]
-    return text[1:] if text.startswith("'") and looks_numeric(text[1:]) else text
+    return text[1:] if text.startswith("'") and looks_numeric(text[1:]) else remove_guards(text)
 
 
 def looks_numeric(text: str) -> bool:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, PRNGKeyArray
 
+from ...randomness import branch
 from .base import Noise
 
 
 def poisson_draws(key: PRNGKeyArray, mean: Array) -> Array:
     """JAX's own are made in single precision, which is too coarse for large means."""
-    normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(jax.random.fold_in(key, 1), mean.shape))
+    normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(branch(key, "large counts"), mean.shape))
     return jnp.where(mean < 1e4, jax.random.poisson(key, jnp.where(mean < 1e4, mean, 0)), normal)
 
 
