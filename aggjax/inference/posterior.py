@@ -17,15 +17,21 @@ from .sampling.diagnostics import Statistics
 if TYPE_CHECKING:
     import pandas as pd
 
+# ArviZ's plots need one value for each draw, where cells that were sampled apart have one each.
+_OVER_CELLS: dict[str, Any] = {"diverging": np.any, "energy": np.nansum}
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
     """The result of `sample`.
 
     - `draws[name]`: `(chains, draws)` for a shared parameter, `(chains, draws, cells)` for a per-cell one.
-    - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp` (the log
-      density on the unconstrained scale), `acceptance_rate`, `diverging`, `n_steps` (evaluations of the density)
-      and `failed_solves`. With `sampler="laplace"` they are `lp` and `pareto_k`.
+    - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp`
+      (`Target.log_density` at the draw), `acceptance_rate`, `diverging`, `n_steps` (evaluations of the density),
+      `failed_solves` and `step_size`; also `energy` for NUTS and HMC, and `tree_depth` for NUTS. With
+      `sampler="laplace"` they are `lp` and `pareto_k`.
+    - `log_likelihood`: `(chains, draws, cells)` if `sample` was asked for it, and otherwise None. A cell's own
+      parameters are integrated out.
     - `warnings`: the text of each `InferenceWarning` that was raised.
     - `model`, `data`, `priors`, `method`: what was sampled.
     """
@@ -34,6 +40,7 @@ class Posterior(Result):
     stats: dict[str, np.ndarray]
     _statistics: Statistics
     _settings: dict[str, Any]
+    log_likelihood: np.ndarray | None = None
     _values_in: ClassVar[str] = "draws"
 
     def summary(self) -> "pd.DataFrame":
@@ -49,20 +56,25 @@ class Posterior(Result):
     def save(self, path: PathLike) -> None:
         """Write one netCDF file in ArviZ's layout, which `aj.load` opens too."""
         stats: dict[str, Any] = dict(self.stats)
-        if np.ndim(stats.get("diverging", False)) == 3:  # ArviZ's plots need one flag for each draw
-            stats |= {"diverging": stats["diverging"].any(axis=2), "diverging_by_cell": stats["diverging"]}
+        for name, join in _OVER_CELLS.items():
+            if np.ndim(stats.get(name, 0)) == 3:
+                stats |= {name: join(stats[name], axis=2), f"{name}_by_cell": stats[name]}
         # ArviZ takes every group at the top for one that has chains and draws, or data.
         nested = {f"diagnostics/{title}": values for title, values in self._statistics.items()}
-        groups = {"posterior": self.draws, "sample_stats": stats} | nested
+        sampled = {"posterior": self.draws, "sample_stats": stats}
+        if self.log_likelihood is not None:
+            sampled["log_likelihood"] = {"values": self.log_likelihood}  # named as in observed_data
         details = {"warnings": self.warnings, "settings": self._settings}
-        save_result(path, "posterior", self._problem, details, groups, sampled=("posterior", "sample_stats"))
+        save_result(path, "posterior", self._problem, details, sampled | nested, sampled=sampled)
 
     @classmethod
     def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Statistics) -> "Posterior":
         draws, stats = groups.pop("posterior"), groups.pop("sample_stats")
-        if "diverging_by_cell" in stats:
-            stats["diverging"] = stats.pop("diverging_by_cell")
-        return cls(problem, tuple(details["warnings"]), draws, stats, groups, details["settings"])
+        for name in _OVER_CELLS:
+            if f"{name}_by_cell" in stats:
+                stats[name] = stats.pop(f"{name}_by_cell")
+        by_cell = groups.pop("log_likelihood", {}).get("values")
+        return cls(problem, tuple(details["warnings"]), draws, stats, groups, details["settings"], by_cell)
 
     @property
     def _is_cut_short(self) -> bool:

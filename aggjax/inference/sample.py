@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.data import Data
 from ..errors import ModelError, listed, positive_number, warn, whole_number
@@ -26,6 +26,7 @@ from .optimisation.locate import find_start
 from .optimisation.objective import Joint, Objective, Separate
 from .optimisation.optimum import polished
 from .posterior import Posterior
+from .sampling.cell_likelihoods import check_cells_can_be_left_out, score_cells
 from .sampling.chains import Plan, continued, first_run
 from .sampling.checkpoint import Checkpoint, State
 from .sampling.diagnostics import (
@@ -33,6 +34,7 @@ from .sampling.diagnostics import (
     compiled_meanwhile,
     convergence_concerns,
     convergence_statistics,
+    judge_noisy_tuning,
     transition_concerns,
 )
 from .sampling.importance import WORST_PARETO_K, importance_draws
@@ -59,6 +61,7 @@ def sample(
     checkpoint: PathLike | None = None,
     thin: int | None = None,
     target_acceptance: float | None = None,
+    log_likelihood: bool = False,
 ) -> Posterior:
     """Draw from the posterior, with the chains spread round its optimum and run on all cores.
 
@@ -66,10 +69,12 @@ def sample(
     - `sampler`: `"nuts"`, `"hmc"`, `"mh"`, `"adaptive_mh"`, or `"laplace"`, which runs no chain: it draws round the
       optimum and corrects that by importance sampling.
     - `draws` are kept from each chain, after `warmup` more that tune it (300, or 500 for the random walks).
-    - `thin`: steps for each draw. By default 1; a random walk takes up to three for each parameter.
-    - `target_acceptance`: what the step size is tuned to (0.85, or 0.3 for the random walks).
+    - `thin`: steps for each draw. By default 1; a random walk takes three for each parameter.
+    - `target_acceptance`: what the step size is tuned to (0.85, or 0.3 for the random walks). With `Particle`
+      the step is tuned only if this is given.
     - `pooled=False` samples every cell on its own.
     - `checkpoint`: a file that holds the run's state. The same call goes on from it, to the same draws.
+    - `log_likelihood=True` stores each cell's log-likelihood at every draw, for ArviZ's `loo`.
 
     Ctrl-C after the warm-up returns the draws so far, with a warning.
     """
@@ -87,24 +92,46 @@ def sample(
             f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or "
             "'adaptive_mh', with pooled=True."
         )
+    if not isinstance(log_likelihood, bool | np.bool_):
+        raise ModelError(f"log_likelihood must be true or false, without quotation marks, not {log_likelihood!r}.")
+    if log_likelihood:
+        try:
+            check_cells_can_be_left_out(target)
+        except ModelError as error:
+            raise ModelError(f"log_likelihood=True is for leaving cells out. {error}") from None
     slips = warn_of_oversights(model, data)
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
         posterior = _by_importance(problem, target, key, settings)
     else:
         size = target.size if problem.pooled else len(target._local)
-        plan = _plan(sampler, problem.pooled, size, chains, warmup, draws, thin, target_acceptance)
-        store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan)
+        plan = _plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
+        store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan, thin_is_default=thin is None)
+        state = store.load() if store else None
+        plan = store.plan if store else plan
         bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
         with bar, compiled_meanwhile(chains, draws):
-            state = _run_chains(problem, target, key, plan, store, bar)
-        settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": plan.kernel.target_acceptance}
+            state = _run_chains(problem, target, key, plan, state, store, bar)
+        tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
+        settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": tuned_to}
         posterior = _from_chains(problem, target, plan, state, settings)
+    if log_likelihood:
+        posterior = _add_log_likelihood(posterior, target)
     for concern in posterior.warnings:
         warn(concern)
     return dataclasses.replace(posterior, warnings=(*slips, *posterior.warnings))
+
+
+def _add_log_likelihood(posterior: Posterior, target: Target) -> Posterior:
+    """The draws are worth keeping even if this fails."""
+    try:
+        scores = score_cells(target, posterior.draws, every_draw=True)
+    except (ModelError, KeyboardInterrupt) as error:
+        concern = f"The cells' log-likelihoods were not stored. {str(error) or 'Computing them was interrupted.'}"
+        return dataclasses.replace(posterior, warnings=(*posterior.warnings, concern))
+    return dataclasses.replace(posterior, log_likelihood=scores.reshape(*posterior.stats["lp"].shape[:2], -1))
 
 
 def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[str], Transport, Objective]:
@@ -118,15 +145,22 @@ def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[
 
 
 def _run_chains(
-    problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any
+    problem: Problem,
+    target: Target,
+    key: PRNGKeyArray,
+    plan: Plan,
+    state: State | None,
+    store: Checkpoint | None,
+    bar: Any,
 ) -> State:
-    state = store.load() if store else None
     if state is None:
         concerns, transport, objective = _centred(problem, target, key)
         starts = dispersed(objective, transport, plan.chains, generator(key, 1))
         if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
             starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-        state = State(concerns, transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC))
+        state = State(
+            concerns, [], transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC)
+        )
     bar.set_description("Compiling")
     try:
         for run in continued(plan, target, state.transport, key, state.run):
@@ -148,7 +182,7 @@ def _run_chains(
 
 def _plan(
     sampler: str,
-    pooled: bool,
+    problem: Problem,
     size: int,
     chains: int,
     warmup: int | None,
@@ -157,29 +191,35 @@ def _plan(
     acceptance: Any,
 ) -> Plan:
     kind = KERNELS[sampler]
+    # Noise in the likelihood lowers the best acceptance rate, but hardly moves the best step.
+    tunes_step = acceptance is not None or not problem.method._is_random
     acceptance = kind.default_acceptance if acceptance is None else positive_number("target_acceptance", acceptance)
     if acceptance >= 1:
         raise ModelError(f"target_acceptance must be below 1, not {acceptance}.")
     kernel = kind(acceptance)
     warmup = kernel.default_warmup if warmup is None else whole_number("warmup", warmup, least=0)
-    thin = kernel.default_thinning(size, draws) if thin is None else whole_number("thin", thin)
-    return Plan(kernel, pooled, chains, warmup, draws, thin)
+    thin = kernel.default_thinning(size) if thin is None else whole_number("thin", thin)
+    return Plan(kernel, problem.pooled, chains, warmup, draws, thin, tunes_step)
 
 
 @jax.jit
-def _natural(target: Target, transport: Transport, z: Array) -> Params:
-    def one(z: Array) -> Params:
-        points, _ = jax.vmap(lambda transport, z: transport(target, z))(transport, z)
+def _natural(target: Target, transport: Transport, z: Array) -> tuple[Params, Array]:
+    def one(z: Array) -> tuple[Params, Array]:
+        points, log_determinants = jax.vmap(lambda transport, z: transport(target, z))(transport, z)
         values = target.constrain(points.T.ravel())
-        return {name: values[name] for name in target._shared + target._local}
+        return {name: values[name] for name in target._shared + target._local}, log_determinants
 
-    return jax.vmap(jax.vmap(one, in_axes=1))(z)
+    return jax.vmap(jax.vmap(one, in_axes=1, out_axes=(0, 1)))(z)
 
 
-def _draws(target: Target, transport: Transport, z: np.ndarray, lp: np.ndarray) -> dict[str, np.ndarray]:
-    """`z` is (chains, groups, draws, size). A group that could not be started has NaN."""
-    values = jax.device_get(_natural(target, transport, np.where(np.isfinite(lp)[..., None], z, np.nan)))
-    return {name: np.array(values[name]) for name in target._shared + target._local}
+def _undo_transport(
+    target: Target, transport: Transport, z: Float[np.ndarray, "chains groups draws size"], density_of_z: np.ndarray
+) -> tuple[dict[str, np.ndarray], Float[np.ndarray, "chains groups draws"]]:
+    """The draws, and the target's log density at them. A group that could not be started has NaN and -inf."""
+    started = np.isfinite(density_of_z)
+    values, log_determinants = jax.device_get(_natural(target, transport, np.where(started[..., None], z, np.nan)))
+    draws = {name: np.array(values[name]) for name in target._shared + target._local}
+    return draws, np.where(started, density_of_z - log_determinants, -np.inf)
 
 
 def _by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -188,13 +228,16 @@ def _by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndar
 
 def _from_chains(problem: Problem, target: Target, plan: Plan, state: State, settings: dict[str, Any]) -> Posterior:
     z, lp, outcome = jax.tree.map(lambda leaf: leaf[:, :, plan.warmup : state.run.done], state.run.records)
-    draws = _draws(target, state.transport, z, lp)
-    stats = _by_draw(
-        problem, {"lp": lp} | {name: np.where(np.isfinite(lp), x, False) for name, x in outcome._asdict().items()}
-    )
+    draws, lp = _undo_transport(target, state.transport, z, lp)
+    # The step is fixed once the warm-up is over.
+    measured = outcome._asdict() | {"step_size": np.exp(state.run.chains.tuning.log_step_size)[..., None]}
+    kept = {name: np.where(np.isfinite(lp), x, False) for name, x in measured.items() if name not in plan.kernel.lacks}
+    stats = _by_draw(problem, {"lp": lp} | kept)
     statistics = convergence_statistics(draws)
     where = (problem.data.cells, problem.pooled)
     concerns = state.concerns + convergence_concerns(draws, statistics, *where) + transition_concerns(stats, *where)
+    if plan.tunes_step and problem.method._is_random:
+        concerns += judge_noisy_tuning(stats, plan.kernel.target_acceptance)
     return Posterior(problem, tuple(concerns), draws, stats, statistics, settings)
 
 
@@ -204,7 +247,7 @@ def _by_importance(problem: Problem, target: Target, key: PRNGKeyArray, settings
     where = (problem.data.cells, problem.pooled)
     z, lp, pareto_k, effective = importance_draws(objective, transport, shape[0] * shape[1], generator(key, 1))
     z, lp = (np.moveaxis(each.reshape(*shape, *each.shape[1:]), 2, 1) for each in (z, lp))
-    draws = _draws(target, transport, z, lp)
+    draws, lp = _undo_transport(target, transport, z, lp)
     # Resampled draws look independent even where they are copies, so the count of distinct ones is what holds.
     sizes = {name: np.broadcast_to(effective.squeeze(), values.shape[2:]).copy() for name, values in draws.items()}
     statistics: Statistics = {

@@ -1,7 +1,6 @@
 """The netCDF file of a result: groups of named arrays, and one JSON record of everything else."""
 
 import datetime
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,8 +10,9 @@ import numpy as np
 
 from ..errors import DataError
 from .files import PathLike, replacing
+from .strict_json import dump_json, parse_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A result saved under such a name would mislead, and could replace the very data that it came from.
 _OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml", ".html", ".xml")
 
@@ -42,7 +42,7 @@ def write_result(
         coordinates = {axis: np.asarray(values) for axis, values in labels.items() if axis in axes}
         return xr.Dataset(dict(group), coordinates, attributes)
 
-    root = xr.Dataset(attrs={"aggjax_format": FORMAT_VERSION, "aggjax_record": json.dumps(record)})
+    root = xr.Dataset(attrs={"aggjax_format": FORMAT_VERSION, "aggjax_record": dump_json(record)})
     tree = xr.DataTree.from_dict({"/": root} | {name: dataset(group) for name, group in groups.items() if group})
     with replacing(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
@@ -63,10 +63,10 @@ def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.
             groups = {
                 str(node.name): {str(key): x.values for key, x in node.data_vars.items()} for node in tree.descendants
             }
-        if version == FORMAT_VERSION:
-            return json.loads(record), groups
+        if 1 <= version <= FORMAT_VERSION:
+            return parse_json(record), groups
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
         raise DataError(f"{os.fspath(path)} is not a result saved by aggjax, or is damaged ({error!r}).") from error
     raise DataError(
-        f"{os.fspath(path)} has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade aggjax."
+        f"{os.fspath(path)} has format version {version}, and the latest known is {FORMAT_VERSION}. Upgrade aggjax."
     )

@@ -87,6 +87,14 @@ def test_arviz_joins_and_tabulates_cells_that_were_sampled_apart(tmp_path):
         assert len(theirs.to_dataframe()) == stored.stats["lp"].size
 
 
+def test_the_record_is_strict_json(tmp_path):
+    aj.fit(LEVEL, DATA, FLAT).save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc") as file:
+        json.loads(file.attrs["aggjax_record"], parse_constant=pytest.fail)
+    level = aj.load(tmp_path / "fit.nc").priors["level"]
+    assert (level.lower, level.upper) == (-np.inf, np.inf)
+
+
 def test_a_result_does_not_replace_a_table(tmp_path):
     (tmp_path / "cells.CSV").write_text("mine")
     with pytest.raises(aj.DataError, match="to_csv"):

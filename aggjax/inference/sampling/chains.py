@@ -17,6 +17,12 @@ from .kernels import Kernel, Outcome, Point
 from .transport import Transport
 
 CHUNK = 50
+# Noise in a likelihood caps the acceptance rate, and tuning to more than that cap would shrink the step for ever.
+# The step stays between these multiples of the first. At the lower, its size costs only a tenth of the acceptances.
+# The upper spares the simulation of wild rates, which is slow.
+_NOISY_STEP_RANGE = 0.1, 4.0
+# A kernel splits its key in two, which gives the same keys as folding in 0 and 1.
+_LIKELIHOOD_STREAM = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Plan:
     warmup: int
     draws: int
     thin: int
+    tunes_step: bool
 
     @property
     def metric_updates(self) -> list[int]:
@@ -48,7 +55,7 @@ class Chain(NamedTuple):
 
 class Record(NamedTuple):
     z: Float[Array, " size"]
-    lp: Float[Array, ""]
+    lp: Float[Array, ""]  # the density of z
     outcome: Outcome
 
 
@@ -58,7 +65,6 @@ class Run(NamedTuple):
     done: int
     chains: Chain
     records: Record
-    needs_everything: bool = False  # the method's shortcut has failed
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "pooled"))
@@ -85,13 +91,18 @@ def advance(
             size, row = jnp.exp(tuning.log_step_size), index // thin
             step_key = jax.random.fold_in(stream, first * thin + index)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
-            reseeded = target._using(target._method._reseeded(step_key))
+            reseeded = target._using(target._method._reseeded(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
             point, outcome = kernel.step(
                 step_key, point, transported_density(reseeded, transport, None if pooled else group), size, metric
             )
-            tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tune(tuning, outcome.acceptance_rate), tuning)
+            tuned = tune(tuning, outcome.acceptance_rate)
+            if target._method._is_random:
+                limits = np.log(_NOISY_STEP_RANGE) + np.log(kernel.first_step_size(len(point.position)))
+                tuned = tuned._replace(log_step_size=jnp.clip(tuned.log_step_size, *limits.tolist()))
+            tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tuned, tuning)
             outcome = outcome._replace(acceptance_rate=outcome.acceptance_rate / thin)
-            totals = jax.tree.map(lambda total, new: total.at[row].set(total[row] + new), records.outcome, outcome)
+            outcome = jax.tree.map(lambda column: column[row], records.outcome).add(outcome)
+            totals = jax.tree.map(lambda column, new: column.at[row].set(new), records.outcome, outcome)
             records = Record(records.z.at[row].set(point.position), records.lp.at[row].set(point.logdensity), totals)
             return Chain(point, tuning, metric), records
 
@@ -105,7 +116,7 @@ def advance(
 
 def _blank(shape: tuple[int, ...], point: Point) -> Record:
     real, whole = jnp.result_type(float), jnp.result_type(int)
-    outcome = Outcome(*(np.zeros(shape, kind) for kind in (real, bool, whole, whole)))  # type: ignore[arg-type]
+    outcome = Outcome(*(np.zeros(shape, kind) for kind in (real, bool, whole, whole, real, whole)))  # type: ignore[arg-type]
     return Record(np.zeros((*shape, point.position.shape[-1]), real), np.zeros(shape, real), outcome)  # type: ignore[arg-type]
 
 
@@ -116,7 +127,11 @@ def _tuning(step_size: np.ndarray) -> Any:
     # Tuning is drawn towards twice the step, not blackjax's ten times: the start is known to be close.
     steps = np.ones(log_size.shape, jnp.result_type(int))
     return DualAveragingAdaptationState(
-        log_size, log_size, steps, np.zeros_like(log_size), log_size + log_size.dtype.type(0.7)
+        log_step_size=log_size,
+        log_step_size_avg=log_size,
+        step=steps,
+        avg_error=np.zeros_like(log_size),
+        mu=log_size + log_size.dtype.type(0.7),
     )
 
 
@@ -133,37 +148,17 @@ def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArra
     keys = [jax.random.fold_in(key, chain) for chain in range(plan.chains)]
     transport = jax.device_put(transport)
 
-    shortcut, compiled = target._shortcut(), set()
+    def run_chunk(run: Run, count: int, chain: int) -> tuple[Chain, Record]:
+        state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
+        span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
+        return advance(plan.kernel, plan.pooled, target, transport, state, keys[chain], span)
 
-    def next_chunk(run: Run, count: int) -> tuple[Chain, Record]:
-        chosen = target if run.needs_everything else shortcut
-        adapting = run.done < plan.warmup and not target._method._is_random
-
-        def chunk(chain: int, count: int = count) -> tuple[Chain, Record]:
-            state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
-            return advance(
-                plan.kernel, plan.pooled, chosen, transport, state, keys[chain], (run.done, count, plan.thin, adapting)
-            )
-
-        if id(chosen) not in compiled:  # once, before the threads ask
-            compiled.add(id(chosen))
-            jax.block_until_ready(chunk(0, count=0))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *target._in_parallel(chunk, range(plan.chains)))
-
+    if run.done < plan.warmup + plan.draws:  # compiled once, before the threads ask
+        jax.block_until_ready(run_chunk(run, 0, 0))
     while run.done < plan.warmup + plan.draws:
         stop = plan.next_stop(run.done)
-        chains, records = next_chunk(run, stop - run.done)
-        # A few wild steps in the warm-up may fail at no cost, but no kept draw may depend on the shortcut.
-        failed = (records.outcome.failed_solves[:, :, : stop - run.done] > 0) & np.isfinite(
-            run.chains.point.logdensity
-        )[..., None]
-        if (
-            shortcut is not target
-            and not run.needs_everything
-            and failed.mean(axis=(0, 2)).max() > 0.2 * (stop <= plan.warmup)
-        ):
-            run = run._replace(needs_everything=True)
-            continue
+        chunks = target._in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
+        chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
         for whole, part in zip(jax.tree.leaves(run.records), jax.tree.leaves(records), strict=True):
             whole[:, :, run.done : stop] = part[:, :, : stop - run.done]
         run = run._replace(done=stop, chains=chains)

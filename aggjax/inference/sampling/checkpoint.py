@@ -1,7 +1,7 @@
 """A sampler's whole state on disk, so that a run that is killed can go on to the same draws."""
 
+import dataclasses
 import hashlib
-import json
 import os
 import time
 import zipfile
@@ -14,6 +14,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...io.files import PathLike, replacing
+from ...io.strict_json import dump_json, parse_json
 from ...model.laws import Function
 from ..density.leaves import Ordered
 from ..density.problem import Problem
@@ -22,11 +23,25 @@ from .chains import Plan, Run, first_run
 from .kernels import Point
 from .transport import Transport
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 1 did not name its arrays.
+_ARRAYS_OF_VERSION_1 = [
+    f"{owner}.{field}"
+    for owner, fields in {
+        "transport": "shared root local precision cross",
+        "chains.point": "position logdensity logdensity_grad",
+        "chains.tuning": "log_step_size log_step_size_avg step avg_error mu",
+        "chains": "metric",
+        "records": "z lp",
+        "records.outcome": "acceptance_rate diverging n_steps failed_solves",
+    }.items()
+    for field in fields.split()
+]
 
 
 class State(NamedTuple):
     concerns: list[str]
+    checks: list[dict[str, Any]]  # of plain numbers, flags and text
     transport: Transport
     run: Run
 
@@ -53,14 +68,36 @@ def _fingerprints(problem: Problem, plan: Plan) -> dict[str, str]:
         "set of priors": _digest(record["params"], *map(np.asarray, Ordered(problem.params).leaves)),
         "method": _digest(record["method"], str(jnp.result_type(float))),
         "seed": _digest(problem.seed),
-        "sampler setting": _digest(plan.kernel, plan.pooled, plan.chains, plan.warmup, plan.thin),
+        "sampler setting": _digest_settings(plan),
+        "choice of whether to tune the step": _digest(plan.tunes_step),
+    }
+
+
+def _digest_settings(plan: Plan) -> str:
+    return _digest(plan.kernel, plan.pooled, plan.chains, plan.warmup, plan.thin)
+
+
+def _name_leaves(**trees: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(trees)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _complete_version_1(arrays: dict[str, Any], thin: int) -> dict[str, Any]:
+    """Its energies are lost. A tree of depth d has from 2^(d-1) to 2^d - 1 steps."""
+    steps = arrays["records.outcome.n_steps"] // thin
+    return arrays | {
+        "records.outcome.energy": np.full(steps.shape, np.nan),
+        "records.outcome.tree_depth": np.ceil(np.log2(steps + 1)),
     }
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, problem: Problem, plan: Plan) -> None:
+    """After `load`, `plan` is the one to go on with."""
+
+    def __init__(self, path: PathLike, problem: Problem, plan: Plan, thin_is_default: bool) -> None:
         self.path = Path(path).expanduser()
         self.plan = plan
+        self.thin_is_default = thin_is_default
         self.fingerprints = _fingerprints(problem, plan)
         self.due = 0.0
         if not os.access(self.path.parent, os.W_OK) or self.path.is_dir():
@@ -71,16 +108,18 @@ class Checkpoint:
         began, run = time.monotonic(), state.run
         if began < self.due and not force:
             return
+        records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
+        arrays = _name_leaves(transport=state.transport, chains=run.chains, records=records)
         header = {
             "aggjax_checkpoint": FORMAT_VERSION,
             "of": self.fingerprints,
             "done": run.done,
             "concerns": state.concerns,
-            "needs_everything": run.needs_everything,
+            "checks": state.checks,
+            "arrays": list(arrays),
         }
-        records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
         with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, *jax.tree.leaves((state.transport, run.chains, records)), header=json.dumps(header))
+            np.savez(file, *arrays.values(), header=dump_json(header))
         self.due = time.monotonic() + 20 * (time.monotonic() - began)
 
     def load(self) -> State | None:
@@ -88,35 +127,43 @@ class Checkpoint:
             return None
         try:
             with np.load(self.path, allow_pickle=False) as file:
-                header = json.loads(str(file["header"]))
+                header = parse_json(str(file["header"]))
                 version = header["aggjax_checkpoint"]
                 arrays = [file[f"arr_{i}"] for i in range(len(file.files) - 1)]
+                if version in (1, FORMAT_VERSION):
+                    named = dict(zip(_ARRAYS_OF_VERSION_1 if version == 1 else header["arrays"], arrays, strict=True))
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise DataError(
                 f"{self.path} is not a checkpoint of aggjax, or is damaged. It was left as it is."
             ) from None
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise DataError(
                 f"The checkpoint {self.path} has format version {version}. Upgrade aggjax to go on from it."
             )
-        if differing := [what for what, digest in self.fingerprints.items() if header["of"].get(what) != digest]:
+        if self.thin_is_default:
+            self._adopt_thinning(header["of"]["sampler setting"])
+        if differing := [what for what, digest in header["of"].items() if self.fingerprints.get(what) != digest]:
             raise DataError(
                 f"The checkpoint {self.path} belongs to a run with another {' and '.join(differing)}. "
                 "It was left as it is: delete it, or give this run another path."
             )
-        return self._state(header, arrays)
+        return self._state(header, _complete_version_1(named, self.plan.thin) if version == 1 else named)
 
-    def _state(self, header: dict[str, Any], arrays: list[Any]) -> State:
-        count, plan = len(Transport._fields), self.plan
-        blank = first_run(plan, Point(*arrays[count : count + len(Point._fields)]), dense=False)
-        chains, records = jax.tree.unflatten(jax.tree.structure((blank.chains, blank.records)), arrays[count:])
-        done = header["done"]
+    def _adopt_thinning(self, digest: str) -> None:
+        """A run that began in version 1 thinned a random walk less, the more draws it was asked for."""
+        plans = (dataclasses.replace(self.plan, thin=thin) for thin in range(self.plan.thin, 0, -1))
+        self.plan = next((plan for plan in plans if _digest_settings(plan) == digest), self.plan)
+        self.fingerprints["sampler setting"] = _digest_settings(self.plan)
+
+    def _state(self, header: dict[str, Any], arrays: dict[str, Any]) -> State:
+        done, plan = header["done"], self.plan
         if done > plan.warmup + plan.draws:
             raise DataError(
                 f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
             )
-        for whole, part in zip(jax.tree.leaves(blank.records), jax.tree.leaves(records), strict=True):
-            whole[:, :, :done] = part
-        return State(
-            header["concerns"], Transport(*arrays[:count]), Run(done, chains, blank.records, header["needs_everything"])
-        )
+        blank = first_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)), dense=False)
+        chains = jax.tree.structure(blank.chains).unflatten(arrays[name] for name in _name_leaves(chains=blank.chains))
+        for name, whole in _name_leaves(records=blank.records).items():
+            whole[:, :, :done] = arrays[name]
+        transport = Transport(*(arrays[f"transport.{name}"] for name in Transport._fields))
+        return State(header["concerns"], header.get("checks", []), transport, Run(done, chains, blank.records))

@@ -18,6 +18,8 @@ _WORST_R_HAT = 1.01
 _LEAST_ESS = 400
 _FEWEST_DRAWS = 8
 _COLUMNS_PER_CALL = 8
+# Tuning on a noisy likelihood is rough, but an acceptance rate under this part of its target is out of reach.
+_LEAST_PART_OF_TARGET = 0.75
 
 
 @jax.jit
@@ -63,12 +65,13 @@ def convergence_concerns(draws: Draws, statistics: Statistics, cells: Sequence[s
         name: np.where(sampled[name], np.minimum(statistics["ess_bulk"][name], statistics["ess_tail"][name]), np.inf)
         for name in draws
     }
-    worst_r_hat = max(np.nan_to_num(value, nan=np.inf).max() for value in r_hat.values())
+    worst_r_hat = max(np.nan_to_num(value, nan=np.inf, posinf=np.inf).max() for value in r_hat.values())
+    how_high = f"up to {worst_r_hat:#.4g}" if np.isfinite(worst_r_hat) else "infinite"
     least_ess = min(np.nan_to_num(value).min() for value in ess.values())
     checks = (
         (
             {name: ~(value <= _WORST_R_HAT) for name, value in r_hat.items()},
-            f"The chains disagree about {{}}: R-hat is up to {worst_r_hat:.3f}, and should be under {_WORST_R_HAT}. "
+            f"The chains disagree about {{}}: R-hat is {how_high}, and should be under {_WORST_R_HAT}. "
             "Take more draws, or give weakly determined parameters tighter priors.",
         ),
         (
@@ -83,6 +86,17 @@ def convergence_concerns(draws: Draws, statistics: Statistics, cells: Sequence[s
             affected = np.zeros(0) if pooled else np.any(list(flags.values()), axis=0)
             concerns.append(in_cells(cells, affected, pooled) + message.format(listed(names)))
     return concerns
+
+
+def judge_noisy_tuning(stats: Draws, target_acceptance: float) -> list[str]:
+    """Noise in the likelihood rejects a share of even the smallest steps."""
+    rate = stats["acceptance_rate"].mean()
+    if rate >= _LEAST_PART_OF_TARGET * target_acceptance:
+        return []
+    return [
+        f"The chains accepted {rate:.2f} of their steps, short of target_acceptance={target_acceptance:g}, because the "
+        "likelihood is noisy. Use more particles, or leave target_acceptance out."
+    ]
 
 
 def transition_concerns(stats: Draws, cells: Sequence[str], pooled: bool) -> list[str]:

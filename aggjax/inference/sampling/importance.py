@@ -1,11 +1,12 @@
 """Draws from a Student-t round the optimum, corrected by Pareto-smoothed importance sampling (Vehtari et al. 2024)."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..optimisation.objective import Objective
 from .starts import Positions, evaluated
@@ -33,6 +34,13 @@ def smoothed_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.
     return weights / weights.sum(axis=0), np.where(
         np.ptp(finite, axis=0) < 1e-9, -np.inf, np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
     )
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _resample(seed: Array, weights: Float[Array, "proposals groups"], count: int) -> Int[Array, "count groups"]:
+    from blackjax.smc.resampling import systematic
+
+    return jax.vmap(lambda each: systematic(jax.random.key(seed), each, count), in_axes=1, out_axes=1)(weights)
 
 
 def student_draws(rng: np.random.Generator, shape: tuple[int, ...], freedom: float) -> np.ndarray:
@@ -74,8 +82,7 @@ def importance_draws(objective: Objective, transport: Transport, count: int, rng
     spread = np.einsum("ng,ngi,ngj->gij", weights, z[..., :shared] - centre, z[..., :shared] - centre)
     root = np.linalg.cholesky(trust[..., None] * spread + (1 - trust[..., None]) * np.eye(shared))
     z, lp, weights, pareto_k = proposals(-(-_PROPOSALS_PER_DRAW * count // _BATCH))
-    levels = (np.arange(count) + rng.random()) / count
-    chosen = np.stack([rng.permutation(np.searchsorted(np.cumsum(each), levels)) for each in weights.T], axis=1)
-    chosen, columns = np.minimum(chosen, len(z) - 1), np.arange(groups)
+    chosen = rng.permuted(np.asarray(_resample(rng.integers(2**31), weights, count)), axis=0)
+    columns = np.arange(groups)
     effective = np.array([count**2 / np.square(np.bincount(each)).sum() for each in chosen.T])
     return Resampled(z[chosen, columns], lp[chosen, columns], pareto_k, effective)

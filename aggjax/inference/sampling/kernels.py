@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 Density = Callable[[Array], Array]
 
+# NUTS doubles its path at most this often, as in Stan: 1,023 gradients for one step.
+GREATEST_TREE_DEPTH = 10
+
 
 class Point(NamedTuple):
     position: Float[Array, " size"]
@@ -24,6 +27,13 @@ class Outcome(NamedTuple):
     diverging: Bool[Array, ""]
     n_steps: Array
     failed_solves: Array
+    energy: Float[Array, ""]  # the Hamiltonian of the state that was kept
+    tree_depth: Array
+
+    def add(self, step: "Outcome") -> "Outcome":
+        """The outcome of a draw that takes several steps, after one more."""
+        totals = jax.tree.map(jnp.add, self, step)
+        return totals._replace(energy=step.energy, tree_depth=jnp.maximum(self.tree_depth, step.tree_depth))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +45,8 @@ class Kernel(abc.ABC):
     default_warmup: ClassVar[int] = 300
     # The fractions of the warm-up after which the metric is estimated again.
     metric_updates: ClassVar[tuple[float, ...]] = (0.35, 0.7)
+    # The fields of an Outcome that mean nothing for this sampler.
+    lacks: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def step(
@@ -44,14 +56,28 @@ class Kernel(abc.ABC):
     def first_step_size(self, dimensions: int) -> float:
         return dimensions**-0.25
 
-    def default_thinning(self, dimensions: int, draws: int) -> int:
+    def default_thinning(self, dimensions: int) -> int:
         return 1
 
 
-def _outcome(info: Any, *ends: Any) -> Outcome:
-    failed = ~jnp.isfinite(jnp.array([end.logdensity for end in ends])).all()
+def _to_state(point: Point) -> Any:
+    from blackjax.mcmc.hmc import HMCState
+
+    return HMCState(position=point.position, logdensity=point.logdensity, logdensity_grad=point.logdensity_grad)
+
+
+def _to_point(state: Any) -> Point:
+    return Point(state.position, state.logdensity, state.logdensity_grad)
+
+
+def _outcome(info: Any, energy: Array, tree_depth: Array | int, *ends: Any) -> Outcome:
     return Outcome(
-        info.acceptance_rate, info.is_divergent, jnp.asarray(info.num_integration_steps, int), failed.astype(int)
+        acceptance_rate=info.acceptance_rate,
+        diverging=info.is_divergent,
+        n_steps=jnp.asarray(info.num_integration_steps, int),
+        failed_solves=(~jnp.isfinite(jnp.array([end.logdensity for end in ends])).all()).astype(int),
+        energy=energy,
+        tree_depth=jnp.asarray(tree_depth, int),
     )
 
 
@@ -59,24 +85,31 @@ class Nuts(Kernel):
     def step(
         self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
     ) -> tuple[Point, Outcome]:
-        from blackjax.mcmc import hmc, nuts
+        from blackjax.mcmc import nuts
 
-        state, info = nuts.build_kernel()(key, hmc.HMCState(*point), density, size, metric)
-        return Point(*state), _outcome(info, info.trajectory_leftmost_state, info.trajectory_rightmost_state)
+        state, info = nuts.build_kernel()(
+            key, _to_state(point), density, size, metric, max_num_doublings=GREATEST_TREE_DEPTH
+        )
+        ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        return _to_point(state), _outcome(info, info.energy, info.num_trajectory_expansions, *ends)
 
 
 class Hmc(Kernel):
+    lacks = ("tree_depth",)
+
     def step(
         self, key: PRNGKeyArray, point: Point, density: Density, size: Array, metric: Array
     ) -> tuple[Point, Outcome]:
-        from blackjax.mcmc import hmc
+        from blackjax.mcmc import hmc, metrics
 
         key, length_key = jax.random.split(key)
         # About a quarter of a Gaussian's period, and random so that it cannot resonate.
         length = jax.random.uniform(length_key, minval=0.25 * math.pi, maxval=0.75 * math.pi)
         steps = jnp.clip(jnp.ceil(length / size), 1, 256).astype(int)
-        state, info = hmc.build_kernel()(key, hmc.HMCState(*point), density, size, metric, steps)
-        return Point(*state), _outcome(info, info.proposal)
+        state, info = hmc.build_kernel()(key, _to_state(point), density, size, metric, steps)
+        # blackjax reports the proposal's energy even if it was refused.
+        at_start = metrics.default_metric(metric).kinetic_energy(info.momentum) - point.logdensity
+        return _to_point(state), _outcome(info, jnp.where(info.is_accepted, info.energy, at_start), 0, info.proposal)
 
 
 class Metropolis(Kernel):
@@ -84,6 +117,7 @@ class Metropolis(Kernel):
 
     default_acceptance = 0.3
     default_warmup = 500
+    lacks = ("energy", "tree_depth")
     metric_updates: ClassVar[tuple[float, ...]] = ()
 
     def step(
@@ -95,7 +129,7 @@ class Metropolis(Kernel):
         root = self.proposal(
             mixture_key, size * (jnp.linalg.cholesky(metric) if metric.ndim == 2 else jnp.sqrt(metric))
         )
-        state = random_walk.RWState(point.position, point.logdensity)
+        state = random_walk.RWState(position=point.position, logdensity=point.logdensity)
         failed = []
 
         def watched(position: Array) -> Array:  # blackjax reports the state that it kept, not the one that it tried
@@ -103,7 +137,14 @@ class Metropolis(Kernel):
             return failed[-1]
 
         state, info = random_walk.build_additive_step()(key, state, watched, random_walk.normal(root))
-        outcome = Outcome(info.acceptance_rate, jnp.array(False), jnp.array(1), (~jnp.isfinite(failed[0])).astype(int))
+        outcome = Outcome(
+            acceptance_rate=info.acceptance_rate,
+            diverging=jnp.array(False),
+            n_steps=jnp.array(1),
+            failed_solves=(~jnp.isfinite(failed[0])).astype(int),
+            energy=jnp.zeros(()),
+            tree_depth=jnp.array(0),
+        )
         return Point(state.position, state.logdensity, point.logdensity_grad), outcome
 
     def proposal(self, key: PRNGKeyArray, root: Array) -> Array:
@@ -112,9 +153,9 @@ class Metropolis(Kernel):
     def first_step_size(self, dimensions: int) -> float:
         return 2.38 / math.sqrt(dimensions)
 
-    def default_thinning(self, dimensions: int, draws: int) -> int:
-        """A random walk needs about three steps for each dimension to reach a new place. A long run needs no help."""
-        return min(3 * dimensions, math.ceil(3000 * dimensions / draws))
+    def default_thinning(self, dimensions: int) -> int:
+        """A random walk needs about three steps for each dimension to reach a new place."""
+        return 3 * dimensions
 
 
 class AdaptiveMetropolis(Metropolis):

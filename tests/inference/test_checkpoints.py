@@ -1,0 +1,85 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import LEVEL, level_data
+
+import aggjax as aj
+from aggjax.cli import commands
+from aggjax.inference.sampling.checkpoint import Checkpoint
+from aggjax_command import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
+
+STORED = Path(__file__).parent / "stored"
+DATA = level_data([[5.3, 4.7, 6.3, 5.2, 3.9, 5.7], [7.6, 6.9, 3.6, 2.5, 3.8, 5.1]])
+PARAMS = {
+    "nuts": {"level": aj.Free(3, -np.inf), "s": aj.Population(dist.LogNormal(0, 1), dist.HalfNormal(0.5))},
+    "mh": {"level": dist.Normal(0, 10), "s": dist.HalfNormal(5)},
+}
+
+
+def run(sampler, draws, path=None, **options):
+    options |= {"chains": 2, "warmup": 60, "progress": False}
+    return aj.sample(LEVEL, DATA, PARAMS[sampler], sampler=sampler, draws=draws, checkpoint=path, **options)
+
+
+def copy_of(name, folder):
+    """The stored ones were interrupted after 50 draws."""
+    return shutil.copy(STORED / f"checkpoint-{name}-v1.npz", folder / "checkpoint.npz")
+
+
+def test_more_draws_take_more_steps_and_lengthen_a_random_walk(tmp_path):
+    short, long = (run("mh", draws, tmp_path / "run.npz") for draws in (1000, 3000))
+    assert long.stats["n_steps"].sum() == 3 * short.stats["n_steps"].sum()
+    unbroken = run("mh", 3000)
+    np.testing.assert_equal((long.draws, long.stats), (unbroken.draws, unbroken.stats))
+
+
+@pytest.mark.parametrize(("sampler", "draws"), [("nuts", 100), ("mh", 2000)])
+def test_version_1_goes_on_to_the_draws_that_it_would_have_had(sampler, draws, tmp_path):
+    path = copy_of(sampler, tmp_path)
+    resumed, expected = run(sampler, draws, path), json.loads((STORED / "expected-checkpoints.json").read_text())
+    np.testing.assert_allclose(resumed.draws["s"][:, [0, 49, 50, 59]], expected[sampler], rtol=1e-5)
+    longer = run(sampler, 3 * draws, path)
+    np.testing.assert_allclose(longer.draws["s"][:, :draws], resumed.draws["s"], rtol=1e-14)  # to rounding
+    if sampler == "nuts":
+        energy, depth, steps = (longer.stats[name] for name in ("energy", "tree_depth", "n_steps"))
+        assert np.isnan(energy[:, :50]).all()
+        assert np.isfinite(energy[:, 50:]).all()
+        assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()
+
+
+def test_version_1_keeps_its_thinning_when_it_is_lengthened(tmp_path):
+    path = copy_of("mh", tmp_path)
+    with pytest.raises(aj.DataError, match="another sampler setting"):
+        run("mh", 6000, path, thin=6)
+    assert (run("mh", 6000, path).stats["n_steps"] == 3).all()
+
+
+def test_a_version_1_study_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(commands, "_use_compilation_cache", lambda: None)
+    copy_of("study", tmp_path)
+    assert main(["sample", str(STORED / "study-v1.toml"), "--out", str(tmp_path)]) == 0
+    posterior = aj.load(tmp_path / "posterior.nc")
+    assert (posterior.stats["n_steps"] == 3).all()  # a new run would take 6
+    assert posterior.draws["level"].mean() == pytest.approx(DATA.values.mean(), abs=0.1)
+
+
+def test_checks_are_carried_as_strict_json(tmp_path, monkeypatch):
+    path, save, seen = copy_of("mh", tmp_path), Checkpoint.save, []
+    checks = [{"check": "bias", "figure": np.nan, "limit": np.float64("inf"), "passed": np.True_, "message": "NaN"}]
+
+    def add_checks(self, state, force=False):
+        seen.append(state.checks)
+        save(self, state._replace(checks=checks), force)
+
+    monkeypatch.setattr(Checkpoint, "save", add_checks)
+    run("mh", 50, path)
+    run("mh", 50, path)
+    np.testing.assert_equal(seen, [[], checks])
+    with np.load(path) as file:
+        assert json.loads(str(file["header"]), parse_constant=pytest.fail)["aggjax_checkpoint"] == 2
