@@ -162,7 +162,8 @@ class Checkpoint:
                 f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
             )
         blank = first_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)), dense=False)
-        chains = jax.tree.structure(blank.chains).unflatten(arrays[name] for name in _name_leaves(chains=blank.chains))
+        leaves = [arrays[name] for name in _name_leaves(chains=blank.chains)]
+        chains = jax.tree.unflatten(jax.tree.structure(blank.chains), leaves)
         for name, whole in _name_leaves(records=blank.records).items():
             whole[:, :, :done] = arrays[name]
         transport = Transport(*(arrays[f"transport.{name}"] for name in Transport._fields))
