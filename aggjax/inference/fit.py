@@ -25,7 +25,7 @@ from .optimisation.identifiability import Verdict, examine
 from .optimisation.locate import find_start
 from .optimisation.marginal import Marginal
 from .optimisation.optimizers import check_optimizer, nelder_mead, with_optax
-from .optimisation.optimum import Optimum, assessed, polished
+from .optimisation.optimum import RESOLVED, Optimum, assessed, polished
 from .optimisation.profile import Profile, profile_of
 from .results.result import Result
 from .results.storage import save_result
@@ -150,7 +150,7 @@ def _result(problem: Problem, optimum: Optimum, verdict: Verdict, concerns: tupl
     usable = np.isfinite(optimum.losses)
     if isinstance(objective, Marginal):
         curvature = objective.joint_curvature(optimum.points[0], curvature)
-    errors = curvature.factor(widest=100.0).standard_deviations()
+    errors = curvature.factor(RESOLVED).standard_deviations()
     judged = errors[:, : optimum.points.shape[1]]
     judged[verdict.endless], judged[verdict.on_bound | ~usable[:, None]] = np.inf, np.nan
     vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))

@@ -163,3 +163,13 @@ def test_a_kink_beside_the_optimum_is_not_taken_for_curvature():
 def test_an_optimum_on_a_kink_has_converged_but_a_point_beside_it_has_not():
     assert assessed(kinked(8, 0), np.full((1, 1), 1e-9)).converged
     assert not assessed(kinked(8, 0), np.full((1, 1), 0.05)).converged
+
+
+def test_a_targets_methods_can_be_jitted():
+    for s in (2, 3):  # another target of the same shape must not get the first one's compiled code
+        target = aj.Target(LEVEL, level_data(VALUES), {"level": aj.Free(1), "s": s})
+        vector = jax.jit(target.unconstrain)({"level": 4.0})
+        assert jax.jit(target.constrain)(vector) == pytest.approx({"level": 4, "s": s})
+        wanted = -np.square(VALUES - 4).sum() / (2 * s**2) - 30 * np.log(2 * np.pi * s**2)
+        assert jax.jit(target.log_density)(vector) == pytest.approx(wanted)
+        assert jax.jit(jax.grad(target.log_density))(vector) == pytest.approx(4 * (VALUES - 4).sum() / s**2)

@@ -19,6 +19,7 @@ from ...model.model import Model
 from ...modules import changed
 from ...propagation.driver import Cells
 from ...workers import in_parallel
+from .order import Order
 from .parameters import PerCell, Population, is_inferred, population_density
 from .unknowns import Unknown, unknown
 
@@ -27,13 +28,16 @@ class Target(eqx.Module):
     """The posterior on an unconstrained vector, for your own blackjax or optax loop.
 
     The vector has `size` entries, labelled by `names`: first the shared parameters, then each per-cell parameter
-    with its cells side by side. A `Target` can be passed to a jitted function as an argument.
+    with its cells side by side. A `Target` can be passed to a jitted function as an argument, and its
+    methods can be jitted. Switch times whose order the model's text implies are kept in it: `constrain` sorts those
+    with the same bounds, and otherwise the density is -inf out of order.
     """
 
     _model: Model
     _method: Method
     _cells: Cells  # its params are the fixed ones
     _unknowns: dict[str, Unknown]
+    _order: Order
     _shared: tuple[str, ...] = eqx.field(static=True)
     _local: tuple[str, ...] = eqx.field(static=True)
     _families: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the local names that have a population
@@ -55,6 +59,7 @@ class Target(eqx.Module):
             for name in self._local
             if isinstance(given[name], PerCell)
         }
+        self._order = Order.of(model, given, self._unknowns)
         self._model, self._method = model, method
         self._cells = cells_of(model, data, values, fixed)
         if self._cells.placement is None:
@@ -80,7 +85,7 @@ class Target(eqx.Module):
 
     def constrain(self, vector: Float[ArrayLike, " size"]) -> dict[str, Array]:
         """From a vector `(size,)` to every parameter's value, the fixed ones too: a scalar, or `(cells,)`."""
-        return self._values(self._split(vector))
+        return self._values(self._order.sort(self._split(vector)))
 
     def unconstrain(self, params: Mapping[str, ArrayLike]) -> Float[Array, " size"]:
         """The inverse of `constrain`. Fixed parameters may be left out."""
@@ -127,7 +132,7 @@ class Target(eqx.Module):
 
     def _own_terms(self, vector: Array) -> Float[Array, " cells"]:
         """Each cell's likelihood times the density of its own values."""
-        positions = self._split(vector)
+        positions = self._order.sort(self._split(vector))
         common = sum(self._unknowns[name].log_prior(positions[name], 1.0) for name in self._shared)
         return _densities(positions, (self, jnp.ones(()), jnp.array(True))) - common / self._cells.count
 
@@ -153,6 +158,14 @@ class Target(eqx.Module):
     def _of_cells(self, index: Int[Array | np.ndarray, " chosen"]) -> "Target":
         return eqx.tree_at(lambda target: target._cells, self, self._cells.take(index))
 
+    def _ignoring_order(self) -> "Target":
+        """The density of a checkpoint that was begun before switch times were kept in order."""
+        return changed(self, _order=Order((), (), {}))
+
+    def __hash__(self) -> int:
+        """`jax.jit` hashes a bound method, and so its target, whose arrays have no hash."""
+        return id(self)
+
     def __repr__(self) -> str:
         return f"Target({listed(self.names)})"
 
@@ -160,10 +173,11 @@ class Target(eqx.Module):
 @jax.jit
 def _densities(positions: Params, rest: tuple[Target, Array, Array]) -> Float[Array, " cells"]:
     target, jacobian, exhaustive = rest
+    positions = target._order.sort(positions)
     values = {name: value for name, value in target._values(positions).items() if name in target._model.parameters}
     scores = scores_of(target._method, target._model, target._cells._replace(params=values), exhaustive)
     densities = scores + target._log_priors(positions, jacobian)
-    return jnp.where(jnp.isfinite(densities), densities, -jnp.inf)
+    return jnp.where(jnp.isfinite(densities) & target._order.holds(values), densities, -jnp.inf)
 
 
 _differentiable_densities = forward_differentiable(_densities)

@@ -18,7 +18,10 @@ LEVELS = np.linspace(0.005, 0.995, 199)
 
 
 class Unknown(eqx.Module):
-    """A step of 1 on the unconstrained scale is a factor of e, or on the whole real line one typical size."""
+    """A step of 1 on the unconstrained scale is a factor of e, or on the whole real line a start or a prior's width.
+
+    Checkpoints and users' programs hold such positions, so that stays, and optimisers measure scales of their own.
+    """
 
     prior: Ordered | None  # None for a Free
     transform: Any
@@ -28,6 +31,12 @@ class Unknown(eqx.Module):
     @property
     def centre(self) -> float:
         return float(self.quantiles[len(LEVELS) // 2])
+
+    @property
+    def is_proper(self) -> bool:
+        from numpyro.distributions import ImproperUniform
+
+        return self.prior is not None and not isinstance(self.prior.tree, ImproperUniform)
 
     def log_prior(self, position: Array, jacobian: Array | float) -> Array:
         """`jacobian` is 1 for the density of `position`, and 0 for that of the natural value."""

@@ -52,7 +52,7 @@ class Candidates:
 
 
 @jax.jit
-def _extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
+def find_extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
     return (
         schedule.start.min(),
         schedule.end.max(),
@@ -63,12 +63,14 @@ def _extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
 
 def _natural_scales(target: Target) -> Float[np.ndarray, " values"]:
     """Values that a rate, a time, a molecule number, a gain or a noise level could have in these data."""
-    first, last, readings, size = map(float, jax.device_get(_extents(target._cells.schedule, target._cells.series)))
+    first, last, readings, size = map(float, jax.device_get(find_extents(target._cells.schedule, target._cells.series)))
     span, size = max(last - first, 1e-30), size if size > 0 else 1.0
     spacing = span / max(readings, 1)
-    ranges = [(0.1 / span, 10 / spacing), (1e-4 / span, 1e3 / span), (1, 1e4), (1e-4 * size, 10 * size)]
-    count = _SCALE_POINTS // (len(ranges) + 1)
-    return np.concatenate([np.linspace(first, last, count), *(np.geomspace(*ends, count) for ends in ranges)])
+    ranges = [(0.1 / span, 10 / spacing), (1e-4 / span, 1e3 / span), (1, 1e4)]
+    count = _SCALE_POINTS // (len(ranges) + 2)
+    # An integral's reading is its signal times a time.
+    signals = np.outer([size, size / spacing], np.geomspace(1e-4, 10, count // 2)).ravel()
+    return np.concatenate([np.linspace(first, last, count), *(np.geomspace(*ends, count) for ends in ranges), signals])
 
 
 @jax.jit
@@ -77,6 +79,6 @@ def _positions(unknown: Unknown, values: Array) -> Array:
 
 
 def _within_bounds(unknown: Unknown, values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " kept"]:
-    positions = np.asarray(_positions(Unknown(None, unknown.transform, LEVELS, False), values), float)
-    kept = positions[np.abs(positions) < (np.inf if unknown.is_real else 30)]
+    positions = np.asarray(_positions(Unknown(None, unknown.transform, LEVELS, False), np.r_[values, -values]), float)
+    kept = positions[np.isfinite(positions)]
     return np.sort(kept) if kept.size else np.asarray(unknown.quantiles)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .objective import Groups, Objective, Points
+from .scales import ByName, find_axes, find_spans, measure_scales
 
 # The loss has kinks, as where a filtered mean meets its floor. One within a step would pass for a steep curvature, but
 # shows as a disagreement between the two sides. Longer steps then miss it, or spread it thin.
@@ -18,8 +19,12 @@ _WIDENINGS = (1, 4, 16, 64)
 _WIDEST_STEP = 0.06
 
 
-def root_of_inverse(matrices: Float[np.ndarray, "*batch n n"], floor: float) -> Float[np.ndarray, "*batch n n"]:
-    """R with R R' the inverse, once every eigenvalue is made positive and at least `floor`."""
+def root_of_inverse(
+    matrices: Float[np.ndarray, "*batch n n"], floor: float, spans: Float[np.ndarray, "*#batch n"] | None = None
+) -> Float[np.ndarray, "*batch n n"]:
+    """R with R R' the inverse, once every eigenvalue, in units of `spans`, is made positive and at least `floor`."""
+    if spans is not None:
+        return spans[..., None] * root_of_inverse(matrices * spans[..., None] * spans[..., None, :], floor)
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices + matrices.mT, posinf=0, neginf=0) / 2)
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
 
@@ -58,12 +63,15 @@ class Curvature(NamedTuple):
     shared: Float[np.ndarray, "groups shared shared"]
     cross: Float[np.ndarray, "groups cells local shared"]
     local: Float[np.ndarray, "groups cells local local"]
+    spans: ByName  # what counts as a large change in each parameter
 
     def factor(self, widest: float) -> Factor:
-        """No direction is taken to have a standard deviation above `widest`."""
-        local = root_of_inverse(self.local, widest**-2)
+        """No direction is taken to have a standard deviation above `widest` spans."""
+        split = self.shared.shape[1]
+        local = root_of_inverse(self.local, widest**-2, self.spans[:, None, split:])
         follow = -local @ local.mT @ self.cross
-        return Factor(root_of_inverse(self.shared + (self.cross.mT @ follow).sum(axis=1), widest**-2), follow, local)
+        shared = self.shared + (self.cross.mT @ follow).sum(axis=1)
+        return Factor(root_of_inverse(shared, widest**-2, self.spans[:, :split]), follow, local)
 
     def largest_diagonals(self) -> Float[np.ndarray, "groups names"]:
         shared, local = (np.abs(np.diagonal(block, axis1=-2, axis2=-1)) for block in (self.shared, self.local))
@@ -77,27 +85,33 @@ def curvature_at(objective: Objective, points: Points, slopes: Points, previous:
     """
     shared, local, groups = len(objective.shared), len(objective.local), len(points)
     names, cells = shared + local, objective.cells if local else 1
+    axes, scales = find_axes(objective), measure_scales(objective, points, np.arange(groups))
     steps = np.full((groups, names), objective.difference_step)
     if previous is not None:
-        steps /= np.maximum(1, 1e-3 * np.sqrt(previous.largest_diagonals()))
-    # One step moves a parameter in every cell at once, since no cell feels another's.
-    axes = np.concatenate([np.arange(shared), shared + np.repeat(np.arange(local), cells)]) == np.arange(names)[:, None]
+        steps /= np.maximum(1, 1e-3 * scales * np.sqrt(previous.largest_diagonals()))
     rows, roughness = np.zeros((groups, *axes.shape)), np.full((groups, names), np.inf)
     for widening in _WIDENINGS:
         group, name = np.nonzero((roughness > _ROUGH) & ((widening == 1) | (widening * steps <= _WIDEST_STEP)))
         if group.size:
-            found, rough = _rows(
-                objective, points[group], slopes[group], group, axes[name], widening * steps[group, name]
-            )
+            step, scale = widening * steps[group, name], scales[group, name]
+            found, rough = _rows(objective, points[group], slopes[group], group, axes[name], step * scale, scale)
             better = rough < roughness[group, name]
             rows[group[better], name[better]] = found[better]
             roughness[group[better], name[better]] = rough[better]
     by_cell = rows[..., shared:].reshape(groups, names, local, cells).transpose(0, 3, 2, 1)
-    return Curvature(rows[:, :shared, :shared], by_cell[..., :shared], by_cell[..., shared:])
+    return Curvature(
+        rows[:, :shared, :shared], by_cell[..., :shared], by_cell[..., shared:], find_spans(objective, points, scales)
+    )
 
 
 def _rows(
-    objective: Objective, points: Points, slopes: Points, groups: Groups, axes: np.ndarray, steps: np.ndarray
+    objective: Objective,
+    points: Points,
+    slopes: Points,
+    groups: Groups,
+    axes: np.ndarray,
+    steps: np.ndarray,
+    scales: np.ndarray,
 ) -> tuple[Points, Float[np.ndarray, " points"]]:
     """The gradient's change along each of `axes`, and the share by which the two sides disagree about it."""
     offsets = steps[:, None] * axes
@@ -105,5 +119,5 @@ def _rows(
     usable = np.isfinite(losses).reshape(2, -1)
     changes = np.where(usable[..., None], gradients.reshape(2, *points.shape) - slopes, 0.0) / steps[:, None]
     rows = (changes[0] - changes[1]) / np.maximum(usable.sum(axis=0), 1)[:, None]  # one-sided, next to a wall
-    disagreement = np.abs(changes[0] + changes[1]) / (1 + np.abs(changes).min(axis=0))
+    disagreement = np.abs(changes[0] + changes[1]) / (scales[:, None] ** -2 + np.abs(changes).min(axis=0))
     return rows, np.where(usable.all(axis=0), np.nan_to_num(disagreement * axes).max(axis=1), _ROUGH)

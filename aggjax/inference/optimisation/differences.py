@@ -11,6 +11,7 @@ import numpy as np
 from ...filters.method import Method
 from ...model.symbols import Step
 from .objective import Groups, Losses, Objective, Points
+from .scales import ByName, measure_scales
 
 _STEP = 3e-3
 
@@ -18,27 +19,29 @@ _STEP = 3e-3
 class Differenced(Objective):
     difference_step = 5 * _STEP
 
-    def __init__(self, exact: Objective) -> None:
+    def __init__(self, exact: Objective, scales: ByName) -> None:
         super().__init__(exact.target, bool(exact.jacobian))
         self.exact, self.tally = exact, exact.tally
+        self.scales = scales  # by group
         self.groups = exact.groups
         self.shared = exact.shared
         self.local = exact.local
 
     def using(self, method: Method) -> Self:
-        return type(self)(self.exact.using(method))
+        return type(self)(self.exact.using(method), self.scales)
 
     def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
-        losses, gradients = _around(self.exact, points, groups, _STEP)
+        steps = _STEP * self.scales[groups]
+        losses, gradients = _around(self.exact, points, groups, steps)
         with np.errstate(invalid="ignore"):
-            slopes = (losses[:, 1::2] - losses[:, 2::2]) / (2 * _STEP)
+            slopes = (losses[:, 1::2] - losses[:, 2::2]) / (2 * steps)
         return losses[:, 0], np.where(np.isfinite(slopes), slopes, gradients[:, 0])
 
 
-def _around(objective: Objective, points: Points, groups: Groups, step: float) -> tuple[np.ndarray, np.ndarray]:
+def _around(objective: Objective, points: Points, groups: Groups, steps: Points) -> tuple[np.ndarray, np.ndarray]:
     """At each point, and then a step ahead and a step behind along each coordinate in turn."""
     size = points.shape[1]
-    trials = points[:, None] + np.r_[np.zeros((1, size)), np.kron(np.eye(size), [[step], [-step]])]
+    trials = points[:, None] + steps[:, None] * np.r_[np.zeros((1, size)), np.kron(np.eye(size), [[1], [-1]])]
     losses, gradients = objective._evaluate(trials.reshape(-1, size), np.repeat(groups, 2 * size + 1))
     return losses.reshape(trials.shape[:2]), gradients.reshape(trials.shape)
 
@@ -49,13 +52,15 @@ def with_sound_gradient(objective: Objective, points: Points) -> Objective:
     trees = [tree for law in (*model._flow_laws, model._losses) for tree in law.trees]
     if objective.local or (model.dynamics._is_typed and not any(tree.has(Step) for tree in trees)):
         return objective
-    losses, gradients = _around(objective, points, np.arange(len(points)), 3 * _STEP)
+    scales = measure_scales(objective, points, np.arange(len(points)))
+    steps = 3 * _STEP * scales
+    losses, gradients = _around(objective, points, np.arange(len(points)), steps)
     ahead, behind = (np.diagonal(gradients[:, first::2], axis1=1, axis2=2) for first in (1, 2))
-    by_simpson = 3 * _STEP * (ahead + 4 * gradients[:, 0] + behind) / 3
+    by_simpson = steps * (ahead + 4 * gradients[:, 0] + behind) / 3
     with np.errstate(invalid="ignore"):
         missed = np.nan_to_num(np.abs(losses[:, 1::2] - losses[:, 2::2] - by_simpson), posinf=0)
         # At a jump's own optimum nothing is missed to first order, so the curvature is compared too.
         bend = losses[:, 1::2] + losses[:, 2::2] - 2 * losses[:, :1]
-        missed += np.nan_to_num(np.abs(bend - 3 * _STEP * (ahead - behind) / 2), posinf=0)
-    allowed = 1e-4 + 0.05 * 3 * _STEP * (np.abs(ahead) + np.abs(behind))
-    return Differenced(objective) if (missed > allowed).any() else objective
+        missed += np.nan_to_num(np.abs(bend - steps * (ahead - behind) / 2), posinf=0)
+    allowed = 1e-4 + 0.05 * steps * (np.abs(ahead) + np.abs(behind))
+    return Differenced(objective, scales) if (missed > allowed).any() else objective

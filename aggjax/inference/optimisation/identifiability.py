@@ -9,12 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .optimum import Optimum, pinned
-from .search import Found
+from .descent import Found
+from .objective import Objective
+from .optimum import RESOLVED, Optimum, pinned
+from .scales import ONE_SIGMA, find_axes, find_real, measure_plateaus, measure_rises
 
 _TENFOLD = np.log(10)
-_SUSPECT_SD = 0.35
-_NO_CHANGE, _ONE_SIGMA, _TWO_SIGMA = 0.02, 0.5, 1.92
+# In spans: a standard deviation that is worth a refit, and one that has all but reached `WIDEST`.
+_SUSPECT_SD, _FLAT_SD = 0.35, 2.5
+_NO_CHANGE, _TWO_SIGMA = 0.02, 1.92
+# A rise within this share of the Hessian's puts the standard error right to a tenth.
+_PARABOLA = 0.2
 
 
 class Verdict(NamedTuple):
@@ -28,41 +33,41 @@ class Verdict(NamedTuple):
 
 def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     objective, (count, size) = optimum.objective, optimum.points.shape
+    axes, shared = find_axes(objective), len(objective.shared)
+    spans, is_real = optimum.curvature.spans @ axes, find_real(objective) @ axes
     sd = optimum.factor.standard_deviations()
-    shared = len(objective.shared)
-    suspect = (sd > _SUSPECT_SD) & np.isfinite(optimum.losses)[:, None]
+    usable = np.isfinite(optimum.losses)[:, None] & (np.arange(size) < shared)
+    suspect = usable & (sd > _SUSPECT_SD * spans)
     on_bound, flat, endless, rival = np.zeros((4, count, size), bool)
     # Refitting every cell's own value would cost a fit apiece; for those, the Hessian's word is taken.
-    flat[:, shared:] = endless[:, shared:] = sd[:, shared:] > 2.5
-    groups, coordinates = np.nonzero(suspect[:, :shared])
+    flat[:, shared:] = endless[:, shared:] = (sd > _FLAT_SD * spans)[:, shared:]
+
+    def at(groups: np.ndarray) -> tuple[Objective, np.ndarray, np.ndarray, np.ndarray]:
+        return objective, optimum.points[groups], optimum.losses[groups], groups
+
+    groups, coordinates = np.nonzero(suspect & ~is_real)
+    _, rises = measure_plateaus(*at(groups), coordinates)
+    on_bound[groups, coordinates] = (rises.min(axis=0) < _NO_CHANGE) & (rises.max(axis=0) > ONE_SIGMA)
+    groups, coordinates = np.nonzero(usable & ~suspect & is_real)
+    if groups.size:  # a real parameter's effect may level off. Two distances tell that from one that repeats.
+        rises = [measure_rises(*at(groups), coordinates, far * spans[groups, coordinates]) for far in (1, _TENFOLD)]
+        suspect[groups, coordinates] = np.max(rises, axis=0).min(axis=0) < _TWO_SIGMA
+    groups, coordinates = chosen = np.nonzero(suspect & ~on_bound)
     if groups.size:
-        unknowns = [objective.target._unknowns[objective.shared[index]] for index in coordinates]
-        here = optimum.points[groups, coordinates]
-        is_real = np.array([each.is_real for each in unknowns])
-        centres = np.array([each.centre for each in unknowns])
-        outward = np.where(here > centres, 1.0, -1.0)
-        alone = _rise_alone(optimum, groups, coordinates, [here + 10 * outward, here - 10 * outward, centres])
-        has_run_out = (alone[:2].min(axis=0) < _NO_CHANGE) & (alone[1:].max(axis=0) > _ONE_SIGMA) & ~is_real
-        on_bound[groups, coordinates] = has_run_out
-        groups, coordinates, here, is_real = (each[~has_run_out] for each in (groups, coordinates, here, is_real))
-    if groups.size:
-        shift = _TENFOLD * np.where(is_real, np.maximum(1, np.abs(here)), 1)
+        here, shift = optimum.points[chosen], _TENFOLD * spans[chosen]
         _, losses = pinned(optimum, np.tile(groups, 2), np.tile(coordinates, 2), np.r_[here - shift, here + shift])
         rises = losses.reshape(2, -1) - optimum.losses[groups]
+        # A real parameter has no size that makes an error large. If its profile is the Hessian's parabola, all is well.
+        error = optimum.curvature.factor(RESOLVED).standard_deviations()[chosen]
+        is_parabola = np.isclose(rises, (shift / error) ** 2 / 2, _PARABOLA, 0).all(axis=0)
+        is_measured = is_real[coordinates] & is_parabola & (error < RESOLVED / 3 * spans[chosen])
         # One long tail spoils a standard error, but draws show it as it is.
-        one_side = _ONE_SIGMA if objective.jacobian else _TWO_SIGMA
-        flat[groups, coordinates] = (rises.min(axis=0) < one_side) | (rises.max(axis=0) < _TWO_SIGMA)
-        endless[groups, coordinates] = rises.min(axis=0) < _NO_CHANGE
+        one_side = ONE_SIGMA if objective.jacobian else _TWO_SIGMA
+        flat[chosen] = ((rises.min(axis=0) < one_side) | (rises.max(axis=0) < _TWO_SIGMA)) & ~is_measured
+        endless[chosen] = (rises.min(axis=0) < _NO_CHANGE) & ~is_measured
     if rivals is not None:
         rival = _rival_coordinates(optimum, rivals, sd) & ~(on_bound | flat).any(axis=1, keepdims=True)
     return Verdict(on_bound, flat, endless, rival)
-
-
-def _rise_alone(optimum: Optimum, groups: np.ndarray, coordinates: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
-    points = np.tile(optimum.points[groups], (len(values), 1, 1))
-    points[:, np.arange(len(groups)), coordinates] = values
-    losses, _ = optimum.objective(points.reshape(-1, points.shape[2]), np.tile(groups, len(values)))
-    return losses.reshape(len(values), -1) - optimum.losses[groups]
 
 
 def _rival_coordinates(optimum: Optimum, rivals: Found, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from ...errors import ModelError, listed
+from ...model.stages import find_switching
 from ..density.parameters import Free, PerCell, Population, is_inferred
 from ..density.problem import Problem
 from ..density.target import Target
+from .descent import Found, descended
 from .differences import with_sound_gradient
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
-from .search import Found, descended, search
+from .search import search
 
 
 class Start(NamedTuple):
@@ -39,7 +41,8 @@ def _checked(found: Found, objective: Objective) -> Found:
             f"The likelihood is -inf at every value of {listed(objective.shared + objective.local)} that was tried. "
             "The usual causes: a fixed rate, noise level or initial value is negative; a rate is not zero when its "
             "reactants run out; a channel without noise reads something that cannot vary; a stationary start has no "
-            "stable state; the solution explodes; or a solver of your own needs more max_steps."
+            "stable state; the solution explodes; switch times cannot be in the order of their piecewise; or a solver "
+            "of your own needs more max_steps."
         )
     return found
 
@@ -70,6 +73,8 @@ def _from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator | 
         # Cells that differ can drive the tied optimum to an edge, where no gradient leads back.
         points = [best, np.clip(best, centre - 2, centre + 2), centre]
         guesses = [jax.device_get(tied.target.constrain(point)) for point in points]
+    if rng is not None and problem.data._shards is None and _cells_switch_apart(target):
+        guesses += _search_each_cell(problem, joint, guesses[0], rng)
     starts = np.stack([_untied(target, guess) for guess in guesses])
     best = _checked(descended(_SpreadHeld(joint), starts[None], 150), joint).best(1).points[:, 0]
     fine = joint.using(problem.method._fine())
@@ -78,10 +83,31 @@ def _from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator | 
     return Start(Marginal(fine, best[0]), best[:, : len(joint.shared)], None)
 
 
+def _cells_switch_apart(target: Target) -> bool:
+    return any(str(each) in target._local for time in find_switching(target._model).times for each in time.free_symbols)
+
+
+def _search_each_cell(
+    problem: Problem, joint: Joint, tied: Mapping[str, Any], rng: np.random.Generator
+) -> list[dict[str, Any]]:
+    """Two more guesses with each cell's own switch times, to which no gradient would lead from those of all."""
+    from numpyro.distributions import LogNormal
+
+    params = {
+        name: LogNormal(np.log(tied[name]), 1) if isinstance(value, Population) else _tied(value, joint.target, name)
+        for name, value in problem.params.items()
+    }
+    apart = Separate(problem._replace(params=params, pooled=False).target(), True)
+    apart.tally = joint.tally
+    found = jax.device_get(apart.target.constrain(apart.vector(search(apart, rng).points[:, 0])))
+    own = dict(tied) | {name: found[name] for name in joint.local}
+    return [own, own | {name: np.median(found[name]) for name in joint.shared if name in found}]
+
+
 def _untied(target: Target, guess: Mapping[str, Any]) -> np.ndarray:
     values = dict(guess)
     for name, _ in target._families:
-        values[f"{name}_mean"], values[f"{name}_cv"] = guess[name], 0.3
+        values[f"{name}_mean"], values[f"{name}_cv"] = np.mean(guess[name]), 0.3
     vector = np.array(target.unconstrain(values), float)
     for index, name in enumerate(target._shared):  # a guess may lie outside a prior's bounds
         if name in _spreads(target):

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ...filters.method import Method
 from .curvature import Curvature, root_of_inverse
 from .objective import Groups, Joint, Losses, Objective, Points
+from .scales import measure_scales
 
 # Differences are taken over this many of a cell's standard deviations.
 _STEP = 0.02
@@ -26,10 +27,11 @@ class Conditional(NamedTuple):
     local: Float[np.ndarray, "cells local"]
     hessian: Float[np.ndarray, "cells local local"]
     cross: Float[np.ndarray, "cells local shared"]
+    scales: Float[np.ndarray, " local"]
 
     @property
     def root(self) -> Float[np.ndarray, "cells local local"]:
-        return root_of_inverse(self.hessian, 0.1)
+        return root_of_inverse(self.hessian, 0.1, self.scales)
 
     @property
     def follow(self) -> Float[np.ndarray, "cells local shared"]:
@@ -46,10 +48,11 @@ class Marginal(Objective):
         self.joint, self.tally, self.local = joint, joint.tally, ()
         self.integrated = [joint.local.index(name) for name, _ in joint.target._families]
         count, cells, split = len(joint.local), joint.cells, len(self.shared)
-        hessian = np.tile(1e2 * np.eye(count), (cells, 1, 1))
+        scales = measure_scales(joint, start[None], np.zeros(1, int))[0, split:]
+        hessian = np.tile(1e2 * np.diag(scales**-2), (cells, 1, 1))
         cross = np.zeros((cells, count, split))
         # Each solve begins from the best so far, so that a wild trial point leaves no trace.
-        self.best = np.inf, Conditional(start[:split], start[split:].reshape(count, cells).T, hessian, cross)
+        self.best = np.inf, Conditional(start[:split], start[split:].reshape(count, cells).T, hessian, cross, scales)
 
     def using(self, method: Method) -> Self:
         other = super().using(method)
@@ -62,7 +65,8 @@ class Marginal(Objective):
     def joint_curvature(self, point: np.ndarray, marginal: Curvature) -> Curvature:
         """The arrow whose shared block, with the cells eliminated, is the marginal's."""
         at = self.conditional(point)
-        return Curvature(marginal.shared - (at.cross.mT @ at.follow).sum(axis=0), at.cross[None], at.hessian[None])
+        shared = marginal.shared - (at.cross.mT @ at.follow).sum(axis=0)
+        return Curvature(shared, at.cross[None], at.hessian[None], np.c_[marginal.spans, at.scales[None]])
 
     def _terms(self, shared: np.ndarray, locals_: np.ndarray) -> Float[np.ndarray, "points cells 1+names"]:
         points = np.concatenate([np.tile(shared, (len(locals_), 1)), locals_.mT.reshape(len(locals_), -1)], axis=1)
@@ -124,12 +128,17 @@ class Marginal(Objective):
                 whitened = np.einsum("ckl,ck->cl", at.root, terms[:, 1 + len(shared) :])
             step = -np.einsum("ckl,cl->ck", at.root, whitened)
             last_promise = promised.max()
-            trial = at.local + step * (damping / np.maximum(1, np.abs(step).max(axis=1)))[:, None]
+            trial = at.local + step * (damping / np.maximum(1, np.abs(step / at.scales).max(axis=1)))[:, None]
             (trial_terms,) = self._terms(shared, trial[None])
             better = trial_terms[:, 0] <= terms[:, 0] + np.where(promised < 1e-4, 1e-4, 0.0)
             at = at._replace(local=np.where(better[:, None], trial, at.local))
             terms = np.where(better[:, None], trial_terms, terms)
             damping = np.where(better, 1.0, damping / 4)
+        local = (
+            self.joint.sort_times(np.r_[shared, at.local.T.ravel()][None])[0, len(shared) :].reshape(-1, self.cells).T
+        )
+        if not np.array_equal(local, at.local):
+            at, terms = at._replace(local=local), self._terms(shared, local[None])[0]
         return self._with_hessian(at, terms), terms
 
     def _one(self, shared: np.ndarray) -> tuple[float, np.ndarray]:

@@ -92,6 +92,18 @@ class Objective(abc.ABC):
         """The target's vector, from one point for each group."""
         return points.T.ravel()
 
+    def sort_times(self, points: Points) -> Points:
+        """The points of the same loss at which each switch time is in its own coordinate."""
+        if not self.target._order.runs or not points.size:
+            return points
+        split = len(self.shared)
+        columns = [
+            *points[:, :split].T,
+            *points[:, split:].reshape(len(points), len(self.local), self.cells).swapaxes(0, 1),
+        ]
+        positions = dict(zip(self.shared + self.local, columns, strict=True))
+        return np.column_stack(list(self.target._order.sort(positions, np).values()))
+
 
 class Joint(Objective):
     def on_fewer_cells(self, most: int) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import ModelError
 from .objective import Joint, Objective, Points
+from .scales import find_axes, measure_scales
 
 _OPTAX_STEPS = 5000
 _PATIENCE = 300
@@ -23,12 +24,19 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
+def _measure(objective: Objective, starts: Points) -> Points:
+    """These optimisers step alike along every coordinate, so they work in units of each one's scale."""
+    return measure_scales(objective, starts, np.arange(len(starts))) @ find_axes(objective)
+
+
 def nelder_mead(objective: Objective, starts: Points) -> Points:
     from scipy.optimize import minimize
 
+    scales = _measure(objective, starts)
+
     def one(group: int, start: np.ndarray) -> np.ndarray:
         def loss(point: np.ndarray) -> float:
-            return objective(point[None], np.array([group]))[0][0]
+            return objective(scales[group] * point[None], np.array([group]))[0][0]
 
         if not np.isfinite(loss(start)):
             return start
@@ -42,7 +50,7 @@ def nelder_mead(objective: Objective, starts: Points) -> Points:
         }
         return minimize(loss, start, method="Nelder-Mead", options=options).x
 
-    return np.stack([one(group, start) for group, start in enumerate(starts)])
+    return scales * np.stack([one(group, start) for group, start in enumerate(starts / scales)])
 
 
 def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
@@ -51,6 +59,8 @@ def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
 
     transformation = optax.with_extra_args_support(optimizer)
     groups = np.arange(len(starts))
+    scales = _measure(objective, starts)
+    starts = starts / scales
 
     def loss_for_line_search(point: jax.Array) -> jax.Array:
         if not isinstance(objective, Joint):
@@ -58,7 +68,7 @@ def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
                 "An optax optimiser with a line search of its own cannot be used with pooled=False or a Population. "
                 "Leave optimizer out to get L-BFGS."
             )
-        return -objective.target._total(point, objective.jacobian)
+        return -objective.target._total(scales[0] * point, objective.jacobian)
 
     def step(point: jax.Array, state: Any, loss: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
         try:
@@ -86,16 +96,16 @@ def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
     idle = still = 0
     state = jax.vmap(transformation.init)(jnp.asarray(starts))
     for index in range(_OPTAX_STEPS):
-        losses, gradients = objective(points, groups)
+        losses, gradients = objective(scales * points, groups)
         # The first steps of most optimisers throw a good start away, so they are not held to it.
         idle = 0 if index < _PATIENCE or (losses < lowest - 1e-7).any() else idle + 1
         best[losses < lowest] = points[losses < lowest]
         lowest = np.minimum(lowest, losses)
-        moved, state = advance(points, state, losses, gradients)
+        moved, state = advance(points, state, losses, scales * gradients)
         moved = np.asarray(moved, float)
         # A schedule may begin at zero, and some optimisers move only every few steps.
         still = still + 1 if np.abs(moved - points).max() < 1e-9 else 0
         if idle > _PATIENCE or still > _LONGEST_PAUSE or not np.isfinite(moved).any():
             break
         points = moved
-    return best
+    return scales * best

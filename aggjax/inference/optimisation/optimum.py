@@ -9,8 +9,10 @@ from .curvature import Curvature, Factor, curvature_at
 from .lbfgs import minimise
 from .objective import Groups, Losses, Objective, Points
 
-# Flat directions are scaled as if they had this standard deviation.
+# For steps and proposals, a flat direction is scaled as if its standard deviation were this many spans.
 WIDEST = 3.0
+# A Hessian by differences cannot tell more spans than this from a flat direction, which would leak into the others.
+RESOLVED = 100.0
 # Converged: a Newton step promises less than this many log units.
 _CONVERGED = 5e-3
 _PEEK = 0.02  # of a Newton step
@@ -36,7 +38,7 @@ class Optimum(NamedTuple):
 
 
 def assessed(objective: Objective, points: Points, previous: Curvature | None = None) -> Optimum:
-    groups = np.arange(len(points))
+    groups, points = np.arange(len(points)), objective.sort_times(points)
     losses, gradients = objective(points, groups)
     curvature = curvature_at(objective, points, gradients, previous)
     factor = curvature.factor(WIDEST)
@@ -85,22 +87,40 @@ def pinned(
     shifts = (values - near[rows, coordinates])[:, None]
     # Begin where the Gaussian says that the others will follow, unless leaving them as they are is better.
     options = np.stack([near + factor.times(normals * shifts / lengths**2, groups), near + axes * shifts])
+    for _ in range(max(map(len, optimum.objective.target._order.runs), default=0)):
+        # A switch time that is moved past its neighbours takes them along.
+        options = np.where(
+            axes > 0, values[:, None], np.stack([optimum.objective.sort_times(each) for each in options])
+        )
     losses, _ = optimum.objective(options.reshape(-1, near.shape[1]), np.tile(groups, 2))
     starts = options[np.argmin(losses.reshape(2, -1), axis=0), rows]
-    return _descend(optimum, groups, starts, normals / lengths, budget=budget, tolerance=1e-4)
+    return _descend(optimum, groups, starts, (coordinates, normals / lengths), budget=budget, tolerance=1e-4)
 
 
 def _descend(
-    optimum: Optimum, groups: Groups, starts: Points, barred: Points | None, *, budget: int, tolerance: float
+    optimum: Optimum,
+    groups: Groups,
+    starts: Points,
+    held: tuple[np.ndarray, Points] | None,
+    *,
+    budget: int,
+    tolerance: float,
 ) -> tuple[Points, Losses]:
-    """`barred` is a unit vector, in the round coordinates, along which each run may not move."""
+    """`held` is the coordinate that each run may not move, and its unit normal in the round coordinates."""
     factor = optimum.factor
 
     def evaluate(z: Points, runs: Groups) -> tuple[Losses, Points]:
-        losses, gradients = optimum.objective(starts[runs] + factor.times(z, groups[runs]), groups[runs])
+        points = starts[runs] + factor.times(z, groups[runs])
+        losses, gradients = optimum.objective(points, groups[runs])
         gradients = factor.transpose_times(gradients, groups[runs])
-        if barred is not None:
-            gradients -= barred[runs] * np.einsum("ij,ij->i", barred[runs], gradients)[:, None]
+        if held is not None:
+            coordinates, normals = (each[runs] for each in held)
+            gradients -= normals * np.einsum("ij,ij->i", normals, gradients)[:, None]
+            # A switch time that another overtakes would be held under another name.
+            own = np.arange(len(runs)), coordinates
+            losses = np.where(
+                np.isclose(optimum.objective.sort_times(points)[own], points[own], 1e-12, 0), losses, np.inf
+            )
         return losses, gradients
 
     z, losses = minimise(evaluate, np.zeros_like(starts), budget=budget, tolerance=tolerance, reach=10.0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,10 +14,15 @@ from .differences import with_sound_gradient
 from .marginal import Marginal
 from .objective import Joint, Objective
 from .optimum import Optimum, pinned, polished
+from .scales import ONE_SIGMA, find_axes, measure_plateaus
 
-# A profile that has not fallen far enough within this factor is taken to be open on that side.
-_FARTHEST = np.log(1e4)
-_MOST_POINTS = 30
+# A profile that has not fallen far enough within this factor, or this many spans, is taken to be open on that side.
+_FARTHEST = 1e4
+_MOST_POINTS = 60
+# An end is sought until the root of twice its rise is this close, so that it does not depend on the steps taken.
+_END_TOLERANCE, _MOST_REFINEMENTS = 2e-3, 4
+# A logit at which the value has rounded to its bound.
+_ON_BOUND = 40.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +41,13 @@ class Profile:
     log_likelihood: Float[np.ndarray, " points"] = dataclasses.field(repr=False)
 
 
+class _Stop(NamedTuple):
+    distance: float
+    rise: float
+    root: float
+    points: Float[np.ndarray, "1 size"]
+
+
 def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level: float, cell: Any) -> Profile:
     from scipy.stats import norm
 
@@ -46,12 +58,19 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
     target = problem.target()
     coordinate = _coordinate(problem, target, name, cell)
     unknown = target._unknowns[name]
-    start = np.clip(np.asarray(target.unconstrain(estimates), float), -1e9, 1e9)
+    start = np.nan_to_num(
+        np.asarray(target.unconstrain(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
+    )
     joint = Joint(target._using(problem.method._fine()), False)
     objective: Objective = Marginal(joint, start) if target._families else with_sound_gradient(joint, start[None])
     optimum = polished(objective, start[None, : len(joint.shared) if target._families else None])
     critical = norm.ppf((1 + level) / 2)
-    sides = [_walk(optimum, coordinate, direction, critical, unknown.is_real) for direction in (-1, 1)]
+    span = (optimum.curvature.spans @ find_axes(objective))[0, coordinate]
+    limits = np.full(2, _FARTHEST * span) if unknown.is_real else _find_limits(optimum, coordinate)
+    step = min(0.5 * span, 0.4 * optimum.factor.standard_deviations()[0, coordinate])
+    sides = [
+        _walk(optimum, coordinate, way * step, limit, critical) for way, limit in zip((-1, 1), limits, strict=True)
+    ]
     positions, rises = np.concatenate([sides[0][0][:, :0:-1], sides[1][0]], axis=1)
     if rises.min() < -0.05:
         warn(f"The profile of {name!r} found a fit {-rises.min():.2g} log units better. Fit again with another seed.")
@@ -93,36 +112,46 @@ def _coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int:
     return len(target._shared) + target._local.index(name) * len(problem.data) + int(problem.data._positions(cell)[0])
 
 
+def _find_limits(optimum: Optimum, coordinate: int) -> Float[np.ndarray, " 2"]:
+    """How far down and up to follow a logarithm or logit. The way back from a bound does not count."""
+    limits = np.full(2, np.log(_FARTHEST))
+    if optimum.factor.standard_deviations()[0, coordinate] > 1:
+        distance, rises = measure_plateaus(
+            optimum.objective, optimum.points, optimum.losses, np.zeros(1, int), np.array([coordinate])
+        )
+        limits += distance * (rises[:, 0] > ONE_SIGMA) * (rises.min() <= ONE_SIGMA)
+    return limits
+
+
 def _walk(
-    optimum: Optimum, coordinate: int, direction: int, critical: float, is_real: bool
+    optimum: Optimum, coordinate: int, first_step: float, farthest: float, critical: float
 ) -> tuple[np.ndarray, float]:
     """Positions and rises outwards from the optimum, and the position at which the rise is critical."""
-    near, index = optimum.points, np.array([coordinate])
-    origin = near[0, coordinate]
-    farthest = 1e4 * max(1, abs(origin)) if is_real else _FARTHEST + max(0, -direction * origin)
-    step = min(0.5, 0.4 * optimum.factor.standard_deviations()[0, coordinate])
-    distances, rises = [0.0], [0.0]
-    while len(rises) < _MOST_POINTS and distances[-1] < farthest:
-        distance = distances[-1] + step
-        points, losses = pinned(
-            optimum, np.zeros(1, int), index, np.array([origin + direction * distance]), near, budget=100
-        )
+    origin, direction, step = optimum.points[0, coordinate], np.sign(first_step), abs(first_step)
+    # The root of twice the rise is linear for a Gaussian, so it is what steps are sized by.
+    path = [_Stop(0.0, 0.0, 0.0, optimum.points)]
+
+    def visit(distance: float, near: _Stop) -> _Stop:
+        value = np.array([origin + direction * distance])
+        points, losses = pinned(optimum, np.zeros(1, int), np.array([coordinate]), value, near.points, budget=100)
         rise = losses[0] - optimum.losses[0]
-        # The root of twice the rise is linear for a Gaussian, so it is what steps are sized by.
-        gain = np.sqrt(2 * max(rise, 0)) - np.sqrt(2 * max(rises[-1], 0))
-        if gain > 1 and step > 1e-4 * distance + 1e-9:
+        return _Stop(distance, rise, np.sqrt(2 * np.clip(rise, 0, 1e30)), points)
+
+    while len(path) < _MOST_POINTS and path[-1].distance < farthest and not path[-1].root > critical + 0.4:
+        stop = visit(path[-1].distance + step, path[-1])
+        gain = stop.root - path[-1].root
+        if gain > 1 and step > 1e-4 * stop.distance + 1e-9 * abs(first_step):
             step /= 3
             continue
-        near, step = points, step * np.clip(0.4 / max(gain, 1e-9), 0.5, 2.5)
-        distances.append(distance)
-        rises.append(rise)
-        if rise > (critical + 0.4) ** 2 / 2:
-            break
-    roots = np.sqrt(2 * np.clip(rises, 0, 1e30))
-    past = np.flatnonzero(roots >= critical)
-    reach = (
-        np.interp(critical, roots[past[0] - 1 : past[0] + 1], distances[past[0] - 1 : past[0] + 1])
-        if past.size
-        else np.inf
-    )
-    return np.array([origin + direction * np.array(distances), rises]), origin + direction * reach
+        step *= np.clip(0.4 / max(gain, 1e-9), 0.5, 2.5)
+        path.append(stop)
+    reach = np.inf
+    if past := next((index for index, stop in enumerate(path) if stop.root >= critical), 0):
+        inner, outer = path[past - 1 : past + 1]
+        for _ in range(_MOST_REFINEMENTS):
+            reach = np.interp(critical, [inner.root, outer.root], [inner.distance, outer.distance])
+            stop = visit(reach, inner)
+            if abs(stop.root - critical) < _END_TOLERANCE:
+                break
+            inner, outer = (stop, outer) if stop.root < critical else (inner, stop)
+    return np.array([(origin + direction * stop.distance, stop.rise) for stop in path]).T, origin + direction * reach

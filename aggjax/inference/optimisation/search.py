@@ -1,13 +1,12 @@
 """Finding the basin of the best optimum: score widely, descend from the most promising, then try to escape."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float
 
 from .candidates import SOURCES, Candidates
-from .lbfgs import minimise
+from .descent import Found, descended, join, scored
 from .objective import Objective
+from .plateaus import leave_plateaus
+from .relocation import relocate_switches
 
 _SCORED_PER_SOURCE = 48
 _SCOUTS_PER_SOURCE = 4
@@ -18,41 +17,6 @@ _MOST_HOP_ROUNDS = 4
 _MOST_CELLS, _MOST_STIFF_CELLS = 128, 3
 # A loss lower by less than this is the same optimum, or its mirror image.
 _TIE = 0.02
-
-
-class Found(NamedTuple):
-    points: Float[np.ndarray, "groups found size"]
-    losses: Float[np.ndarray, "groups found"]
-
-    def best(self, count: int) -> "Found":
-        return self.at(np.argsort(self.losses, axis=1, kind="stable")[:, :count])
-
-    def at(self, index: np.ndarray) -> "Found":
-        return Found(np.take_along_axis(self.points, index[..., None], 1), np.take_along_axis(self.losses, index, 1))
-
-
-def _joined(*parts: Found) -> Found:
-    return Found(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
-
-
-def scored(objective: Objective, points: Float[np.ndarray, "*groups found size"]) -> Found:
-    points = np.broadcast_to(points, (objective.groups, *points.shape[-2:]))
-    groups = np.repeat(np.arange(objective.groups), points.shape[1])
-    return Found(points, objective(points.reshape(len(groups), -1), groups)[0].reshape(points.shape[:2]))
-
-
-def descended(objective: Objective, starts: np.ndarray, budget: int, chosen: np.ndarray | None = None) -> Found:
-    """`starts` has a row for each of the groups `chosen`, by default all."""
-    groups = np.repeat(np.arange(objective.groups) if chosen is None else chosen, starts.shape[1])
-    # Far from the optimum the loss grows exponentially. Its logarithm takes a few steps where it would take dozens.
-    unit = 10.0 * objective.target._cells.series.size / objective.groups
-
-    def tamed(points: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        losses, gradients = objective(points, groups[runs])
-        return unit * np.arcsinh(losses / unit), gradients / np.hypot(1, losses / unit)[:, None]
-
-    points, losses = minimise(tamed, starts.reshape(len(groups), -1), budget=budget, tolerance=1e-3, reach=2.0)
-    return Found(points.reshape(starts.shape), unit * np.sinh(losses.reshape(starts.shape[:2]) / unit))
 
 
 def search(objective: Objective, rng: np.random.Generator | None) -> Found:
@@ -68,7 +32,8 @@ def search(objective: Objective, rng: np.random.Generator | None) -> Found:
             axis=1,
         )
         objective = objective.using(target._method._rough(stiff=True))
-    return descended(objective, starts, 60 + 15 * starts.shape[2]).best(starts.shape[1])
+    found = leave_plateaus(objective, descended(objective, starts, 60 + 15 * starts.shape[2]))
+    return found.best(starts.shape[1])
 
 
 def _widely(objective: Objective, rng: np.random.Generator) -> Found:
@@ -86,9 +51,10 @@ def _widely(objective: Objective, rng: np.random.Generator) -> Found:
         rough = objective
         pools = _pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
     centre = scored(rough, candidates.centre[None])
-    scouts = descended(rough, _joined(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
-    found = descended(rough, _joined(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
-    found = _with_hops(rough, found, candidates)
+    scouts = descended(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
+    found = descended(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
+    found = _with_hops(rough, leave_plateaus(rough, found), candidates)
+    found = relocate_switches(rough, found, rng)
     own = found.at(own_start).points
     if np.isinf(centre.losses).any():  # it may be stiff and yet close, if it is the user's own
         leeway = 5.0 * objective.target._cells.series.size / objective.groups
@@ -108,14 +74,14 @@ def _pools(objective: Objective, candidates: Candidates, count: int, rounds: int
         if _finite_count(pools) >= count:
             break
         pools = [
-            _joined(pool, scored(objective, candidates.draw(source, count)))
+            join(pool, scored(objective, candidates.draw(source, count)))
             for pool, source in zip(pools, SOURCES, strict=True)
         ]
     return pools
 
 
 def _finite_count(pools: list[Found]) -> float:
-    return float(np.median(np.isfinite(_joined(*pools).losses).sum(axis=1)))
+    return float(np.median(np.isfinite(join(*pools).losses).sum(axis=1)))
 
 
 def _with_hops(objective: Objective, found: Found, candidates: Candidates) -> Found:
@@ -127,7 +93,7 @@ def _with_hops(objective: Objective, found: Found, candidates: Candidates) -> Fo
         landed = descended(objective, starts.reshape(len(chosen), _HOPS, size), 40 + 8 * size, chosen).best(2)
         hops = Found(np.repeat(best.points, 2, axis=1), np.full((objective.groups, 2), np.inf))
         hops.points[chosen], hops.losses[chosen] = landed
-        found = _joined(found, hops)
+        found = join(found, hops)
         chosen = np.flatnonzero(hops.losses[:, 0] < best.losses[:, 0] - 0.5)
         if not chosen.size:
             break

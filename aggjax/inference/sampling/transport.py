@@ -85,6 +85,8 @@ def transport_from(optimum: Optimum) -> Transport:
     local = points[:, split:].reshape(groups, count, cells)
     precision = curvature.local
     cross = curvature.cross
+    spans = curvature.spans[:, None, split:, None]
+    areas = spans * spans.mT
     floor = np.full(count, WIDEST**-2)
     if target._families:
         pull = np.asarray(population_pull(target, jnp.asarray(points[0, :split]), jnp.asarray(local[0]))[0])
@@ -92,7 +94,7 @@ def transport_from(optimum: Optimum) -> Transport:
         settings = {f"{name}_{part}" for name, _ in target._families for part in ("mean", "cv")}
         cross = cross * np.array([name not in settings for name in objective.shared])
         floor = np.where(pull[:, 0] > 0, 0.0, floor)
-    values, vectors = np.linalg.eigh((precision + precision.mT) / 2)
-    precision = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT + np.diag(floor)
+    values, vectors = np.linalg.eigh(areas * (precision + precision.mT) / 2)
+    precision = ((vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT + np.diag(floor)) / areas
     fields = points[:, :split], root, local, np.moveaxis(precision, 1, -1), np.moveaxis(cross, 1, -1)
     return Transport(*fields)  # type: ignore[arg-type]

@@ -1,0 +1,73 @@
+"""Finding switch times, by taking switches out and putting them in elsewhere.
+
+No gradient leads a switch to a pulse that lies hours away, and a start that is drawn afresh loses the switches that
+were right. So one or two are moved at a time, and the levels are fitted to the new times before those are let go.
+"""
+
+import jax
+import numpy as np
+
+from .candidates import find_extents
+from .descent import Found, descended, join
+from .objective import Objective
+from .timetable import Times, Timetable
+
+_MOVES_PER_SWITCH = 12
+# Evaluations for the levels to settle, and then for the best quarter of the moves to show where they lead.
+_SETTLING, _TRYING, _TRIED_SHARE = 8, 25, 4
+_FINALISTS = 3
+# Moves are random, so one round that gains less than `_GAIN` log units does not end the search.
+_PATIENCE, _MOST_ROUNDS, _GAIN = 2, 12, 0.1
+# The shares of moves that take one switch, and two neighbours to make a pulse. The rest place all anew.
+_SINGLES, _PULSES = 0.4, 0.5
+# A switch's time is known more sharply than a level's logarithm, so it takes shorter steps.
+_PACE = 0.3
+
+
+def relocate_switches(objective: Objective, found: Found, rng: np.random.Generator) -> Found:
+    """`found`, and the optima that moving its best one's switches leads to."""
+    timetable = Timetable(objective)
+    if not timetable.movable:
+        return found
+    cells = objective.target._cells
+    first, last, readings, _ = map(float, jax.device_get(find_extents(cells.schedule, cells.series)))
+    size, count = found.points.shape[2], _MOVES_PER_SWITCH * len(timetable.movable)
+    is_time = np.isin(np.arange(size), timetable.columns)
+    pace = np.where(is_time, _PACE, 1.0)
+    idle = np.where(np.isfinite(found.losses).any(axis=1), 0, _PATIENCE)
+    for _ in range(_MOST_ROUNDS):
+        if not (chosen := np.flatnonzero(idle < _PATIENCE)).size:
+            break
+        best = found.best(1)
+        points = np.repeat(best.points[:, 0], count, axis=0)
+        times = timetable.read(points)
+        for rows in np.split(times, objective.groups):
+            rows[:, timetable.movable] = _draw_moves(rows[:, timetable.movable], first, last, readings, rng)
+        starts = timetable.move(points, times, first, last).reshape(-1, count, size)[chosen]
+        moves = descended(objective, starts, _SETTLING, chosen, ~is_time).best(count // _TRIED_SHARE)
+        moves = descended(objective, moves.points, _TRYING, chosen, pace).best(_FINALISTS)
+        landed = Found(np.repeat(best.points, _FINALISTS, axis=1), np.full((objective.groups, _FINALISTS), np.inf))
+        landed.points[chosen], landed.losses[chosen] = descended(objective, moves.points, 40 + 8 * size, chosen, pace)
+        idle = np.where(landed.losses.min(axis=1) < best.losses[:, 0] - _GAIN, 0, idle + 1)
+        found = join(found, landed)
+    return found
+
+
+def _draw_moves(times: Times, first: float, last: float, readings: float, rng: np.random.Generator) -> Times:
+    """Every row of `times` is the same, and each comes back moved in its own way."""
+    (count, switches), span = times.shape, last - first
+    times, by_time = times.copy(), np.argsort(times[0])
+    singles, pulses = round(_SINGLES * count), round(_PULSES * count) * (switches > 1)
+
+    def spread(count: int) -> np.ndarray:
+        return first + span * (rng.permutation(count) + rng.random(count)) / max(count, 1)
+
+    times[np.arange(singles), np.arange(singles) % switches] = spread(singles)
+    if pulses:
+        rows, neighbour = singles + np.arange(pulses), np.arange(pulses) % (switches - 1)
+        # From two readings to a third of the record.
+        widths = span * np.exp(rng.uniform(*sorted(np.log([2 / max(readings, 2), 1 / 3])), pulses))
+        starts = first + (spread(pulses) - first) * (1 - widths / span)
+        times[rows, by_time[neighbour]], times[rows, by_time[neighbour + 1]] = starts, starts + widths
+    times[singles + pulses :] = np.stack([spread(count - singles - pulses) for _ in range(switches)], axis=1)
+    return times
