@@ -10,10 +10,9 @@ from ..errors import ModelError, listed
 from ..model.closures import CLOSURES, is_polynomial
 from ..model.model import Model
 from ..propagation.driver import Cells
-from ..propagation.state import Propagator
 from .gaussian import ATOL, MAX_STEPS, RTOL, GaussianMethod, checked_effort
 from .method import Paths
-from .scan import Filter
+from .scan import Engine, Filter
 
 
 class MomentClosure(GaussianMethod):
@@ -34,11 +33,12 @@ class MomentClosure(GaussianMethod):
         rtol: float = RTOL,
         atol: float = ATOL,
         max_steps: int = MAX_STEPS,
+        backend: str = "auto",
     ) -> None:
         if closure not in CLOSURES:
             raise ModelError(f"closure must be one of {listed(CLOSURES)}, not {closure!r}.")
         self.closure = closure
-        self._effort = checked_effort(solver, rtol, atol, max_steps)
+        self._effort = checked_effort(solver, rtol, atol, max_steps, backend)
 
     def _filter(self, model: Model) -> Filter:
         return Filter(closure=self.closure)
@@ -58,9 +58,9 @@ class MomentClosure(GaussianMethod):
             )
 
     def _block_paths(
-        self, model: Model, smooth: bool, propagator: Propagator, cells: Cells
+        self, model: Model, smooth: bool, engine: Engine, cells: Cells
     ) -> tuple[Paths, Bool[Array, " cells"]]:
-        paths, gave_up = super()._block_paths(model, smooth, propagator, cells)
+        paths, gave_up = super()._block_paths(model, smooth, engine, cells)
         # A closure can imply a noise that is not positive, and the smoother then subtracts too much.
         cov = jnp.moveaxis(paths.cov, -1, 1)
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(cov))

@@ -16,13 +16,14 @@ from jaxtyping import Array, Bool
 
 from ..errors import ModelError, positive_number, whole_number
 from ..model.model import Model
+from ..native.compiler.tracing import Unsupported
 from ..propagation.driver import Cells
 from ..propagation.lanes import Lanes, largest
-from ..propagation.state import Moments, Propagator
+from ..propagation.state import Moments
 from .gaussian import ATOL, MAX_STEPS, RTOL, GaussianMethod, checked_effort
 from .loss_terms import loss_terms
 from .method import Paths
-from .scan import Filter
+from .scan import Engine, Filter
 from .sites import Factor, Site, site_update, with_messages
 from .smoother import Kept, keep, paths_of, smoothed
 
@@ -77,16 +78,20 @@ class EP(GaussianMethod):
         loss_terms(model._losses.trees, model.species)
 
     def _filter(self, model: Model) -> Filter:
-        return Filter(closure="normal" if model.dynamics._is_typed else None, update=site_update)
+        closure = "normal" if model.dynamics._is_typed else None
+        return Filter(closure=closure, update=site_update, record=keep, with_transitions=True)
 
-    def _block_scores(self, model: Model, propagator: Propagator, cells: Cells) -> tuple[Array, Bool[Array, " cells"]]:
-        last = self._swept(model, propagator, cells, self.iterations)
+    def _native_slopes(self, model: Model, cells: Cells, names: tuple[str, ...]) -> Array:
+        raise Unsupported("EP's gradient runs through all its sweeps")
+
+    def _block_scores(self, model: Model, engine: Engine, cells: Cells) -> tuple[Array, Bool[Array, " cells"]]:
+        last = self._swept(model, engine, cells, self.iterations)
         return last.score, last.gave_up
 
     def _block_paths(
-        self, model: Model, smooth: bool, propagator: Propagator, cells: Cells
+        self, model: Model, smooth: bool, engine: Engine, cells: Cells
     ) -> tuple[Paths, Bool[Array, " cells"]]:
-        last = self._swept(model, propagator, cells, self.iterations if smooth else 0)
+        last = self._swept(model, engine, cells, self.iterations if smooth else 0)
         change = jnp.where(last.number > 1, last.change, 0.0)
         report = {
             "iterations": jnp.full(cells.count, last.number - 1),
@@ -96,7 +101,7 @@ class EP(GaussianMethod):
         paths = paths_of(model, last.score, last.kept, last.states if smooth else last.kept.state)
         return paths._replace(diagnostics=report), last.gave_up
 
-    def _swept(self, model: Model, propagator: Propagator, cells: Cells, iterations: Any) -> _Sweep:
+    def _swept(self, model: Model, engine: Engine, cells: Cells, iterations: Any) -> _Sweep:
         following = jax.tree.map(lambda field: jnp.roll(field, -1, axis=0), cells.schedule)
         following = following._replace(length=following.length.at[-1].set(0))
         zeros = jnp.zeros((len(cells.series), cells.count))
@@ -104,7 +109,7 @@ class EP(GaussianMethod):
         @jax.jit
         def sweep(sites: list[Site], damping: Lanes) -> tuple[Lanes, Kept, Moments, Array]:
             series = cells.series, following, sites, zeros + damping[None]
-            score, kept, gave_up = self._filter(model).run(model, propagator, cells, keep, True, series)
+            score, kept, gave_up = self._filter(model).run(model, engine, cells, series)
             return score, kept, smoothed(kept), gave_up
 
         def advance(last: _Sweep) -> _Sweep:
@@ -133,6 +138,9 @@ class EP(GaussianMethod):
             "sd. Raise iterations, or lower damping."
         )
         return [(diagnostics["change"] > self.tolerance, text)]
+
+    def _points_at_once(self, cells: int) -> int:
+        return 1
 
     def _rough(self, stiff: bool) -> Self:
         return eqx.tree_at(lambda method: method.iterations, super()._rough(stiff), 0)

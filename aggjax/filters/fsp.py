@@ -24,7 +24,7 @@ from ..propagation.lattice import Lattice, lattice_of
 from ..propagation.master import Crossed, Master
 from ..propagation.state import Context
 from .method import Method, Paths, Request
-from .sensitivities import forward_differentiable
+from .sensitivities import differentiable_scores, same_everywhere
 from .stand_in import gaussian_stand_in
 from .weights import forecasts, log_likelihoods, reweighted, signals, weighted_moments
 
@@ -75,7 +75,9 @@ class FSP(Method):
         return lattice_of(model, self.bounds, self.max_states)
 
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
-        return _differentiable_scores(cells.params, (self, model, cells._replace(params={})))
+        return differentiable_scores(_scores, same_everywhere, cells.count)(
+            cells.params, (self, model, cells._replace(params={}))
+        )
 
     def _paths(self, model: Model, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         return _paths(self, model, cells, request, key)
@@ -199,9 +201,6 @@ def _scores(params: Params, rest: tuple[FSP, Model, Cells]) -> Float[Array, " ce
         _block_size(master.lattice),
     )
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
-
-
-_differentiable_scores = forward_differentiable(_scores)
 
 
 @functools.partial(jax.jit, static_argnames="request")

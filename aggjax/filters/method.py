@@ -81,14 +81,9 @@ class Method(eqx.Module):
         """For a search through wild parameter values: less accurate, and quick to give up, at once unless `stiff`."""
         return self
 
-    def _shortcut(self, model: Model, cells: Cells) -> Self:
-        """Quicker to compile, and the same wherever it succeeds."""
-        return self
-
-    @property
-    def _tries_harder(self) -> bool:
-        """Whether it may succeed where its shortcut fails."""
-        return False
+    def _points_at_once(self, cells: int) -> int:
+        """How many sets of parameters to map it over in one call; a power of two up to 16."""
+        return 1
 
     def _fine(self) -> Self:
         """For differences of gradients: more accurate."""

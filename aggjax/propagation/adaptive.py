@@ -1,7 +1,7 @@
 """Crossing a segment with an error-controlled solver."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -11,18 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from .equations import Equations, Packed
 from .lanes import anywhere, largest
+from .leg import Leg, System
 from .pieces import Pieces
 from .state import Context, Moments
 
 _SMALLEST_STEP = 1e-14
-_FARTHEST_GUESS = 16.0
-
-
-class System(Protocol):
-    def field(self, context: Context, t: Any, y: Packed) -> Packed: ...
-
-    def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
-        """`to_come` is how much more each row would grow in this piece, at its pace so far."""
 
 
 class Progress(NamedTuple):
@@ -71,48 +64,50 @@ class Adaptive:
         """`x` is a typical state, at which pulses are looked for. A `sign` of -1 crosses backwards."""
         segment, pieces = context.segment, Pieces.of(context, x)
         first, last = (segment.start, segment.end)[::sign]
+        rtol = self.rtol if pieces is None else pieces.tighten(self.rtol)
+
+        def cross_leg(
+            context: Context, start: Array, span: Array, y: Packed, memory: Progress
+        ) -> tuple[Packed, Progress]:
+            leg, length, alive = (
+                Leg.of(system, context, start, span, y, x, rtol, self.atol),
+                sign * span,
+                ~jnp.isnan(y[0]),
+            )
+            # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share steps.
+            term = diffrax.ODETerm(lambda s, y, _: length[None] * leg.field(start + s * span, y))
+            longest = largest(length)
+            step = jnp.where((memory.step > 0) & (longest > 0), memory.step / longest, 0.2)
+            after, step, solved = self._solve(term, leg, step, alive)
+            y = jnp.where((length > 0)[None], jnp.where(solved[None], after[: len(y)], jnp.nan), y)
+            return y, Progress(
+                jnp.where(longest > 0, step * longest, memory.step), memory.gave_up | (alive & jnp.isnan(y[0]))
+            )
+
         if pieces is None:
-            return self._cross_piece(system, context, first, segment.length, sign, y, memory)
-        # A step that begins on a pulse's tail has its error underestimated, since the first stage has little weight.
-        solver = self if pieces.stops is None else dataclasses.replace(self, rtol=self.rtol / 10)
+            return cross_leg(context, first, sign * segment.length, y, memory)
 
         def next_piece(carry: tuple[Array, Packed, Progress]) -> tuple[Array, Packed, Progress]:
             start, y, memory = carry
             end, held = pieces.after(start, sign)
-            return end, *solver._cross_piece(system, held, start, sign * (end - start), sign, y, memory)
+            return end, *cross_leg(held, start, end - start, y, memory)
 
         def unfinished(carry: tuple[Array, Packed, Progress]) -> Array:
             return anywhere((sign * carry[0] < sign * last) & ~jnp.isnan(carry[1][0]))
 
         return lax.while_loop(unfinished, next_piece, (jnp.broadcast_to(first, y.shape[1:]), y, memory))[1:]
 
-    def _cross_piece(
-        self, system: System, context: Context, start: Array, length: Array, sign: int, y: Packed, memory: Progress
-    ) -> tuple[Packed, Progress]:
-        # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share steps.
-        term = diffrax.ODETerm(lambda s, y, _: length[None] * system.field(context, start + sign * s * length, y))
-        span = largest(length)
-        step = jnp.where((memory.step > 0) & (span > 0), memory.step / span, 0.2)
-        alive = ~jnp.isnan(y[0])
-        y1, step, solved = self._solve(term, y, step, alive, system)
-        y = jnp.where((length > 0)[None], jnp.where(solved[None], y1, jnp.nan), y)
-        return y, Progress(jnp.where(span > 0, step * span, memory.step), memory.gave_up | (alive & jnp.isnan(y[0])))
-
     def _solve(
-        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, system: System
+        self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array
     ) -> tuple[Packed, Array, Bool[Array, " lanes"]]:
-        at_first = jnp.abs(lax.stop_gradient(y))
-
         def attempt(loop: _Loop) -> _Loop:
             # Even steps are as few as full ones with a short last one, and are refused less often.
             steps_left = jnp.ceil((1 - loop.done) / (1.01 * loop.step))
             is_last = steps_left <= 1
             end = jnp.where(is_last, 1.0, loop.done + (1 - loop.done) / steps_left)
             y, error, _, state, _ = self.solver.step(term, loop.done, end, loop.y, None, loop.solver_state, False)
-            error, magnitude = lax.stop_gradient((error, jnp.maximum(jnp.abs(loop.y), jnp.abs(y))))
-            to_come = jnp.maximum(magnitude - at_first, 0.0) * (jnp.minimum(1 / end, _FARTHEST_GUESS) - 1)
-            ratio = jnp.abs(error) / system.tolerances(magnitude, to_come, self.rtol, self.atol)
-            ratio = largest(jnp.where((ratio >= 0) & (magnitude < jnp.inf), ratio, jnp.inf), (0,))
+            ratio = jnp.abs(error) / leg.tolerances(loop.y, y, end)
+            ratio = largest(jnp.where((ratio >= 0) & jnp.isfinite(y), ratio, jnp.inf), (0,))
             ratio = jnp.where(loop.budget > 0, ratio, 0.0)
             worst, taken = largest(ratio), end - loop.done
             accepted = worst <= 1
@@ -129,7 +124,7 @@ class Adaptive:
             return (loop.done < 1) & (largest(loop.budget) > 0) & (loop.attempts < 3 * self.max_steps)
 
         zero, budget = jnp.zeros(()), jnp.where(alive, self.max_steps, 0.0)
-        loop = _Loop(zero, step, y, self.solver.init(term, zero, step, y, None), budget, zero)
+        loop = _Loop(zero, step, leg.first, self.solver.init(term, zero, step, leg.first, None), budget, zero)
         loop = lax.while_loop(unfinished, attempt, loop)
         return loop.y, loop.step, (loop.done >= 1) & (loop.budget > 0)
 
@@ -138,7 +133,7 @@ class ThroughDiffeqsolve(Adaptive):
     """Any adaptive diffrax solver, for one cell. Its controller measures errors against the values themselves."""
 
     def _solve(
-        self, term: diffrax.ODETerm, y: Packed, step: Array, alive: Array, system: System
+        self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array
     ) -> tuple[Packed, Array, Bool[Array, " lanes"]]:
         end = jnp.where(alive[0], 1.0, 0.0)
         solution = diffrax.diffeqsolve(
@@ -147,7 +142,7 @@ class ThroughDiffeqsolve(Adaptive):
             0.0,
             end,
             0.01,
-            jnp.where(alive[0], y, 1.0),
+            jnp.where(alive[0], leg.first, 1.0),
             stepsize_controller=diffrax.PIDController(self.rtol / 100, self.atol),
             adjoint=diffrax.ForwardMode(),
             max_steps=int(self.max_steps),

@@ -57,10 +57,11 @@ class Effort(eqx.Module):
 
     rtol: Any
     atol: Any
-    explicit_steps: Any
-    stiff_steps: Any  # None leaves the stiff solver out of the compiled code
+    max_steps: Any
+    stiff_steps: Any  # for diffrax's second try at a cell; with 0 there is none
     solver: Any = eqx.field(static=True)
     solver_steps: int = eqx.field(static=True)
+    backend: str = eqx.field(static=True, default="auto")
 
 
 # Takes a propagator and a block. Returns arrays whose last axis is the block's cells, and where it gave up.
@@ -74,10 +75,8 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
         return in_blocks(functools.partial(run, chosen), cells, 1)[0]
     if is_worth_solving_exactly(cells.context(model)):
         return in_blocks(functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // model._size**3)))[0]
-    explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.explicit_steps)
+    explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.max_steps)
     results, pending = in_blocks(functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
-    if effort.stiff_steps is None:
-        return results
     stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
 
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:

@@ -1,6 +1,7 @@
 """The LNA's moment equations, on one array with a row for each distinct moment and a lane for each cell."""
 
 import dataclasses
+from collections.abc import Iterable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +14,17 @@ from .state import Context, Moments
 
 Packed = Float[Array, "moments lanes"]
 
+# Probes need less accuracy than the moments do: they stand for slopes, which are wanted to a part in a thousand.
+PROBE_SLACK = 100.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """The rows are the mean, the covariance's upper triangle, and then the path and the transition if present."""
+    """The rows are the mean, the covariance's upper triangle, and then the path and the transition if present.
+
+    While they are solved, a probe follows: a disturbance of the species that relaxes as the covariance's would. Moments
+    that are at rest put no limit on the step, but their slopes in the parameters do, and the probe stands for those.
+    """
 
     species: int
     size: int
@@ -42,6 +50,11 @@ class Equations:
         first = self.size + len(self._pairs[0])
         return slice(first, first + self.species * self.has_path)
 
+    @property
+    def row_count(self) -> int:
+        """Without the probe."""
+        return self._path_rows.stop + self.size**2 * self.has_transition
+
     def pack(self, state: Moments) -> Packed:
         upper = [state.cov[i, i:] for i in range(self.size)]
         transition = None if state.transition is None else state.transition.reshape(self.size**2, -1)
@@ -52,7 +65,7 @@ class Equations:
             y[: self.size],
             self._take(y, self._cov_rows.ravel()).reshape(self.size, self.size, -1),
             y[self._path_rows] if self.has_path else None,
-            y[self._path_rows.stop :].reshape(self.size, self.size, -1) if self.has_transition else None,
+            y[self._path_rows.stop : self.row_count].reshape(self.size, self.size, -1) if self.has_transition else None,
         )
 
     def _take(self, y: Packed, index: np.ndarray) -> Packed:
@@ -60,9 +73,29 @@ class Equations:
             return y[index]
         return jnp.concatenate([y[row : row + 1] for row in index])
 
+    def anchor(self, y: Packed) -> Float[Array, "species lanes"]:
+        return y[self._path_rows] if self.has_path else y[: self.species]
+
+    def local(self, context: Context, t: Value, y: Packed) -> Local:
+        return (context.given(self.unpack(y).cov) if context.closure else context).local(t, self.anchor(y))
+
+    def couplings(self, entries: Iterable[tuple[int, int]]) -> Iterator[tuple[int, int, tuple[int, int]]]:
+        """The field's Jacobian is block triangular, and each block on its diagonal is made of the small Jacobian.
+
+        Yields a row, a column, and the entry of the small one that is added there. Under a closure the covariance also
+        acts on the mean, but only weakly.
+        """
+        cov, path, transition, probe = self._cov_rows, self._path_rows.start, self._path_rows.stop, self.row_count
+        for i, k in entries:
+            pairs = [(i, k), *((cov[i, j], cov[k, j]) for j in [*range(self.size), i])]
+            if self.has_transition:
+                pairs += [(transition + i * self.size + j, transition + k * self.size + j) for j in range(self.size)]
+            if i < self.species:
+                pairs += [(path + i, path + k)] * self.has_path + [(probe + i, probe + k)] * 2
+            yield from ((int(row), int(column), (i, k)) for row, column in pairs)
+
     def field(self, context: Context, t: Value, y: Packed) -> Packed:
-        anchor = y[self._path_rows] if self.has_path else y[: self.species]
-        local = (context.given(self.unpack(y).cov) if context.closure else context).local(t, anchor)
+        anchor, local = self.anchor(y), self.local(context, t, y)
         by_row = [[(k, slope) for (i, k), slope in local.jacobian.items() if i == row] for row in range(self.size)]
         mean, lanes = local.drift, y.shape[1:]
         if self.has_path:
@@ -70,6 +103,7 @@ class Equations:
         if self.size > LARGEST_UNROLLED:
             return self._field_by_matrices(local, rows(mean, lanes), y)
         moments, index = list(y), self._cov_rows
+        probe = [2 * total(a * moments[self.row_count + k] for k, a in row) for row in by_row[: self.species]]
         spread = [[total(a * moments[index[k, j]] for k, a in row) for j in range(self.size)] for row in by_row]
         cov = [
             total([2 * spread[i][i] if i == j else spread[i][j] + spread[j][i], *_entry(local, i, j)])
@@ -79,13 +113,14 @@ class Equations:
         first = self._path_rows.stop
         columns = range(self.size * self.has_transition)
         transition = [total(a * moments[first + k * self.size + j] for k, a in row) for row in by_row for j in columns]
-        return rows(mean + cov + path + transition, lanes)
+        return rows(mean + cov + path + transition + probe, lanes)
 
     def _field_by_matrices(self, local: Local, mean: Float[Array, "size lanes"], y: Packed) -> Packed:
         state, lanes = self.unpack(y), y.shape[1:]
         times_jacobian = multiplier(local.jacobian, (self.size, self.species), lanes)
         spread = times_jacobian(state.cov[: self.species])
-        return self.pack(
+        probe = 2 * times_jacobian(y[self.row_count :, None])[: self.species, 0]
+        moments = self.pack(
             Moments(
                 mean,
                 spread + transposed(spread) + dense(local.diffusion, (self.size, self.size), lanes),
@@ -93,12 +128,15 @@ class Equations:
                 None if state.transition is None else times_jacobian(state.transition[: self.species]),
             )
         )
+        return jnp.concatenate([moments, probe])
 
-    def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
-        """The error allowed in each row. It is measured against standard deviations, as the likelihood is.
+    def probe(self, y: Packed, rtol: Array, atol: Array) -> Float[Array, "species lanes"]:
+        """About a standard deviation of each species, in a direction that no network singles out."""
+        _, width = self._scales(jnp.abs(y), jnp.zeros_like(y), rtol, atol)
+        return width[: self.species] * np.cos(2.4 * np.arange(self.species))[:, None]
 
-        That frees it of units, and keeps it meaningful for a million molecules whose spread is a thousand.
-        """
+    def _scales(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> tuple[Array, Array]:
+        """What an error in each mean is measured against, and the standard deviations that one in a covariance is."""
         mean = magnitude[: self.size]
         # An integral's variance starts from zero, but its error counts only against what it is when read.
         diagonal = np.diag(self._cov_rows)
@@ -107,14 +145,22 @@ class Equations:
         sd = jnp.sqrt(variance) + atol / rtol
         # Rounding in the mean limits what can be asked of a species that has no noise.
         resolution = 100 * jnp.finfo(mean.dtype).eps / rtol
-        width = sd + jnp.maximum(1e-6, resolution) * mean
-        of_mean = sd + jnp.maximum(1e-3, resolution) * mean
+        return sd + jnp.maximum(1e-3, resolution) * mean, sd + jnp.maximum(1e-6, resolution) * mean
+
+    def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
+        """The error allowed in each row, over `rtol`. It is measured against standard deviations, as the likelihood is.
+
+        That frees it of units, and keeps it meaningful for a million molecules whose spread is a thousand.
+        """
+        of_mean, width = self._scales(magnitude, to_come, rtol, atol)
         of_path = of_mean[: self.species] + 1e-3 * magnitude[self._path_rows] if self.has_path else None
-        of_transition = None
-        if self.has_transition:
-            of_transition = magnitude[self._path_rows.stop :].reshape(self.size, self.size, -1)
-            of_transition += width[:, None] / width[None]
-        return rtol * self.pack(Moments(of_mean, width[:, None] * width[None], of_path, of_transition))
+        of_transition = self.unpack(magnitude).transition
+        if of_transition is not None:
+            of_transition += width[:, None] * (1 / width)[None]
+        of_probe = PROBE_SLACK * (width[: self.species] + magnitude[self.row_count :])
+        return jnp.concatenate(
+            [self.pack(Moments(of_mean, width[:, None] * width[None], of_path, of_transition)), of_probe]
+        )
 
 
 def _entry(local: Local, i: int, j: int) -> list[Value]:

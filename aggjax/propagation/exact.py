@@ -3,6 +3,7 @@
 Its matrix exponential is taken by scaling and squaring, block by block, which costs size^4 and not size^6.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ from jaxtyping import Array, Float
 from .lanes import applied, dense, lanes_of, largest, product, sandwiched, transposed
 from .state import Context, Moments
 
-_TAYLOR_TERMS = 11
+TAYLOR_TERMS = 11
 _SCALED_NORM = 0.125
-_MOST_DOUBLINGS = 100
+MOST_DOUBLINGS = 100
 
 
 class Flow(NamedTuple):
@@ -43,7 +44,7 @@ def is_worth_solving_exactly(context: Context) -> bool:
     return is_exact(context) and not names & set(context.segment.busy_inputs)
 
 
-def _generator(context: Context) -> Flow:
+def generator_of(context: Context) -> Flow:
     """The rates of change at the start of a flow."""
     model, start = context.model, context.segment.start
     size, origin = model._size, [0.0] * len(model.species)
@@ -63,41 +64,47 @@ def _mixed(noise: Float[Array, "k size size lanes"], weights: Float[Array, "k j 
     return flat.reshape(-1, size, size, flat.shape[-1])
 
 
-def _flow(generator: Flow, length: Float[Array, " lanes"]) -> Flow:
+def count_doublings(generator: Flow, length: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
+    """How often a step short enough for Taylor's series must be doubled to reach `length`; NaN if too often."""
     inner = len(generator.noise)  # the constant and the species; integrals feed nothing
     norm = (inner - 1) * largest(jnp.abs(generator.change[1:inner, 1:inner]), (0, 1)) * length
-    needed = jnp.ceil(jnp.log2(norm / _SCALED_NORM))
-    feasible = needed <= _MOST_DOUBLINGS
-    doublings = jnp.maximum(largest(jnp.where(feasible, needed, 0.0)), 0.0)
-    step = jnp.where(feasible, length * jnp.exp2(-doublings), jnp.nan)
-    rates = generator.change[:, :inner]
+    needed = jnp.maximum(jnp.ceil(jnp.log2(norm / _SCALED_NORM)), 0.0)
+    return jnp.where(needed <= MOST_DOUBLINGS, needed, jnp.nan)
 
-    def add_term(index: Array, flow: Flow) -> Flow:
-        transition = flow.transition[:inner]
-        weight = step / (_TAYLOR_TERMS - index)
-        spread = product(rates[1:, 1:], flow.noise[:, : inner - 1])
-        noise = spread + transposed(spread) + _mixed(generator.noise, transition[:, :inner])
-        return Flow(product(rates, transition) * weight[None, None], noise * weight[None, None, None])
 
-    def double(carry: tuple[Array, Flow]) -> tuple[Array, Flow]:
-        left, flow = carry
-        transition = flow.transition
-        noise = sandwiched(transition[1:, 1:], flow.noise) + _mixed(flow.noise, transition[:inner, :inner])
-        return left - 1, Flow(2 * flow.change + product(flow.change[:, :inner], flow.change[:inner]), noise)
+def scale_down(length: Float[Array, " lanes"], needed: Float[Array, " lanes"], doublings: Array) -> Array:
+    return jnp.where(needed <= doublings, length * jnp.exp2(-doublings), jnp.nan)
 
-    flow = lax.fori_loop(0, _TAYLOR_TERMS, add_term, jax.tree.map(jnp.zeros_like, generator))
-    return lax.while_loop(lambda carry: carry[0] > 0, double, (doublings, flow))[1]
+
+def add_term(generator: Flow, step: Float[Array, " lanes"], index: Array, flow: Flow) -> Flow:
+    """Horner's rule, from a flow of zeros and an `index` of 0."""
+    inner = len(generator.noise)
+    rates, transition, weight = generator.change[:, :inner], flow.transition[:inner], step / (TAYLOR_TERMS - index)
+    spread = product(rates[1:, 1:], flow.noise[:, : inner - 1])
+    noise = spread + transposed(spread) + _mixed(generator.noise, transition[:, :inner])
+    return Flow(product(rates, transition) * weight[None, None], noise * weight[None, None, None])
+
+
+def double(flow: Flow) -> Flow:
+    inner, transition = len(flow.noise), flow.transition
+    noise = sandwiched(transition[1:, 1:], flow.noise) + _mixed(flow.noise, transition[:inner, :inner])
+    return Flow(2 * flow.change + product(flow.change[:, :inner], flow.change[:inner]), noise)
 
 
 def flow_of(context: Context) -> Flow:
-    return _flow(_generator(context), context.segment.length)
+    generator, length = generator_of(context), context.segment.length
+    needed = count_doublings(generator, length)
+    doublings = jnp.maximum(largest(needed), 0.0)
+    add = functools.partial(add_term, generator, scale_down(length, needed, doublings))
+    flow = lax.fori_loop(0, TAYLOR_TERMS, add, jax.tree.map(jnp.zeros_like, generator))
+    return lax.fori_loop(0, doublings.astype(int), lambda _, flow: double(flow), flow)
 
 
 class Exact:
     """Keeps the flows of the two latest kinds of segment, which are usually the exposure and the gap."""
 
     def init(self, context: Context, state: Moments) -> tuple[Flow, Flow]:
-        empty = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(lambda: _generator(context)))
+        empty = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(lambda: generator_of(context)))
         return empty, empty
 
     def cross(self, context: Context, state: Moments, memory: tuple[Flow, Flow]) -> tuple[Moments, tuple[Flow, Flow]]:

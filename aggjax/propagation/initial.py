@@ -11,15 +11,18 @@ from .state import Context, Moments
 from .stationary import stationary_moments
 
 
-def initial_moments(context: Context, lanes: int) -> Moments:
-    """`context` is that of the first segment. The mean is NaN in the lanes whose parameters are impossible."""
+def initial_moments(context: Context, lanes: int, settled: tuple[Array, Array] | None = None) -> Moments:
+    """`context` is that of the first segment. The mean is NaN in the lanes whose parameters are impossible.
+
+    `settled` is the result of `settled_moments`, if the caller has it.
+    """
     model, start = context.model, context.segment.start
     scope, shared = context.scope(start), lanes_of(context.params, start)
-    mean = rows(model._start.values(scope), shared)
     sd = rows(model._start_sd.values(scope), shared)
-    cov = jnp.eye(len(mean))[..., None] * (sd**2)[None]
     if model._is_stationary:
-        mean, cov = _stationary_in_each_lane(context, mean)
+        mean, cov = settled or settled_moments(context)
+    else:
+        mean, cov = rows(model._start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
     checks = [*(sd >= 0), *jnp.isfinite(mean), *(~jnp.isnan(value) for value in context.params.values())]
     if model.dynamics._counts:
         checks += [*(mean >= 0), model.dynamics._is_possible(context.scope(start, jnp.floor(mean)))]
@@ -31,7 +34,9 @@ def initial_moments(context: Context, lanes: int) -> Moments:
     )
 
 
-def _stationary_in_each_lane(context: Context, origin: Float[Array, "species lanes"]) -> tuple[Array, Array]:
+def settled_moments(context: Context) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
+    start = context.segment.start
+    origin = rows(context.model._start.values(context.scope(start)), lanes_of(context.params, start))
     setting = jax.tree.map(lambda value: jnp.broadcast_to(value, origin.shape[1:]), (context.params, context.segment))
     return jax.vmap(
         lambda setting, origin: stationary_moments(Context(context.model, *setting), origin), in_axes=-1, out_axes=-1

@@ -84,16 +84,10 @@ def sandwiched(outer: Float[Array, "i k lanes"], inner: Float[Array, "*batch k k
 
 
 def largest(values: Array, axes: Sequence[int] | None = None) -> Array:
-    """The maximum, which passes over NaN and has no slope.
-
-    XLA hands a plain `max` to a library that cannot be called from inside one kernel.
-    """
-    axes = tuple(range(values.ndim)) if axes is None else tuple(axes)
+    """The maximum, which passes over NaN and has no slope."""
     values = lax.stop_gradient(values)
-    return lax.reduce(
-        values, jnp.array(-jnp.inf, values.dtype), lambda a, b: lax.select((a > b) | (b != b), a, b), axes
-    )
+    return jnp.where(jnp.isnan(values), -jnp.inf, values).max(axis=None if axes is None else tuple(axes))
 
 
 def anywhere(flags: Bool[Array, " lanes"]) -> Bool[Array, ""]:
-    return largest(jnp.where(flags, 1.0, 0.0)) > 0
+    return flags.any()

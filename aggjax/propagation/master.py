@@ -17,6 +17,9 @@ from .lattice import Lattice
 from .solvers import LeanTsit5
 from .state import Context
 
+# Of a probe that starts at 1. It only has to keep the steps stable.
+_PROBE_ERROR = 0.05
+
 
 class Crossed(NamedTuple):
     values: ByState  # summing to 1
@@ -69,7 +72,7 @@ class Master:
     def cross(self, context: Context, values: ByState) -> Crossed:
         if context.is_autonomous:
             return self._uniformised(self._generator(context, context.segment.start), values, context.segment.length)
-        solver = Adaptive(LeanTsit5(), jnp.array(1e-6), jnp.array(1e-10), self.max_steps)
+        solver = Adaptive(LeanTsit5(), jnp.array(5e-6), jnp.array(5e-10), self.max_steps)
         lanes = values.shape[1:]
         typical = jnp.broadcast_to(self.lattice.states.mean(axis=1)[:, None], (len(self.lattice.states), *lanes))
         y = jnp.concatenate([values, jnp.zeros((1, *lanes))])
@@ -79,12 +82,20 @@ class Master:
         return Crossed(values / mass[None], jnp.log(mass), y[-1])
 
     def field(self, context: Context, t: Value, y: Array) -> Array:
-        generator, values = self._generator(context, t), y[:-1]
-        change = generator.gain(values) - (generator.outflow + generator.loss) * values
-        return jnp.concatenate([change, (generator.leak * values).sum(axis=0, keepdims=True)])
+        generator, values = self._generator(context, t), y[:-2]
+        leaving = generator.outflow + generator.loss
+        lost = (generator.leak * values).sum(axis=0, keepdims=True)
+        return jnp.concatenate(
+            [generator.gain(values) - leaving * values, lost, -2 * largest(leaving, (0,))[None] * y[-1:]]
+        )
+
+    def probe(self, y: Array, rtol: Array, atol: Array) -> Array:
+        """It decays at twice the greatest rate of leaving a state, which no mode of the master equation exceeds."""
+        return jnp.ones_like(y[:1])
 
     def tolerances(self, magnitude: Array, to_come: Array, rtol: Array, atol: Array) -> Array:
-        return rtol * magnitude + atol * largest(magnitude, (0,))[None]
+        own = magnitude[:-1] + atol / rtol * largest(magnitude[:-1], (0,))[None]
+        return jnp.concatenate([own, _PROBE_ERROR / rtol + 0 * magnitude[-1:]])
 
     def _uniformised(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
         """A Poisson mixture of the powers of a matrix with no negative entry, so small probabilities stay right."""

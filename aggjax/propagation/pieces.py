@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.landmarks import Landmarks, find_landmarks, ramp_symbols
+from ..model.laws import Laws
 from ..model.scope import Value
 from .lanes import largest, rows
 from .state import Context
@@ -25,13 +26,14 @@ class Pieces(NamedTuple):
     delay: Float[Array, " lanes"]
 
     @classmethod
-    def of(cls, context: Context, x: Float[Array, "species lanes"]) -> "Pieces | None":
-        """None if the segment needs no cut. `x` is the state at its start."""
+    def of(cls, context: Context, x: Float[Array, "species lanes"], turn: Array | None = None) -> "Pieces | None":
+        """None if the segment needs no cut. `x` is the state at its start.
+
+        `turn` is the next time at which one of the `watched_curves` turns, for a caller that finds them one by one.
+        """
         if context.is_autonomous:
             return None
-        model, segment = context.model, context.segment
-        trees = tuple(tree for law in model._flow_laws for tree in law.trees)
-        landmarks = find_landmarks(trees, model.species, tuple(segment.slopes))
+        segment, landmarks = context.segment, landmarks_of(context)
         ramps = dict[sp.Expr, Value]()
         for name, slope in segment.slopes.items():
             ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))
@@ -41,12 +43,18 @@ class Pieces(NamedTuple):
         delay = 32 * jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
         switch_times = [scope(time) + delay for time in landmarks.switch_times]
         stops = [rows([scope(time)], lanes) for time in landmarks.peak_times]
-        stops += [jnp.broadcast_to(each, (len(each), *lanes)) for each in _turning_times(context, landmarks, x)]
+        if has_watched_curves(context):
+            turns = _turning_times(context, x) if turn is None else turn[None]
+            stops.append(jnp.broadcast_to(turns, (len(turns), *lanes)))
         if not stops and not landmarks.switches:
             return None
         return cls(
             context, landmarks, switch_times, lax.stop_gradient(jnp.concatenate(stops)) if stops else None, delay
         )
+
+    def tighten(self, rtol: Array) -> Array:
+        """A step that begins on a pulse's tail has its error underestimated, since the first stage has little weight."""
+        return rtol if self.stops is None else rtol / 10
 
     def after(self, t: Float[Array, " lanes"], sign: int = 1) -> tuple[Float[Array, " lanes"], Context]:
         """The far end of the piece that begins at `t`, and the context with each switch held as it is in that piece.
@@ -66,22 +74,42 @@ class Pieces(NamedTuple):
         return sign * end, self.context._replace(held={switch: inside(switch) for switch in self.landmarks.switches})
 
 
-def _turning_times(context: Context, landmarks: Landmarks, x: Array) -> list[Float[Array, "points lanes"]]:
+def landmarks_of(context: Context) -> Landmarks:
+    trees = tuple(tree for law in context.model._flow_laws for tree in law.trees)
+    return find_landmarks(trees, context.model.species, tuple(context.segment.slopes))
+
+
+def _coded_laws(context: Context) -> list[Laws]:
+    return [law for law in context.model._flow_laws if law.uses_time and not law.trees]
+
+
+def has_watched_curves(context: Context) -> bool:
+    return not context.is_autonomous and bool(_coded_laws(context) or landmarks_of(context).unsolved)
+
+
+def grid_time(context: Context, index: Float[Array, "points lanes"]) -> Float[Array, "points lanes"]:
+    return context.segment.start[None] + index / (PROBE_POINTS - 1) * context.segment.length[None]
+
+
+def watched_curves(context: Context, x: Array, t: Float[Array, "points lanes"]) -> list[Float[Array, "points lanes"]]:
+    """The functions of time whose peaks cannot be solved for."""
+    scope = context.spread().scope(t, x[:, None] + 1)  # one more molecule, so that a zero factor hides no pulse
+    typed = [scope(tree) for tree in landmarks_of(context).unsolved]
+    return lax.stop_gradient(typed + [value for law in _coded_laws(context) for value in law.values(scope)])
+
+
+def direction_of(before: Array, after: Array) -> Array:
+    """1 for a rise and -1 for a fall, unless it is no more than rounding."""
+    noise = 64 * jnp.finfo(after.dtype).eps * jnp.abs(after)
+    return jnp.where(after - before > noise, 1.0, jnp.where(before - after > noise, -1.0, 0.0))
+
+
+def _turning_times(context: Context, x: Array) -> Float[Array, "points lanes"]:
     """The grid times at which a function of time turns, and infinity for the others.
 
     Between two of them it only rises or only falls, so a step's ends show all that it does.
     """
-    coded = [law for law in context.model._flow_laws if law.uses_time and not law.trees]
-    if not coded and not landmarks.unsolved:
-        return []
-    segment = context.segment
-    grid = segment.start[None] + jnp.linspace(0, 1, PROBE_POINTS)[:, None] * segment.length[None]
-    scope = context.spread().scope(grid, x[:, None] + 1)  # one more molecule, so that a zero factor hides no pulse
-    curves = [scope(tree) for tree in landmarks.unsolved] + [value for law in coded for value in law.values(scope)]
-
-    def turns(curve: Array) -> Array:
-        rise = jnp.diff(lax.stop_gradient(curve), axis=0)
-        direction = jnp.where(jnp.abs(rise) > 64 * jnp.finfo(curve.dtype).eps * jnp.abs(curve[1:]), jnp.sign(rise), 0.0)
-        return direction[1:] != direction[:-1]
-
-    return [jnp.where(functools.reduce(jnp.logical_or, map(turns, curves)), grid[1:-1], jnp.inf)]
+    grid = grid_time(context, jnp.arange(float(PROBE_POINTS))[:, None])
+    directions = [direction_of(curve[:-1], curve[1:]) for curve in watched_curves(context, x, grid)]
+    turns = functools.reduce(jnp.logical_or, (each[1:] != each[:-1] for each in directions))
+    return jnp.where(turns, grid[1:-1], jnp.inf)

@@ -1,7 +1,7 @@
 """Gillespie's exact algorithm. Rates that change with time are handled by thinning, and never frozen."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..propagation.kernel import as_one_kernel
+from ..filters.sealed import call_sealed
+from ..native.calling import as_rows, from_rows, layout_of
+from ..native.compiler.tracing import Unsupported
+from ..native.repeat import repeat
 from ..propagation.lanes import Lanes, largest, rows, total
 from ..propagation.state import Context
 from .walk import Fault, Limits, Walker, rates_at, signals_at
@@ -21,37 +24,59 @@ _LOOKS_PER_PIECE = 16
 _HEADROOM = 1.1
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
+Carry = tuple[Walker, Lanes]  # with how far ahead a bound on the rates is made to hold
+
+
+class _Shape(NamedTuple):
+    """What is static about a context."""
+
+    model: Any
+    held: tuple[Any, ...]
+
 
 def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
     farthest = (end - walker.t) / _LOOKS_PER_PIECE
+    shape = _Shape(jax.tree.structure(context.model), tuple(context.held))
+    given = context.params, context.segment, list(context.held.values()), end, farthest, limits.events
+    fixed, layout = jax.tree.map(jnp.atleast_1d, given), layout_of((walker, farthest), leading=0)
 
-    def batch(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
-        index, walker, look = carry
+    def by_xla(fixed: Any, carry: Carry, draws: tuple[Array, Array]) -> Array:
+        def fire(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
+            count, carry, _ = state
+            return count + 1, *_fire(shape, fixed, carry, (draws[0][count], draws[1][count]))
+
+        first = jnp.array(0), carry, jnp.ones(end.shape, bool)
+        _, carry, _ = lax.while_loop(lambda state: (state[0] < _BATCH) & state[2].any(), fire, first)
+        return as_rows([leaf[None] for leaf in jax.tree.leaves(carry)])[0]
+
+    def natively(*arguments: Any) -> Array:
+        try:
+            return repeat(_fire, shape, *arguments)
+        except Unsupported:
+            return by_xla(*arguments)
+
+    def batch(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        index, carry = state
         uniform = jax.random.uniform(jax.random.fold_in(key, index), (2, _BATCH, *end.shape))
-        waits, choices = -jnp.log1p(-uniform[0]), uniform[1]
+        draws = lax.stop_gradient((fixed, carry, (uniform[0], uniform[1])))
+        moved = call_sealed(natively, by_xla, (layout.rows, *end.shape), *draws)
+        return index + 1, jax.tree.map(lambda leaf: leaf[0], from_rows(moved[None], layout))
 
-        def event(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
-            count, walker, look = carry
-            walker, look = _event(context, walker, end, look, waits[count], choices[count])
-            return (
-                count + 1,
-                walker.flagged(walker.events > limits.events, Fault.TOO_MANY_EVENTS),
-                jnp.minimum(look, farthest),
-            )
+    return lax.while_loop(lambda state: limits.allow(state[1][0], end), batch, (jnp.array(0), (walker, farthest)))[1][0]
 
-        def goes_on(carry: tuple[Array, Walker, Lanes]) -> Array:
-            return (carry[0] < _BATCH) & limits.allow(carry[1], end)
 
-        _, walker, look = as_one_kernel(lambda: lax.while_loop(goes_on, event, (jnp.array(0), walker, look)))
-        return index + 1, walker, look
-
-    return lax.while_loop(lambda carry: limits.allow(carry[1], end), batch, (jnp.array(0), walker, farthest))[1]
+def _fire(shape: _Shape, fixed: Any, carry: Carry, uniform: tuple[Lanes, Lanes]) -> tuple[Carry, Array]:
+    """One event in each lane, and which lanes then go on."""
+    params, segment, held, end, farthest, most_events = fixed
+    context = Context(shape.model.unflatten([]), params, segment, dict(zip(shape.held, held, strict=True)))
+    walker, look = _event(context, carry[0], end, carry[1], -jnp.log1p(-uniform[0]), uniform[1])
+    walker = walker.flagged(walker.events > most_events, Fault.TOO_MANY_EVENTS)
+    return (walker, jnp.minimum(look, farthest)), walker.is_moving(end)
 
 
 def _event(
     context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes
 ) -> tuple[Walker, Lanes]:
-    """`look` is how far ahead a bound on the rates is made to hold."""
     t, x, moving = walker.t, walker.x, walker.is_moving(end)
     rates, horizon = rates_at(context, t, x), end
     bound = total(rates)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..data.schedule import Schedule
 from ..errors import ModelError, whole_number
 from ..filters.method import Method, Paths, Request
+from ..filters.sealed import call_sealed
 from ..filters.stand_in import gaussian_stand_in
 from ..filters.weights import forecasts, log_likelihoods, reweighted, signals, weighted_moments
 from ..model.model import Model
@@ -67,7 +68,7 @@ class Particle(Method):
                 )
 
     def _scores(self, model: Model, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
-        return _scores_without_slopes(self, model, cells)
+        return _sealed_scores(self, model, cells)
 
     def _paths(self, model: Model, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         return _paths(self, model, cells, request, key)
@@ -154,14 +155,18 @@ def _forwards(method: Particle, model: Model, cells: Cells, cell: Array) -> _Ste
     return lax.scan(advance, (walker, jnp.full((count, 1), 1 / count)), items)[1]
 
 
-@jax.custom_jvp
 @jax.jit
-def _scores_without_slopes(method: Particle, model: Model, cells: Cells) -> Float[Array, " cells"]:
+def _scores(method: Particle, model: Model, cells: Cells) -> Float[Array, " cells"]:
     scores = lax.map(lambda cell: _forwards(method, model, cells, cell).score.sum(), jnp.arange(cells.count))
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 
-@_scores_without_slopes.defjvp
+@jax.custom_jvp
+def _sealed_scores(method: Particle, model: Model, cells: Cells) -> Float[Array, " cells"]:
+    return call_sealed(_scores, _scores, (cells.count,), method, model, cells)
+
+
+@_sealed_scores.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise ModelError(
         "Particle's likelihood has no gradient. Use method=aj.LNA(), aj.MomentClosure(), aj.EP() or aj.FSP(...)."

@@ -126,7 +126,15 @@ def chosen_simulator(model: Model, simulator: str | None) -> str:
 
 
 def simulate_cells(
-    model: Model, design: Data, params: Params, source: np.ndarray, simulator: str, key: PRNGKeyArray, limits: Limits
+    model: Model,
+    design: Data,
+    params: Params,
+    source: np.ndarray,
+    simulator: str,
+    key: PRNGKeyArray,
+    limits: Limits,
+    *,
+    quiet: bool = False,
 ) -> Simulated:
     """One cell for each entry of `source`, with the times and inputs of that cell of `design`."""
     count, halt = len(source), threading.Event()
@@ -137,7 +145,7 @@ def simulate_cells(
         schedule = jax.tree.map(lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design._schedule)
         return Cells(own, schedule, np.zeros((0, 0, len(index))))  # type: ignore[arg-type]
 
-    if model._is_stationary:
+    if model._is_stationary and not quiet:
         _warn_if_unsettled(model, cells_at(spread_over(count, _MOST_CHECKED)), simulator, limits)
 
     def block(first: int) -> Simulated | None:

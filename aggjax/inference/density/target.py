@@ -1,5 +1,6 @@
 """The posterior density as a function of one unconstrained vector."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from ...data.data import Data
 from ...errors import DataError, ModelError, listed
 from ...filters.likelihood import DEFAULT_METHOD
 from ...filters.method import Method, cells_of, check_method, scores_of
-from ...filters.sensitivities import forward_differentiable, with_slopes
+from ...filters.sensitivities import differentiable, with_slopes
 from ...model.binding import Params, bound, fixed_value, with_defaults
 from ...model.model import Model
 from ...modules import changed
@@ -22,6 +23,13 @@ from ...workers import in_parallel
 from .order import Order
 from .parameters import PerCell, Population, is_inferred, population_density
 from .unknowns import Unknown, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class _CellNames:
+    """All are equal, so that other names compile nothing again. No compiled code may depend on them."""
+
+    names: tuple[str, ...] = dataclasses.field(compare=False)
 
 
 class Target(eqx.Module):
@@ -38,6 +46,7 @@ class Target(eqx.Module):
     _cells: Cells  # its params are the fixed ones
     _unknowns: dict[str, Unknown]
     _order: Order
+    _cell_names: _CellNames = eqx.field(static=True)
     _shared: tuple[str, ...] = eqx.field(static=True)
     _local: tuple[str, ...] = eqx.field(static=True)
     _families: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the local names that have a population
@@ -47,7 +56,7 @@ class Target(eqx.Module):
         check_method(method, model)
         if np.isnan(values).all() and not data.constraints:
             raise DataError("Every reading is missing, so there is nothing to infer from.")
-        given = _with_population_settings(with_defaults(model, params, data.inputs), model)
+        given = _with_population_settings(with_defaults(model, params, data.inputs, data.cells), model)
         fixed = {name: _known(name, value, len(data)) for name, value in given.items() if not is_inferred(value)}
         self._local = tuple(name for name, value in given.items() if isinstance(value, PerCell | Population))
         self._shared = tuple(name for name in given if name not in fixed and name not in self._local)
@@ -60,7 +69,7 @@ class Target(eqx.Module):
             if isinstance(given[name], PerCell)
         }
         self._order = Order.of(model, given, self._unknowns)
-        self._model, self._method = model, method
+        self._model, self._method, self._cell_names = model, method, _CellNames(data.cells)
         self._cells = cells_of(model, data, values, fixed)
         if self._cells.placement is None:
             self._cells = jax.device_put(self._cells)
@@ -93,7 +102,7 @@ class Target(eqx.Module):
             raise ModelError(f"unconstrain needs a value for {listed(missing)}.")
         parts = []
         for name in self._shared + self._local:
-            value = jnp.asarray(fixed_value(name, params[name], self._cells.count if name in self._local else 1))
+            value = jnp.asarray(fixed_value(name, params[name], self._cell_names.names if name in self._local else 1))
             position = self._unknowns[name].transform.inv(value) if name in self._unknowns else jnp.log(value)
             parts.append(jnp.broadcast_to(position, self._cells.count if name in self._local else 1))
         return jnp.concatenate(parts)
@@ -145,10 +154,6 @@ class Target(eqx.Module):
     def _using(self, method: Method) -> "Target":
         return changed(self, _method=method)
 
-    def _shortcut(self) -> "Target":
-        method = self._method._shortcut(self._model, self._cells)
-        return self if method is self._method else self._using(method)
-
     def _in_parallel(self, function: Callable[[Any], Any], items: Iterable[Any], compiled: bool = True) -> list[Any]:
         """Sharded calls already use every device, and would deadlock if they overtook one another."""
         if self._cells.placement is None:
@@ -180,7 +185,7 @@ def _densities(positions: Params, rest: tuple[Target, Array, Array]) -> Float[Ar
     return jnp.where(jnp.isfinite(densities) & target._order.holds(values), densities, -jnp.inf)
 
 
-_differentiable_densities = forward_differentiable(_densities)
+_differentiable_densities = differentiable(_densities)
 
 
 def _with_population_settings(given: dict[str, Any], model: Model) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...data.arrays import spread_over
 from ...filters.method import Method
@@ -30,7 +30,6 @@ _CELLS_PER_CALL = 64
 @dataclasses.dataclass
 class Tally:
     failures: int = 0
-    needs_everything: bool = False  # the method's shortcut has failed where the method itself might not
     compiled: set[Any] = dataclasses.field(default_factory=set)
 
 
@@ -42,6 +41,7 @@ class Objective(abc.ABC):
 
     groups = 1
     difference_step = 1e-4
+    has_exact_gradient = True
 
     def __init__(self, target: Target, jacobian: bool) -> None:
         self.target = target
@@ -66,19 +66,15 @@ class Objective(abc.ABC):
         return other
 
     def _run(self, function: Callable[[Target, Any], Array], items: Sequence[Any]) -> list[Any]:
-        """By the method's shortcut until that fails, since the rest is slow to compile and seldom needed."""
-        target = self.target if self.tally.needs_everything else self.target._shortcut()
-        kind = type(self), type(target._method), target.size, target is self.target
+        target = self.target
+        kind = type(self), type(target._method), target.size
         results = target._in_parallel(functools.partial(function, target), items, compiled=kind in self.tally.compiled)
         self.tally.compiled.add(kind)
-        if (
-            target is self.target
-            or not self.target._method._tries_harder
-            or not any(np.isinf(x).any() for x in results)
-        ):
-            return results
-        self.tally.needs_everything = True
-        return self._run(function, items)
+        return results
+
+    def is_impossible(self, points: Points, groups: Groups) -> Bool[np.ndarray, " points"]:
+        """For a look round the optimum, which is not counted among the failures."""
+        return ~np.isfinite(self._evaluate(points, groups)[0])
 
     def on_fewer_cells(self, most: int) -> Self:
         """Much the same optimum at less cost, where cells are pooled and there are many more than `most`."""
@@ -129,8 +125,7 @@ class Joint(Objective):
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
         def run(target: Target, chunk: Points) -> Array:
-            padded = np.zeros((_POINTS_PER_CALL, points.shape[1]))
-            padded[: len(chunk)] = chunk
+            padded = chunk[np.minimum(np.arange(_POINTS_PER_CALL), len(chunk) - 1)]
             return _at_points(target, padded, len(chunk), self.jacobian, exhaustive)
 
         results = self._run(run, chunks)
@@ -167,12 +162,19 @@ class Separate(Objective):
 
 @jax.jit
 def _at_points(target: Target, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
+    def at(point: Array) -> Array:
+        terms = target._with_slopes(point, jacobian, exhaustive)
+        return terms if target._local else terms.sum(axis=1, keepdims=True)
+
+    width = target._method._points_at_once(target._cells.count) if target._cells.placement is None else 1
+
     def add(index: Array, results: Array) -> Array:
-        terms = target._with_slopes(points[index], jacobian, exhaustive)
-        return results.at[index].set(terms if target._local else terms.sum(axis=1, keepdims=True))
+        chosen = lax.dynamic_slice_in_dim(points, index * width, width)
+        terms = jax.vmap(at)(chosen) if width > 1 else at(chosen[0])[None]
+        return lax.dynamic_update_slice_in_dim(results, terms, index * width, 0)
 
     shape = len(points), 1 + len(target._shared + target._local), target._cells.count if target._local else 1
-    return lax.fori_loop(0, count, add, jnp.zeros(shape))
+    return lax.fori_loop(0, (count + width - 1) // width, add, jnp.zeros(shape))
 
 
 @jax.jit

@@ -1,0 +1,127 @@
+"""The entry point that XLA calls, and moving numbers between XLA's arrays and lanes.
+
+Every array is (points, segments, rows, cells), and has length 1 along an axis over which it does not vary. The lanes
+are filled with the pairs of a point and a cell, in order.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+from .graph import Node
+from .tape import Tape
+from .writer import Array, Function, Module, Whole
+
+# XLA's stable C interface, xla/ffi/api/c_api.h, counted in words of 8 bytes.
+_FRAME_EXTENSION, _FRAME_ARGUMENTS, _FRAME_RESULTS = 1, 9, 14
+_EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_TYPE = 1, 3, 1
+_BUFFER_DATA, _BUFFER_SHAPE = 3, 5
+_API_VERSION = {1: 24, 2: 0, 3: 1 << 32}  # the words of the metadata that say "0.1"
+_ALIGNMENT = 64  # bytes, so that no vector straddles two cache lines
+
+
+class Buffer:
+    """One of XLA's arrays. Its layout is kept in the workspace, where every function can find it."""
+
+    def __init__(self, module: Module) -> None:
+        self.module = module
+        self.data, self.points, self.segments, self.rows, self.cells, self.offsets = module.array(6)
+
+    def attach(self, code: Function, buffer: str) -> None:
+        code.write(self.data, _word(code, buffer, _BUFFER_DATA, "ptr"), "ptr")
+        shape = _word(code, buffer, _BUFFER_SHAPE, "ptr")
+        for axis, place in enumerate((self.points, self.segments, self.rows, self.cells)):
+            code.write(place, _word(code, shape, axis))
+
+    def aim(self, code: Function, lane: str, point: str, cell: str) -> None:
+        """The remainders keep every lane inside the array, and repeat an axis of length 1."""
+        segments, rows, cells = map(code.read, (self.segments, self.rows, self.cells))
+        stride = code.whole("mul", code.whole("mul", segments, rows), cells)
+        before = code.whole("mul", code.whole("urem", point, code.read(self.points)), stride)
+        place = code.let(f"getelementptr i64, ptr {code.address(self.offsets)}, i64 {lane}")
+        code.do(f"store i64 {code.whole('add', before, code.whole('urem', cell, cells))}, ptr {place}")
+
+    def transfer(self, code: Function, array: Array, segment: Whole = 0, outwards: bool = False) -> None:
+        """Between `array` and all the rows of one segment."""
+        first, cells = code.whole("mul", segment, array.size), code.read(self.cells)
+        data, table = code.read(self.data, "ptr"), code.address(self.offsets)
+        offsets = [_word(code, table, lane) for lane in range(self.module.lanes)]
+        vector = self.module.vector
+        with code.loop(0, array.size) as row:
+            start = code.let(
+                f"getelementptr double, ptr {data}, i64 {code.whole('mul', code.whole('add', first, row), cells)}"
+            )
+            places = [code.let(f"getelementptr double, ptr {start}, i64 {offset}") for offset in offsets]
+            own = code.address(code.at(array, row))
+            value = code.let(f"load {vector}, ptr {own}") if outwards else "zeroinitializer"
+            for lane, place in enumerate(places):
+                if outwards:
+                    code.do(f"store double {code.let(f'extractelement {vector} {value}, i32 {lane}')}, ptr {place}")
+                else:
+                    value = code.let(
+                        f"insertelement {vector} {value}, double {code.let(f'load double, ptr {place}')}, i32 {lane}"
+                    )
+            if not outwards:
+                code.do(f"store {vector} {value}, ptr {own}")
+
+
+def _word(code: Function, pointer: str, index: Whole, kind: str = "i64") -> str:
+    return code.let(f"load {kind}, ptr {code.let(f'getelementptr i64, ptr {pointer}, i64 {index}')}")
+
+
+def first_lane(code: Function, place: Node) -> str:
+    """As an integer. NaN gives 0, and what is too large the largest."""
+    return code.external("i64", "llvm.fptosi.sat.i64.f64", ("double", code.read(place, "double")))
+
+
+@contextlib.contextmanager
+def _unless_asked_for_version(code: Function) -> Iterator[None]:
+    """XLA calls a handler once, as it is registered, to ask which version of the interface it speaks."""
+    extension = _word(code, "%frame", _FRAME_EXTENSION, "ptr")
+    with code.when(code.let(f"icmp ne ptr {extension}, null")):
+        with code.when(code.let(f"icmp eq i32 {_word(code, extension, _EXTENSION_TYPE, 'i32')}, {_METADATA_TYPE}")):
+            metadata = _word(code, extension, _EXTENSION_METADATA, "ptr")
+            for index, value in _API_VERSION.items():
+                code.do(f"store i64 {value}, ptr {code.let(f'getelementptr i64, ptr {metadata}, i64 {index}')}")
+            code.do("ret ptr null\nunreached:")
+    yield
+
+
+def write_handler(tape: Tape, block: Function, arguments: list[Buffer], results: list[Buffer]) -> None:
+    """Call `block` for each set of lanes. The first result sets the numbers of points and cells.
+
+    If there is no memory to work in, that result is NaN throughout.
+    """
+    module, code = tape.module, Function(tape.module, "@handler")
+    with _unless_asked_for_version(code):
+        given, wanted = (_word(code, "%frame", group, "ptr") for group in (_FRAME_ARGUMENTS, _FRAME_RESULTS))
+        outcome = _word(code, wanted, 0, "ptr")
+        points, _, rows, cells = (_word(code, _word(code, outcome, _BUFFER_SHAPE, "ptr"), axis) for axis in range(4))
+        count = code.whole("mul", points, cells)
+        target = ("ptr", _word(code, outcome, _BUFFER_DATA, "ptr"))
+        size = code.whole("mul", code.whole("mul", count, rows), 8)
+        code.external("void", "llvm.memset.p0.i64", target, ("i8", -1), ("i64", size), ("i1", 0))
+        memory = code.external(
+            "ptr", "calloc", ("i64", 8 * module.lanes * module.workspace_size + _ALIGNMENT), ("i64", 1)
+        )
+        with code.when(code.let(f"icmp ne ptr {memory}, null")):
+            slack = code.whole("and", code.whole("sub", 0, code.let(f"ptrtoint ptr {memory} to i64")), _ALIGNMENT - 1)
+            code.do(f"%w = getelementptr i8, ptr {memory}, i64 {slack}")
+            for group, buffers in ((given, arguments), (wanted, results)):
+                for index, buffer in enumerate(buffers):
+                    buffer.attach(code, _word(code, group, index, "ptr"))
+            has_log = code.let(f"icmp ne ptr {tape.allocate(code)}, null")
+            with code.when(has_log), code.loop(0, count, module.lanes) as first:
+                with code.loop(0, module.lanes) as lane:
+                    # Spare lanes repeat the last pair, and write the same results again.
+                    pair = code.external(
+                        "i64",
+                        "llvm.smin.i64",
+                        ("i64", code.whole("add", first, lane)),
+                        ("i64", code.whole("sub", count, 1)),
+                    )
+                    for buffer in (*arguments, *results):
+                        buffer.aim(code, lane, code.whole("udiv", pair, cells), code.whole("urem", pair, cells))
+                code.call(block)
+            tape.release(code)
+            code.external("void", "free", ("ptr", memory))
+    code.finish("ptr @handler(ptr %frame)", "ret ptr null")

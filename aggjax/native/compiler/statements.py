@@ -1,0 +1,152 @@
+"""Assignments of graph values as LLVM's instructions, one for each node."""
+
+import struct
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from .elementary import EXPANSIONS
+from .graph import TRUTHS, Node, Value, inputs_of
+
+# LLVM's time grows faster than a function's length, and so does the stack that the function needs.
+_LONGEST_PART = 600
+
+_SQRT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # as bits
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+# "contract" lets a product and a sum become one instruction. Nothing else is reordered, and NaN stays NaN.
+_ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv", "neg": "fneg"}
+_COMPARISONS = {"less": "fcmp olt", "at_most": "fcmp ole", "equal": "fcmp oeq"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
+
+
+class Part(NamedTuple):
+    steps: list[Node | tuple[Node, Value]]  # a node to compute, or a place and the value to store there
+    earlier: dict[Node, Node]  # where earlier parts left the nodes that they computed
+    pointers: list[str]
+
+
+def _expanded(value: Value) -> Value:
+    while type(value) is Node and value.op in EXPANSIONS:
+        value = EXPANSIONS[value.op](*value.args)
+    return value
+
+
+def _in_order(roots: list[Value], aliases: dict[Node, Value], done: set[Node]) -> Iterator[Node]:
+    """Depth first, so that each value is computed just before its first use."""
+    pending = [(root, False) for root in roots if type(root) is Node]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif node not in done:
+            done.add(node)
+            if node.op in EXPANSIONS:
+                aliases[node] = _expanded(node)
+            needs = [aliases[node]] if node in aliases else list(inputs_of(node))
+            pending += [(node, True), *((each, False) for each in reversed(needs))]
+
+
+def split_statement(assignments: Mapping[Node, Value], spare: Callable[[], Node]) -> list[Part]:
+    """Short parts, which hand values on through the places that `spare` gives."""
+    assignments = {place: value for place, value in assignments.items() if value is not place}
+    aliases: dict[Node, Value] = {}
+    needed = set(_in_order(list(assignments.values()), aliases, set()))
+    steps: list[Any] = []
+    done: set[Node] = set()
+    for place, value in assignments.items():
+        # A place is read before it is overwritten. Any other is read by whichever part uses it.
+        nodes = _in_order([place if place in needed else 0.0, value], aliases, done)
+        steps += [node for node in nodes if node.op != "load" or node in assignments]
+        steps.append((place, value))
+    parts = [Part(steps[first : first + _LONGEST_PART], {}, []) for first in range(0, len(steps) or 1, _LONGEST_PART)]
+    homes = {step: part for part in parts for step in part.steps if type(step) is Node}
+    left: dict[Node, Node] = {}
+    for part in parts if len(parts) > 1 else ():
+        places = []
+        for step in list(part.steps):
+            used = step if type(step) is tuple else [aliases[step]] if step in aliases else [step, *inputs_of(step)]  # type: ignore[arg-type, index]
+            places += [each for each in used if type(each) is Node and each.op == "load"]
+            for node in used[1:] if type(step) is tuple else used:
+                if homes.get(node, part) is not part:
+                    if node not in left:
+                        left[node] = spare()
+                        homes[node].steps.append((left[node], node))
+                    part.earlier[node] = left[node]
+        part.pointers.extend(dict.fromkeys(each.args[0] for each in places if each.args[0] != "%w"))
+    return parts
+
+
+class Statement:
+    """Remembers the name of each node that it has written, as a vector of numbers or of truths."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.let = function, function.let
+        lanes = function.module.lanes
+        self.vector, self.bits, self.truths = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
+        self.as_number: dict[Node, str] = {}
+        self.as_truth: dict[Node, str] = {}
+        self.earlier: Mapping[Node, Node] = {}
+
+    def write(self, part: Part) -> None:
+        self.earlier = part.earlier
+        for step in part.steps:
+            if isinstance(step, Node):
+                self.test(step) if step.op in TRUTHS else self.number(step)
+            else:
+                value, address = self.number(step[1]), self.function.address(step[0])
+                self.function.do(f"store {self.vector} {value}, ptr {address}, align 8")
+
+    def number(self, value: Value) -> str:
+        if type(value) is not Node:
+            return f"splat (double 0x{struct.pack('>d', value).hex()})"
+        if value not in self.as_number:
+            self.as_number[value] = self._compute(self.earlier.get(value, value))
+        return self.as_number[value]
+
+    def test(self, value: Value) -> str:
+        if type(value) is not Node:
+            return f"splat (i1 {int(bool(value))})"
+        if value not in self.as_truth:
+            op, args = value.op, value.args
+            if op not in TRUTHS or value in self.earlier:
+                instruction = f"fcmp une {self.vector} {self.number(value)}, zeroinitializer"
+            elif op in _COMPARISONS:
+                instruction = f"{_COMPARISONS[op]} {self.vector} {', '.join(map(self.number, args))}"
+            elif op == "not":
+                instruction = f"xor {self.truths} {self.test(args[0])}, splat (i1 1)"
+            else:
+                instruction = f"{op} {self.truths} {', '.join(map(self.test, args))}"
+            self.as_truth[value] = self.let(instruction)
+        return self.as_truth[value]
+
+    def _compute(self, node: Node) -> str:
+        op, args, vector = node.op, node.args, self.vector
+        if op in _ARITHMETIC:
+            return self.let(f"{_ARITHMETIC[op]} {vector} {', '.join(map(self.number, args))}")
+        if op == "load":
+            return self.let(f"load {vector}, ptr {self.function.address(node)}, align 8")
+        if op == "select" or op in TRUTHS:
+            condition, chosen, otherwise = args if op == "select" else (node, 1.0, 0.0)
+            choices = f"{vector} {self.number(chosen)}, {vector} {self.number(otherwise)}"
+            return self.let(f"select {self.truths} {self.test(condition)}, {choices}")
+        if op in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[op]}.v{self.function.module.lanes}f64"
+            return self.function.external(vector, name, (vector, self.number(args[0])))
+        if op in EXPANSIONS:
+            return self.number(_expanded(node))
+        # A whole number added to 2^52 stands in the sum's lowest bits.
+        magic = 2.0**_MANTISSA_BITS + _EXPONENT_BIAS
+        if op == "two_to":
+            return self._on_bits(self.number(args[0] + magic), ("shl", _MANTISSA_BITS))
+        centred = "add", _ONE - _SQRT_HALF
+        if op == "mantissa":
+            return self._on_bits(self.number(args[0]), centred, ("and", 2**_MANTISSA_BITS - 1), ("add", _SQRT_HALF))
+        shifted = self._on_bits(
+            self.number(args[0]), centred, ("lshr", _MANTISSA_BITS), ("or", 0x433 << _MANTISSA_BITS)
+        )
+        return self.let(f"fsub {vector} {shifted}, {self.number(magic)}")
+
+    def _on_bits(self, number: str, *operations: tuple[str, int]) -> str:
+        bits = self.let(f"bitcast {self.vector} {number} to {self.bits}")
+        for operation, operand in operations:
+            bits = self.let(f"{operation} {self.bits} {bits}, splat (i64 {operand})")
+        return self.let(f"bitcast {self.bits} {bits} to {self.vector}")

@@ -1,0 +1,313 @@
+"""Running a JAX function on NumPy arrays of nodes. Every slice, gather and broadcast then disappears."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from .graph import Node, Value, apply, is_nan, select
+
+Nodes = np.ndarray  # of objects
+_LONGEST_UNROLLED_LOOP = 64
+
+
+class Unsupported(Exception):
+    """The native engine cannot do this. The message completes "because ..."."""
+
+
+def as_nodes(values: Any, shape: tuple[int, ...] | None = None) -> Nodes:
+    array = np.array(values, dtype=object)
+    return array if shape is None else array.reshape(shape)
+
+
+def flat(nodes: Any) -> list[Value]:
+    """Of a pytree of arrays."""
+    return [each for leaf in jax.tree.leaves(nodes) for each in np.ravel(leaf)]
+
+
+def trace(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], Any]:
+    """`function` for pytrees of node arrays that are shaped like `example`, and the shapes and types of its result."""
+    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(np.shape(each), float), example)
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
+
+    def on_nodes(*arguments: Any) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(result), _run(closed, *map(as_nodes, jax.tree.leaves(arguments))))
+
+    return on_nodes, result
+
+
+def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
+    return trace(function, *arguments)[0](*arguments)
+
+
+def _known(constant: Any) -> Nodes:
+    if isinstance(constant, jax.core.Tracer):
+        raise Unsupported("a function closes over a value that JAX is tracing")
+    if not isinstance(constant, int | float) and np.dtype(constant.dtype).kind not in "biuf":
+        raise Unsupported(f"it uses values of type {constant.dtype}")
+    return np.asarray(constant, float).astype(object)
+
+
+def _run(closed: Any, *arguments: Nodes) -> list[Nodes]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, getattr(closed, "consts", ())), *arguments], strict=True)
+    )
+
+    def read(variable: Any) -> Nodes:
+        return _known(variable.val) if isinstance(variable, core.Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        results = _apply_primitive(equation, *map(read, equation.invars))
+        results = results if equation.primitive.multiple_results else [results]
+        for variable, result in zip(equation.outvars, results, strict=True):
+            values[variable] = np.broadcast_to(np.asarray(result, dtype=object), variable.aval.shape)
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
+    name, settings = equation.primitive.name, equation.params
+    is_whole = equation.outvars and np.dtype(equation.outvars[0].aval.dtype).kind in "iu"
+    if is_whole and name in ("and", "or", "not", "xor"):
+        raise Unsupported("it works on the bits of integers")
+    if name == "convert_element_type":
+        kind = np.dtype(settings["new_dtype"]).kind
+        if kind == "c":
+            raise Unsupported("it uses complex numbers")
+        is_cut = is_whole and np.dtype(equation.invars[0].aval.dtype).kind == "f"
+        return _each(
+            _truncate if is_cut else _ELEMENTWISE["ne"] if kind == "b" else _same, *operands, *[0.0] * (kind == "b")
+        )
+    if name == "div" and is_whole:
+        return _each(lambda a, b: _truncate(apply("div", a, b)), *operands)
+    if name == "integer_pow":
+        return _each(functools.partial(_whole_power, exponent=settings["y"]), *operands)
+    if name == "round" and settings["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return _each(functools.partial(apply, "rint"), *operands)
+    if name in _ELEMENTWISE:
+        return _each(_ELEMENTWISE[name], *operands)
+    if name in _STRUCTURAL:
+        return _STRUCTURAL[name](*operands, **settings)
+    if name in _REDUCTIONS:
+        combine, empty = _REDUCTIONS[name]
+        moved = np.moveaxis(operands[0], settings["axes"], range(len(settings["axes"])))
+        rows = moved.reshape(math.prod(moved.shape[: len(settings["axes"])]), *moved.shape[len(settings["axes"]) :])
+        return functools.reduce(functools.partial(_each, _ELEMENTWISE[combine]), rows) if len(rows) else empty
+    if name in ("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"):
+        return _run(settings.get("jaxpr") or settings["call_jaxpr"], *operands)
+    # A rule of the user's own may differ from the slope of the function itself, which is what we would take.
+    if name == "custom_jvp_call" and "/jax/" in settings["call_jaxpr"].debug_info.func_src_info.replace("\\", "/"):
+        return _run(settings["call_jaxpr"], *operands)
+    raise Unsupported(f"it uses JAX's operation {name!r}")
+
+
+def _each(function: Callable[..., Value], *operands: Any) -> Any:
+    return np.frompyfunc(function, len(operands), 1)(*(np.asarray(each, dtype=object) for each in operands))
+
+
+def _same(x: Value) -> Value:
+    return x
+
+
+def _truncate(x: Value) -> Value:
+    return select(x < 0, apply("ceil", x), apply("floor", x))
+
+
+def _whole_power(base: Value, exponent: int) -> Value:
+    if exponent < 0:
+        return _whole_power(apply("div", 1.0, base), -exponent)
+    if exponent < 2:
+        return base if exponent else 1.0
+    half = _whole_power(base, exponent // 2)
+    return half * half * (base if exponent % 2 else 1.0)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    if type(exponent) is not Node and abs(exponent) < 1e3 and exponent == int(exponent):
+        return _whole_power(base, int(exponent))
+    is_whole, is_even = (apply("equal", apply("floor", each), each) for each in (exponent, exponent * 0.5))
+    sign = select(base < 0, select(is_even, 1.0, select(is_whole, -1.0, math.nan)), 1.0)
+    at_zero = select(
+        exponent > 0, select(apply("equal", exponent, 1.0), base, 0.0), select(exponent < 0, math.inf, 1.0)
+    )
+    return select(apply("equal", base, 0.0), at_zero, sign * apply("exp", exponent * apply("log", abs(base))))
+
+
+def _larger(a: Value, b: Value) -> Value:
+    """As in JAX, NaN wins, and a tie shares the slope."""
+    return select(a > b, a, select(a < b, b, a * 0.5 + b * 0.5))
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    return select(a < b, a, select(a > b, b, a * 0.5 + b * 0.5))
+
+
+def _case(which: Value, *cases: Value) -> Value:
+    return select(which, _case(which - 1.0, *cases[1:]), cases[0]) if len(cases) > 1 else cases[0]
+
+
+_ELEMENTWISE: dict[str, Callable[..., Value]] = {
+    **{
+        name: functools.partial(apply, name)
+        for name in "add sub mul div neg abs sqrt floor ceil exp expm1 log log1p sin cos tanh lgamma and or not".split()  # noqa: SIM905
+    },
+    "add_any": functools.partial(apply, "add"),
+    "stop_gradient": functools.partial(apply, "hold"),
+    "lt": functools.partial(apply, "less"),
+    "le": functools.partial(apply, "at_most"),
+    "eq": functools.partial(apply, "equal"),
+    "gt": lambda a, b: apply("less", b, a),
+    "ge": lambda a, b: apply("at_most", b, a),
+    "ne": lambda a, b: apply("not", apply("equal", a, b)),
+    "is_finite": lambda a: apply("less", abs(a), math.inf),
+    "copy": _same,
+    "copy_p": _same,
+    "square": lambda a: a * a,
+    "rsqrt": lambda a: apply("div", 1.0, apply("sqrt", a)),
+    "exp2": lambda a: apply("exp", a * math.log(2)),
+    "tan": lambda a: apply("div", apply("sin", a), apply("cos", a)),
+    "logistic": lambda a: apply("div", 1.0, apply("exp", select(a < -700.0, 700.0, -a)) + 1.0),
+    "sign": lambda a: select(a > 0, 1.0, select(a < 0, -1.0, select(is_nan(a), math.nan, 0.0))),
+    "rem": lambda a, b: a - b * _truncate(apply("div", a, b)),
+    "pow": _power,
+    "max": _larger,
+    "min": _smaller,
+    "clamp": lambda low, x, high: _smaller(_larger(x, low), high),
+    "select_n": _case,
+}
+_REDUCTIONS = {
+    "reduce_sum": ("add", 0.0),
+    "reduce_prod": ("mul", 1.0),
+    "reduce_max": ("max", -math.inf),
+    "reduce_min": ("min", math.inf),
+    "reduce_and": ("and", 1.0),
+    "reduce_or": ("or", 0.0),
+}
+
+
+def _indices(values: Any) -> np.ndarray:
+    if any(type(each) is Node for each in np.ravel(values)):
+        raise Unsupported("it looks up an array at a place that depends on the state, the time or a parameter")
+    return np.asarray(values, dtype=object).astype(int)
+
+
+def _broadcast(x: Nodes, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> Nodes:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    return x.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+
+
+def _pad(x: Nodes, fill: Nodes, padding_config: Sequence[tuple[int, int, int]]) -> Nodes:
+    for axis, (before, after, between) in enumerate(padding_config):
+        places = before + np.arange(x.shape[axis]) * (between + 1)
+        source = np.full(before + after + x.shape[axis] + max(x.shape[axis] - 1, 0) * between, -1)
+        inside = (places >= 0) & (places < len(source))
+        source[places[inside]] = np.flatnonzero(inside)
+        filler = np.broadcast_to(fill, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+        x = np.take(np.concatenate([x, filler], axis), source, axis)
+    return x
+
+
+def _window(starts: Any, sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    firsts = np.clip(_indices(starts), 0, np.subtract(shape, sizes))
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
+
+
+def _overwrite(x: Nodes, part: Nodes, *starts: Nodes) -> Nodes:
+    x = x.copy()
+    x[_window([each.item() for each in starts], part.shape, x.shape)] = part
+    return x
+
+
+def _gather(x: Nodes, indices: Nodes, dimension_numbers: Any, slice_sizes: tuple[int, ...], **_: Any) -> Nodes:
+    numbers, indices = dimension_numbers, _indices(indices)
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    parts = []
+    for place in np.ndindex(indices.shape[:-1]):
+        starts = np.zeros(x.ndim, int)
+        starts[list(numbers.start_index_map)] = indices[place]
+        starts[list(numbers.operand_batching_dims)] = [place[axis] for axis in numbers.start_indices_batching_dims]
+        parts.append(x[_window(starts, slice_sizes, x.shape)])
+    kept = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
+    return np.moveaxis(as_nodes(parts, (*indices.shape[:-1], *kept)), range(-len(kept), 0), numbers.offset_dims)
+
+
+def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Nodes]:
+    def scatter(x: Nodes, indices: Nodes, updates: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
+        numbers = dimension_numbers
+        dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+        window = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+        sizes = tuple(1 if axis in dropped else next(window) for axis in range(x.ndim))
+        batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
+        inverse = lax.GatherDimensionNumbers(
+            numbers.update_window_dims, numbers.inserted_window_dims, numbers.scatter_dims_to_operand_dims, *batching
+        )
+        places, flat = _gather(np.arange(x.size).reshape(x.shape), indices, inverse, sizes), x.flatten()
+        for place, update in zip(places.flat, updates.flat, strict=True):
+            flat[place] = combine(flat[place], update)
+        return flat.reshape(x.shape)
+
+    return scatter
+
+
+def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
+    summed, batch = dimension_numbers
+    a, b = (
+        np.moveaxis(x, (*batch[side], *summed[side]), range(len(batch[side]) + len(summed[side])))
+        for side, x in enumerate((a, b))
+    )
+    shape, axes = a.shape[: len(batch[0])], [list(range(len(summed[0])))] * 2
+    parts = [np.tensordot(a[(*place, ...)], b[(*place, ...)], axes) for place in np.ndindex(shape)]
+    return np.stack(parts).reshape((*shape, *parts[0].shape))
+
+
+def _branch(which: Nodes, *operands: Nodes, branches: Sequence[Any], **_: Any) -> list[Nodes]:
+    return [_each(_case, which, *cases) for cases in zip(*(_run(each, *operands) for each in branches), strict=True)]
+
+
+def _unroll(*operands: Nodes, jaxpr: Any, length: int, reverse: bool, **settings: Any) -> list[Nodes]:
+    if not 0 < length <= _LONGEST_UNROLLED_LOOP:
+        raise Unsupported(f"it has a loop of {length} rounds")
+    # What is scanned over, or stacked, has one more axis outside the loop than inside.
+    scanned = sum(x.ndim > inner.ndim for x, inner in zip(operands, jaxpr.in_avals, strict=True))
+    carried = settings["num_carry"] if "num_carry" in settings else len(settings["ft_in"].unpack()[1])
+    first = len(operands) - scanned - carried
+    carry, results = list(operands[first : first + carried]), []
+    for index in range(length)[:: -1 if reverse else 1]:
+        found = _run(jaxpr, *operands[:first], *carry, *(x[index, ...] for x in operands[first + carried :]))
+        carry = found[:carried]
+        results.append(found[carried:])
+    return [*carry, *(np.stack(each[:: -1 if reverse else 1]) for each in zip(*results, strict=True))]
+
+
+_STRUCTURAL: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
+    "squeeze": lambda x, dimensions: x.squeeze(dimensions),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "tile": lambda x, reps: np.tile(x, reps),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, sizes, axis: np.split(x, list(itertools.accumulate(sizes))[:-1], axis),
+    "slice": lambda x, start_indices, limit_indices, strides: x[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    ],
+    "dynamic_slice": lambda x, *starts, slice_sizes: x[_window([each.item() for each in starts], slice_sizes, x.shape)],
+    "dynamic_update_slice": _overwrite,
+    "iota": lambda shape, dimension, **_: np.indices(shape, float)[dimension].astype(object),
+    "cumsum": lambda x, axis, reverse: np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis),
+    "pad": _pad,
+    "gather": _gather,
+    "scatter": _scatter(lambda old, new: new),
+    "scatter-add": _scatter(_ELEMENTWISE["add"]),
+    "dot_general": _contract,
+    "cond": _branch,
+    "scan": _unroll,
+}

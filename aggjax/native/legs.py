@@ -1,0 +1,124 @@
+"""Crossing a segment with the solver: leg by leg, between its switches and peaks."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array as JaxArray
+
+from ..propagation.equations import Equations
+from ..propagation.leg import Leg
+from ..propagation.pieces import PROBE_POINTS, Pieces, direction_of, grid_time, has_watched_curves, watched_curves
+from ..propagation.state import Context
+from .compiler.graph import Node, Value, is_nan, select, substitute
+from .compiler.tracing import Nodes, as_nodes, flat
+from .compiler.writer import Array, Function
+from .setting import Setting, column, lane
+from .steps import Ode, Places, Stepper
+
+# Every leg ends at a later landmark or grid point than the last, so no segment has as many as this.
+_MOST_LEGS = 2**20
+
+
+class Legs:
+    """`y` holds the moments, and then the probes."""
+
+    def __init__(self, setting: Setting, equations: Equations, example: Context) -> None:
+        tape, module, count = setting.tape, setting.tape.module, equations.row_count
+        self.setting, self.equations = setting, equations
+        rows = count + equations.species + Leg.count_forced(example)
+        self.y, (self.t,), (self.turn, length) = (
+            tape.register(rows),
+            tape.register(1),
+            tape.register(2, has_slope=False),
+        )
+        self.moments, self.has_turns = self.y[:count], has_watched_curves(example)
+        places = Places(Array("%y", 0, rows), Array("%after", 0, rows), module.number(), module.number())
+        given = (column(self.moments), *map(lane, (self.t, self.turn, places.elapsed, places.share)))
+        end, span, first, field, tolerances, jacobian = setting.evaluate(
+            self._leg, *given, column(places.y), column(places.after), as_nodes(setting.rtol), as_nodes(setting.atol)
+        )
+        self.is_cut = end is not None
+        jacobian = {key: entry for key, value in jacobian.items() if (entry := flat(value)[0]) != 0}
+        values, constants, sloped = tape.hoist(
+            [*flat(field), *flat(tolerances), *jacobian.values()],
+            [*places.y, *places.after, places.elapsed, places.share],
+        )
+        self.preparation = constants | dict(zip(self.y, flat(first), strict=True)) | {length: span[0]}
+        self.preparation |= {self.t: end[0]} if self.is_cut else {}
+        ode = Ode(
+            values[:rows],
+            values[rows : 2 * rows],
+            dict(zip(jacobian, values[2 * rows :], strict=True)),
+            list(equations.couplings(jacobian)),
+            setting.closure is None,
+            count,
+            sloped,
+        )
+        self.solve = Stepper(tape, ode, places, self.y, length, setting.most_steps).solve
+
+    def _leg(self, context: Context, *arguments: JaxArray) -> tuple[Any, ...]:
+        """In JAX. The solver counts time as it is, so the slope in a switch's time enters by stretching it."""
+        moments, start, turn, elapsed, share, y, after, rtol, atol = arguments
+        x, end = self.equations.anchor(moments), None
+        if (pieces := Pieces.of(context, x, turn)) is None:
+            start, span, stretch = context.segment.start, context.segment.length, 1.0
+        else:
+            end, context = pieces.after(start)
+            span, rtol = end - start, pieces.tighten(rtol)
+            stretch = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
+        leg, t = Leg.of(self.equations, context, start, span, moments, x, rtol, atol), start + elapsed * stretch
+        field = leg.field(t, y) * jnp.reshape(stretch, (1, -1))
+        return (
+            end,
+            span,
+            leg.first,
+            field,
+            leg.tolerances(y, after, share),
+            self.equations.local(context, t, y).jacobian,
+        )
+
+    def cross(self, code: Function, opened: list[Value]) -> list[Value]:
+        tape, segment = self.setting.tape, self.setting.segment
+        before = dict(zip(self.moments, opened, strict=True))
+        if not self.is_cut:
+            tape.assign(code, dict(zip(self.preparation, substitute(self.preparation.values(), before), strict=True)))
+            code.call(self.solve)
+            return list(self.moments)
+        tape.assign(code, before | {self.t: segment.start[0]})
+        find_turn = self._begin_watching(code) if self.has_turns else None
+        with code.loop_while((self.t < segment.start[0] + segment.length[0]) & ~is_nan(self.y[0]), _MOST_LEGS):
+            if find_turn:
+                code.call(find_turn[0])
+                tape.assign(code, {self.turn: find_turn[1]})
+            tape.assign(code, self.preparation)
+            code.call(self.solve)
+        return list(self.moments)
+
+    def _begin_watching(self, code: Function) -> tuple[Function, Node]:
+        """A function that walks along the segment's grid to the first turn after `t`, and the place where it leaves it."""
+        setting, module = self.setting, self.setting.tape.module
+        index, turn = module.array(2)
+
+        def look(context: Context, moments: JaxArray, index: JaxArray) -> tuple[JaxArray, list[JaxArray]]:
+            times = grid_time(context, index[None] + jnp.array([[0.0], [1.0]]))
+            return times[0], watched_curves(context, self.equations.anchor(moments), times[1:])
+
+        time, curves = setting.evaluate(look, column(self.moments), lane(index))
+        values, constants, _ = setting.tape.hoist([time[0], *flat(curves)], [index])
+        heights, directions = (module.array(len(values) - 1) for _ in range(2))
+        found: Nodes = setting.evaluate(lambda _, a, b: direction_of(a, b), column(heights), column(values[1:]))
+        has_turned: Value = 0.0
+        for old, new in zip(directions, flat(found), strict=True):
+            has_turned = (old < new) | (old > new) | has_turned
+        moved = {
+            index: index + 1.0,
+            turn: select(
+                index >= PROBE_POINTS - 1, math.inf, select(has_turned & (index >= 1.0), values[0], -math.inf)
+            ),
+        } | dict(zip([*heights, *directions], [*values[1:], *flat(found)], strict=True))
+        with module.function() as walk, walk.loop_while(turn <= self.t, PROBE_POINTS + 1):
+            walk.assign({place: select(turn <= self.t, value, place) for place, value in moved.items()})
+        code.assign(constants | {index: -1.0, turn: -math.inf})
+        return walk, turn

@@ -1,0 +1,40 @@
+"""What a kernel's parts share: where the parameters and the segment lie, and how JAX maths is run on them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..data.schedule import Schedule
+from ..model.model import Model
+from ..propagation.state import Context
+from .compiler.graph import Node
+from .compiler.tape import Tape
+from .compiler.tracing import Nodes, as_nodes, evaluate
+
+
+def column(values: Any) -> Nodes:
+    """Rows of one lane."""
+    return as_nodes(list(values), (-1, 1))
+
+
+def lane(value: Any) -> Nodes:
+    return as_nodes([value])
+
+
+class Setting(NamedTuple):
+    tape: Tape
+    model: Model
+    closure: str | None
+    params: dict[str, Nodes]
+    segment: Schedule  # of nodes
+    rtol: Node
+    atol: Node
+    most_steps: Node
+
+    def evaluate(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(context, *arguments)`, on arrays of nodes."""
+
+        def with_context(params: Any, segment: Schedule, *arguments: Any) -> Any:
+            segment = segment._replace(opens=segment.opens != 0)
+            return function(Context(self.model, params, segment, closure=self.closure), *arguments)
+
+        return evaluate(with_context, self.params, self.segment, *arguments)

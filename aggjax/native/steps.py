@@ -1,0 +1,321 @@
+"""Error-controlled Runge-Kutta steps, of each lane's own size, and their exact transposes.
+
+A lane that has arrived, or whose step was refused, takes a step of zero. While any lane is stiff, all take implicit
+steps.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+
+from .compiler.buffers import first_lane
+from .compiler.graph import Node, Value, ancestors, apply, is_nan, least, most, pull_back, select
+from .compiler.sparse import SparseLU
+from .compiler.tape import Tape
+from .compiler.writer import Array, Function
+
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0  # of the change in the step, as in diffrax's controller
+_FIRST_SHARE = 0.2  # of a leg, for the very first step
+_SMALLEST_SHARE = 2e-15  # a step below this share of the time elapsed no longer moves it
+_STIFFNESS_INTERVAL = 16  # steps between two looks at the fastest rate
+# An explicit method needs about 0.6 steps for each lifetime of the fastest species, and an implicit one some six in all.
+_LIFETIMES_FOR_EQUAL_STEPS = 10.0
+_MOST_NEWTON_ROUNDS, _NEWTON_TOLERANCE = 7, 0.1  # of the error allowed
+
+
+class Tableau(NamedTuple):
+    """The last stage is the result. The first is explicit, and the others have `diagonal` for their own slope."""
+
+    nodes: list[float]
+    rows: list[list[float]]
+    diagonal: float
+    error: list[float]
+    order: int  # of the error's estimate
+
+    @classmethod
+    def of(cls, tableau: Any, order: int) -> "Tableau":
+        diagonal = 0.0 if tableau.a_diagonal is None else float(tableau.a_diagonal[-1])
+        rows = [[], *(row.tolist() for row in tableau.a_lower)]
+        return cls([0.0, *tableau.c.tolist()], rows, diagonal, tableau.b_error.tolist(), order)
+
+
+EXPLICIT = Tableau.of(diffrax.Tsit5.tableau, 5)
+IMPLICIT = Tableau.of(diffrax.KenCarp4.tableau.tableaus[1], 4)
+
+
+class Ode(NamedTuple):
+    """Graph values in terms of the places that `Places` names, and of registers that stay fixed during a leg."""
+
+    field: list[Value]
+    tolerances: list[Value]
+    jacobian: dict[tuple[int, int], Value]  # the small one
+    couplings: list[tuple[int, int, tuple[int, int]]]  # as in `Equations.couplings`
+    is_triangular: bool  # whether all else in the field's Jacobian lies below those blocks
+    sloped_rows: int  # the probes follow them
+    constants: Array  # the fixed registers that have slopes
+
+
+class Places(NamedTuple):
+    y: Array  # a stage's state; for the tolerances, that before the step
+    after: Array
+    elapsed: Node  # a stage's time since the leg began
+    share: Node  # of the leg that is done when the step ends
+
+
+def _combination(row: Callable[[Array], Node], weights: Iterable[float], arrays: Iterable[Array]) -> Value:
+    return sum(weight * row(array) for weight, array in zip(weights, arrays, strict=False))
+
+
+class Stepper:
+    """`solve` takes `y` across `length`, or leaves NaN if `most_steps` do not suffice."""
+
+    def __init__(self, tape: Tape, ode: Ode, places: Places, y: Array, length: Node, most_steps: Node) -> None:
+        module = tape.module
+        self.tape, self.module, self.ode, self.places, self.y, self.length = tape, module, ode, places, y, length
+        self.most_steps, self.rows = most_steps, y.size
+        (self.proposal,) = tape.register(1, has_slope=False)  # the next step to try
+        self.span = module.array(2)
+        self.done, self.step = self.span
+        self.left, self.ratio, self.is_stiff, self.is_solved, self.is_accepted = module.array(5)
+        self.states = [y, *(module.array(y.size) for _ in range(6))]
+        self.slopes = [module.array(y.size) for _ in range(7)]
+        self.work, self.base = module.array(y.size), module.array(y.size)
+        self.lu = SparseLU(module, y.size, ((row, column) for row, column, _ in ode.couplings))
+        self.field, self.measure, self.factor = self._write_field(), self._write_measure(), self._write_factor()
+        self.field_back = self._write_field_back() if tape.wanted else self.field
+        self.explicit_stages, self.implicit_stages = self._write_explicit_stages(), self._write_implicit_stages()
+        self.solve = self._write_solve()
+
+    def _write_field(self) -> Function:
+        slope = Array("%slope", 0, self.rows)
+        with self.module.function([self.places.y.pointer, slope.pointer]) as code:
+            code.assign(dict(zip(slope, self.ode.field, strict=True)))
+        return code
+
+    def _write_field_back(self) -> Function:
+        """From `weights` on the field to those on its state. Those on the constants are added to `totals`."""
+        y, constants = self.places.y[: self.ode.sloped_rows], self.ode.constants
+        weights, result, totals = (
+            Array("%weights", 0, y.size),
+            Array("%result", 0, y.size),
+            Array("%totals", 0, constants.size),
+        )
+        found = pull_back(zip(self.ode.field, weights, strict=False), {*y, *constants})
+        with self.module.function([y.pointer, weights.pointer, result.pointer, totals.pointer]) as code:
+            code.assign(
+                {place: found.get(own, 0.0) for place, own in zip(result, y, strict=True)}
+                | {total: total + found.get(own, 0.0) for total, own in zip(totals, constants, strict=True)}
+            )
+        return code
+
+    def _write_measure(self) -> Function:
+        """Sets `ratio`: the largest error in `work` over what is allowed, or infinity if any is not a number."""
+        ratios = [abs(error) / allowed for error, allowed in zip(self.work, self.ode.tolerances, strict=True)]
+        worst, check = ratios[0], ratios[0]
+        for ratio in ratios[1:]:
+            worst, check = most(worst, ratio), check + ratio
+        with self.module.function([self.places.y.pointer, self.places.after.pointer]) as code:
+            code.assign({self.ratio: select(check < math.inf, worst, math.inf)})
+        return code
+
+    def _write_factor(self) -> Function:
+        """Factors I - step * diagonal * J, for the blocks on J's diagonal at a state."""
+        module, lu, jacobian = self.module, self.lu, self.ode.jacobian
+        scaled, sources = module.array(len(jacobian) + 1), {key: index for index, key in enumerate(jacobian, start=1)}
+        terms = [(lu.places[row, row], 0) for row in range(self.rows)]
+        terms += [(lu.places[row, column], sources[key]) for row, column, key in self.ode.couplings]
+        tables = [module.table(column) for column in zip(*terms, strict=True)]
+        with module.function([self.places.y.pointer]) as code:
+            weight = self.step * -IMPLICIT.diagonal
+            code.assign(dict(zip(scaled, [1.0, *(weight * each for each in jacobian.values())], strict=True)))
+            code.assign_rows(lu.entries.size, lambda row: {row(lu.entries): 0.0})
+            with code.loop(0, len(terms)) as index:
+                entry, term = (
+                    code.at(x, code.look_up(table, index))[0]
+                    for x, table in zip((lu.entries, scaled), tables, strict=True)
+                )
+                code.assign({entry: entry + term})
+            code.call(lu.factor)
+        return code
+
+    def _at_stage(self, code: Function, tableau: Tableau, stage: int) -> None:
+        code.assign({self.places.elapsed: self.done + tableau.nodes[stage] * self.step})
+
+    def _evaluate(self, code: Function, tableau: Tableau, stage: int) -> None:
+        self._at_stage(code, tableau, stage)
+        code.call(self.field, self.states[stage], self.slopes[stage])
+
+    def _advance(self, code: Function, weights: Sequence[float], target: Array) -> None:
+        code.assign_rows(
+            self.rows, lambda row: {row(target): row(self.y) + self.step * _combination(row, weights, self.slopes)}
+        )
+
+    def _write_explicit_stages(self) -> Function:
+        """From the first slope to the sixth state, which is as far as the transpose needs them."""
+        with self.module.function() as code:
+            for stage in range(1, 6):
+                self._advance(code, EXPLICIT.rows[stage], self.states[stage])
+                if stage < 5:
+                    self._evaluate(code, EXPLICIT, stage)
+        return code
+
+    def _write_implicit_stages(self) -> Function:
+        """Each stage solves z = base + step * diagonal * f(z) by Newton's method. Sets `is_solved`."""
+        weight, z = self.step * IMPLICIT.diagonal, Array("%z", 0, self.rows)
+        slope, is_open = Array("%slope", 0, self.rows), (self.ratio > _NEWTON_TOLERANCE) & self.is_solved
+        with self.module.function([z.pointer, slope.pointer]) as newton:
+            newton.call(self.factor, z)
+            newton.assign({self.ratio: select(self.step > 0, 1.0, 0.0)})
+            with newton.loop_while(is_open, _MOST_NEWTON_ROUNDS):
+                newton.call(self.field, z, slope)
+                newton.assign_rows(
+                    self.rows, lambda row: {row(self.work): row(self.base) + weight * row(slope) - row(z)}
+                )
+                newton.call(self.lu.solve, self.work)
+                newton.assign_rows(self.rows, lambda row: {row(z): row(z) + row(self.work)})
+                newton.call(self.measure, self.y, z)
+                newton.assign({self.is_solved: self.is_solved & (self.ratio < math.inf)})
+            newton.assign({self.is_solved: self.is_solved & ~is_open})
+            # From the equation, and not from the field, which would magnify Newton's error by the stiffness.
+            inverse = select(self.step > 0, 1.0 / weight, 0.0)
+            newton.assign_rows(self.rows, lambda row: {row(slope): (row(z) - row(self.base)) * inverse})
+        with self.module.function() as code:
+            code.assign({self.is_solved: 1.0, self.places.share: (self.done + self.step) / self.length})
+            self._evaluate(code, IMPLICIT, 0)
+            for stage in range(1, len(IMPLICIT.rows)):
+                self._advance(code, IMPLICIT.rows[stage], self.base)
+                self._guess(code, stage)
+                self._at_stage(code, IMPLICIT, stage)
+                code.call(newton, self.states[stage], self.slopes[stage])
+        return code
+
+    def _guess(self, code: Function, stage: int) -> None:
+        """By the polynomial through the nearest earlier stages' states. Their slopes are too rough when stiff."""
+        nodes = IMPLICIT.nodes
+        near = sorted(range(stage), key=lambda other: abs(nodes[other] - nodes[stage]))[:3]
+        weights = [math.prod((nodes[stage] - nodes[j]) / (nodes[i] - nodes[j]) for j in near if j != i) for i in near]
+        states = [self.states[index] for index in near]
+        code.assign_rows(self.rows, lambda row: {row(self.states[stage]): _combination(row, weights, states)})
+
+    def _attempt(self, code: Function, tableau: Tableau) -> None:
+        """One step, kept in the lanes where it is accurate enough."""
+        last = len(tableau.rows) - 1
+        if tableau is IMPLICIT:
+            code.call(self.implicit_stages)
+        else:
+            code.call(self.explicit_stages)
+            self._evaluate(code, tableau, last - 1)
+            self._advance(code, tableau.rows[last], self.states[last])
+            self._evaluate(code, tableau, last)
+        code.assign_rows(
+            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.slopes)}
+        )
+        if tableau is IMPLICIT:  # the estimate alone would count stiff parts that the method damps (Shampine, 1984)
+            code.call(self.lu.solve, self.work)
+        code.assign({self.places.share: (self.done + self.step) / self.length})
+        code.call(self.measure, self.y, self.states[last])
+        ratio = select(self.is_solved, self.ratio, 2.0**tableau.order) if tableau is IMPLICIT else self.ratio
+        is_moving, is_good = self.step > 0, ratio <= 1.0
+        factor = least(
+            most(_SAFETY * apply("exp", apply("log", ratio) * (-1 / tableau.order)), _LEAST_FACTOR), _MOST_FACTOR
+        )
+        # A last step that was cut short says nothing against the longer one that was proposed.
+        kept = select(is_good & (self.step >= self.left) & (self.step < self.proposal), self.proposal, 0.0)
+        code.assign({
+            self.is_accepted: is_good & is_moving,
+            self.step: select(is_good, self.step, 0.0),
+            self.proposal: select(is_moving, most(self.step * factor, kept), self.proposal),
+        })  # fmt: skip
+        with code.when(code.anywhere(self.is_accepted)):
+            self.tape.record(code, [self.y, self.span], lambda code: self._transpose(code, tableau))
+            pairs = (self.y, self.states[last]), (self.slopes[0], self.slopes[last])
+            code.assign_rows(
+                self.rows, lambda row: {row(old): select(self.is_accepted, row(new), row(old)) for old, new in pairs}
+            )
+            code.assign({self.done: self.done + self.step, self.left: self.left - self.step})
+
+    def _write_solve(self) -> Function:
+        fastest: Value = 0.0
+        for (row, column), entry in self.ode.jacobian.items():
+            fastest = most(fastest, -entry) if row == column else fastest
+        threshold = least(self.most_steps * 0.5, _LIFETIMES_FOR_EQUAL_STEPS * self._cost_of_implicit_step())
+        with self.module.function([self.places.y.pointer]) as look:
+            look.assign({self.is_stiff: self.is_stiff | (fastest * self.left > threshold)})
+        is_under_way = (self.left > 0) & (self.proposal > _SMALLEST_SHARE * self.done)
+        with self.module.function() as code:
+            code.assign({
+                self.left: select((self.length > 0) & ~is_nan(self.y[0]), self.length, 0.0),
+                self.proposal: select(self.proposal > 0, self.proposal, _FIRST_SHARE * self.length),
+                **dict.fromkeys([self.done, self.step, self.is_stiff], 0.0),
+            })  # fmt: skip
+            self._evaluate(code, EXPLICIT, 0)
+            with code.loop_while(is_under_way, first_lane(code, self.most_steps)) as attempt:
+                with code.when(code.whole("icmp eq", code.whole("urem", attempt, _STIFFNESS_INTERVAL), 0)):
+                    code.call(look, self.y)
+                # Even steps are as few as full ones with a short last one, and are refused less often.
+                count = most(apply("ceil", self.left / (1.01 * self.proposal)), 1.0)
+                code.assign({self.step: select(is_under_way, self.left / count, 0.0)})
+                is_stiff = code.anywhere(self.is_stiff & is_under_way)
+                with code.when(is_stiff):
+                    self._attempt(code, IMPLICIT)
+                    self._refresh_first_slope(code)
+                with code.when(code.let(f"xor i1 {is_stiff}, true")):
+                    self._attempt(code, EXPLICIT)
+            with code.when(code.anywhere(self.left > 0)):
+                self.tape.record(code, [self.y], lambda code: None)
+                code.assign_rows(self.rows, lambda row: {row(self.y): select(self.left > 0, math.nan, row(self.y))})
+        return code
+
+    def _refresh_first_slope(self, code: Function) -> None:
+        """For the other lanes' explicit steps, once the stiff ones have arrived."""
+        with code.when(code.anywhere(self.is_stiff & (self.left <= 0))):
+            self._evaluate(code, EXPLICIT, 0)
+
+    def _cost_of_implicit_step(self) -> float:
+        """In explicit ones. Five stages each factor and take three rounds; an operation from a table costs about six."""
+        field = len(ancestors(self.ode.field)) + 8 * self.rows
+        return 5 * (6 * self.lu.operations + 3 * (field + 6 * self.lu.entries.size)) / (6 * field)
+
+    def _transpose(self, code: Function, tableau: Tableau) -> None:
+        """The stages are made again. Then each one's adjoint replaces its slope, from the last to the first."""
+        count, last = self.ode.sloped_rows, len(tableau.rows) - 1
+        adjoint, totals = self.tape.adjoint(self.y), self.tape.adjoint(self.ode.constants)
+        if tableau is IMPLICIT:
+            code.call(self.implicit_stages)
+        else:
+            self._evaluate(code, tableau, 0)
+            code.call(self.explicit_stages)
+        adjoints = self.slopes[: last + 1] if tableau is IMPLICIT else [*self.slopes[:last], adjoint]
+        for stage in reversed(range(last + (tableau is IMPLICIT))):
+            weights, later = [row[stage] for row in tableau.rows[stage + 1 :]], adjoints[stage + 1 :]
+            code.assign_rows(
+                count, lambda row, w=weights, x=later: {row(self.base): self.step * _combination(row, w, x)}
+            )  # type: ignore[misc]
+            self._at_stage(code, tableau, stage)
+            if tableau is IMPLICIT and stage:
+                self._transpose_implicit_stage(code, stage, adjoint if stage == last else None)
+            else:
+                code.call(self.field_back, self.states[stage], self.base, adjoints[stage], totals)
+        code.assign_rows(count, lambda row: {row(adjoint): sum(map(row, adjoints))})
+
+    def _transpose_implicit_stage(self, code: Function, stage: int, given: Array | None) -> None:
+        """Solves u = given + J' (base + step * diagonal * u). With triangular blocks, two rounds are exact."""
+        count, u, z, weights = self.ode.sloped_rows, self.slopes[stage], self.states[stage], self.slopes[6]
+        totals, unused = self.tape.adjoint(self.ode.constants), self.module.array(self.ode.constants.size)
+
+        def pull(totals: Array) -> None:
+            code.assign_rows(count, lambda row: {row(weights): row(self.base) + self.step * IMPLICIT.diagonal * row(u)})
+            code.call(self.field_back, z, weights, self.work, totals)
+
+        code.call(self.factor, z)
+        code.assign_rows(self.rows, lambda row: {row(u): 0.0, row(self.work): 0.0})
+        with code.loop(0, 2 if self.ode.is_triangular else _MOST_NEWTON_ROUNDS):
+            pull(unused)
+            code.assign_rows(
+                count, lambda row: {row(self.work): row(self.work) - row(u) + (row(given) if given else 0.0)}
+            )
+            code.call(self.lu.solve_transposed, self.work)
+            code.assign_rows(count, lambda row: {row(u): row(u) + row(self.work)})
+        pull(totals)
