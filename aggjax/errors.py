@@ -53,6 +53,12 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def true_or_false(name: str, value: object) -> bool:
+    if type(value).__name__ != "bool":  # NumPy's too
+        raise ModelError(f"{name} must be true or false, without quotation marks, not {value!r}.")
+    return bool(value)
+
+
 def positive_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ModelError(f"{name} must be a positive number, not {value!r}.")

@@ -15,8 +15,8 @@ import aggjax as aj
 
 ROOT = Path(aj.__file__).parent
 LAYERS = {
-    "": "cli report inference simulation filters propagation io model data modules randomness workers errors",
-    "inference": "checks load sample posterior fit sampling results optimisation density",
+    "": "cli report inference simulation filters native propagation io model data modules randomness workers errors",
+    "inference": "checks load sample posterior fit sampling results trust optimisation density",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 PINNED = Path(__file__).with_name("public_interface.txt")

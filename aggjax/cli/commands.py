@@ -14,7 +14,7 @@ import numpy as np
 
 from ..data.arrays import as_floats
 from ..data.names import Names, rows_by_cell
-from ..errors import DataError, InferenceWarning, ModelError, listed, warn
+from ..errors import DataError, InferenceWarning, ModelError, listed
 from ..filters.method import check_method
 from ..inference.fit import Fit, fit
 from ..inference.posterior import Posterior
@@ -24,7 +24,7 @@ from ..io.read import read
 from ..io.tables.guards import SEPARATOR, add_guards
 from ..model.binding import bound, with_defaults
 from ..model.oversights import warn_of_oversights
-from ..report.page import misfit_concerns, report_page, trajectories_of
+from ..report.page import report_page, trajectories_of
 from ..simulation.simulate import simulate
 from .study import Study
 
@@ -41,6 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InferenceWarning)
+        warnings.filterwarnings("always", "aggjax's native engine")
         warnings.showwarning = show
         try:
             return _COMMANDS[arguments.command](arguments) or 0
@@ -123,14 +124,9 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
     summary = result.summary()
     _write_table(summary.reset_index(), path.with_name("summary.csv"))
     print(summary.to_string(float_format=lambda value: f"{value:.4g}", max_rows=30, index_names=False))
-    paths = trajectories_of(result)
-    misfits = misfit_concerns(paths)
-    for concern in misfits:
-        warn(concern)
+    page = report_page(study.path.stem, result, trajectories_of(result), study.text)
     with replacing(path.with_name("report.html")) as scratch:
-        scratch.write_text(
-            report_page(study.path.stem, result, paths, [*result.warnings, *misfits], study.text), encoding="utf-8"
-        )
+        scratch.write_text(page, encoding="utf-8")
     print(f"Wrote report.html, summary.csv and {path.name} in {path.parent}")
 
 

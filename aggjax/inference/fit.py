@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..data.data import Data
-from ..errors import ModelError, warn
+from ..errors import ModelError, true_or_false, warn
 from ..filters.likelihood import DEFAULT_METHOD
 from ..filters.method import Method
 from ..io.files import PathLike
@@ -30,6 +30,8 @@ from .optimisation.profile import Profile, profile_of
 from .results.result import Result
 from .results.storage import save_result
 from .results.tables import described, summary_table
+from .trust.check import failures
+from .trust.run import check_optimum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +73,7 @@ class Fit(Result):
         outcome = {"log_likelihood": self.log_likelihood, "converged": self.converged}
         groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
         save_result(
-            path, "fit", self._problem, {"warnings": self.warnings, "failed_solves": self.failed_solves}, groups
+            path, "fit", self._problem, self._describe_verdict() | {"failed_solves": self.failed_solves}, groups
         )
 
     @classmethod
@@ -100,6 +102,7 @@ def fit(
     pooled: bool = True,
     seed: Seed = 0,
     search: bool = True,
+    check: bool = True,
 ) -> Fit:
     """Maximise the likelihood times the priors, on the parameters' natural scale.
 
@@ -108,8 +111,10 @@ def fit(
     or any optax optimiser. With `pooled=False` every cell is fitted on its own.
 
     `search=False` begins at each `Free`'s start or prior's median alone, for when those are known to be close.
+    `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
     """
     check_optimizer(optimizer)
+    check = true_or_false("check", check)
     problem = Problem.of(model, data, params, method, pooled, seed)
     key = as_key(seed)
     target = problem.target()
@@ -130,9 +135,12 @@ def fit(
     verdict = examine(optimum, rivals)
     concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
     concerns += method_concerns(target, objective.vector(optimum.points), data.cells)
+    result = _result(problem, optimum, verdict)
+    checks = check_optimum(problem, optimum, key) if check else []
+    concerns += failures(checks)
     for concern in concerns:
         warn(concern)
-    return _result(problem, optimum, verdict, (*slips, *concerns))
+    return dataclasses.replace(result, warnings=(*slips, *concerns), _checks=tuple(checks))
 
 
 @jax.jit
@@ -143,7 +151,7 @@ def _natural(target: Target, vector: Array, sds: Array) -> tuple[Params, Params,
     return values, errors, target._log_priors(target._split(vector), 0.0, populations=False)
 
 
-def _result(problem: Problem, optimum: Optimum, verdict: Verdict, concerns: tuple[str, ...]) -> Fit:
+def _result(problem: Problem, optimum: Optimum, verdict: Verdict) -> Fit:
     objective = optimum.objective
     curvature = optimum.curvature
     target = optimum.objective.target
@@ -159,7 +167,7 @@ def _result(problem: Problem, optimum: Optimum, verdict: Verdict, concerns: tupl
     outcome = {"log_likelihood": likelihoods, "converged": optimum.converged}
     return Fit(
         problem,
-        concerns,
+        (),
         _plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])}),
         _plain({name: errors_by_name[name] for name in target._shared + target._local}),
         failed_solves=objective.tally.failures,

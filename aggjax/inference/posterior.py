@@ -64,7 +64,7 @@ class Posterior(Result):
         sampled = {"posterior": self.draws, "sample_stats": stats}
         if self.log_likelihood is not None:
             sampled["log_likelihood"] = {"values": self.log_likelihood}  # named as in observed_data
-        details = {"warnings": self.warnings, "settings": self._settings}
+        details = self._describe_verdict() | {"settings": self._settings}
         save_result(path, "posterior", self._problem, details, sampled | nested, sampled=sampled)
 
     @classmethod

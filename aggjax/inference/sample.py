@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.data import Data
-from ..errors import ModelError, listed, positive_number, warn, whole_number
+from ..errors import ModelError, listed, positive_number, true_or_false, warn, whole_number
 from ..filters.likelihood import DEFAULT_METHOD
 from ..filters.method import Method
 from ..io.files import PathLike
@@ -31,6 +31,7 @@ from .sampling.chains import Plan, continued, first_run
 from .sampling.checkpoint import Checkpoint, State
 from .sampling.diagnostics import (
     Statistics,
+    check_depth,
     compiled_meanwhile,
     convergence_concerns,
     convergence_statistics,
@@ -41,6 +42,8 @@ from .sampling.importance import WORST_PARETO_K, importance_draws
 from .sampling.kernels import KERNELS
 from .sampling.starts import dispersed
 from .sampling.transport import Transport, transport_from
+from .trust.check import Check, failures
+from .trust.run import check_optimum
 
 _LARGEST_DENSE_METRIC = 40
 
@@ -62,6 +65,7 @@ def sample(
     thin: int | None = None,
     target_acceptance: float | None = None,
     log_likelihood: bool = False,
+    check: bool = True,
 ) -> Posterior:
     """Draw from the posterior, with the chains spread round its optimum and run on all cores.
 
@@ -75,6 +79,7 @@ def sample(
     - `pooled=False` samples every cell on its own.
     - `checkpoint`: a file that holds the run's state. The same call goes on from it, to the same draws.
     - `log_likelihood=True` stores each cell's log-likelihood at every draw, for ArviZ's `loo`.
+    - `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
 
     Ctrl-C after the warm-up returns the draws so far, with a warning.
     """
@@ -92,9 +97,8 @@ def sample(
             f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or "
             "'adaptive_mh', with pooled=True."
         )
-    if not isinstance(log_likelihood, bool | np.bool_):
-        raise ModelError(f"log_likelihood must be true or false, without quotation marks, not {log_likelihood!r}.")
-    if log_likelihood:
+    check = true_or_false("check", check)
+    if true_or_false("log_likelihood", log_likelihood):
         try:
             check_cells_can_be_left_out(target)
         except ModelError as error:
@@ -102,26 +106,31 @@ def sample(
     slips = warn_of_oversights(model, data)
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
-        posterior = _by_importance(problem, target, key, settings)
+        posterior = _by_importance(problem, target, key, settings, check)
     else:
         size = target.size if problem.pooled else len(target._local)
         plan = _plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan, thin_is_default=thin is None)
         state = store.load() if store else None
         plan = store.plan if store else plan
+        target = target if state is None or state.keeps_order else target._ignoring_order()
         bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
         with bar, compiled_meanwhile(chains, draws):
-            state = _run_chains(problem, target, key, plan, state, store, bar)
+            state = state or _start_chains(problem, target, key, plan, check)
+            state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": tuned_to}
         posterior = _from_chains(problem, target, plan, state, settings)
+        if check and "tree_depth" in posterior.stats:
+            posterior = dataclasses.replace(posterior, _checks=(*posterior._checks, check_depth(posterior.stats)))
     if log_likelihood:
         posterior = _add_log_likelihood(posterior, target)
-    for concern in posterior.warnings:
+    concerns = (*failures(posterior._checks), *posterior.warnings)
+    for concern in concerns:
         warn(concern)
-    return dataclasses.replace(posterior, warnings=(*slips, *posterior.warnings))
+    return dataclasses.replace(posterior, warnings=(*slips, *concerns))
 
 
 def _add_log_likelihood(posterior: Posterior, target: Target) -> Posterior:
@@ -134,33 +143,37 @@ def _add_log_likelihood(posterior: Posterior, target: Target) -> Posterior:
     return dataclasses.replace(posterior, log_likelihood=scores.reshape(*posterior.stats["lp"].shape[:2], -1))
 
 
-def _centred(problem: Problem, target: Target, key: PRNGKeyArray) -> tuple[list[str], Transport, Objective]:
-    """What is wrong with the optimum, the coordinates round it, and the loss over all parameters."""
+def _centred(
+    problem: Problem, target: Target, key: PRNGKeyArray, check: bool
+) -> tuple[list[str], list[Check], Transport, Objective]:
+    """What is wrong with the optimum, its checks, the coordinates round it, and the loss over all parameters."""
     guide = problem._replace(method=problem.method._surrogate(target._model)) if problem.method._is_random else problem
     objective, points, rivals = find_start(guide, target._using(guide.method), True, generator(key))
     optimum = polished(objective, points)
     concerns = concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
     concerns += method_concerns(target, objective.vector(optimum.points), problem.data.cells)
-    return concerns, transport_from(optimum), (Joint if problem.pooled else Separate)(target._using(guide.method), True)
+    checks = check_optimum(problem, optimum, key) if check else []
+    return (
+        concerns,
+        checks,
+        transport_from(optimum),
+        (Joint if problem.pooled else Separate)(target._using(guide.method), True),
+    )
+
+
+def _start_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, check: bool) -> State:
+    concerns, checks, transport, objective = _centred(problem, target, key, check)
+    starts = dispersed(objective, transport, plan.chains, generator(key, 1))
+    if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
+        starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
+    return State(
+        concerns, checks, transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC)
+    )
 
 
 def _run_chains(
-    problem: Problem,
-    target: Target,
-    key: PRNGKeyArray,
-    plan: Plan,
-    state: State | None,
-    store: Checkpoint | None,
-    bar: Any,
+    target: Target, key: PRNGKeyArray, plan: Plan, state: State, store: Checkpoint | None, bar: Any
 ) -> State:
-    if state is None:
-        concerns, transport, objective = _centred(problem, target, key)
-        starts = dispersed(objective, transport, plan.chains, generator(key, 1))
-        if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
-            starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-        state = State(
-            concerns, [], transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC)
-        )
     bar.set_description("Compiling")
     try:
         for run in continued(plan, target, state.transport, key, state.run):
@@ -238,11 +251,13 @@ def _from_chains(problem: Problem, target: Target, plan: Plan, state: State, set
     concerns = state.concerns + convergence_concerns(draws, statistics, *where) + transition_concerns(stats, *where)
     if plan.tunes_step and problem.method._is_random:
         concerns += judge_noisy_tuning(stats, plan.kernel.target_acceptance)
-    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings)
+    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(state.checks))
 
 
-def _by_importance(problem: Problem, target: Target, key: PRNGKeyArray, settings: dict[str, Any]) -> Posterior:
-    concerns, transport, objective = _centred(problem, target, key)
+def _by_importance(
+    problem: Problem, target: Target, key: PRNGKeyArray, settings: dict[str, Any], check: bool
+) -> Posterior:
+    concerns, checks, transport, objective = _centred(problem, target, key, check)
     shape = (settings["chains"], settings["draws"])
     where = (problem.data.cells, problem.pooled)
     z, lp, pareto_k, effective = importance_draws(objective, transport, shape[0] * shape[1], generator(key, 1))
@@ -263,4 +278,4 @@ def _by_importance(problem: Problem, target: Target, key: PRNGKeyArray, settings
         )
     concerns += convergence_concerns(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)
     stats = _by_draw(problem, {"lp": lp, "pareto_k": np.broadcast_to(pareto_k[:, None], lp.shape)})
-    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings)
+    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(checks))

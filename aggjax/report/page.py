@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import spread_over
-from ..errors import InferenceWarning, listed
+from ..errors import InferenceWarning
 from ..filters.trajectories import Trajectories, smooth
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
@@ -18,13 +18,13 @@ from . import plot
 from .drawing import channel_names, label
 
 _SHOWN_CELLS, _SHOWN_SPECIES, _SHOWN_ROWS = 3, 6, 60
-_FAR_OFF = 8.0  # standard deviations
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { margin-bottom: 0; overflow-wrap: anywhere } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 img { max-width: 100% } pre, .table { overflow-x: auto } pre { background: #f6f6f6; padding: .8rem; font-size: 14px }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #eee } tr th:first-child { text-align: left }
+.checks td:last-child, .checks th:last-child { text-align: left; color: #666; min-width: 16rem }
 .note { color: #666 } .warning, .fine { padding: .6rem .9rem; border-left: 4px solid }
 .warning { background: #fdf0ec; border-color: #c2452d } .fine { background: #eef7ee; border-color: #3a8a3a }
 """
@@ -57,23 +57,25 @@ def _figure(
     return f'{_paragraph(description)}<img alt="{html.escape(description)}" src="data:image/png;base64,{source}">'
 
 
-def misfit_concerns(paths: Trajectories) -> list[str]:
-    """What the residuals say about the model itself, which no convergence check can."""
-    concerns, table = [], paths.autocorrelation(3)
-    for name, rows in table.groupby("channel", sort=False):
-        correlation = rows["autocorrelation"].abs()
-        if ((correlation > 4 * rows["standard_error"]) & (correlation > 0.1)).any():
-            concerns.append(
-                f"The model misses a pattern in {name!r}: its errors from one reading to the next are correlated "
-                f"(by up to {correlation.max():.2f}). Cells may differ from one another, or a step may be missing."
-            )
-    residuals = np.nan_to_num(np.abs(paths.residuals if paths.residuals is not None else np.zeros((0, 1, 1))))
-    if far_off := [paths.cells[cell] for cell in np.flatnonzero((residuals > _FAR_OFF).any(axis=(1, 2)))]:
-        concerns.append(
-            f"In {listed(far_off, 5)}, a reading is up to {residuals.max():.0f} standard deviations from what the "
-            "model foresaw. Look for a lost cell or a cosmic ray, and leave such readings empty."
-        )
-    return concerns
+def _verdict(result: Fit | Posterior) -> list[str]:
+    """Every warning, and then every check."""
+    parts = [_paragraph(concern, "warning") for concern in result.warnings]
+    checks = result.checks
+    if checks.empty:
+        return [*parts, _paragraph("The method's bias and the model's fit were not checked.")]
+    fine = "No check raised a warning. That does not prove the model right: look at the fit below."
+    table = checks[["figure", "limit"]].assign(
+        outcome=checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged"),
+        meaning=checks["message"].where(checks["passed"].fillna(True), "See the warning above."),
+    )
+    return [*(parts or [_paragraph(fine, "fine")]), _table(table, "checks", digits=2)]
+
+
+def _table(table: Any, kind: str = "", digits: int = 4) -> str:
+    text = table.to_html(
+        escape=True, border=0, index_names=False, na_rep="" if kind else "NaN", float_format=lambda x: f"{x:.{digits}g}"
+    )
+    return f'<div class="table {kind}">{text}</div>'
 
 
 def trajectories_of(result: Fit | Posterior) -> Trajectories:
@@ -86,9 +88,6 @@ def trajectories_of(result: Fit | Posterior) -> Trajectories:
 
 def _estimates(result: Fit | Posterior) -> list[str]:
     summary = result.summary()
-    table = summary.head(_SHOWN_ROWS).to_html(
-        escape=True, border=0, index_names=False, float_format=lambda x: f"{x:.4g}"
-    )
     meaning = (
         "Each estimate is the most probable value. About 95% of the time, the truth is within two standard "
         "errors of it."
@@ -98,7 +97,7 @@ def _estimates(result: Fit | Posterior) -> list[str]:
             "The truth lies between the 5% and 95% columns with 90% probability. r_hat should be under "
             "1.01, and both ess over 400."
         )
-    parts = ["<h2>Estimates</h2>", _paragraph(meaning), f'<div class="table">{table}</div>']
+    parts = ["<h2>Estimates</h2>", _paragraph(meaning), _table(summary.head(_SHOWN_ROWS))]
     if len(summary) > _SHOWN_ROWS:
         parts.append(_paragraph(f"The other {len(summary) - _SHOWN_ROWS} rows are in summary.csv."))
     if isinstance(result, Posterior):
@@ -158,21 +157,13 @@ def _time_series(result: Fit | Posterior, paths: Trajectories) -> list[str]:
     ]
 
 
-def report_page(title: str, result: Fit | Posterior, paths: Trajectories, concerns: list[str], settings: str) -> str:
+def report_page(title: str, result: Fit | Posterior, paths: Trajectories, settings: str) -> str:
     kind = "Posterior" if isinstance(result, Posterior) else "Best fit"
-    verdict = [_paragraph(concern, "warning") for concern in concerns]
     parts = [
         f"<h1>{html.escape(title)}</h1>",
         _paragraph(f"{kind} for {len(result.data)} cell(s), by aggjax."),
         "<h2>Can this be trusted?</h2>",
-        *(
-            verdict
-            or [
-                _paragraph(
-                    "No check raised a warning. That does not prove the model right: look at the fit below.", "fine"
-                )
-            ]
-        ),
+        *_verdict(result),
         *_estimates(result),
         *_time_series(result, paths),
         "<h2>What was analysed</h2>",

@@ -1,33 +1,48 @@
-"""Whether an approximation is good enough for the data at hand, judged by the particle filter."""
+"""Whether an approximation is good enough for the data at hand."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ...data.arrays import spread_over
 from ...data.data import Data
 from ...data.schedule import series_of
-from ...errors import warn, whole_number
+from ...errors import ModelError, warn, whole_number
 from ...filters.estimates import method_for, parameter_sets
 from ...filters.method import Method, Request, check_method
 from ...model.binding import bound, parameter_values
 from ...model.model import Model
 from ...propagation.driver import Cells
-from ...randomness import Seed, as_key
+from ...randomness import Seed, as_key, branch
 from ...simulation.particle import Particle
 from ...workers import in_parallel
+from ..density.problem import Problem
+from ..optimisation.locate import resume_at
+from ..optimisation.optimum import assessed, polished
+from ..results.result import Result
+from ..trust.advice import check_bias
+from ..trust.check import Check
+from ..trust.estimate import Estimate
 
+# Times the cost that `fit` allows itself.
+_EFFORT = 10.0
+# Two runs of the particle filter that differ by more log units than this have not caught a reading.
+_MOST_DISAGREEMENT = 0.5
 _WORST_DENSITY_ERROR, _WORST_MEAN_ERROR = 0.15, 0.2
 
 
 @dataclasses.dataclass(frozen=True)
 class ApproximationCheck:
-    """True if `adequate`. Both errors are root mean squares over the readings, less the particles' own noise.
+    """True if `adequate`: if the method's estimates and their standard errors can be trusted.
 
-    - `density_error`: in each reading's log density given the earlier ones. Up to 0.15 is adequate.
-    - `mean_error`: in the filtered mean of the worst species, in standard deviations. Up to 0.2 is adequate.
+    - `bias`, `spread`: the largest of each over the parameters, in standard errors, as in a result's `checks`.
+    - `density_error`: in each reading's log density given the earlier ones, against the particle filter.
+    - `mean_error`: in the filtered mean of the worst species, in standard deviations. Both are root mean squares over
+      the readings, less the particles' own noise. They decide only where no cell can be simulated.
     - `message`: the verdict in words.
     """
 
@@ -35,6 +50,8 @@ class ApproximationCheck:
     density_error: float
     mean_error: float
     message: str
+    bias: float = math.nan
+    spread: float = math.nan
 
     def __bool__(self) -> bool:
         return self.adequate
@@ -53,27 +70,80 @@ def check_approximation(
     cells: int = 10,
     seed: Seed = 0,
 ) -> ApproximationCheck:
-    """Compare `method` with two runs of `Particle` on up to `cells` of the cells, and warn if they differ too much.
+    """Measure the bias of `method` on simulated cells, as `fit` does but however high the counts, and warn if it is large.
 
-    `params` holds values, such as `fit.params`, or is a `Fit`. `method` is by default that fit's, or `LNA()`.
+    `params` is a `Fit` or a `Posterior`, whose inferred parameters are judged and whose method is the default. Or it
+    holds values, and then all that are shared and not zero are judged, each as if known beforehand to a factor of e.
+    The method is also compared with two runs of `particles` particles, on up to `cells` of the cells.
     """
-    model, values = bound(model, data)
-    method = method_for(params, method)
-    methods = [method, *(Particle(particles, key) for key in jax.random.split(as_key(seed)))]
-    for each in methods:
-        check_method(each, model)
-    params = parameter_sets(params, 1, data)[0]
-    chosen = spread_over(len(data), whole_number("cells", cells))
-    block = Cells(
-        parameter_values(model, params, data.inputs, len(data)), data._schedule, series_of(values, data._schedule)
-    ).take(chosen)
+    method, key = method_for(params, method), as_key(seed)
+    filters = [Particle(particles, each) for each in jax.random.split(key)]
+    constrained, readings = bound(model, data)
+    check_method(method, constrained)
+    values = parameter_values(constrained, parameter_sets(params, 1, data)[0], data.inputs, data.cells)
+    block = Cells(values, data._schedule, series_of(readings, data._schedule))
+    block = block.take(spread_over(len(data), whole_number("cells", cells)))
+    bias = spread = Check("", math.nan, math.nan, None, "There is no parameter whose bias could be measured.")
+    if estimate := _estimate_at(model, data, params, values, method):
+        (bias, spread), _ = check_bias(estimate, branch(key, "checks"), _EFFORT)
+    density_error, mean_error = _compare_with_particles(constrained, block, [*filters, method], key)
+    is_close = density_error <= _WORST_DENSITY_ERROR and mean_error <= _WORST_MEAN_ERROR
+    adequate = is_close if bias.passed is None else bool(bias.passed and spread.passed)
+    sentences = [f"{type(method).__name__} is {'' if adequate else 'not '}adequate for these data."]
+    if adequate and not math.isnan(bias.figure):
+        sentences.append(
+            f"Its bias is up to {bias.figure:.1f} standard errors, and its real spread {spread.figure:.1f}."
+        )
+    else:
+        sentences.append(spread.message if bias.passed and not spread.passed else bias.message)
+    if not math.isnan(density_error):
+        sentences.append(
+            f"Against the particle filter, each reading's log density is off by {density_error:.2f}, and the hidden "
+            f"species' means by {mean_error:.2f} sd."
+        )
+    check = ApproximationCheck(adequate, density_error, mean_error, " ".join(sentences), bias.figure, spread.figure)
+    if not check:
+        warn(check.message)
+    return check
+
+
+def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], method: Method) -> Estimate | None:
+    from numpyro.distributions import LogNormal, Normal
+
+    given = parameter_sets(params, 1, data)[0]
+    is_own = isinstance(params, Result) and params.data.cells == data.cells and set(params.priors) == set(values)
+    if is_own:
+        problem = params._live_problem()._replace(model=model, data=data, method=method)
+    else:
+        priors = {
+            name: LogNormal(np.log(value), 1.0) if value > 0 else Normal(value, -value)
+            for name, value in values.items()
+            if name in given and not np.ndim(value) and value != 0
+        }
+        if not priors:
+            return None
+        problem = Problem.of(model, data, values | priors, method, True, 0)
+    guide = problem._replace(method=method._surrogate(bound(model, data)[0])) if method._is_random else problem
+    objective, points = resume_at(guide, given | values, jacobian=not (is_own and hasattr(params, "converged")))
+    optimum = polished(objective, points) if is_own else assessed(objective, points)
+    if not np.isfinite(optimum.losses).any():
+        raise ModelError("The likelihood of these data is -inf at these parameter values. Pass those of a fit.")
+    return Estimate(problem, optimum)
+
+
+def _compare_with_particles(
+    model: Model, block: Cells, methods: list[Method], key: PRNGKeyArray
+) -> tuple[float, float]:
+    """The errors in the density and in the means; NaN if no particle can hit the readings. Our method comes last."""
+    try:
+        check_method(methods[0], model)
+    except ModelError:
+        return math.nan, math.nan
     first, second, ours = in_parallel(
-        lambda each: each._paths(model, block, Request(False), as_key(0)), [*methods[1:], method], compiled=False
+        lambda each: each._paths(model, block, Request(False), key), methods, compiled=False
     )
     with np.errstate(all="ignore"):
-        read = ~np.isnan(block.series).all(axis=1)
-        # Where the two runs disagree, the particles have not caught the reading, and cannot judge.
-        judged = read & (np.abs(first.scores - second.scores) < 0.5)
+        judged = ~np.isnan(block.series).all(axis=1) & (np.abs(first.scores - second.scores) < _MOST_DISAGREEMENT)
         # The product of two independent estimates of an error has its square as mean, whatever their noise.
         densities = ((ours.scores - first.scores) * (ours.scores - second.scores))[judged]
         variances = np.diagonal(first.cov + second.cov, axis1=1, axis2=2) / 2
@@ -81,28 +151,4 @@ def check_approximation(
         floor = 1e-2 if model.dynamics._counts else 1e-300  # a count that is read exactly has no spread
         errors = [densities.sum() / judged.sum(), np.max(means.sum(axis=0) / (variances[judged] + floor).sum(axis=0))]
     density_error, mean_error = np.sqrt(np.maximum(errors, 0)).tolist()
-    check = _verdict(type(method).__name__, density_error, mean_error, judged.sum() / max(read.sum(), 1))
-    if not check:
-        warn(check.message)
-    return check
-
-
-def _verdict(name: str, density_error: float, mean_error: float, judged: float) -> ApproximationCheck:
-    figures = (
-        f"each reading's log density is off by {density_error:.2f}, and the hidden species' means by "
-        f"{mean_error:.2f} sd"
-    )
-    adequate = density_error <= _WORST_DENSITY_ERROR and mean_error <= _WORST_MEAN_ERROR
-    if judged < 0.75 and (adequate or not judged):
-        message = (
-            f"{name} could not be judged: the particles followed only {judged:.0%} of the readings. Use more "
-            "particles, or better parameters."
-        )
-        return ApproximationCheck(False, density_error, mean_error, message)
-    advice = "" if adequate else " Use method=aj.FSP(...) for snapshots, or aj.Particle(...)."
-    return ApproximationCheck(
-        adequate,
-        density_error,
-        mean_error,
-        f"{name} is {'' if adequate else 'not '}adequate for these data: {figures}.{advice}",
-    )
+    return density_error, mean_error

@@ -89,7 +89,7 @@ def _check_maximum(name: str, result: Fit) -> None:
         params = {key: _without_prior(key, value, result.params) for key, value in problem.params.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InferenceWarning)
-            free = fit(problem.model, problem.data, params, method=problem.method, pooled=problem.pooled)
+            free = fit(problem.model, problem.data, params, method=problem.method, pooled=problem.pooled, check=False)
     except ModelError:
         warn(f"The fit of {name!r} has priors, and could not be repeated without, so its AIC may be too high. {advice}")
         return

@@ -17,6 +17,9 @@ from .scales import ByName, find_axes, find_spans, measure_scales
 _ROUGH = 0.05
 _WIDENINGS = (1, 4, 16, 64)
 _WIDEST_STEP = 0.06
+# In standard deviations. The first is short enough for a curved ridge to pass. No step exceeds a share of a span.
+_AVERAGING_DISTANCES, _LONGEST_AVERAGING = (0.1, 0.5, 0.5, 0.5), 0.15
+_MOST_DISAGREEMENT = 0.2  # of the curvature, and so a tenth of a standard error
 
 
 def root_of_inverse(
@@ -99,9 +102,35 @@ def curvature_at(objective: Objective, points: Points, slopes: Points, previous:
             rows[group[better], name[better]] = found[better]
             roughness[group[better], name[better]] = rough[better]
     by_cell = rows[..., shared:].reshape(groups, names, local, cells).transpose(0, 3, 2, 1)
-    return Curvature(
-        rows[:, :shared, :shared], by_cell[..., :shared], by_cell[..., shared:], find_spans(objective, points, scales)
-    )
+    spans = find_spans(objective, points, scales)
+    curvature = Curvature(rows[:, :shared, :shared], by_cell[..., :shared], by_cell[..., shared:], spans)
+    is_checked = previous is not None and objective.has_exact_gradient and not local
+    return _average_over_kinks(objective, points, curvature) if is_checked else curvature
+
+
+def _average_over_kinks(objective: Objective, points: Points, curvature: Curvature) -> Curvature:
+    """With thousands of small kinks, short steps see only what lies between them, and that may be another shape.
+
+    The Hessian is tried over a good part of a standard deviation along each of its axes. Where it does not hold there,
+    it is measured over such steps instead.
+    """
+    hessians, groups = curvature.shared.copy(), np.arange(len(points))
+    for distance in _AVERAGING_DISTANCES:
+        spans = curvature.spans[groups]
+        roots = root_of_inverse(hessians[groups], 1.0, spans)
+        steps = roots * np.minimum(distance, _LONGEST_AVERAGING / np.abs(roots / spans[..., None]).max(axis=1, keepdims=True))
+        trials = points[groups, None] + np.stack([steps.mT, -steps.mT])
+        owners = np.broadcast_to(groups[:, None], trials.shape[:3]).ravel()
+        losses, gradients = objective(trials.reshape(len(owners), -1), owners)
+        changes = np.subtract(*gradients.reshape(trials.shape)) / 2
+        measured = np.linalg.solve(steps.mT, changes)
+        measured = (measured + measured.mT) / 2
+        gap = np.linalg.norm(np.nan_to_num(roots.mT @ (measured - hessians[groups]) @ roots), 2, axis=(1, 2))
+        is_wrong = (gap > _MOST_DISAGREEMENT) & np.isfinite(losses).reshape(trials.shape[:3]).all(axis=(0, 2))
+        hessians[groups[is_wrong]] = measured[is_wrong]
+        if not (groups := groups[is_wrong]).size:
+            break
+    return curvature._replace(shared=hessians)
 
 
 def _rows(

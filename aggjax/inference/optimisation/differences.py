@@ -18,6 +18,7 @@ _STEP = 3e-3
 
 class Differenced(Objective):
     difference_step = 5 * _STEP
+    has_exact_gradient = False
 
     def __init__(self, exact: Objective, scales: ByName) -> None:
         super().__init__(exact.target, bool(exact.jacobian))

@@ -17,6 +17,9 @@ from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
 from .search import search
 
+# A logit at which the value has rounded to its bound.
+_ON_BOUND = 40.0
+
 
 class Start(NamedTuple):
     objective: Objective
@@ -33,6 +36,20 @@ def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.
     return Start(
         with_sound_gradient(objective.using(problem.method._fine()), found.points[:, 0]), found.points[:, 0], found
     )
+
+
+def resume_at(problem: Problem, estimates: Mapping[str, Any], jacobian: bool = False) -> tuple[Objective, Points]:
+    """The objective at its finest, and its points at a result's estimates."""
+    target = problem.target()._using(problem.method._fine())
+    start = np.nan_to_num(
+        np.asarray(target.unconstrain(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
+    )
+    if not problem.pooled:
+        return Separate(target, jacobian), start.reshape(-1, len(problem.data)).T
+    joint = Joint(target, jacobian)
+    if target._families:
+        return Marginal(joint, start), start[None, : len(joint.shared)]
+    return with_sound_gradient(joint, start[None]), start[None]
 
 
 def _checked(found: Found, objective: Objective) -> Found:

@@ -42,6 +42,7 @@ class Marginal(Objective):
     """Values of a `PerCell` have no population to be integrated over, and are maximised."""
 
     difference_step = 3e-3
+    has_exact_gradient = False
 
     def __init__(self, joint: Joint, start: Float[np.ndarray, " vector"]) -> None:
         super().__init__(joint.target, bool(joint.jacobian))
@@ -58,6 +59,12 @@ class Marginal(Objective):
         other = super().using(method)
         other.joint = self.joint.using(method)
         return other
+
+    def is_impossible(self, points: Points, groups: Groups) -> np.ndarray:
+        """With each cell's values following as they do at the optimum, which spares fitting them again."""
+        at = self.best[1]
+        local = at.local[None] + np.einsum("cks,ns->nck", at.follow, points - at.shared)
+        return self.joint.is_impossible(np.c_[points, local.mT.reshape(len(points), -1)], groups)
 
     def vector(self, points: Points) -> Float[np.ndarray, " vector"]:
         return np.concatenate([points[0], self.conditional(points[0]).local.T.ravel()])

@@ -10,9 +10,7 @@ from jaxtyping import Float
 
 from ...errors import ModelError, listed, suggestion, warn
 from ..density.problem import Problem
-from .differences import with_sound_gradient
-from .marginal import Marginal
-from .objective import Joint, Objective
+from .locate import resume_at
 from .optimum import Optimum, pinned, polished
 from .scales import ONE_SIGMA, find_axes, measure_plateaus
 
@@ -21,8 +19,6 @@ _FARTHEST = 1e4
 _MOST_POINTS = 60
 # An end is sought until the root of twice its rise is this close, so that it does not depend on the steps taken.
 _END_TOLERANCE, _MOST_REFINEMENTS = 2e-3, 4
-# A logit at which the value has rounded to its bound.
-_ON_BOUND = 40.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,12 +54,8 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
     target = problem.target()
     coordinate = _coordinate(problem, target, name, cell)
     unknown = target._unknowns[name]
-    start = np.nan_to_num(
-        np.asarray(target.unconstrain(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
-    )
-    joint = Joint(target._using(problem.method._fine()), False)
-    objective: Objective = Marginal(joint, start) if target._families else with_sound_gradient(joint, start[None])
-    optimum = polished(objective, start[None, : len(joint.shared) if target._families else None])
+    objective, start = resume_at(problem, estimates)
+    optimum = polished(objective, start)
     critical = norm.ppf((1 + level) / 2)
     span = (optimum.curvature.spans @ find_axes(objective))[0, coordinate]
     limits = np.full(2, _FARTHEST * span) if unknown.is_real else _find_limits(optimum, coordinate)

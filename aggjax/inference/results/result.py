@@ -9,14 +9,27 @@ from ...errors import ModelError, listed
 from ...filters.method import Method
 from ...model.model import Model
 from ..density.problem import Problem
+from ..trust.check import Check, tabulate_checks
 from .encoding import Unstored
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(abc.ABC):
     _problem: Problem
     warnings: tuple[str, ...]
+    _checks: tuple[Check, ...] = dataclasses.field(default=(), kw_only=True)
     _values_in: ClassVar[str]
+
+    @property
+    def checks(self) -> "pd.DataFrame":
+        """A row for each automatic check: its `figure`, its `limit`, whether it `passed`, and a `message`.
+
+        A figure beyond its limit passes if chance could explain it. `passed` is NA for a check that could not be made.
+        """
+        return tabulate_checks(self._checks)
 
     @property
     def model(self) -> Model:
@@ -39,6 +52,9 @@ class Result(abc.ABC):
     def method(self) -> Method:
         """The approximation that was used."""
         return self._problem.method
+
+    def _describe_verdict(self) -> dict[str, Any]:
+        return {"warnings": self.warnings, "checks": [check._asdict() for check in self._checks]}
 
     def _contents(self) -> str:
         fields = {field.name for field in dataclasses.fields(self)} | set(dir(type(self)))

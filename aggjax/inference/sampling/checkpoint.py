@@ -19,6 +19,7 @@ from ...model.laws import Function
 from ..density.leaves import Ordered
 from ..density.problem import Problem
 from ..results.storage import describe_problem
+from ..trust.check import Check
 from .chains import Plan, Run, first_run
 from .kernels import Point
 from .transport import Transport
@@ -41,9 +42,10 @@ _ARRAYS_OF_VERSION_1 = [
 
 class State(NamedTuple):
     concerns: list[str]
-    checks: list[dict[str, Any]]  # of plain numbers, flags and text
+    checks: list[Check]
     transport: Transport
     run: Run
+    keeps_order: bool = True  # of switch times; a run that began in version 1 does not
 
 
 def _digest(*parts: Any) -> str:
@@ -115,7 +117,8 @@ class Checkpoint:
             "of": self.fingerprints,
             "done": run.done,
             "concerns": state.concerns,
-            "checks": state.checks,
+            "checks": [check._asdict() for check in state.checks],
+            "keeps_order": state.keeps_order,
             "arrays": list(arrays),
         }
         with replacing(self.path) as scratch, scratch.open("wb") as file:
@@ -167,4 +170,5 @@ class Checkpoint:
         for name, whole in _name_leaves(records=blank.records).items():
             whole[:, :, :done] = arrays[name]
         transport = Transport(*(arrays[f"transport.{name}"] for name in Transport._fields))
-        return State(header["concerns"], header.get("checks", []), transport, Run(done, chains, blank.records))
+        checks, run = [Check(**each) for each in header.get("checks", [])], Run(done, chains, blank.records)
+        return State(header["concerns"], checks, transport, run, header.get("keeps_order", False))

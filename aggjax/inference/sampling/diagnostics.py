@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...errors import listed
+from ...workers import keep_settings
 from ..optimisation.concerns import in_cells
+from ..trust.check import Check, judge
+from .kernels import GREATEST_TREE_DEPTH
 
 Draws = Mapping[str, np.ndarray]
 Statistics = dict[str, dict[str, np.ndarray]]
@@ -36,7 +39,9 @@ def compiled_meanwhile(chains: int, draws: int) -> Iterator[None]:
 
     with ThreadPoolExecutor(1) as pool:
         if draws >= _FEWEST_DRAWS:
-            pool.submit(_statistics, np.zeros((chains, draws, _COLUMNS_PER_CALL), jax.numpy.result_type(float)))
+            pool.submit(
+                keep_settings(_statistics), np.zeros((chains, draws, _COLUMNS_PER_CALL), jax.numpy.result_type(float))
+            )
         yield
 
 
@@ -97,6 +102,17 @@ def judge_noisy_tuning(stats: Draws, target_acceptance: float) -> list[str]:
         f"The chains accepted {rate:.2f} of their steps, short of target_acceptance={target_acceptance:g}, because the "
         "likelihood is noisy. Use more particles, or leave target_acceptance out."
     ]
+
+
+def check_depth(stats: Draws) -> Check:
+    share = float(np.mean(stats["tree_depth"] >= GREATEST_TREE_DEPTH))
+    warning = (
+        f"NUTS reached its greatest depth in {share:.2%} of the draws, so the chains may not have crossed the whole "
+        "posterior. That is the mark of a long, thin ridge: fix a weakly determined parameter or tighten its prior. If "
+        "you raised target_acceptance, lower it again."
+    )
+    meaning = f"The share of draws in which NUTS stopped at its greatest depth, {GREATEST_TREE_DEPTH}."
+    return judge("tree depth", share, 0, share > 0, meaning, warning)
 
 
 def transition_concerns(stats: Draws, cells: Sequence[str], pooled: bool) -> list[str]:

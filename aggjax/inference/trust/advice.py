@@ -1,0 +1,129 @@
+"""The bias in words, with advice that has been tried on these data."""
+
+import math
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ...errors import ModelError, listed
+from ...filters.closure import MomentClosure
+from ...filters.ep import EP
+from ...filters.gaussian import GaussianMethod
+from ...filters.lna import LNA
+from ...filters.method import Method, check_method
+from ..optimisation.optimum import polished
+from .bias import WORST_BIAS, WORST_SPREAD, Bias, is_gaussian, least_count, measure_bias
+from .check import Check, judge
+from .estimate import Estimate
+
+_BIAS, _SPREAD = "method's bias", "real spread"
+# Below this many molecules, a bias is so likely that not having measured it deserves a warning.
+_FEW_MOLECULES = 3.0
+_MOST_LATTICE_STATES = 20_000  # beyond this, FSP is too slow to fit with
+_LATTICE_REACH = 8.0  # standard deviations above the mean
+
+
+def check_bias(estimate: Estimate, key: PRNGKeyArray, effort: float | None = None) -> tuple[list[Check], Bias | None]:
+    """With an `effort`, cells are simulated even if counts are high."""
+
+    def unmeasured(passed: bool | None, message: str) -> tuple[list[Check], None]:
+        spread = Check(_SPREAD, math.nan, WORST_SPREAD, passed or None, message)
+        return [Check(_BIAS, math.nan, WORST_BIAS, passed, message), spread], None
+
+    if not isinstance(estimate.problem.method, GaussianMethod):
+        return unmeasured(True, "Not needed: the method is exact.")
+    if estimate.problem.data.constraints:
+        return unmeasured(None, "Not checked: cells cannot be simulated under constraints.")
+    if effort is None and is_gaussian(estimate):
+        return unmeasured(True, "Not needed: counts are high, or the model is Gaussian.")
+    found = measure_bias(estimate, key, effort or 1.0)
+    if found is None:
+        is_risky = estimate.model.dynamics._counts and least_count(estimate) < _FEW_MOLECULES and effort is None
+        return unmeasured(
+            False if is_risky else None,
+            "The method's bias could not be measured, since too few simulated cells could be finished. It may be large "
+            "where a species has few molecules." + " Run aj.check_approximation, which works longer." * is_risky,
+        )
+    return [_judge_bias(estimate, found, key), _judge_spread(found)], found
+
+
+def _figures(found: Bias, flagged: np.ndarray, values: np.ndarray, style: str) -> str:
+    return ", ".join(style.format(found.names[index], values[index]) for index in np.flatnonzero(flagged)[:8])
+
+
+def _judge_bias(estimate: Estimate, found: Bias, key: PRNGKeyArray) -> Check:
+    meaning = "How far the method misses the truth on exactly simulated cells, in standard errors."
+    warning = ""
+    if found.is_biased.any():
+        warning = (
+            f"The method is biased here: on exactly simulated cells it is off by "
+            f"{_figures(found, found.is_biased, found.bias, '{1:+.1f} standard errors in {0!r}')}. "
+            f"{_advise(estimate, key)}"
+        )
+    return judge(_BIAS, np.abs(found.bias).max(), WORST_BIAS, warning, meaning, warning)
+
+
+def _judge_spread(found: Bias) -> Check:
+    warning = (
+        "The uncertainty is understated: estimates from exactly simulated cells scatter more than the standard errors "
+        f"say. Widen the errors and intervals {_figures(found, found.is_overconfident, found.spread, 'of {!r} {:.1f} times')}."
+    )
+    meaning = "How widely estimates from exactly simulated cells scatter, over the standard error."
+    # Widening a biased estimate's errors would not mend it, so only the bias is reported.
+    if found.is_biased.any():
+        return Check(_SPREAD, float(found.spread.max()), WORST_SPREAD, None, "Not judged, since the method is biased.")
+    return judge(_SPREAD, found.spread.max(), WORST_SPREAD, found.is_overconfident.any(), meaning, warning)
+
+
+def _alternatives(estimate: Estimate) -> dict[str, Method]:
+    """Those that could differ from the method in use, by the text that selects them."""
+    model, method = estimate.model, estimate.problem.method
+    found: dict[str, Method] = {"LNA(restart=False)": LNA(restart=False), "LNA()": LNA()}
+    if not model.dynamics._is_affine:
+        found["MomentClosure()"] = MomentClosure()
+    if any(channel.noise and not channel.noise._is_gaussian for channel in model._channels):
+        found["EP()"] = EP()
+    settings = {"restart": getattr(method, "restart", None)}
+    return {
+        text: other
+        for text, other in found.items()
+        if type(other) is not type(method) or {"restart": getattr(other, "restart", None)} != settings
+    }
+
+
+def _advise(estimate: Estimate, key: PRNGKeyArray) -> str:
+    """Each alternative is fitted, from this optimum, and checked in the same way."""
+    optimum = estimate.optimum
+    for text, method in _alternatives(estimate).items():
+        try:
+            check_method(method, estimate.model)
+        except ModelError:
+            continue
+        other = polished(optimum.objective.using(method), optimum.points)
+        if not np.isfinite(other.losses).any():
+            continue
+        found = measure_bias(Estimate(estimate.problem._replace(method=method), other), key)
+        if found is not None and np.abs(found.bias).max() <= WORST_BIAS:
+            return (
+                f"Use method=aj.{text}, whose bias on these data is {np.abs(found.bias).max():.1f} standard errors. "
+                "In a study file, that goes under [method]."
+            )
+    return _exact_method(estimate)
+
+
+def _exact_method(estimate: Estimate) -> str:
+    model = estimate.model
+    if model.dynamics._counts and not model._integrands.trees:
+        before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
+        reach = [
+            paths.mean + _LATTICE_REACH * (1 + np.sqrt(np.abs(np.diagonal(paths.cov, axis1=1, axis2=2).mT)))
+            for paths in (before, estimate.filtered)
+        ]
+        most = np.ceil(np.nanmax(reach, axis=(0, 1, 3)))
+        if np.prod(most + 1) <= _MOST_LATTICE_STATES:
+            return f"Use method=aj.FSP({dict(zip(model.species, map(int, most), strict=True))}), which is exact."
+    return (
+        f"{listed(_alternatives(estimate))} did no better, so do not rely on those estimates. Fix them at values that "
+        "are known from elsewhere, or on short series use sample(method=aj.Particle(1000), sampler='mh'), which is "
+        "exact but slow."
+    )

@@ -1,0 +1,32 @@
+"""The outcome of one check, and the table of them all."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Check(NamedTuple):
+    """A figure beyond its limit still passes if chance could explain it."""
+
+    check: str
+    figure: float  # NaN if none was needed, or none could be had
+    limit: float
+    passed: bool | None  # None if it could not be made
+    message: str  # what the figure is; if the check failed, its warning
+
+
+def judge(name: str, figure: float, limit: float, has_failed: Any, meaning: str, warning: str) -> Check:
+    return Check(name, float(figure), float(limit), not has_failed, warning if has_failed else meaning)
+
+
+def failures(checks: Sequence[Check]) -> list[str]:
+    return [check.message for check in checks if check.passed is False]
+
+
+def tabulate_checks(checks: Sequence[Check]) -> "pd.DataFrame":
+    import pandas as pd
+
+    kinds = {"figure": float, "limit": float, "passed": "boolean"}
+    return pd.DataFrame(list(checks), columns=Check._fields).astype(kinds).set_index("check")

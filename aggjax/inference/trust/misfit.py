@@ -1,0 +1,136 @@
+"""Whether the model describes the data, judged by its errors in foreseeing each reading from the earlier ones.
+
+A check fails only if its figure is both large and beyond chance, so that large datasets do not always fail.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from ...data.schedule import by_reading
+from ...errors import listed
+from .bias import Bias
+from .check import Check, judge
+from .estimate import Estimate
+
+Residuals = Float[np.ndarray, "cells readings channels"]
+
+_WORST_SPREAD = 1.25  # of the residuals over the foreseen one, or the other way round
+_WORST_CORRELATION, _LAGS = 0.1, 3
+_WORST_UNLIKENESS = 1.5  # the spread between cells, over what chance gives
+# In standard errors; and as a chance. Many figures are looked at, and together they should raise few false alarms.
+_SIGNIFICANT, _CHANCE = 4.0, 2e-4
+# In standard deviations. Bursts and heavy-tailed noise reach much further than a Gaussian does.
+_FAR_OFF, _FAR_OFF_IN_A_TAIL = 8.0, 30.0
+
+
+def check_misfit(estimate: Estimate, simulated: Bias | None) -> list[Check]:
+    """`simulated` is given where the readings are not Gaussian."""
+    paths, cells, data = estimate.filtered, estimate.cells, estimate.problem.data
+    with np.errstate(all="ignore"):
+        by_segment = (cells.series - paths.predicted) / np.sqrt(paths.predicted_variance)
+    residuals = by_reading(np.where(np.isfinite(by_segment), by_segment, np.nan), cells.schedule, data.values.shape[1])
+    if not np.isfinite(residuals).any():
+        return []
+    # Each parameter that was fitted takes up about one reading's error.
+    fitted = len(estimate.local) * cells.count + len(estimate.shared)
+    share = min(fitted / np.isfinite(residuals).sum(), 0.99)
+    names, channels = [data.cells[index] for index in estimate.chosen], estimate.model.channels
+    has_tails = simulated is not None or estimate.problem.method._samples_paths
+    return [
+        _check_spread(residuals, channels, share),
+        _check_correlation(residuals, channels, share),
+        _check_cells(estimate, residuals, names, simulated),
+        _check_readings(residuals, names, _FAR_OFF_IN_A_TAIL if has_tails else _FAR_OFF),
+    ]
+
+
+def _check_spread(residuals: Residuals, channels: tuple[str, ...], share: float) -> Check:
+    squares, counts = np.nan_to_num(residuals**2), np.maximum(np.isfinite(residuals).sum(axis=(0, 1)), 1)
+    variance = squares.sum(axis=(0, 1)) / counts
+    variance = np.where(variance > 1, variance, np.minimum(variance / (1 - share), 1))
+    variance = np.where(np.isfinite(residuals).any(axis=(0, 1)), np.maximum(variance, 1e-300), 1.0)
+    kurtosis = np.square(squares).sum(axis=(0, 1)) / counts / np.maximum(variance**2, 1e-300)
+    error = np.sqrt(np.maximum(kurtosis - 1, 2) / (counts * (1 - share)))
+    # Cube roots of a variance are nearly normal (Wilson and Hilferty, 1931).
+    is_certain = 3 * np.abs(np.cbrt(variance) - 1) > _SIGNIFICANT * error
+    ratio = np.exp(np.abs(np.log(variance)) / 2)
+    worst = np.argmax(ratio * np.where(is_certain, 1e6, 1))
+    warning = (
+        f"The model misjudges how much {channels[worst]!r} varies: its errors are {np.sqrt(variance[worst]):.2g} times "
+        "the size that it foresaw. Infer the noise level and the gain, if they are fixed or have tight priors, and check "
+        "the exposure and the units."
+    )
+    meaning = "By what factor the errors in foreseeing each reading are larger or smaller than the model says."
+    has_failed = is_certain[worst] and ratio[worst] > _WORST_SPREAD
+    return judge("residuals' spread", ratio[worst], _WORST_SPREAD, has_failed, meaning, warning)
+
+
+def _check_correlation(residuals: Residuals, channels: tuple[str, ...], share: float) -> Check:
+    found = [(False, 0.0, channels[0])]
+    for name, rows in zip(channels, np.moveaxis(residuals, 2, 0), strict=True):
+        # A channel may be read at only some of the times.
+        rows = np.take_along_axis(rows, np.argsort(np.isnan(rows), axis=1, kind="stable"), axis=1)
+        for lag in range(1, _LAGS + 1):
+            products = rows[:, lag:] * rows[:, :-lag]
+            if (products := products[np.isfinite(products)]).any():
+                products = products / np.nanmean(rows**2)
+                error = max(products.std(), 1.0) / np.sqrt(len(products))
+                size = abs(products.mean()) - share * (products.mean() < 0)
+                found.append((size > max(_WORST_CORRELATION, _SIGNIFICANT * error), abs(products.mean()), name))
+    has_failed, size, name = max(found)
+    warning = (
+        f"The model misses a pattern in {name!r}: its errors from one reading to the next are correlated (by up to "
+        f"{size:.2f}). A step may be missing, a fixed rate may be wrong, or the cells may differ from one another."
+    )
+    meaning = f"The largest correlation between a cell's errors up to {_LAGS} readings apart."
+    return judge("residuals' correlation", size, _WORST_CORRELATION, has_failed, meaning, warning)
+
+
+def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], simulated: Bias | None) -> Check:
+    """By each cell's summed residuals, and by how hard it pulls on each shared parameter."""
+    from scipy.stats import chi2
+
+    counts = np.isfinite(residuals).sum(axis=1).T
+    offsets = np.nansum(residuals, axis=1).T / np.sqrt(np.maximum(counts, 1))
+    rows = np.concatenate([offsets, _standardise_slopes(estimate, simulated)])
+    cells, squares = rows.shape[1], np.square(rows)
+    ratio = np.sqrt(squares.mean(axis=1))
+    # Halved degrees of freedom allow for tails that are heavier than a Gaussian's.
+    is_off = (ratio > _WORST_UNLIKENESS) & (chi2.sf(squares.sum(axis=1) / 2, cells / 2) < _CHANCE) & (cells > 1)
+    # A few cells among many hardly change that ratio.
+    far = (np.abs(offsets) > 1.5 * np.sqrt(chi2.isf(_CHANCE / cells, 1))) & (np.abs(offsets) > np.sqrt(counts) / 2)
+    worst = np.argsort(-(squares[is_off] if is_off.any() else far * np.square(offsets)).sum(axis=0))
+    suspects = [
+        estimate.shared[row - len(offsets)] for row in np.argsort(-ratio) if is_off[row] and row >= len(offsets)
+    ]
+    warning = (
+        f"The cells differ from one another more than the model allows, most of all "
+        f"{listed([names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]])}. Let "
+        f"{f'one of {listed(suspects, 3)}' if suspects else 'a rate or the gain'} differ between cells, with "
+        "aj.Population or aj.PerCell, or fit each kind of cell on its own."
+    )
+    meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
+    return judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)
+
+
+def _standardise_slopes(estimate: Estimate, simulated: Bias | None) -> Float[np.ndarray, "shared cells"]:
+    """Under the right model, a gradient's variance is the curvature. Where there are simulated cells, it is theirs."""
+    split = len(estimate.shared)
+    if not split or estimate.problem.method._is_random:
+        return np.zeros((split, estimate.cells.count))
+    slopes = np.nan_to_num(estimate.find_slopes(estimate.cells.series)[:split])
+    variance = np.diag(np.linalg.pinv(estimate.factor.shared[0] @ estimate.factor.shared[0].T)) / estimate.cell_count
+    if simulated is not None:
+        variance = np.maximum(variance, np.nanvar(simulated.slopes[:split], axis=1))
+    return (slopes - slopes.mean(axis=1, keepdims=True)) / np.sqrt(np.maximum(variance, 1e-300))[:, None]
+
+
+def _check_readings(residuals: Residuals, names: list[str], limit: float) -> Check:
+    sizes = np.nan_to_num(np.abs(residuals)).max(axis=(1, 2))
+    warning = (
+        f"In {listed([names[cell] for cell in np.flatnonzero(sizes > limit)], 5)}, a reading is up to {sizes.max():.0f} "
+        "standard deviations from what the model foresaw. Look for a lost cell or a cosmic ray, and leave such readings "
+        "empty."
+    )
+    meaning = "The largest error in foreseeing one reading, in standard deviations."
+    return judge("worst reading", sizes.max(), limit, sizes.max() > limit, meaning, warning)
