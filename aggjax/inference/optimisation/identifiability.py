@@ -50,8 +50,8 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     on_bound[groups, coordinates] = (rises.min(axis=0) < _NO_CHANGE) & (rises.max(axis=0) > ONE_SIGMA)
     groups, coordinates = np.nonzero(usable & ~suspect & is_real)
     if groups.size:  # a real parameter's effect may level off. Two distances tell that from one that repeats.
-        rises = [measure_rises(*at(groups), coordinates, far * spans[groups, coordinates]) for far in (1, _TENFOLD)]
-        suspect[groups, coordinates] = np.max(rises, axis=0).min(axis=0) < _TWO_SIGMA
+        both = [measure_rises(*at(groups), coordinates, far * spans[groups, coordinates]) for far in (1, _TENFOLD)]
+        suspect[groups, coordinates] = np.max(both, axis=0).min(axis=0) < _TWO_SIGMA
     groups, coordinates = chosen = np.nonzero(suspect & ~on_bound)
     if groups.size:
         here, shift = optimum.points[chosen], _TENFOLD * spans[chosen]

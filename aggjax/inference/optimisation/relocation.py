@@ -4,6 +4,8 @@ No gradient leads a switch to a pulse that lies hours away, and a start that is 
 were right. So one or two are moved at a time, and the levels are fitted to the new times before those are let go.
 """
 
+import itertools
+
 import jax
 import numpy as np
 
@@ -31,7 +33,10 @@ def relocate_switches(objective: Objective, found: Found, rng: np.random.Generat
         return found
     cells = objective.target._cells
     first, last, readings, _ = map(float, jax.device_get(find_extents(cells.schedule, cells.series)))
-    size, count = found.points.shape[2], _MOVES_PER_SWITCH * len(timetable.movable)
+    # Switches with no order between them may each have taken the other's place.
+    exchanges = [[a, b] for a, b in itertools.combinations(timetable.movable, 2) if not timetable.has_order(a, b)]
+    drawn = _MOVES_PER_SWITCH * len(timetable.movable)
+    size, count = found.points.shape[2], drawn + len(exchanges)
     is_time = np.isin(np.arange(size), timetable.columns)
     pace = np.where(is_time, _PACE, 1.0)
     idle = np.where(np.isfinite(found.losses).any(axis=1), 0, _PATIENCE)
@@ -42,7 +47,9 @@ def relocate_switches(objective: Objective, found: Found, rng: np.random.Generat
         points = np.repeat(best.points[:, 0], count, axis=0)
         times = timetable.read(points)
         for rows in np.split(times, objective.groups):
-            rows[:, timetable.movable] = _draw_moves(rows[:, timetable.movable], first, last, readings, rng)
+            rows[:drawn, timetable.movable] = _draw_moves(rows[:drawn, timetable.movable], first, last, readings, rng)
+            for row, pair in zip(rows[drawn:], exchanges, strict=True):
+                row[pair] = row[pair[::-1]]
         starts = timetable.move(points, times, first, last).reshape(-1, count, size)[chosen]
         moves = descended(objective, starts, _SETTLING, chosen, ~is_time).best(count // _TRIED_SHARE)
         moves = descended(objective, moves.points, _TRYING, chosen, pace).best(_FINALISTS)
@@ -66,7 +73,8 @@ def _draw_moves(times: Times, first: float, last: float, readings: float, rng: n
     if pulses:
         rows, neighbour = singles + np.arange(pulses), np.arange(pulses) % (switches - 1)
         # From two readings to a third of the record.
-        widths = span * np.exp(rng.uniform(*sorted(np.log([2 / max(readings, 2), 1 / 3])), pulses))
+        shortest, longest = np.sort(np.log([2 / max(readings, 2), 1 / 3]))
+        widths = span * np.exp(rng.uniform(shortest, longest, pulses))
         starts = first + (spread(pulses) - first) * (1 - widths / span)
         times[rows, by_time[neighbour]], times[rows, by_time[neighbour + 1]] = starts, starts + widths
     times[singles + pulses :] = np.stack([spread(count - singles - pulses) for _ in range(switches)], axis=1)

@@ -56,6 +56,9 @@ class Timetable:
                 levels.append(_Level(self.symbols.index(own.pop()), starts, ends))
         return levels
 
+    def has_order(self, one: int, other: int) -> bool:
+        return [one, other] in self.pairs or [other, one] in self.pairs
+
     def read(self, points: Points) -> Times:
         return np.array(_read(self.trees, self.symbols, self.unknowns, self.fixed, points), float)
 
