@@ -15,7 +15,8 @@ import aggjax as aj
 
 ROOT = Path(aj.__file__).parent
 LAYERS = {
-    "": "cli report inference simulation filters native propagation io model data modules randomness workers errors",
+    "": "cli report inference simulation filters native propagation io model data "
+    "compiling modules randomness workers errors",
     "inference": "checks load sample posterior fit sampling results trust optimisation density",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
@@ -48,7 +49,7 @@ def test_no_imports_go_round_in_a_circle():
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = {"matplotlib", "pandas", "xarray", "libsbml", "openpyxl", "blackjax"}
+    heavy = {"matplotlib", "pandas", "xarray", "libsbml", "openpyxl", "blackjax", "diffrax", "llvmlite"}
     code = f"import sys, aggjax; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

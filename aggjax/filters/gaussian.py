@@ -6,18 +6,18 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..compiling import quick_jit
 from ..errors import ModelError, listed, positive_number, whole_number
 from ..model.binding import Params
 from ..model.model import Model
 from ..native.compiler.machine import find_host
 from ..native.compiler.tracing import Unsupported
-from ..native.engine import Native, settle
+from ..native.engine import Along, Native, settle
 from ..propagation.driver import Cells, Effort, over_cells
 from ..propagation.state import Propagator
 from .method import Method, Paths, Request
@@ -30,6 +30,8 @@ BACKENDS = ("auto", "native", "diffrax")
 
 
 def _check_solver(solver: Any) -> None:
+    import diffrax
+
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ModelError(f"solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5(), not {solver!r}.")
     terms = solver.term_structure
@@ -72,9 +74,8 @@ class GaussianMethod(Method):
         )
         return paths_of(model, score, kept, smoothed(kept) if smooth else kept.state), gave_up
 
-    def _native_slopes(self, model: Model, cells: Cells, names: tuple[str, ...]) -> Float[Array, "1+names cells"]:
-        settled, changes = push_forward(functools.partial(settle, model, cells), names, cells.params)
-        return Native(self._effort).differentiate(self._filter(model), model, cells, names, settled, changes)
+    def _native_slopes(self, model: Model, engine: Native, cells: Cells, along: Along) -> Float[Array, "1+names cells"]:
+        return engine.differentiate(self._filter(model), model, cells, cells.series, along)[0]
 
     def _check(self, model: Model) -> None:
         if model._losses.trees:
@@ -162,9 +163,11 @@ def _scores(params: Params, rest: Rest) -> Float[Array, " cells"]:
 @functools.partial(jax.jit, static_argnames="names")
 def _native_terms(names: tuple[str, ...], params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
     method, model, cells = rest[0], rest[1], rest[2]._replace(params=params)
+    engine = Native(method._effort, rest[3])
     if not names:
-        return method._block_scores(model, Native(method._effort), cells)[0][None]
-    return keep_finite(method._native_slopes(model, cells, names))
+        return method._block_scores(model, engine, cells)[0][None]
+    along = Along(names, *push_forward(functools.partial(settle, model, cells), names, params))
+    return keep_finite(method._native_slopes(model, engine, cells, along))
 
 
 @functools.partial(jax.jit, static_argnames="smooth")
@@ -172,6 +175,6 @@ def _paths(method: GaussianMethod, model: Model, cells: Cells, smooth: bool) -> 
     return over_cells(functools.partial(method._block_paths, model, smooth), model, cells, method._effort)
 
 
-@functools.partial(jax.jit, static_argnames="smooth")
+@functools.partial(quick_jit, static_argnames="smooth")
 def _native_paths(method: GaussianMethod, model: Model, cells: Cells, smooth: bool) -> Paths:
     return method._block_paths(model, smooth, Native(method._effort), cells)[0]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling import quick_jit
 from ..data.data import Data
 from ..errors import ModelError, true_or_false, warn
 from ..filters.likelihood import DEFAULT_METHOD
@@ -143,7 +144,7 @@ def fit(
     return dataclasses.replace(result, warnings=(*slips, *concerns), _checks=tuple(checks))
 
 
-@jax.jit
+@quick_jit
 def _natural(target: Target, vector: Array, sds: Array) -> tuple[Params, Params, Array]:
     """The values, their standard errors by the delta method, and each cell's share of the users' priors."""
     values, slopes = jax.jvp(target.constrain, (vector,), (jnp.ones_like(vector),))

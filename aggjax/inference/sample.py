@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiling import meanwhile, quick_jit
 from ..data.data import Data
 from ..errors import ModelError, listed, positive_number, true_or_false, warn, whole_number
 from ..filters.likelihood import DEFAULT_METHOD
@@ -27,12 +28,11 @@ from .optimisation.objective import Joint, Objective, Separate
 from .optimisation.optimum import polished
 from .posterior import Posterior
 from .sampling.cell_likelihoods import check_cells_can_be_left_out, score_cells
-from .sampling.chains import Plan, continued, first_run
+from .sampling.chains import Plan, continued, first_run, rehearse
 from .sampling.checkpoint import Checkpoint, State
 from .sampling.diagnostics import (
     Statistics,
     check_depth,
-    compiled_meanwhile,
     convergence_concerns,
     convergence_statistics,
     judge_noisy_tuning,
@@ -44,8 +44,6 @@ from .sampling.starts import dispersed
 from .sampling.transport import Transport, transport_from
 from .trust.check import Check, failures
 from .trust.run import check_optimum
-
-_LARGEST_DENSE_METRIC = 40
 
 
 def sample(
@@ -117,7 +115,7 @@ def sample(
         bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
-        with bar, compiled_meanwhile(chains, draws):
+        with bar:
             state = state or _start_chains(problem, target, key, plan, check)
             state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
@@ -162,13 +160,15 @@ def _centred(
 
 
 def _start_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, check: bool) -> State:
-    concerns, checks, transport, objective = _centred(problem, target, key, check)
-    starts = dispersed(objective, transport, plan.chains, generator(key, 1))
+    import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
+
+    # Sharded calls use every device, and must not overtake one another.
+    with meanwhile(lambda: problem.data._shards or rehearse(plan, target, key)):
+        concerns, checks, transport, objective = _centred(problem, target, key, check)
+        starts = dispersed(objective, transport, plan.chains, generator(key, 1))
     if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
         starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-    return State(
-        concerns, checks, transport, first_run(plan, starts, starts.position.shape[-1] <= _LARGEST_DENSE_METRIC)
-    )
+    return State(concerns, checks, transport, first_run(plan, starts))
 
 
 def _run_chains(
@@ -215,7 +215,7 @@ def _plan(
     return Plan(kernel, problem.pooled, chains, warmup, draws, thin, tunes_step)
 
 
-@jax.jit
+@quick_jit
 def _natural(target: Target, transport: Transport, z: Array) -> tuple[Params, Array]:
     def one(z: Array) -> tuple[Params, Array]:
         points, log_determinants = jax.vmap(lambda transport, z: transport(target, z))(transport, z)

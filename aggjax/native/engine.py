@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.binding import Params
@@ -12,49 +13,72 @@ from ..propagation.driver import Cells, Effort
 from ..propagation.initial import settled_moments
 from .calling import as_rows, call_kernel, find_lanes, from_rows, layout_of
 from .compiler.tracing import Unsupported
-from .kernel import Maths, Recipe, write_kernel
+from .kernel import Maths, Recipe, Settings, write_kernel
+
+
+class Along(NamedTuple):
+    """The parameters that slopes are wanted in."""
+
+    names: tuple[str, ...]
+    settled: Any  # the result of `settle`
+    changes: Any  # its slopes in them
 
 
 class Native(NamedTuple):
     """Stands where a propagator would. Its methods raise `Unsupported`, with the reason, for what it cannot do."""
 
     effort: Effort
+    exhaustive: Array | bool = True  # otherwise one cell that fails may make others NaN too
 
     def scan(self, maths: Maths, model: Model, cells: Cells, series: Any) -> tuple[Float[Array, " cells"], Any]:
         """Each cell's log-likelihood, and the records by segment."""
-        outcome, records = self._run(maths, model, cells, series, settle(model, cells, cells.params), False)
+        outcome, records = self._run(maths, model, cells, series, settle(model, cells, cells.params))
         return outcome[0], records
 
     def differentiate(
-        self, maths: Maths, model: Model, cells: Cells, names: tuple[str, ...], settled: Any, changes: Any
-    ) -> Float[Array, "1+names cells"]:
-        """Each cell's log-likelihood, followed by its slope in each of `names`.
+        self,
+        maths: Maths,
+        model: Model,
+        cells: Cells,
+        series: Any,
+        along: Along,
+        weights: tuple[Array, Any] | None = None,
+    ) -> tuple[Float[Array, "1+names cells"], Any]:
+        """Each cell's log-likelihood, followed by its slope in each name.
 
-        `settled` is the result of `settle`, and `changes` are its slopes in `names`.
+        Given `weights` for the log-likelihood and for the records, the slopes are of that weighted sum, and its slopes
+        in the series are returned too.
         """
-        params = cells.params
-        outcome, _ = self._run(maths, model, cells, cells.series, settled, True)
-        rows = [0, *(1 + list(params).index(name) for name in names)]
-        terms = outcome if rows == list(range(len(outcome))) else jnp.concatenate([outcome[row, None] for row in rows])
-        if settled is None:
-            return terms
-        return terms.at[1:].add((as_rows(changes) * outcome[None, 1 + len(params) :]).sum(axis=1))
+        outcome, in_series = self._run(maths, model, cells, series, along.settled, True, weights)
+        rows = [0, *(1 + list(cells.params).index(name) for name in along.names)]
+        terms = outcome if rows == list(range(len(outcome))) else outcome[np.array(rows)]
+        if along.settled is not None:
+            terms = terms.at[1:].add((as_rows(along.changes) * outcome[None, 1 + len(cells.params) :]).sum(axis=1))
+        return terms, in_series
 
     def _run(
-        self, maths: Maths, model: Model, cells: Cells, series: Any, settled: Any, with_slopes: bool
+        self,
+        maths: Maths,
+        model: Model,
+        cells: Cells,
+        series: Any,
+        settled: Any,
+        with_slopes: bool = False,
+        weights: Any = None,
     ) -> tuple[Array, Any]:
         if jax.tree.leaves(model):
             raise Unsupported("a noise model holds arrays of its own")
         layouts = layout_of(settled, leading=0), layout_of(cells.schedule, leading=1), layout_of(series, leading=1)
-        recipe = Recipe(maths, jax.tree.structure(model), tuple(cells.params), *layouts, with_slopes)
+        recipe = Recipe(maths, jax.tree.structure(model), tuple(cells.params), *layouts, with_slopes, bool(weights))
         kernel, effort = write_kernel(recipe, find_lanes()), self.effort
-        leaves = [*cells.params.values(), *jax.tree.leaves(settled), effort.rtol, effort.atol, effort.max_steps]
-        fixed = as_rows([jnp.atleast_1d(each)[None] for each in leaves])
-        shapes = (1, 1 + with_slopes * (fixed.shape[1] - 3)), (len(cells.series), kernel.records.rows)
-        outcome, records = call_kernel(
-            kernel.text, shapes, cells.count, fixed, as_rows(cells.schedule), as_rows(series)
-        )
-        return outcome[0], from_rows(records, kernel.records)
+        settings = Settings(effort.rtol, effort.atol, effort.max_steps, self.exhaustive, weights[0] if weights else 1.0)
+        unknowns = [*cells.params.values(), *jax.tree.leaves(settled)]
+        fixed = as_rows([jnp.atleast_1d(each)[None] for each in (*unknowns, *settings)])
+        returned = recipe.series if weights else kernel.records
+        shapes = (1, 1 + with_slopes * (fixed.shape[1] - len(settings))), (len(cells.series), returned.rows)
+        by_segment = map(as_rows, [cells.schedule, series, *(weights[1:] if weights else ())])
+        outcome, rows = call_kernel(kernel.text, shapes, cells.count, fixed, *by_segment)
+        return outcome[0], from_rows(rows, returned)
 
 
 def settle(model: Model, cells: Cells, params: Params) -> Any:

@@ -10,11 +10,11 @@ from ..propagation.equations import Equations
 from ..propagation.exact import is_worth_solving_exactly
 from ..propagation.state import Context, Moments
 from .calling import Layout, layout_of
-from .compiler.buffers import Buffer, write_handler
+from .compiler.buffers import Buffer, first_lane, write_handler
 from .compiler.graph import apply, is_nan, most, new_graph, select
 from .compiler.tape import Tape
 from .compiler.tracing import as_nodes, flat
-from .compiler.writer import Function, Module, Whole
+from .compiler.writer import Array, Function, Module, Whole
 from .flows import Flows
 from .legs import Legs
 from .setting import Setting, column
@@ -33,13 +33,22 @@ class Maths(Protocol):
     def close(self, context: Context, state: Moments, values: Any) -> tuple[Moments, Any, Any]: ...
 
 
-class Recipe(NamedTuple):
-    """All that a kernel's code depends on. It is called with three arrays, and returns two.
+class Settings(NamedTuple):
+    rtol: Any
+    atol: Any
+    most_steps: Any
+    exhaustive: Any  # otherwise a cell that fails ends the work on its point, and later cells are left NaN
+    weight: Any  # of the log-likelihood, in what the slopes are of
 
-    - `fixed`: the parameters, the settled moments of a stationary start, and then rtol, atol and the most steps.
-    - `schedule` and `series`, by segment.
-    - The outcome: the log-likelihood, and `with_slopes` its slope in each parameter and settled moment.
-    - The records, by segment.
+
+class Recipe(NamedTuple):
+    """All that a kernel's code depends on.
+
+    It takes the parameters, the settled moments of a stationary start and the `Settings`; then the schedule; then the
+    series. It returns the log-likelihood, and then the records.
+
+    `with_slopes`, the slope in each parameter and settled moment follows the log-likelihood. `through_records`, it also
+    takes a weight for each number of the records, and returns the slopes in the series in their place.
     """
 
     maths: Maths
@@ -48,7 +57,8 @@ class Recipe(NamedTuple):
     settled: Layout
     schedule: Layout
     series: Layout
-    with_slopes: bool
+    with_slopes: bool = False
+    through_records: bool = False
 
 
 class Kernel(NamedTuple):
@@ -56,26 +66,34 @@ class Kernel(NamedTuple):
     records: Layout
 
 
-@functools.lru_cache(maxsize=64)
 def write_kernel(recipe: Recipe, lanes: int) -> Kernel:
-    with new_graph():
-        return _Writer(recipe, Module(lanes)).write()
+    with new_graph():  # outside the cache, so that a second thread waits for the first one's result
+        return _write_once(recipe, lanes)
+
+
+@functools.lru_cache(maxsize=64)
+def _write_once(recipe: Recipe, lanes: int) -> Kernel:
+    return _Writer(recipe, Module(lanes)).write()
 
 
 class _Writer:
     def __init__(self, recipe: Recipe, module: Module) -> None:
         self.recipe, self.module = recipe, module
         self.tape = tape = Tape(module, recipe.with_slopes)
-        self.fixed_rows = tape.register(len(recipe.names) + recipe.settled.rows + 3)
-        self.unknowns, (rtol, atol, most_steps) = self.fixed_rows[:-3], self.fixed_rows[-3:]
-        self.item = tape.register(1 + recipe.schedule.rows + recipe.series.rows, has_slope=False)
-        (self.score,), (self.counter, self.last) = tape.register(1), module.array(2)
-        self.fixed, self.schedule, self.series, self.outcome, self.records = (Buffer(module) for _ in range(5))
-        unknowns, item = iter(self.unknowns), iter(self.item[1:])
+        count = len(recipe.names) + recipe.settled.rows
+        self.fixed_rows = tape.register(count + len(Settings._fields))
+        self.unknowns, self.settings = self.fixed_rows[:count], Settings(*self.fixed_rows[count:])
+        (self.number,), (self.score,) = tape.register(1, has_slope=False), tape.register(1)
+        self.segment_rows = tape.register(recipe.schedule.rows, has_slope=False)
+        self.series_rows = tape.register(recipe.series.rows, has_slope=recipe.through_records)
+        self.counter, self.last_read, self.gives_up = module.array(3)
+        self.fixed, self.schedule, self.series, self.weights, self.outcome, self.records = (
+            Buffer(module) for _ in range(6)
+        )
+        unknowns = iter(self.unknowns)
         params = {name: as_nodes(next(unknowns)) for name in recipe.names}
-        self.settled, segment = recipe.settled.nodes(unknowns), recipe.schedule.nodes(item)
-        self.values = recipe.series.nodes(item)
-        model = recipe.model.unflatten([])
+        self.settled, segment = recipe.settled.nodes(unknowns), recipe.schedule.nodes(iter(self.segment_rows))
+        model, (rtol, atol, most_steps, _, _) = recipe.model.unflatten([]), self.settings
         self.example = Context(model, params, segment)  # type: ignore[arg-type]
         self.is_exact = is_worth_solving_exactly(self.example)
         if self.is_exact and model._size > _LARGEST_FLOW:
@@ -92,65 +110,81 @@ class _Writer:
 
         first, score = setting.evaluate(begin, self.settled)
         crossing = Flows(setting, self.equations) if self.is_exact else Legs(setting, self.equations, self.example)
-        advance, records = self._write_segment(crossing)
-        outcome = self.module.array(1 + self.unknowns.size * tape.wanted)
+        body, records = self._write_segment(crossing)
+        advance, outcome = self._write_advance(body), self.module.array(1 + self.unknowns.size * tape.wanted)
+        is_finite = abs(self.score) < math.inf
         with self.module.function() as code:
             tape.begin(code)
             self.fixed.transfer(code, self.fixed_rows)
             self._load(code, 0)
-            code.assign({self.item[0]: -1.0, self.last: -1.0})
+            code.assign({self.number: -1.0, self.last_read: -1.0})
             tape.assign(code, dict(zip([*crossing.moments, self.score], flat((first, score)), strict=True)))
             tape.run_forwards(code, code.read(self.series.segments), advance, self.counter)
-            code.assign({outcome[0]: self.score})
+            code.assign({outcome[0]: self.score, self.gives_up: ~is_finite & ~(self.settings.exhaustive > 0)})
             if tape.wanted:
                 tape.clear_adjoints(code)
-                code.assign({tape.adjoints[self.score]: 1.0})
-                tape.unwind(code)
+                code.assign({tape.adjoints[self.score]: self.settings.weight})
+                with code.when(code.anywhere(is_finite | float(self.recipe.through_records))):
+                    tape.unwind(code)
                 code.copy(tape.adjoint(self.unknowns), outcome[1:])
                 with code.when(code.whole("icmp ne", code.read(tape.is_full), 0)):
                     code.assign({outcome[0]: math.nan})
             self.outcome.transfer(code, outcome, outwards=True)
-        write_handler(tape, code, [self.fixed, self.schedule, self.series], [self.outcome, self.records])
+        arguments = [self.fixed, self.schedule, self.series, *[self.weights] * self.recipe.through_records]
+        write_handler(tape, code, arguments, [self.outcome, self.records], self.gives_up)
         return Kernel(str(self.module), records)
 
     def _load(self, code: Function, segment: Whole) -> None:
-        split = 1 + self.recipe.schedule.rows
-        self.schedule.transfer(code, self.item[1:split], segment)
-        self.series.transfer(code, self.item[split:], segment)
+        self.schedule.transfer(code, self.segment_rows, segment)
+        self.series.transfer(code, self.series_rows, segment)
 
     def _write_segment(self, crossing: Flows | Legs) -> tuple[Function, Layout]:
-        maths, equations, tape, number = self.recipe.maths, self.equations, self.tape, self.item[0]
-        kinds = []
+        recipe, equations, tape, layouts = self.recipe, self.equations, self.tape, []
+
+        def open_segment(context: Context, y: JaxArray) -> JaxArray:
+            return equations.pack(recipe.maths.open(context, equations.unpack(y)))
 
         def close(context: Context, y: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
-            state, score, record = maths.close(context, equations.unpack(y), self.recipe.series.typed(values))
-            kinds.append(layout_of(record, leading=0))
+            state, score, record = recipe.maths.close(context, equations.unpack(y), recipe.series.typed(values))
+            layouts.append(layout_of(record, leading=0))
             return equations.pack(state), score, record
 
-        opened = self.setting.evaluate(
-            lambda context, y: equations.pack(maths.open(context, equations.unpack(y))), column(crossing.moments)
-        )
-        with self.module.function() as body:
-            y, score, record = self.setting.evaluate(close, column(crossing.cross(body, flat(opened))), self.values)
-            kept = self.module.array(kinds[0].rows)
+        with self.module.function() as code:
+            crossed = crossing.cross(code, flat(self.setting.evaluate(open_segment, column(crossing.moments))))
+            y, score, record = self.setting.evaluate(
+                close, column(crossed), recipe.series.nodes(iter(self.series_rows))
+            )
+            kept = tape.register(layouts[0].rows) if recipe.through_records else self.module.array(layouts[0].rows)
             updated = dict(zip([*crossing.moments, *kept], flat((y, record)), strict=True))
-            tape.assign(body, updated | {self.score: self.score + flat(score)[0]})
-            self.records.transfer(body, kept, body.read(self.counter), outwards=True)
+            tape.assign(code, updated | {self.score: self.score + flat(score)[0]})
+            if recipe.through_records:
+                tape.record(
+                    code,
+                    [],
+                    lambda code: self.weights.transfer(code, tape.adjoint(kept), first_lane(code, self.number)),
+                )
+            else:
+                self.records.transfer(code, kept, code.read(self.counter), outwards=True)
+        return code, layouts[0]
+
+    def _write_advance(self, body: Function) -> Function:
+        tape, number, last_read = self.tape, self.number, self.last_read
+
+        def hand_back_slopes(code: Function) -> None:
+            slopes = tape.adjoint(self.series_rows)
+            self.records.transfer(code, slopes, code.whole("add", first_lane(code, number), 1), outwards=True)
+            code.assign(dict.fromkeys(slopes, 0.0))
 
         def forget_what_came_later(code: Function) -> None:
-            """A lane may fail after its last reading. That does no harm to its likelihood, and must do none to its slopes."""
-            is_last = apply("equal", number, self.last)
-            with code.when(code.anywhere(is_last)):
+            """A lane may fail after its last reading. That must harm its slopes no more than its likelihood."""
+            with code.when(code.anywhere(is_last := apply("equal", number, last_read))):
                 tape.clear_adjoints(code, is_last, but=[self.score])
 
+        is_read = functools.reduce(lambda others, value: ~is_nan(value) | others, self.series_rows, 0.0)
         with self.module.function() as code:
-            tape.record(code, [self.item], forget_what_came_later)
+            saved = [Array("%w", number.args[1], 1), self.segment_rows, self.series_rows]
+            tape.record(code, saved, hand_back_slopes if self.recipe.through_records else forget_what_came_later)
             self._load(code, code.read(self.counter))
-            is_read = (
-                functools.reduce(lambda a, b: b | a, (~is_nan(x) for x in flat(self.values)), 0.0)
-                if tape.wanted
-                else 0.0
-            )
-            code.assign({number: number + 1.0, self.last: select(is_read, most(self.last, number + 1.0), self.last)})
+            code.assign({number: number + 1.0, last_read: select(is_read, most(last_read, number + 1.0), last_read)})
             code.call(body)
-        return code, kinds[0]
+        return code

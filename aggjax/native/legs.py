@@ -97,7 +97,7 @@ class Legs:
         return list(self.moments)
 
     def _begin_watching(self, code: Function) -> tuple[Function, Node]:
-        """A function that walks along the segment's grid to the first turn after `t`, and the place where it leaves it."""
+        """A function that walks the segment's grid to the first turn after `t`, and where it leaves that time."""
         setting, module = self.setting, self.setting.tape.module
         index, turn = module.array(2)
 

@@ -6,10 +6,10 @@ steps.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax
-
+from ..propagation.leg import FIRST_SHARE
+from ..propagation.tableaus import EXPLICIT, IMPLICIT, Tableau
 from .compiler.buffers import first_lane
 from .compiler.graph import Node, Value, ancestors, apply, is_nan, least, most, pull_back, select
 from .compiler.sparse import SparseLU
@@ -17,32 +17,11 @@ from .compiler.tape import Tape
 from .compiler.writer import Array, Function
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0  # of the change in the step, as in diffrax's controller
-_FIRST_SHARE = 0.2  # of a leg, for the very first step
 _SMALLEST_SHARE = 2e-15  # a step below this share of the time elapsed no longer moves it
 _STIFFNESS_INTERVAL = 16  # steps between two looks at the fastest rate
-# An explicit method needs about 0.6 steps for each lifetime of the fastest species, and an implicit one some six in all.
+# An explicit method needs 0.6 steps for each lifetime of the fastest species, and an implicit one some six in all.
 _LIFETIMES_FOR_EQUAL_STEPS = 10.0
 _MOST_NEWTON_ROUNDS, _NEWTON_TOLERANCE = 7, 0.1  # of the error allowed
-
-
-class Tableau(NamedTuple):
-    """The last stage is the result. The first is explicit, and the others have `diagonal` for their own slope."""
-
-    nodes: list[float]
-    rows: list[list[float]]
-    diagonal: float
-    error: list[float]
-    order: int  # of the error's estimate
-
-    @classmethod
-    def of(cls, tableau: Any, order: int) -> "Tableau":
-        diagonal = 0.0 if tableau.a_diagonal is None else float(tableau.a_diagonal[-1])
-        rows = [[], *(row.tolist() for row in tableau.a_lower)]
-        return cls([0.0, *tableau.c.tolist()], rows, diagonal, tableau.b_error.tolist(), order)
-
-
-EXPLICIT = Tableau.of(diffrax.Tsit5.tableau, 5)
-IMPLICIT = Tableau.of(diffrax.KenCarp4.tableau.tableaus[1], 4)
 
 
 class Ode(NamedTuple):
@@ -199,21 +178,24 @@ class Stepper:
         states = [self.states[index] for index in near]
         code.assign_rows(self.rows, lambda row: {row(self.states[stage]): _combination(row, weights, states)})
 
+    def _estimate_error(self, code: Function, tableau: Tableau) -> None:
+        code.assign_rows(
+            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.slopes)}
+        )
+
     def _attempt(self, code: Function, tableau: Tableau) -> None:
         """One step, kept in the lanes where it is accurate enough."""
         last = len(tableau.rows) - 1
         if tableau is IMPLICIT:
             code.call(self.implicit_stages)
+            self._estimate_error(code, tableau)
+            code.call(self.lu.solve, self.work)  # or it would count stiff parts that the method damps (Shampine, 1984)
         else:
             code.call(self.explicit_stages)
             self._evaluate(code, tableau, last - 1)
             self._advance(code, tableau.rows[last], self.states[last])
             self._evaluate(code, tableau, last)
-        code.assign_rows(
-            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.slopes)}
-        )
-        if tableau is IMPLICIT:  # the estimate alone would count stiff parts that the method damps (Shampine, 1984)
-            code.call(self.lu.solve, self.work)
+            self._estimate_error(code, tableau)
         code.assign({self.places.share: (self.done + self.step) / self.length})
         code.call(self.measure, self.y, self.states[last])
         ratio = select(self.is_solved, self.ratio, 2.0**tableau.order) if tableau is IMPLICIT else self.ratio
@@ -247,7 +229,7 @@ class Stepper:
         with self.module.function() as code:
             code.assign({
                 self.left: select((self.length > 0) & ~is_nan(self.y[0]), self.length, 0.0),
-                self.proposal: select(self.proposal > 0, self.proposal, _FIRST_SHARE * self.length),
+                self.proposal: select(self.proposal > 0, self.proposal, FIRST_SHARE * self.length),
                 **dict.fromkeys([self.done, self.step, self.is_stiff], 0.0),
             })  # fmt: skip
             self._evaluate(code, EXPLICIT, 0)
@@ -274,7 +256,7 @@ class Stepper:
             self._evaluate(code, EXPLICIT, 0)
 
     def _cost_of_implicit_step(self) -> float:
-        """In explicit ones. Five stages each factor and take three rounds; an operation from a table costs about six."""
+        """In explicit ones. Five stages each factor and take three rounds. An operation from a table counts six."""
         field = len(ancestors(self.ode.field)) + 8 * self.rows
         return 5 * (6 * self.lu.operations + 3 * (field + 6 * self.lu.entries.size)) / (6 * field)
 

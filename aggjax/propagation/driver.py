@@ -16,9 +16,7 @@ from ..data.schedule import Schedule
 from ..data.sharding import Placement
 from ..model.binding import Params
 from ..model.model import Model
-from .adaptive import Adaptive, ThroughDiffeqsolve
 from .exact import Exact, is_worth_solving_exactly
-from .solvers import LeanTsit5, Rodas4
 from .state import Context, Propagator
 
 _BLOCK = 32
@@ -70,8 +68,11 @@ Pass = Callable[[Propagator, Cells], tuple[Any, Bool[Array, " cells"]]]
 
 def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive: Array | bool = True) -> Any:
     """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total."""
+    from .adaptive import Adaptive, WithOwnSolver  # diffrax is slow to import, and a CPU seldom needs it
+    from .solvers import LeanTsit5, Rodas4
+
     if effort.solver is not None:
-        chosen = ThroughDiffeqsolve(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
+        chosen = WithOwnSolver(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
         return in_blocks(functools.partial(run, chosen), cells, 1)[0]
     if is_worth_solving_exactly(cells.context(model)):
         return in_blocks(functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // model._size**3)))[0]

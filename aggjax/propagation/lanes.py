@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..model.laws import Sparse
 from ..model.scope import Value
@@ -87,7 +87,3 @@ def largest(values: Array, axes: Sequence[int] | None = None) -> Array:
     """The maximum, which passes over NaN and has no slope."""
     values = lax.stop_gradient(values)
     return jnp.where(jnp.isnan(values), -jnp.inf, values).max(axis=None if axes is None else tuple(axes))
-
-
-def anywhere(flags: Bool[Array, " lanes"]) -> Bool[Array, ""]:
-    return flags.any()

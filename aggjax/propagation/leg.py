@@ -19,6 +19,7 @@ from .lanes import Lanes, largest, total
 from .pieces import landmarks_of
 from .state import Context
 
+FIRST_SHARE = 0.2  # of a leg, for the very first step
 # The likelihood gathers the errors of many steps, so each is held to this share of `rtol`.
 _SHARE_OF_ONE_STEP = 0.2
 # An integral's final size is guessed from its growth so far, but never as more than this many times that.
@@ -105,7 +106,7 @@ def _forced_parameters(context: Context) -> tuple[str, ...]:
 def _slopes_of_laws(
     context: Context, names: tuple[str, ...], t: Float[Array, "points lanes"], x: Array
 ) -> Float[Array, "names points lanes"]:
-    """Of their sum, with uneven weights so that no two cancel. One more molecule keeps a zero factor from hiding any."""
+    """Of their sum, weighted so that no two cancel. One more molecule keeps a zero factor from hiding any."""
     spread = context.spread()
     params, segment, held, t = lax.stop_gradient((spread.params, spread.segment, list(spread.held.values()), t))
     spread = spread._replace(segment=segment, held=dict(zip(spread.held, held, strict=True)))

@@ -11,10 +11,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..model.scope import Value
-from .adaptive import Adaptive, Progress
 from .lanes import ByState, Lanes, largest, total
 from .lattice import Lattice
-from .solvers import LeanTsit5
 from .state import Context
 
 # Of a probe that starts at 1. It only has to keep the steps stable.
@@ -72,6 +70,9 @@ class Master:
     def cross(self, context: Context, values: ByState) -> Crossed:
         if context.is_autonomous:
             return self._uniformised(self._generator(context, context.segment.start), values, context.segment.length)
+        from .adaptive import Adaptive, Progress
+        from .solvers import LeanTsit5
+
         solver = Adaptive(LeanTsit5(), jnp.array(5e-6), jnp.array(5e-10), self.max_steps)
         lanes = values.shape[1:]
         typical = jnp.broadcast_to(self.lattice.states.mean(axis=1)[:, None], (len(self.lattice.states), *lanes))

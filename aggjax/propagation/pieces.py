@@ -53,7 +53,7 @@ class Pieces(NamedTuple):
         )
 
     def tighten(self, rtol: Array) -> Array:
-        """A step that begins on a pulse's tail has its error underestimated, since the first stage has little weight."""
+        """A step that begins on a pulse's tail has its error underestimated: the first stage has little weight."""
         return rtol if self.stops is None else rtol / 10
 
     def after(self, t: Float[Array, " lanes"], sign: int = 1) -> tuple[Float[Array, " lanes"], Context]:

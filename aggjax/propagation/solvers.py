@@ -1,6 +1,9 @@
-"""Two diffrax solvers that are quick to compile and to differentiate: each traces its stage once, in a loop."""
+"""diffrax solvers for a block of cells. Each traces its stage once, in a loop.
 
-from collections.abc import Sequence
+With `diffrax.Tsit5` in place of `LeanTsit5`, a gradient takes three times as long.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -10,7 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .lanes import total
+from .lanes import largest, total
+from .tableaus import EXPLICIT
+
+# As a share of the leg. A lane whose error is too large even then has blown up.
+_SMALLEST_STEP = 1e-14
 
 
 def _lower_triangle(rows: Sequence[Any], width: int) -> np.ndarray:
@@ -33,8 +40,39 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
 
+class Measured(_Solver):
+    """`solver`, with its errors in units of `tolerances(before, after, end)`, and lanes that can drop out.
+
+    Its state is the solver's, and how many more steps each lane may hold the others back; 0 once it is out.
+    """
+
+    solver: Any
+    tolerances: Callable[[Array, Array, Array], Array]
+    budget: Float[Array, " lanes"]
+
+    def order(self, terms: Any) -> int:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> int:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Any, Array]:
+        return self.solver.init(terms, t0, t1, y0, args), self.budget
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        inner, budget = solver_state
+        y1, error, _, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, False)
+        ratios = lax.stop_gradient(jnp.abs(error) / self.tolerances(y0, y1, t1))
+        ratio = jnp.where((ratios >= 0) & jnp.isfinite(y1), ratios, jnp.inf).max(axis=0)
+        is_stuck = (t1 - t0 < _SMALLEST_STEP + 8 * jnp.finfo(y0.dtype).eps * t0) & (ratio > 1)
+        ratio = jnp.where((budget > 0) & ~is_stuck, ratio, 0.0)
+        budget = jnp.where(is_stuck, 0.0, jnp.where(ratio >= largest(ratio) / 4, budget - 1, budget))
+        y1 = jnp.where(((budget > 0) & (ratio < jnp.inf))[None], y1, y0)
+        return y1, jnp.broadcast_to(ratio, y0.shape), {"y0": y0, "y1": y1}, (inner, budget), result
+
+
 class LeanTsit5(_Solver):
-    """Tsitouras' 5(4) pair, on diffrax's tableau, for a state that is one array."""
+    """Tsitouras' 5(4) pair, for a state that is one array."""
 
     def order(self, terms: Any) -> int:
         return 5
@@ -46,7 +84,7 @@ class LeanTsit5(_Solver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Array, made_jump: Any) -> Any:
-        tableau, dt = diffrax.Tsit5.tableau, t1 - t0
+        dt = t1 - t0
         if made_jump is not False:
             solver_state = lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)
 
@@ -55,9 +93,9 @@ class LeanTsit5(_Solver):
             y = y0 + dt * _combined(weights, slopes)
             return (_stored(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
 
-        table: Any = np.arange(1, 7), _lower_triangle(tableau.a_lower, 6), tableau.c
+        table: Any = np.arange(1, 7), _lower_triangle(EXPLICIT.rows[1:], 6), np.array(EXPLICIT.nodes[1:])
         (slopes, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
-        error = dt * _combined(tableau.b_error.tolist(), slopes)
+        error = dt * _combined(EXPLICIT.error, slopes)
         return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
 
 

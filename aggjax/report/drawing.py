@@ -76,8 +76,8 @@ def draw_readings(ax: Any, data: Data, cell: int, values: np.ndarray, over_windo
 
 def band_width(level: float) -> float:
     """In standard deviations."""
-    from scipy.stats import norm
+    from scipy.special import ndtri
 
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, not {level!r}.")
-    return float(norm.ppf((1 + level) / 2))
+    return float(ndtri((1 + level) / 2))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiling import quick_jit
 from ..data.schedule import Schedule
 from ..filters.weights import signals
 from ..model.model import Model
@@ -47,7 +48,7 @@ def through_segment(stepper: Stepper, context: Context, walker: Walker, key: PRN
     return across_segment(stepper, context, walker, key, limits)
 
 
-@functools.partial(jax.jit, static_argnames="simulator")
+@functools.partial(quick_jit, static_argnames="simulator")
 def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
     species, segments = len(model.species), len(cells.schedule.start)
     start_key, path_key, noise_key = jax.random.split(key, 3)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..propagation.lanes import Lanes, anywhere, rows
+from ..propagation.lanes import Lanes, rows
 from ..propagation.pieces import Pieces
 from ..propagation.state import Context
 
@@ -45,7 +45,7 @@ class Limits(NamedTuple):
     stop_early: Array  # one cell's fault ends the whole block
 
     def allow(self, walker: Walker, end: Lanes) -> Bool[Array, ""]:
-        return anywhere(walker.is_moving(end)) & ~(self.stop_early & anywhere(walker.fault != 0))
+        return walker.is_moving(end).any() & ~(self.stop_early & (walker.fault != 0).any())
 
 
 # Takes a walker to the given end, across a piece of a segment that has no switch or peak inside it.

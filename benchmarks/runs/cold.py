@@ -1,4 +1,4 @@
-"""From a new interpreter to a posterior, by phase: python -m benchmarks.runs.cold MODEL DRAWS WARMUP."""
+"""From a new interpreter to a posterior: python -m benchmarks.runs.cold MODEL [SETTING=VALUE ...]."""
 
 import json
 import sys
@@ -6,28 +6,10 @@ from time import perf_counter
 
 began = perf_counter()
 import aggjax as aj  # noqa: E402
-from aggjax.inference import sample  # noqa: E402
-from aggjax.inference.sampling import chains  # noqa: E402
 from benchmarks import common  # noqa: E402
 
-name, draws, warmup = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-marks = {"imports": perf_counter()}
-centred, continued = sample._centred, chains.continued
-
-
-def marked_centred(*arguments: object) -> object:
-    result = centred(*arguments)
-    marks["optimum"] = perf_counter()
-    return result
-
-
-def marked_continued(plan: chains.Plan, *arguments: object) -> object:
-    for run in continued(plan, *arguments):
-        marks["warm-up" if run.done <= plan.warmup else "sampling"] = perf_counter()
-        yield run
-
-
-sample._centred, sample.continued = marked_centred, marked_continued
+imported = perf_counter()
+name, options = sys.argv[1], {key: json.loads(value) for key, value in (each.split("=") for each in sys.argv[2:])}
 model, priors, exposure = (
     (common.PREDATION, common.PREDATION_PRIORS, 2)
     if name == "lotka_volterra"
@@ -35,12 +17,13 @@ model, priors, exposure = (
 )
 data = aj.read(common.shared(f"data/folia2018/{name}_integrated.csv"), exposure=exposure)
 with common.compilations() as compiled:
-    summary = common.quietly(aj.sample, model, data, priors, draws=draws, warmup=warmup).summary()
-marks["summary"] = perf_counter()
-phases = {phase: end - start for (phase, end), start in zip(marks.items(), [began, *marks.values()], strict=False)}
-extra = {
-    "total": marks["summary"] - began,
-    "of which in XLA": sum(seconds for _, seconds in compiled),
+    posterior = common.quietly(aj.sample, model, data, priors, **options)
+    summary = posterior.summary()
+figures = {
+    "total": perf_counter() - began,
+    "imports": imported - began,
+    "in XLA": sum(seconds for _, seconds in compiled),
     "least ESS": summary["ess_bulk"].min(),
+    "warnings": len(posterior.warnings),
 }
-print(json.dumps(phases | extra))
+print(json.dumps(figures))

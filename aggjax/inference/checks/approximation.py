@@ -70,7 +70,7 @@ def check_approximation(
     cells: int = 10,
     seed: Seed = 0,
 ) -> ApproximationCheck:
-    """Measure the bias of `method` on simulated cells, as `fit` does but however high the counts, and warn if it is large.
+    """Measure the bias of `method` on simulated cells, as `fit` does but at any count, and warn if it is large.
 
     `params` is a `Fit` or a `Posterior`, whose inferred parameters are judged and whose method is the default. Or it
     holds values, and then all that are shared and not zero are judged, each as if known beforehand to a factor of e.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...compiling import quick_jit
 from ...data.schedule import Schedule
 from ..density.target import Target
 from ..density.unknowns import LEVELS, Unknown
@@ -51,7 +52,7 @@ class Candidates:
         return centre + (np.exp(offset) * self.rng.choice([-1, 1], len(level)) if unknown.is_real else offset)
 
 
-@jax.jit
+@quick_jit
 def find_extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
     return (
         schedule.start.min(),
@@ -73,7 +74,7 @@ def _natural_scales(target: Target) -> Float[np.ndarray, " values"]:
     return np.concatenate([np.linspace(first, last, count), *(np.geomspace(*ends, count) for ends in ranges), signals])
 
 
-@jax.jit
+@quick_jit
 def _positions(unknown: Unknown, values: Array) -> Array:
     return jax.vmap(unknown.transform.inv)(values)
 

@@ -118,7 +118,9 @@ def _average_over_kinks(objective: Objective, points: Points, curvature: Curvatu
     for distance in _AVERAGING_DISTANCES:
         spans = curvature.spans[groups]
         roots = root_of_inverse(hessians[groups], 1.0, spans)
-        steps = roots * np.minimum(distance, _LONGEST_AVERAGING / np.abs(roots / spans[..., None]).max(axis=1, keepdims=True))
+        steps = roots * np.minimum(
+            distance, _LONGEST_AVERAGING / np.abs(roots / spans[..., None]).max(axis=1, keepdims=True)
+        )
         trials = points[groups, None] + np.stack([steps.mT, -steps.mT])
         owners = np.broadcast_to(groups[:, None], trials.shape[:3]).ravel()
         losses, gradients = objective(trials.reshape(len(owners), -1), owners)

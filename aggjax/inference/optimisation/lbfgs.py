@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...compiling import quick_jit
 from .objective import Groups, Losses, Points
 
 # Takes points and the runs that they belong to.
@@ -22,7 +23,7 @@ _RUNS_PER_CALL = 32
 _MOST_BACKTRACKS = 8
 
 
-@jax.jit
+@quick_jit
 def _remember(memory: Any, points: Array, gradients: Array, moved: Array, forget: Array) -> tuple[Any, Array]:
     import optax
 

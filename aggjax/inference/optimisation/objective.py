@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...compiling import quick_jit
 from ...data.arrays import spread_over
 from ...filters.method import Method
 from ...workers import cores
@@ -160,7 +161,7 @@ class Separate(Objective):
         return terms[0, : len(points)], terms[1:, : len(points)].T
 
 
-@jax.jit
+@quick_jit
 def _at_points(target: Target, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
     def at(point: Array) -> Array:
         terms = target._with_slopes(point, jacobian, exhaustive)
@@ -177,6 +178,6 @@ def _at_points(target: Target, points: Array, count: Array, jacobian: Array, exh
     return lax.fori_loop(0, (count + width - 1) // width, add, jnp.zeros(shape))
 
 
-@jax.jit
+@quick_jit
 def _at_cells(target: Target, points: Array, cells: Array, jacobian: Array) -> Array:
     return target._of_cells(cells)._with_slopes(points.T.ravel(), jacobian, jnp.array(True))

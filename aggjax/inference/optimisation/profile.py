@@ -45,7 +45,7 @@ class _Stop(NamedTuple):
 
 
 def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level: float, cell: Any) -> Profile:
-    from scipy.stats import norm
+    from scipy.special import ndtri
 
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, not {level!r}.")
@@ -56,7 +56,7 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
     unknown = target._unknowns[name]
     objective, start = resume_at(problem, estimates)
     optimum = polished(objective, start)
-    critical = norm.ppf((1 + level) / 2)
+    critical = ndtri((1 + level) / 2)
     span = (optimum.curvature.spans @ find_axes(objective))[0, coordinate]
     limits = np.full(2, _FARTHEST * span) if unknown.is_real else _find_limits(optimum, coordinate)
     step = min(0.5 * span, 0.4 * optimum.factor.standard_deviations()[0, coordinate])

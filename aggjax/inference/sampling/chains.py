@@ -11,12 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...compiling import quick_jit
 from ..density.target import Target
 from .densities import transported_density
 from .kernels import Kernel, Outcome, Point
 from .transport import Transport
 
 CHUNK = 50
+_LARGEST_DENSE_METRIC = 40  # beyond this, a warm-up has too few draws to estimate one
 # Noise in a likelihood caps the acceptance rate, and tuning to more than that cap would shrink the step for ever.
 # The step stays between these multiples of the first. At the lower, its size costs only a tenth of the acceptances.
 # The upper spares the simulation of wild rates, which is slow.
@@ -67,7 +69,7 @@ class Run(NamedTuple):
     records: Record
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "pooled"))
+@functools.partial(quick_jit, static_argnames=("kernel", "pooled"))
 def advance(
     kernel: Kernel,
     pooled: bool,
@@ -75,16 +77,16 @@ def advance(
     transport: Transport,
     chain: Chain,
     key: PRNGKeyArray,
-    span: tuple[Array, Array, Array, Array],
+    span: tuple[Array, ...],
 ) -> tuple[Chain, Record]:
     """One chunk of one chain, for every group."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-    first, count, thin, adapting = span
+    number, first, count, thin, adapting = span
     _, tune, _ = dual_averaging_adaptation(kernel.target_acceptance)
 
     def run_group(transport: Transport, chain: Chain, group: Array) -> tuple[Chain, Record]:
-        stream = jax.random.fold_in(key, group)
+        stream = jax.random.fold_in(jax.random.fold_in(key, number), group)
 
         def step(index: Array, carry: tuple[Chain, Record]) -> tuple[Chain, Record]:
             (point, tuning, metric), records = carry
@@ -135,24 +137,44 @@ def _tuning(step_size: np.ndarray) -> Any:
     )
 
 
-def first_run(plan: Plan, starts: Point, dense: bool) -> Run:
+def first_run(plan: Plan, starts: Point) -> Run:
     *shape, size = starts.position.shape
-    unit = np.eye(size) if dense else np.ones(size)
+    unit = np.eye(size) if size <= _LARGEST_DENSE_METRIC else np.ones(size)
     metric = np.broadcast_to(unit, (*shape, *unit.shape)).astype(jnp.result_type(float))
     chains = Chain(starts, _tuning(np.full(shape, plan.kernel.first_step_size(size))), metric)  # type: ignore[arg-type]
     return Run(0, chains, _blank((*shape, plan.warmup + plan.draws), starts))
 
 
+def _run_chunk(
+    plan: Plan, target: Target, transport: Transport, key: PRNGKeyArray, run: Run, count: int, chain: int
+) -> tuple[Chain, Record]:
+    state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
+    span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
+    return advance(plan.kernel, plan.pooled, target, transport, state, key, (chain, *span))
+
+
+def rehearse(plan: Plan, target: Target, key: PRNGKeyArray) -> None:
+    """Take no step from nowhere, which compiles the sampler."""
+    groups, real = 1 if plan.pooled else target._cells.count, jnp.result_type(float)
+    shared, local = (len(target._shared), len(target._local)) if plan.pooled else (len(target._local), 0)
+    cells = target._cells.count if local else 1
+    shapes = (shared,), (shared, shared), (local, cells), (local, local, cells), (local, shared, cells)
+    transport: Any = Transport._make(np.zeros((groups, *shape), real) for shape in shapes)  # type: ignore[misc]
+    z: Any = np.zeros((1, groups, shared + local * cells), real)
+    _run_chunk(
+        plan,
+        target,
+        jax.device_put(transport),
+        key,
+        first_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z)),
+        0,
+        0,
+    )
+
+
 def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
     """The run after each further chunk. Its draws depend on the key and the iteration alone, not on any pause."""
-    keys = [jax.random.fold_in(key, chain) for chain in range(plan.chains)]
-    transport = jax.device_put(transport)
-
-    def run_chunk(run: Run, count: int, chain: int) -> tuple[Chain, Record]:
-        state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
-        span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
-        return advance(plan.kernel, plan.pooled, target, transport, state, keys[chain], span)
-
+    run_chunk = functools.partial(_run_chunk, plan, target, jax.device_put(transport), key)
     if run.done < plan.warmup + plan.draws:  # compiled once, before the threads ask
         jax.block_until_ready(run_chunk(run, 0, 0))
     while run.done < plan.warmup + plan.draws:

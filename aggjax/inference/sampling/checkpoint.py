@@ -164,7 +164,7 @@ class Checkpoint:
             raise DataError(
                 f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
             )
-        blank = first_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)), dense=False)
+        blank = first_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)))
         leaves = [arrays[name] for name in _name_leaves(chains=blank.chains)]
         chains = jax.tree.unflatten(jax.tree.structure(blank.chains), leaves)
         for name, whole in _name_leaves(records=blank.records).items():

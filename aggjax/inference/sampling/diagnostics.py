@@ -1,15 +1,11 @@
 """Whether draws can be trusted."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ...errors import listed
-from ...workers import keep_settings
 from ..optimisation.concerns import in_cells
 from ..trust.check import Check, judge
 from .kernels import GREATEST_TREE_DEPTH
@@ -20,40 +16,50 @@ Statistics = dict[str, dict[str, np.ndarray]]
 _WORST_R_HAT = 1.01
 _LEAST_ESS = 400
 _FEWEST_DRAWS = 8
-_COLUMNS_PER_CALL = 8
 # Tuning on a noisy likelihood is rough, but an acceptance rate under this part of its target is out of reach.
 _LEAST_PART_OF_TARGET = 0.75
 
 
-@jax.jit
-def _statistics(draws: Float[Array, "chains draws columns"]) -> dict[str, Array]:
-    from blackjax.diagnostics import ess_bulk, ess_tail, rhat
+def _normal_scores(draws: Float[np.ndarray, "chains draws columns"]) -> np.ndarray:
+    """Each draw's rank in its column, as a normal quantile. Ties share their rank."""
+    from scipy.special import ndtri
 
-    return jax.vmap(lambda x: {"ess_bulk": ess_bulk(x), "ess_tail": ess_tail(x), "r_hat": rhat(x)}, in_axes=2)(draws)
+    columns = draws.reshape(-1, draws.shape[2]).T
+    ranks = [
+        (np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right") + 1) / 2
+        for x, ordered in zip(columns, np.sort(columns), strict=True)
+    ]
+    return ndtri((np.transpose(ranks) - 3 / 8) / (columns.shape[1] + 1 / 4)).reshape(draws.shape)
 
 
-@contextlib.contextmanager
-def compiled_meanwhile(chains: int, draws: int) -> Iterator[None]:
-    """Compiles the statistics on another core, while the likelihood is being traced on this one."""
-    import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
+@np.errstate(all="ignore")
+def _statistics(draws: Float[np.ndarray, "chains draws columns"]) -> dict[str, np.ndarray]:
+    """By NumPyro's functions, which need no compiling."""
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
-    with ThreadPoolExecutor(1) as pool:
-        if draws >= _FEWEST_DRAWS:
-            pool.submit(
-                keep_settings(_statistics), np.zeros((chains, draws, _COLUMNS_PER_CALL), jax.numpy.result_type(float))
-            )
-        yield
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    low, middle, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
+    bulk, folded, count = _normal_scores(split), _normal_scores(np.abs(split - middle)), split[..., 0].size
+
+    def effective(values: np.ndarray) -> np.ndarray:
+        """Draws that alternate can be worth more than their number, but an estimate of that is noisy."""
+        return count / np.maximum(count / effective_sample_size(values.astype(float)), 1 / np.log10(count))
+
+    found = {
+        "ess_bulk": effective(bulk),
+        "ess_tail": np.minimum(effective(split <= low), effective(split <= high)),
+        "r_hat": np.nan_to_num(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), nan=np.inf, posinf=np.inf),
+    }
+    return {title: np.where(np.isfinite(draws).all(axis=(0, 1)), x, np.nan) for title, x in found.items()}
 
 
 def convergence_statistics(draws: Draws) -> Statistics:
     """Rank-normalised split R-hat and effective sample sizes (Vehtari et al. 2021), by statistic and then by name."""
     matrix = np.concatenate([np.atleast_3d(values) for values in draws.values()], axis=2)
-    count = matrix.shape[2]
-    columns = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.full(count, np.nan))
+    columns = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.full(matrix.shape[2], np.nan))
     if matrix.shape[1] >= _FEWEST_DRAWS:
-        blocks = np.minimum(np.arange(-(-count // _COLUMNS_PER_CALL) * _COLUMNS_PER_CALL), count - 1)
-        parts = [jax.device_get(_statistics(matrix[..., index])) for index in blocks.reshape(-1, _COLUMNS_PER_CALL)]
-        columns = {title: np.concatenate([part[title] for part in parts])[:count] for title in columns}
+        columns = _statistics(matrix)
     edges = np.cumsum([values[0, 0].size for values in draws.values()])[:-1]
     return {
         title: {

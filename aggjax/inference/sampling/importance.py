@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...compiling import quick_jit
 from ..optimisation.objective import Objective
 from .starts import Positions, evaluated
 from .transport import Transport
@@ -18,7 +19,7 @@ _PILOT_BATCHES = 2
 _PROPOSALS_PER_DRAW = 2
 
 
-@jax.jit
+@quick_jit
 def _smoothed(log_ratios: Float[Array, "count groups"]) -> tuple[Array, Array]:
     from blackjax.diagnostics import psis_weights
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...compiling import quick_jit
 from ..density.target import Target
 from ..optimisation.objective import Objective
 from .kernels import Point
@@ -13,7 +14,7 @@ from .transport import Transport
 Positions = Float[np.ndarray, "count groups size"]
 
 
-@jax.jit
+@quick_jit
 def _pulled_back(target: Target, transport: Transport, z: Array, gradients: Array) -> tuple[Array, Array, Array]:
     def one(transport: Transport, z: Array, gradient: Array) -> tuple[Array, Array, Array]:
         (point, log_determinant), pull = jax.vjp(lambda z: transport(target, z), z)

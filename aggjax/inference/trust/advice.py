@@ -64,9 +64,10 @@ def _judge_bias(estimate: Estimate, found: Bias, key: PRNGKeyArray) -> Check:
 
 
 def _judge_spread(found: Bias) -> Check:
+    factors = _figures(found, found.is_overconfident, found.spread, "of {!r} {:.1f} times")
     warning = (
         "The uncertainty is understated: estimates from exactly simulated cells scatter more than the standard errors "
-        f"say. Widen the errors and intervals {_figures(found, found.is_overconfident, found.spread, 'of {!r} {:.1f} times')}."
+        f"say. Widen the errors and intervals {factors}."
     )
     meaning = "How widely estimates from exactly simulated cells scatter, over the standard error."
     # Widening a biased estimate's errors would not mend it, so only the bias is reported.

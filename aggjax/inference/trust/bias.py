@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...compiling import quick_jit
 from ...model.model import Model
 from ...propagation.driver import Cells
 from ...propagation.state import Context
@@ -29,7 +30,7 @@ _FEWEST_CELLS, _USUAL_CELLS, _MOST_CELLS = 64, 512, 2048
 _MOST_READINGS, _MOST_EVENTS = 250_000, 3e7
 _EVENTS_PER_LEAP = 10.0  # what one step in time costs, in reactions fired
 _LEAST_FINISHED = 0.9  # with more cells lost, those that remain are no fair sample
-# From this many molecules the Gaussian is good for a few hundred readings. The bias grows with the root of their number.
+# From this many molecules the Gaussian is good for some hundreds of readings. The bias grows as their number's root.
 _HIGH_COUNT = 30.0
 _PASSING_DIP = 0.1  # the share of the time that counts may be lower, as after an empty start
 
@@ -54,7 +55,7 @@ class Bias(NamedTuple):
 
 
 def least_count(estimate: Estimate) -> float:
-    """The fewest molecules of any species. One that comes in bursts counts as the Poisson number that varies as much."""
+    """The fewest molecules of any species. One in bursts counts as the Poisson number that varies as much."""
     if not estimate.model.dynamics._counts:
         return math.inf if estimate.model.dynamics._is_affine else 0.0
     before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
@@ -118,7 +119,7 @@ def _own_pulls(roots: Float[np.ndarray, "cells names names"], slopes: Slopes) ->
     return np.einsum("ckl,lc->kc", covariances, slopes) / np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)).T
 
 
-@jax.jit
+@quick_jit
 def _expected_events(model: Model, cells: Cells, means: Float[Array, "segments species cells"]) -> Array:
     def in_segment(segment: Array, x: Array) -> Array:
         context = Context(model, cells.params, cells.schedule.segment(segment))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...compiling import quick_jit
 from ...data.arrays import spread_over
 from ...data.schedule import series_of
 from ...filters.method import Paths, Request
@@ -70,12 +71,12 @@ class Estimate:
         return np.where(np.isfinite(terms[0]), terms[1:], np.nan)
 
 
-@jax.jit
+@quick_jit
 def _values(target: Target, vector: Array) -> Params:
     return {name: value for name, value in target.constrain(vector).items() if name in target._model.parameters}
 
 
-@jax.jit
+@quick_jit
 def _slopes(target: Target, vector: Array, chosen: Int[Array, " cells"], cells: Cells) -> Float[Array, "1+names cells"]:
     def scores(positions: Params, _: None) -> Array:
         values = target._values(target._order.sort(positions))

@@ -57,8 +57,8 @@ def _check_spread(residuals: Residuals, channels: tuple[str, ...], share: float)
     worst = np.argmax(ratio * np.where(is_certain, 1e6, 1))
     warning = (
         f"The model misjudges how much {channels[worst]!r} varies: its errors are {np.sqrt(variance[worst]):.2g} times "
-        "the size that it foresaw. Infer the noise level and the gain, if they are fixed or have tight priors, and check "
-        "the exposure and the units."
+        "the size that it foresaw. Infer the noise level and the gain, if they are fixed or have tight priors, and "
+        "check the exposure and the units."
     )
     meaning = "By what factor the errors in foreseeing each reading are larger or smaller than the model says."
     has_failed = is_certain[worst] and ratio[worst] > _WORST_SPREAD
@@ -88,7 +88,7 @@ def _check_correlation(residuals: Residuals, channels: tuple[str, ...], share: f
 
 def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], simulated: Bias | None) -> Check:
     """By each cell's summed residuals, and by how hard it pulls on each shared parameter."""
-    from scipy.stats import chi2
+    from scipy.special import chdtrc, chdtri
 
     counts = np.isfinite(residuals).sum(axis=1).T
     offsets = np.nansum(residuals, axis=1).T / np.sqrt(np.maximum(counts, 1))
@@ -96,9 +96,9 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     cells, squares = rows.shape[1], np.square(rows)
     ratio = np.sqrt(squares.mean(axis=1))
     # Halved degrees of freedom allow for tails that are heavier than a Gaussian's.
-    is_off = (ratio > _WORST_UNLIKENESS) & (chi2.sf(squares.sum(axis=1) / 2, cells / 2) < _CHANCE) & (cells > 1)
+    is_off = (ratio > _WORST_UNLIKENESS) & (chdtrc(cells / 2, squares.sum(axis=1) / 2) < _CHANCE) & (cells > 1)
     # A few cells among many hardly change that ratio.
-    far = (np.abs(offsets) > 1.5 * np.sqrt(chi2.isf(_CHANCE / cells, 1))) & (np.abs(offsets) > np.sqrt(counts) / 2)
+    far = (np.abs(offsets) > 1.5 * np.sqrt(chdtri(1, _CHANCE / cells))) & (np.abs(offsets) > np.sqrt(counts) / 2)
     worst = np.argsort(-(squares[is_off] if is_off.any() else far * np.square(offsets)).sum(axis=0))
     suspects = [
         estimate.shared[row - len(offsets)] for row in np.argsort(-ratio) if is_off[row] and row >= len(offsets)
@@ -128,9 +128,9 @@ def _standardise_slopes(estimate: Estimate, simulated: Bias | None) -> Float[np.
 def _check_readings(residuals: Residuals, names: list[str], limit: float) -> Check:
     sizes = np.nan_to_num(np.abs(residuals)).max(axis=(1, 2))
     warning = (
-        f"In {listed([names[cell] for cell in np.flatnonzero(sizes > limit)], 5)}, a reading is up to {sizes.max():.0f} "
-        "standard deviations from what the model foresaw. Look for a lost cell or a cosmic ray, and leave such readings "
-        "empty."
+        f"In {listed([names[cell] for cell in np.flatnonzero(sizes > limit)], 5)}, a reading is up to "
+        f"{sizes.max():.0f} standard deviations from what the model foresaw. Look for a lost cell or a cosmic ray, and "
+        "leave such readings empty."
     )
     meaning = "The largest error in foreseeing one reading, in standard deviations."
     return judge("worst reading", sizes.max(), limit, sizes.max() > limit, meaning, warning)

@@ -4,10 +4,7 @@ Every array is (points, segments, rows, cells), and has length 1 along an axis o
 are filled with the pairs of a point and a cell, in order.
 """
 
-import contextlib
-from collections.abc import Iterator
-
-from .graph import Node
+from .graph import Node, Value
 from .tape import Tape
 from .writer import Array, Function, Module, Whole
 
@@ -73,55 +70,64 @@ def first_lane(code: Function, place: Node) -> str:
     return code.external("i64", "llvm.fptosi.sat.i64.f64", ("double", code.read(place, "double")))
 
 
-@contextlib.contextmanager
-def _unless_asked_for_version(code: Function) -> Iterator[None]:
+def _answer_for_version(code: Function) -> None:
     """XLA calls a handler once, as it is registered, to ask which version of the interface it speaks."""
     extension = _word(code, "%frame", _FRAME_EXTENSION, "ptr")
-    with code.when(code.let(f"icmp ne ptr {extension}, null")):
-        with code.when(code.let(f"icmp eq i32 {_word(code, extension, _EXTENSION_TYPE, 'i32')}, {_METADATA_TYPE}")):
-            metadata = _word(code, extension, _EXTENSION_METADATA, "ptr")
-            for index, value in _API_VERSION.items():
-                code.do(f"store i64 {value}, ptr {code.let(f'getelementptr i64, ptr {metadata}, i64 {index}')}")
-            code.do("ret ptr null\nunreached:")
-    yield
+    with (
+        code.when(code.let(f"icmp ne ptr {extension}, null")),
+        code.when(code.let(f"icmp eq i32 {_word(code, extension, _EXTENSION_TYPE, 'i32')}, {_METADATA_TYPE}")),
+    ):
+        metadata = _word(code, extension, _EXTENSION_METADATA, "ptr")
+        for index, value in _API_VERSION.items():
+            code.do(f"store i64 {value}, ptr {code.let(f'getelementptr i64, ptr {metadata}, i64 {index}')}")
+        code.do("ret ptr null\nunreached:")
 
 
-def write_handler(tape: Tape, block: Function, arguments: list[Buffer], results: list[Buffer]) -> None:
+def write_handler(
+    tape: Tape, block: Function, arguments: list[Buffer], results: list[Buffer], gives_up: Value = 0.0
+) -> None:
     """Call `block` for each set of lanes. The first result sets the numbers of points and cells.
 
-    If there is no memory to work in, that result is NaN throughout.
+    That result is NaN where there was no memory to work in, and in the rest of a point once any lane `gives_up`.
     """
     module, code = tape.module, Function(tape.module, "@handler")
-    with _unless_asked_for_version(code):
-        given, wanted = (_word(code, "%frame", group, "ptr") for group in (_FRAME_ARGUMENTS, _FRAME_RESULTS))
-        outcome = _word(code, wanted, 0, "ptr")
-        points, _, rows, cells = (_word(code, _word(code, outcome, _BUFFER_SHAPE, "ptr"), axis) for axis in range(4))
-        count = code.whole("mul", points, cells)
-        target = ("ptr", _word(code, outcome, _BUFFER_DATA, "ptr"))
-        size = code.whole("mul", code.whole("mul", count, rows), 8)
-        code.external("void", "llvm.memset.p0.i64", target, ("i8", -1), ("i64", size), ("i1", 0))
-        memory = code.external(
-            "ptr", "calloc", ("i64", 8 * module.lanes * module.workspace_size + _ALIGNMENT), ("i64", 1)
-        )
-        with code.when(code.let(f"icmp ne ptr {memory}, null")):
-            slack = code.whole("and", code.whole("sub", 0, code.let(f"ptrtoint ptr {memory} to i64")), _ALIGNMENT - 1)
-            code.do(f"%w = getelementptr i8, ptr {memory}, i64 {slack}")
-            for group, buffers in ((given, arguments), (wanted, results)):
-                for index, buffer in enumerate(buffers):
-                    buffer.attach(code, _word(code, group, index, "ptr"))
-            has_log = code.let(f"icmp ne ptr {tape.allocate(code)}, null")
-            with code.when(has_log), code.loop(0, count, module.lanes) as first:
+    abandoned = module.number()
+    _answer_for_version(code)
+    given, wanted = (_word(code, "%frame", group, "ptr") for group in (_FRAME_ARGUMENTS, _FRAME_RESULTS))
+    outcome = _word(code, wanted, 0, "ptr")
+    points, _, rows, cells = (_word(code, _word(code, outcome, _BUFFER_SHAPE, "ptr"), axis) for axis in range(4))
+    count = code.whole("mul", points, cells)
+    target, size = _word(code, outcome, _BUFFER_DATA, "ptr"), code.whole("mul", code.whole("mul", count, rows), 8)
+    code.external("void", "llvm.memset.p0.i64", ("ptr", target), ("i8", -1), ("i64", size), ("i1", 0))
+    memory = code.external("ptr", "calloc", ("i64", 8 * module.lanes * module.workspace_size + _ALIGNMENT), ("i64", 1))
+
+    def pair_in(first: str, lane: Whole) -> str:
+        """Spare lanes repeat the last pair, and write the same results again."""
+        ends = code.whole("add", first, lane), code.whole("sub", count, 1)
+        return code.external("i64", "llvm.smin.i64", *(("i64", end) for end in ends))
+
+    with code.when(code.let(f"icmp ne ptr {memory}, null")):
+        slack = code.whole("and", code.whole("sub", 0, code.let(f"ptrtoint ptr {memory} to i64")), _ALIGNMENT - 1)
+        code.do(f"%w = getelementptr i8, ptr {memory}, i64 {slack}")
+        for group, buffers in ((given, arguments), (wanted, results)):
+            for index, buffer in enumerate(buffers):
+                buffer.attach(code, _word(code, group, index, "ptr"))
+        code.write(abandoned, -1)
+        with (
+            code.when(code.let(f"icmp ne ptr {tape.allocate(code)}, null")),
+            code.loop(0, count, module.lanes) as first,
+        ):
+            first_point, last_point = (
+                code.whole("udiv", pair_in(first, lane), cells) for lane in (0, module.lanes - 1)
+            )
+            with code.when(code.whole("icmp ne", last_point, code.read(abandoned))):
                 with code.loop(0, module.lanes) as lane:
-                    # Spare lanes repeat the last pair, and write the same results again.
-                    pair = code.external(
-                        "i64",
-                        "llvm.smin.i64",
-                        ("i64", code.whole("add", first, lane)),
-                        ("i64", code.whole("sub", count, 1)),
-                    )
+                    point, cell = (code.whole(part, pair_in(first, lane), cells) for part in ("udiv", "urem"))
                     for buffer in (*arguments, *results):
-                        buffer.aim(code, lane, code.whole("udiv", pair, cells), code.whole("urem", pair, cells))
+                        buffer.aim(code, lane, point, cell)
                 code.call(block)
-            tape.release(code)
-            code.external("void", "free", ("ptr", memory))
+                with code.when(code.anywhere(gives_up)), code.when(code.whole("icmp eq", first_point, last_point)):
+                    code.write(abandoned, last_point)
+        tape.release(code)
+        code.external("void", "free", ("ptr", memory))
     code.finish("ptr @handler(ptr %frame)", "ret ptr null")

@@ -36,7 +36,7 @@ _KNOWN: dict[str, Callable[..., Any]] = {
 
 _nodes: dict[tuple[Any, ...], "Node"] = {}
 _serial = itertools.count()
-_lock = threading.RLock()
+_lock = threading.Lock()
 
 
 @contextlib.contextmanager

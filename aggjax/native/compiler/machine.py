@@ -3,12 +3,14 @@
 import ctypes
 import functools
 import hashlib
+import threading
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 
 _engines: dict[str, Any] = {}  # they own the machine code, so they live as long as the process
+_lock = threading.Lock()
 
 
 class Processor(NamedTuple):
@@ -86,9 +88,10 @@ def register(text: str, host: Processor) -> str:
     It depends on the text alone, so that a program in JAX's persistent cache finds the same kernel in another process.
     """
     name = f"aggjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    if name not in _engines:
-        engine = _load(text, host)
-        handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-        _engines[name] = engine
+    with _lock:
+        if name not in _engines:
+            engine = _load(text, host)
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _engines[name] = engine
     return name

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .elementary import EXPANSIONS
-from .graph import TRUTHS, Node, Value, inputs_of
+from .graph import TRUTHS, Node, Value, ancestors, inputs_of
 
 # LLVM's time grows faster than a function's length, and so does the stack that the function needs.
 _LONGEST_PART = 600
+_MOST_INLINED = 32  # elementary functions in one statement, each of some forty instructions
 
 _SQRT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # as bits
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
@@ -22,15 +23,10 @@ class Part(NamedTuple):
     steps: list[Node | tuple[Node, Value]]  # a node to compute, or a place and the value to store there
     earlier: dict[Node, Node]  # where earlier parts left the nodes that they computed
     pointers: list[str]
+    inlines: bool  # the elementary functions; otherwise they are called
 
 
-def _expanded(value: Value) -> Value:
-    while type(value) is Node and value.op in EXPANSIONS:
-        value = EXPANSIONS[value.op](*value.args)
-    return value
-
-
-def _in_order(roots: list[Value], aliases: dict[Node, Value], done: set[Node]) -> Iterator[Node]:
+def _in_order(roots: list[Value], aliases: dict[Node, Value], done: set[Node], inlines: bool) -> Iterator[Node]:
     """Depth first, so that each value is computed just before its first use."""
     pending = [(root, False) for root in roots if type(root) is Node]
     while pending:
@@ -39,8 +35,8 @@ def _in_order(roots: list[Value], aliases: dict[Node, Value], done: set[Node]) -
             yield node
         elif node not in done:
             done.add(node)
-            if node.op in EXPANSIONS:
-                aliases[node] = _expanded(node)
+            if node.op in EXPANSIONS and (inlines or node.op == "hold"):
+                aliases[node] = EXPANSIONS[node.op](*node.args)
             needs = [aliases[node]] if node in aliases else list(inputs_of(node))
             pending += [(node, True), *((each, False) for each in reversed(needs))]
 
@@ -49,15 +45,19 @@ def split_statement(assignments: Mapping[Node, Value], spare: Callable[[], Node]
     """Short parts, which hand values on through the places that `spare` gives."""
     assignments = {place: value for place, value in assignments.items() if value is not place}
     aliases: dict[Node, Value] = {}
-    needed = set(_in_order(list(assignments.values()), aliases, set()))
+    needed = set(ancestors(assignments.values()))
+    inlines = sum(node.op in EXPANSIONS and node.op != "hold" for node in needed) <= _MOST_INLINED
     steps: list[Any] = []
     done: set[Node] = set()
     for place, value in assignments.items():
         # A place is read before it is overwritten. Any other is read by whichever part uses it.
-        nodes = _in_order([place if place in needed else 0.0, value], aliases, done)
+        nodes = _in_order([place if place in needed else 0.0, value], aliases, done, inlines)
         steps += [node for node in nodes if node.op != "load" or node in assignments]
         steps.append((place, value))
-    parts = [Part(steps[first : first + _LONGEST_PART], {}, []) for first in range(0, len(steps) or 1, _LONGEST_PART)]
+    parts = [
+        Part(steps[first : first + _LONGEST_PART], {}, [], inlines)
+        for first in range(0, len(steps) or 1, _LONGEST_PART)
+    ]
     homes = {step: part for part in parts for step in part.steps if type(step) is Node}
     left: dict[Node, Node] = {}
     for part in parts if len(parts) > 1 else ():
@@ -85,9 +85,10 @@ class Statement:
         self.as_number: dict[Node, str] = {}
         self.as_truth: dict[Node, str] = {}
         self.earlier: Mapping[Node, Node] = {}
+        self.inlines = True
 
     def write(self, part: Part) -> None:
-        self.earlier = part.earlier
+        self.earlier, self.inlines = part.earlier, part.inlines
         for step in part.steps:
             if isinstance(step, Node):
                 self.test(step) if step.op in TRUTHS else self.number(step)
@@ -131,8 +132,10 @@ class Statement:
         if op in _INTRINSICS:
             name = f"llvm.{_INTRINSICS[op]}.v{self.function.module.lanes}f64"
             return self.function.external(vector, name, (vector, self.number(args[0])))
+        if op in EXPANSIONS and (self.inlines or op == "hold"):
+            return self.number(EXPANSIONS[op](*args))
         if op in EXPANSIONS:
-            return self.number(_expanded(node))
+            return self.let(f"call {vector} {self.function.module.elementary(op)}({vector} {self.number(args[0])})")
         # A whole number added to 2^52 stands in the sum's lowest bits.
         magic = 2.0**_MANTISSA_BITS + _EXPONENT_BIAS
         if op == "two_to":

@@ -12,7 +12,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, overload
 
-from .graph import Node, Value, load
+from .graph import Node, Value, apply, load
 from .statements import Statement, split_statement
 
 Whole = str | int  # an integer that is the same in all lanes: a name in the code, or a number
@@ -48,6 +48,7 @@ class Module:
         self.vector = f"<{lanes} x double>"
         self.workspace_size = 0
         self.parts: dict[str, None] = {}
+        self.written: set[str] = set()
         self.serial = itertools.count()
 
     def array(self, size: int) -> Array:
@@ -70,6 +71,17 @@ class Module:
         yield function
         arguments = ", ".join(["ptr %w", *(f"ptr noalias {name}" for name in pointers)])
         function.finish(f"internal void {function.name}({arguments})", "ret void")
+
+    def elementary(self, op: str) -> str:
+        """The name of a function from one vector to another."""
+        function, x = Function(self, f"@elementary.{op}"), load("%x", 0)
+        if op not in self.written:
+            self.written.add(op)
+            statement = Statement(function)
+            statement.as_number[x] = "%x"
+            result = statement.number(apply(op, x))
+            function.finish(f"internal {self.vector} {function.name}({self.vector} %x)", f"ret {self.vector} {result}")
+        return function.name
 
     def __str__(self) -> str:
         return "\n".join(self.parts)

@@ -1,0 +1,41 @@
+"""Compiling sooner."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from .workers import keep_settings
+
+# The first that this release of XLA knows is used. Each halves the time to compile a program of many small operations.
+_QUICK_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
+
+
+@functools.cache
+def _find_quick_options() -> dict[str, Any] | None:
+    for options in _QUICK_OPTIONS if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(Exception):
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            return dict(options)
+    return None
+
+
+def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Callable[..., Any]:
+    """`jax.jit`, for glue whose time goes into compiling and not running. It cannot be called while tracing."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=_find_quick_options())
+
+    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+@contextlib.contextmanager
+def meanwhile(rehearse: Callable[[], Any]) -> Iterator[None]:
+    """Run `rehearse` on another core, for the sake of what it compiles. If it fails, so will the real call."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(keep_settings(lambda _: rehearse()), None)
+        yield
