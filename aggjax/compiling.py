@@ -34,8 +34,10 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
 
 
 @contextlib.contextmanager
-def meanwhile(rehearse: Callable[[], Any]) -> Iterator[None]:
-    """Run `rehearse` on another core, for the sake of what it compiles. If it fails, so will the real call."""
+def meanwhile(work: Callable[[], Any], is_safe: bool = True) -> Iterator[Callable[[], Any]]:
+    """Do `work` on another core, or first unless that `is_safe`. Gives a function that waits for its result."""
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(keep_settings(lambda _: rehearse()), None)
-        yield
+        future = pool.submit(keep_settings(lambda _: work()), None)
+        if not is_safe:
+            future.exception()
+        yield future.result

@@ -2,8 +2,8 @@
 
 import dataclasses
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -116,8 +116,10 @@ def sample(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
         with bar:
-            state = state or _start_chains(problem, target, key, plan, check)
-            state = _run_chains(target, key, plan, state, store, bar)
+            if state is None:
+                state = _run_afresh(problem, target, key, plan, store, bar, check)
+            else:
+                state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": tuned_to}
         posterior = _from_chains(problem, target, plan, state, settings)
@@ -141,34 +143,43 @@ def _add_log_likelihood(posterior: Posterior, target: Target) -> Posterior:
     return dataclasses.replace(posterior, log_likelihood=scores.reshape(*posterior.stats["lp"].shape[:2], -1))
 
 
-def _centred(
-    problem: Problem, target: Target, key: PRNGKeyArray, check: bool
-) -> tuple[list[str], list[Check], Transport, Objective]:
-    """What is wrong with the optimum, its checks, the coordinates round it, and the loss over all parameters."""
+class _Centre(NamedTuple):
+    concerns: list[str]  # what is wrong with the optimum
+    check: Callable[[], list[Check]]
+    transport: Transport  # the coordinates round it
+    objective: Objective  # the loss over all parameters
+
+
+def _find_centre(problem: Problem, target: Target, key: PRNGKeyArray, check: bool) -> _Centre:
     guide = problem._replace(method=problem.method._surrogate(target._model)) if problem.method._is_random else problem
     objective, points, rivals = find_start(guide, target._using(guide.method), True, generator(key))
     optimum = polished(objective, points)
     concerns = concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
     concerns += method_concerns(target, objective.vector(optimum.points), problem.data.cells)
-    checks = check_optimum(problem, optimum, key) if check else []
-    return (
+    return _Centre(
         concerns,
-        checks,
+        lambda: check_optimum(problem, optimum, key) if check else [],
         transport_from(optimum),
         (Joint if problem.pooled else Separate)(target._using(guide.method), True),
     )
 
 
-def _start_chains(problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, check: bool) -> State:
+def _run_afresh(
+    problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any, check: bool
+) -> State:
+    """The sampler is compiled during the search, and the checks are made while the chains run."""
     import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
 
     # Sharded calls use every device, and must not overtake one another.
-    with meanwhile(lambda: problem.data._shards or rehearse(plan, target, key)):
-        concerns, checks, transport, objective = _centred(problem, target, key, check)
-        starts = dispersed(objective, transport, plan.chains, generator(key, 1))
+    is_safe = problem.data._shards is None
+    with meanwhile(lambda: is_safe and rehearse(plan, target, key)):
+        centre = _find_centre(problem, target, key, check)
+        starts = dispersed(centre.objective, centre.transport, plan.chains, generator(key, 1))
     if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
         starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-    return State(concerns, checks, transport, first_run(plan, starts))
+    with meanwhile(centre.check, is_safe) as checks:
+        state = State(centre.concerns, checks() if store else [], centre.transport, first_run(plan, starts))
+        return _run_chains(target, key, plan, state, store, bar)._replace(checks=checks())
 
 
 def _run_chains(
@@ -257,7 +268,7 @@ def _from_chains(problem: Problem, target: Target, plan: Plan, state: State, set
 def _by_importance(
     problem: Problem, target: Target, key: PRNGKeyArray, settings: dict[str, Any], check: bool
 ) -> Posterior:
-    concerns, checks, transport, objective = _centred(problem, target, key, check)
+    concerns, checks, transport, objective = _find_centre(problem, target, key, check)
     shape = (settings["chains"], settings["draws"])
     where = (problem.data.cells, problem.pooled)
     z, lp, pareto_k, effective = importance_draws(objective, transport, shape[0] * shape[1], generator(key, 1))
@@ -278,4 +289,4 @@ def _by_importance(
         )
     concerns += convergence_concerns(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)
     stats = _by_draw(problem, {"lp": lp, "pareto_k": np.broadcast_to(pareto_k[:, None], lp.shape)})
-    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(checks))
+    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(checks()))

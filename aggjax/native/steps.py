@@ -5,12 +5,13 @@ steps.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import NamedTuple
 
 from ..propagation.leg import FIRST_SHARE
 from ..propagation.tableaus import EXPLICIT, IMPLICIT, Tableau
 from .compiler.buffers import first_lane
+from .compiler.elementary import rough_power
 from .compiler.graph import Node, Value, ancestors, apply, is_nan, least, most, pull_back, select
 from .compiler.sparse import SparseLU
 from .compiler.tape import Tape
@@ -126,16 +127,21 @@ class Stepper:
         self._at_stage(code, tableau, stage)
         code.call(self.field, self.states[stage], self.slopes[stage])
 
-    def _advance(self, code: Function, weights: Sequence[float], target: Array) -> None:
-        code.assign_rows(
-            self.rows, lambda row: {row(target): row(self.y) + self.step * _combination(row, weights, self.slopes)}
-        )
+    def _advance(
+        self, code: Function, weights: Sequence[float], target: Array, wanted: Container[int] | None = None
+    ) -> None:
+        def rule(row: Callable[[Array], Node]) -> dict[Node, Value]:
+            return {row(target): row(self.y) + self.step * _combination(row, weights, self.slopes)}
+
+        code.assign_rows(self.rows, rule, wanted)
 
     def _write_explicit_stages(self) -> Function:
         """From the first slope to the sixth state, which is as far as the transpose needs them."""
+        used = set(ancestors(self.ode.field))  # no slope depends on an integral
+        wanted = {row for row, place in enumerate(self.places.y) if place in used}
         with self.module.function() as code:
             for stage in range(1, 6):
-                self._advance(code, EXPLICIT.rows[stage], self.states[stage])
+                self._advance(code, EXPLICIT.rows[stage], self.states[stage], wanted)
                 if stage < 5:
                     self._evaluate(code, EXPLICIT, stage)
         return code
@@ -201,7 +207,7 @@ class Stepper:
         ratio = select(self.is_solved, self.ratio, 2.0**tableau.order) if tableau is IMPLICIT else self.ratio
         is_moving, is_good = self.step > 0, ratio <= 1.0
         factor = least(
-            most(_SAFETY * apply("exp", apply("log", ratio) * (-1 / tableau.order)), _LEAST_FACTOR), _MOST_FACTOR
+            most(_SAFETY * rough_power(least(most(ratio, 1e-9), 1e9), -1 / tableau.order), _LEAST_FACTOR), _MOST_FACTOR
         )
         # A last step that was cut short says nothing against the longer one that was proposed.
         kept = select(is_good & (self.step >= self.left) & (self.step < self.proposal), self.proposal, 0.0)

@@ -46,6 +46,14 @@ def _log(x: Node) -> Value:
     return select(x < _SMALLEST_NORMAL, select(x < 0, math.nan, -math.inf), select(x < math.inf, value, x))
 
 
+def rough_power(x: Value, exponent: float) -> Value:
+    """To a percent, for a positive `x` of moderate size and an `exponent` between -1 and 1."""
+    excess = apply("mantissa", x) - 1.0
+    twos = (apply("exponent", x) + excess * _polynomial(excess, [1.4454, -0.7530, 0.4527])) * exponent
+    whole = apply("rint", twos)
+    return apply("two_to", whole) * _polynomial(twos - whole, [1.0, 0.7036, 0.2426])
+
+
 def _log1p(x: Node) -> Value:
     rounded = x + 1.0
     is_exact = apply("equal", rounded, 1.0) | apply("equal", x, math.inf)

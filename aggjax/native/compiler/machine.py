@@ -59,7 +59,7 @@ def _prepare(text: str, processor: Processor) -> tuple[Any, Any]:
     """The graph has already been simplified, so none of LLVM's optimising passes is run."""
     llvm = _llvm()
     machine = llvm.Target.from_triple(processor.triple).create_target_machine(
-        processor.name, processor.features, opt=1, jit=True
+        processor.name, processor.features, opt=2, jit=True
     )
     module = llvm.parse_assembly(f'target datalayout = "{machine.target_data}"\n{text}')
     module.triple = processor.triple

@@ -9,7 +9,8 @@ Everything that a kernel works on lies in one workspace of vectors, which every 
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any, overload
 
 from .graph import Node, Value, apply, load
@@ -157,11 +158,16 @@ class Function:
                 Statement(function).write(part)
             self.call(function, *(Array(name, 0, 0) for name in pointers))
 
-    def assign_rows(self, count: int, rule: Callable[[Callable[[Array], Node]], Mapping[Node, Value]]) -> None:
-        """`rule` gets a function that gives an array's element in the current row."""
+    def assign_rows(
+        self,
+        count: int,
+        rule: Callable[[Callable[[Array], Node]], Mapping[Node, Value]],
+        wanted: Container[int] | None = None,
+    ) -> None:
+        """`rule` gets a function from an array to its element in the row. Rows not `wanted` may be left out."""
         if count <= _MOST_UNROLLED_ROWS:
-            for row in range(count):
-                self.assign(rule(lambda array, row=row: array[row]))  # type: ignore[misc]
+            rules = (rule(operator.itemgetter(row)) for row in range(count) if wanted is None or row in wanted)
+            self.assign({place: value for each in rules for place, value in each.items()})
             return
         with self.loop(0, count) as index:
             starts: dict[str, str] = {}
