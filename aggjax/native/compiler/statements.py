@@ -94,7 +94,9 @@ class Statement:
                 self.test(step) if step.op in TRUTHS else self.number(step)
             else:
                 value, address = self.number(step[1]), self.function.address(step[0])
-                self.function.do(f"store {self.vector} {value}, ptr {address}, align 8")
+                # Or LLVM would make a masked store of it, which on some processors takes as long as fifty others.
+                kind = "volatile" if type(step[1]) is Node and step[1].op == "select" else ""
+                self.function.do(f"store {kind} {self.vector} {value}, ptr {address}, align 8")
 
     def number(self, value: Value) -> str:
         if type(value) is not Node:
