@@ -9,6 +9,7 @@ SUITES = {
     "low_counts": "moment closure, EP, FSP and the particle filter, against one another and their sources",
     "switches": "whether the search finds switch times, for ten seeds on each of three datasets",
     "dsmts": "the Discrete Stochastic Model Test Suite",
+    "engines": "the native engine's speed, memory and agreement with diffrax",
     "speed": "times and ratios; run it with nothing else running",
 }
 

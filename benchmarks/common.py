@@ -1,6 +1,12 @@
 """Settings and helpers that the suites share."""
 
 import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,7 +19,9 @@ import numpyro.distributions as dist
 
 import aggjax as aj
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+FIRST_RELEASE = "96c05a1"
 
 TRANSLATION = aj.catalog.translation_inhibition()
 TRANSLATION_TRUTH = {"c_p": 200.0, "d_p": 0.97, "s": 0.1, "k": 0.03, "m0": 400.0}
@@ -81,6 +89,35 @@ def quietly(verb: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 def timed(verb: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
     began = perf_counter()
     return quietly(verb, *arguments, **options), perf_counter() - began
+
+
+def race(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, float]:
+    """Median milliseconds."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            jax.block_until_ready(call())
+            seconds[name].append(timed(lambda call=call: jax.block_until_ready(call()))[1])
+    return {name: 1e3 * float(np.median(each)) for name, each in seconds.items()}
+
+
+def in_new_process(module: str, *arguments: Any, folder: Path = ROOT, **environment: str) -> dict[str, Any]:
+    command = [sys.executable, "-m", f"benchmarks.runs.{module}", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+
+
+@contextlib.contextmanager
+def released() -> Iterator[Path]:
+    """A folder in which these benchmarks run on the first release's package."""
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "aggjax"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise Absent(f"this checkout's history does not have {FIRST_RELEASE}")
+    with tempfile.TemporaryDirectory() as parent:
+        folder = Path(parent, "release")
+        shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        Path(parent, "shared").symlink_to(SHARED)
+        yield folder
 
 
 @contextlib.contextmanager

@@ -2,8 +2,6 @@
 
 import functools
 import importlib.util
-import json
-import os
 import re
 import shutil
 import subprocess
@@ -23,28 +21,24 @@ import numpyro.distributions as dist
 import aggjax as aj
 
 from . import common
-from .common import LOG_RATES, PREDATION, Absent, predation_likelihood, shared, table, timed
+from .common import (
+    LOG_RATES,
+    PREDATION,
+    Absent,
+    in_new_process,
+    predation_likelihood,
+    race,
+    released,
+    shared,
+    table,
+    timed,
+)
 
 EXACT = -1760.11100
 
 
-def race(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, float]:
-    """Median milliseconds."""
-    seconds: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(rounds):
-        for name, call in calls.items():
-            jax.block_until_ready(call())
-            seconds[name].append(timed(lambda call=call: jax.block_until_ready(call()))[1])
-    return {name: 1e3 * float(np.median(each)) for name, each in seconds.items()}
-
-
 def with_gradient(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return functools.partial(jax.jit(jax.value_and_grad(function)), *jax.device_put(arguments))
-
-
-def in_new_process(module: str, *arguments: Any, **environment: str) -> dict[str, Any]:
-    command = [sys.executable, "-m", f"benchmarks.runs.{module}", *map(str, arguments)]
-    return json.loads(subprocess.run(command, env=os.environ | environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def published_cells(kind: str = "integrated") -> aj.Data:
@@ -180,24 +174,29 @@ def gillespie() -> None:
 
 
 def cold() -> None:
-    """Seconds from a new interpreter to a published posterior. A second run has the command's disk cache."""
+    """Seconds from a new interpreter to a published posterior, in turn with the first release, over three rounds."""
     shared("data/folia2018")
-    runs = {}
-    for name in ("lotka_volterra", "translation"):
-        runs[name, "defaults"] = in_new_process("cold", name, 1000, 300)
-        with tempfile.TemporaryDirectory() as folder:
-            for label in ("1,000 effective", "second run"):
-                runs[name, label] = in_new_process(
-                    "cold",
-                    name,
-                    300,
-                    100,
-                    JAX_COMPILATION_CACHE_DIR=folder,
-                    JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
-                )
+    runs: dict[tuple[str, str], list[dict[str, float]]] = {}
+    with released() as release, tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        for name in ("lotka_volterra", "translation"):
+            run = functools.partial(in_new_process, "cold", name)
+            for _ in range(3):
+                runs.setdefault((name, "defaults"), []).append(run())
+                runs.setdefault((name, "first release"), []).append(run(folder=release))
+                runs.setdefault((name, "no checks"), []).append(run("check=false"))
+            for label in ("short", "short, second run"):
+                runs[name, label] = [run("draws=300", "warmup=100", **cache)]
     table(
-        ["model", "run", *next(iter(runs.values()))],
-        ((*key, *(f"{x:.1f}" for x in run.values())) for key, run in runs.items()),
+        ["model", "run", "each total", *(titles := list(runs[name, label][0]))],
+        (
+            (
+                *key,
+                " ".join(f"{x['total']:.1f}" for x in each),
+                *(f"{np.median([x[t] for x in each]):.1f}" for t in titles),
+            )
+            for key, each in runs.items()
+        ),
     )
 
 
@@ -222,8 +221,6 @@ def scaling() -> None:
             data,
         )
     table(["size", "ms"], race(calls, rounds=9).items())
-    run = in_new_process("gradient", 2500)
-    print(f"100,000 cells: {run['seconds']:.1f} s, and {run['GiB']:.2f} GiB for the whole process.")
 
 
 def species() -> None:
@@ -278,7 +275,7 @@ def separate_cells() -> None:
 def single_precision() -> None:
     """The 40 Lotka-Volterra cells with JAX_ENABLE_X64=0."""
     shared("data/folia2018")
-    double, single = (in_new_process("gradient", 1, JAX_ENABLE_X64=flag) for flag in "10")
+    double, single = (in_new_process("gradient", "cells", 1, JAX_ENABLE_X64=flag) for flag in "10")
     slopes = np.abs(np.array(single["gradient"]) / double["gradient"] - 1).max()
     print(f"The value is off by {single['value'] - EXACT:.1e}, and the gradient by a fraction of {slopes:.1e}.")
 

@@ -11,7 +11,6 @@ import pytest
 
 import aggjax as aj
 from aggjax.model.oversights import oversights
-from aggjax.report.page import misfit_concerns
 from aggjax_command import main
 
 TABLE = pd.DataFrame({"time": [1.0, 2, 3, 4], "a": [9, 8, 7, 9], "b": [8, 7, 9, 8], "Empty well": [2, 1, 2, 1]})
@@ -166,10 +165,9 @@ def test_guesses_at_a_result_are_pointed_to_its_contents():
             getattr(aj.plot, name)(posterior.model)
 
 
-def test_a_snapshot_is_drawn_at_its_time_and_a_wild_reading_is_named():
+def test_a_snapshot_is_drawn_at_its_time():
     paths = aj.filter(model_of(), aj.Data([5, 6, 90], [1, 2, 3], exposure=1), {"c": 5})
     plt.switch_backend("agg")
     (readings,) = aj.plot.predictions(paths).lines
     plt.close("all")
     np.testing.assert_array_equal(readings.get_xdata(), [1, 2, 3])
-    assert misfit_concerns(paths)[-1].startswith("In 'cell_1', a reading is up to")

@@ -1,0 +1,142 @@
+"""The checks that fit and sample make of their own answer."""
+
+import re
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, level_data, model_of, translation_data
+from outside import shared
+
+import aggjax as aj
+from aggjax.inference.sampling.diagnostics import check_depth
+from aggjax.report.page import report_page, trajectories_of
+
+FREE = {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()}
+DESIGN = {"times": np.arange(1, 19) / 2, "exposure": 0.5}
+BURSTING = aj.catalog.two_state_promoter()
+BURSTING_PRIORS = {"gamma_R": 0.7, "k_P": 20, "gamma_P": 1.9, "k": 12} | {
+    name: dist.LogNormal(centre, 2) for name, centre in {"k_on": 0, "k_off": 1, "k_R": 4, "s": 1}.items()
+}
+
+
+def failed(verb, *arguments, **options):
+    """The result, and its failed checks by name. Each is raised as one warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = verb(*arguments, **options)
+    messages = result.checks["message"][~result.checks["passed"]].to_dict()
+    for message in messages.values():
+        assert [str(each.message) for each in caught].count(message) == result.warnings.count(message) == 1
+    return result, messages
+
+
+def test_a_right_model_passes_every_check_and_they_are_saved(tmp_path):
+    fit = aj.fit(TRANSLATION, translation_data(), FREE)
+    assert len(fit.checks) == 7
+    assert fit.checks["passed"].all()
+    assert "counts are high" in fit.checks["message"]["method's bias"]
+    fit.save(tmp_path / "fit.nc")
+    assert aj.load(tmp_path / "fit.nc").checks.equals(fit.checks)
+    page = report_page("study", fit, trajectories_of(fit), "")
+    assert page.count("<td>passed</td>") == 7
+    assert aj.fit(TRANSLATION, translation_data(), FREE, check=False).checks.empty
+    with pytest.raises(aj.ModelError, match="check must be true or false"):
+        aj.fit(TRANSLATION, translation_data(), FREE, check="no")
+
+
+@pytest.mark.slow
+def test_bursting_is_flagged_and_the_advice_finds_the_truth():
+    data = aj.read(shared("lab-cases/bursting.csv"), exposure=1 / 12)
+    fit, messages = failed(aj.fit, BURSTING, data, BURSTING_PRIORS)
+    assert list(messages) == ["method's bias"]
+    assert re.search(r"'k_on'.*Use method=aj.LNA\(restart=False\)", messages["method's bias"])
+    # Its loss has thousands of kinks, and the Hessian between them is ten times too sure.
+    low, high = fit.profile("k_on", level=0.68).interval
+    assert fit.standard_errors["k_on"] == pytest.approx((high - low) / 2, rel=0.3)
+    advised = aj.fit(BURSTING, data, BURSTING_PRIORS, method=aj.LNA(restart=False))
+    assert abs(advised.params["k_on"] - 0.5) < 3 * advised.standard_errors["k_on"]
+    assert aj.check_approximation(BURSTING, data, advised, particles=20, cells=1).adequate
+    with pytest.warns(aj.InferenceWarning, match="not adequate.*restart=False"):
+        check = aj.check_approximation(BURSTING, data, fit, particles=20, cells=1)
+    assert check.bias == pytest.approx(fit.checks["figure"]["method's bias"], rel=0.1)
+
+
+def test_the_real_spread_is_that_of_the_closed_form():
+    """The variance of a noise level's estimate grows with the kurtosis, which is 3 + 1/mean for a Poisson count."""
+    model = model_of("-> X; c\nX -> ; 50*X", "stationary", "g*X", 1e-3, aj.Snapshot)
+    data = aj.simulate(model, {"c": 5, "g": 1}, np.arange(1, 41), cells=10).data
+    fit, messages = failed(aj.fit, model, data, {"c": 5, "g": aj.Free(1)}, search=False)
+    # The score in log g is z^2 - 1 + sqrt(mean) z, and the curvature 2 + mean.
+    mean = 0.1
+    wanted = np.sqrt((2 + 1 / mean + 2 + mean) / (2 + mean))
+    assert fit.checks["figure"]["real spread"] == pytest.approx(wanted, rel=0.15)
+    assert re.search(r"Widen .* of 'g' 2\.\d times", messages["real spread"])
+
+
+@pytest.mark.slow
+def test_a_stationary_start_on_a_limit_cycle_rests_against_the_edge_of_stability():
+    stages = [f"D{i} -> {f'D{i + 1}' if i < 4 else ''}; 4/tau*D{i}" for i in range(1, 5)]
+    model = model_of(["-> M; a/(1 + (D4/100)^h)", "M -> ; mu*M", "M -> M + D1; 4/tau*M", *stages], "stationary", "M", 3)
+    params = {"a": aj.Free(100), "h": aj.Free(3), "mu": aj.Free(0.22), "tau": aj.Free(10)}
+    _, messages = failed(aj.fit, model, aj.read(shared("lab-cases/limit_cycle.csv"), exposure=1), params, search=False)
+    assert re.search("'h'.*oscillates by itself", messages["impossible values"])
+
+
+def test_a_rate_against_zero_is_flagged():
+    model = model_of("-> X; c\nX -> ; X", {"X": 1000}, "X", 30, aj.Snapshot)
+    data = aj.Data(1000 * np.exp(-np.arange(1, 4)) + 5, [1, 2, 3], start=0)
+    _, messages = failed(aj.fit, model, data, {"c": dist.Normal(10, 100)})
+    assert "prior that is positive" in messages["impossible values"]
+
+
+@pytest.mark.parametrize(("name", "other"), [("m0", 300), ("d_p", 0.8), ("k", 0.025)])
+def test_cells_of_two_kinds_are_flagged_until_the_named_parameter_may_differ(name, other):
+    truth = TRANSLATION_TRUTH | {name: np.repeat([TRANSLATION_TRUTH[name], other], 15)}
+    data = aj.simulate(TRANSLATION, truth, **DESIGN, cells=30).data
+    assert f"one of {name!r}" in failed(aj.fit, TRANSLATION, data, FREE)[1]["cells alike"]
+    assert not failed(aj.fit, TRANSLATION, data, FREE | {name: aj.PerCell(FREE[name])})[1]
+
+
+@pytest.mark.parametrize(
+    ("sd", "correlation", "wanted"),
+    [
+        (1.5, 0, ["residuals' spread"]),
+        (0.6, 0, ["residuals' spread"]),
+        (1, 0.3, ["residuals' correlation"]),
+        (1.05, 0.04, []),
+    ],
+)
+def test_misfit_is_judged_by_its_size_however_many_the_readings(sd, correlation, wanted):
+    noise = np.random.default_rng(0).normal(size=(200, 201))
+    values = sd * (noise[:, 1:] + correlation * noise[:, :-1]) / np.hypot(1, correlation)
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": aj.Free(1, -np.inf), "s": 1}, search=False)
+    assert [name for name in messages if name.startswith("residuals")] == wanted
+    figures = fit.checks["figure"]
+    assert figures["residuals' spread"] == pytest.approx(max(sd, 1 / sd), rel=0.02)
+    assert figures["residuals' correlation"] == pytest.approx(correlation / (1 + correlation**2), abs=0.015)
+
+
+def test_one_odd_cell_and_one_wild_reading_are_named():
+    values = np.random.default_rng(0).normal(size=(200, 200))
+    values[7] += 0.8
+    values[11, 5] = 12
+    _, messages = failed(aj.fit, LEVEL, level_data(values), {"level": aj.Free(1, -np.inf), "s": 1}, search=False)
+    assert "most of all 'cell_8'." in messages["cells alike"]
+    assert messages["worst reading"].startswith("In 'cell_12', a reading is up to 12")
+
+
+@pytest.mark.slow
+def test_a_stationary_start_with_two_stable_states_is_flagged():
+    model = model_of("-> X; 400 + b*X^4/(2500^4 + X^4)\nX -> ; X", "stationary", "X", 5, aj.Snapshot)
+    data = aj.Data([[400.0, 420, 390]], [1, 2, 3], start=0)
+    assert "stable states" in failed(aj.fit, model, data, {"b": dist.LogNormal(8.7, 0.01)}, search=False)[1]
+
+
+def test_a_posterior_has_the_checks_of_a_fit_and_its_depth():
+    posterior = aj.sample(TRANSLATION, translation_data(), FREE, progress=False)
+    assert posterior.checks["passed"].all()
+    assert list(posterior.checks.index[-2:]) == ["impossible values", "tree depth"]
+    check = check_depth({"tree_depth": np.array([[3, 10, 4, 10]])})
+    assert (check.passed, check.figure) == (False, 0.5)
