@@ -7,16 +7,13 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
+from . import extend
 from .data.constraints import Constraint
 from .data.data import Data
 from .data.inputs import Input
 from .errors import DataError, InferenceWarning, ModelError
-from .filters.closure import MomentClosure
-from .filters.ep import EP
-from .filters.fsp import FSP
-from .filters.likelihood import log_likelihood
-from .filters.lna import LNA
-from .filters.trajectories import Trajectories, filter, moments, smooth
+from .filtering.likelihood import log_likelihood
+from .filtering.trajectories import Trajectories, filter, moments, smooth
 from .inference.checks.approximation import check_approximation
 from .inference.checks.compare import compare
 from .inference.checks.predictive import predictive
@@ -27,13 +24,17 @@ from .inference.load import load
 from .inference.posterior import Posterior
 from .inference.sample import sample
 from .io.read import read
+from .methods.closure import MomentClosure
+from .methods.ep.method import EP
+from .methods.fsp.method import FSP
+from .methods.lna import LNA
+from .methods.particle import Particle
 from .model import catalog, noise
 from .model.channels import Average, Integral, Snapshot
 from .model.model import Model
 from .model.network import ReactionNetwork
 from .model.sde import SDE
 from .report import plot
-from .simulation.particle import Particle
 from .simulation.simulate import simulate
 
 __all__ = [
@@ -64,6 +65,7 @@ __all__ = [
     "catalog",
     "check_approximation",
     "compare",
+    "extend",
     "filter",
     "fit",
     "load",

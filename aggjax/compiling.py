@@ -34,7 +34,7 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
 
 
 @contextlib.contextmanager
-def meanwhile(work: Callable[[], Any], is_safe: bool = True) -> Iterator[Callable[[], Any]]:
+def run_meanwhile(work: Callable[[], Any], is_safe: bool = True) -> Iterator[Callable[[], Any]]:
     """Do `work` on another core, or first unless that `is_safe`. Gives a function that waits for its result."""
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(keep_settings(lambda _: work()), None)

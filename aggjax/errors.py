@@ -33,13 +33,13 @@ def warn(message: str) -> None:
     warnings.warn(message, InferenceWarning, stacklevel=level)
 
 
-def listed(names: Iterable[object], most: int = 8) -> str:
+def quote(names: Iterable[object], most: int = 8) -> str:
     items = [repr(name) for name in names]
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest if items else "none"
 
 
-def suggestion(name: object, known: Iterable[str]) -> str:
+def suggest(name: object, known: Iterable[str]) -> str:
     known = list(known)
     close = [each for each in known if each == _SYNONYMS.get(str(name))] or difflib.get_close_matches(
         str(name), known, n=1
@@ -47,19 +47,19 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def whole_number(name: str, value: object, least: int = 1) -> int:
+def check_whole(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def true_or_false(name: str, value: object) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if type(value).__name__ != "bool":  # NumPy's too
         raise ModelError(f"{name} must be true or false, without quotation marks, not {value!r}.")
     return bool(value)
 
 
-def positive_number(name: str, value: object) -> float:
+def check_positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

@@ -1,13 +1,21 @@
-"""Changing an Equinox module's fields, static ones too, without running its constructor again."""
+"""Helpers for Equinox modules."""
 
 import copy
+import inspect
 from typing import Any, TypeVar
 
 Module = TypeVar("Module")
 
 
-def changed(module: Module, **fields: Any) -> Module:
+def replace_fields(module: Module, **fields: Any) -> Module:
+    """Static ones too, and without running the constructor again."""
     other = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(other, name, value)
     return other
+
+
+def list_subclasses(base: Any) -> dict[str, type]:
+    """Those that are not abstract, by name. Study files and saved results find methods and noise models so."""
+    found = {name: kind for child in base.__subclasses__() for name, kind in list_subclasses(child).items()}
+    return found if inspect.isabstract(base) else {base.__name__: base} | found

@@ -32,6 +32,6 @@ def branch(key: PRNGKeyArray, purpose: str) -> PRNGKeyArray:
     return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode()) | 1 << 31))
 
 
-def generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
+def make_generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
     """For draws made outside compiled code. Each stream is independent of the others."""
     return np.random.default_rng([stream, *np.asarray(jax.random.key_data(key)).tolist()])

@@ -11,23 +11,23 @@ import jax
 from jax._src.config import config_states  # JAX has no public list of the settings that a thread can have
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
-def cores() -> int:
+def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="aggjax")
+    return ThreadPoolExecutor(count_cores(), thread_name_prefix="aggjax")
 
 
-def keep_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+def keep_settings(function: Callable[[Item], Output]) -> Callable[[Item], Output]:
     """`function`, for another thread. `with jax.enable_x64(...)` and the like hold only in their own."""
     settings = [(state, state.value) for state in config_states.values()]
 
-    def run(item: Item) -> Result:
+    def run(item: Item) -> Output:
         with contextlib.ExitStack() as stack:
             for state, value in settings:
                 if state.value != value:
@@ -37,10 +37,12 @@ def keep_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result
     return run
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], *, compiled: bool = True) -> list[Result]:
+def run_in_parallel(
+    function: Callable[[Item], Output], items: Iterable[Item], *, compiled: bool = True
+) -> list[Output]:
     """The results are NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
 
-    def run(item: Item) -> Result:
+    def run(item: Item) -> Output:
         return jax.device_get(function(item))
 
     items = list(items)

@@ -63,9 +63,9 @@ def gene_model() -> aj.Model:
 
 def both_filters(model: aj.Model, params: dict[str, Any], **design: Any) -> dict[str, tuple[aj.Model, aj.Data]]:
     """The same simulated cells for each filter. As in the paper, KF1's readings get their noise after averaging."""
-    ((name, channel),) = model._observe.items()
+    ((name, channel),) = model.equations.observe.items()
     averaging = aj.Model(
-        model.dynamics, initial=dict(model._initial), observe={name: aj.Average(channel.signal, channel.noise)}
+        model.dynamics, initial=dict(model.equations.initial), observe={name: aj.Average(channel.signal, channel.noise)}
     )
     averaged, integrated = (aj.simulate(each, params, **design).data for each in (averaging, model))
     return {"KF1": (model.ignoring_aggregation(), averaged), "KF2": (model, integrated)}

@@ -29,7 +29,7 @@ def scores(path: Path, runs: int) -> Scores:
     values, varies = aj.simulate(model, {}, results["time"], cells=runs).data.values, sd > 0
     assert (values[:, ~varies] == mean[~varies]).all()
     error = None
-    if model.dynamics._is_affine:
+    if model.dynamics.kinetics.is_affine:
         unread = aj.Data({name: np.full(len(results), np.nan) for name in names}, results["time"], start=0)
         paths, exact = aj.filter(model, unread, {}), aj.moments(model, {}, results["time"])
         np.testing.assert_allclose(exact.cov, paths.cov)

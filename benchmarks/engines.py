@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import aggjax as aj
-from aggjax.workers import in_parallel
+from aggjax.workers import run_in_parallel
 
 from .common import in_new_process, race, released, shared, table, timed
 from .problems import PROBLEMS, Problem
@@ -109,7 +109,7 @@ def agreement() -> None:
         family = problems.Family(seed)
         return np.array([family.compare() for _ in range(80)], float), np.array(family.count_unsound(400))
 
-    results, _ = timed(in_parallel, examine, range(25))
+    results, _ = timed(run_in_parallel, examine, range(25))
     gaps, (unsound, failed) = np.concatenate([each[0] for each in results]), sum(each[1] for each in results)
     print(f"{len(gaps)} draws, {gaps[:, 2].sum():.0f} with a finite likelihood. Worst by model:")
     table(

@@ -141,20 +141,20 @@ def damaged(rng, text):
 
 def network(path):
     model = aj.Model(aj.ReactionNetwork(path.read_text()), initial={"B": 1, "C": 0}, observe={"y": aj.Integral("A")})
-    find_landmarks(model.dynamics._rates.trees, model.species, ("u",))
-    assert aj.ReactionNetwork(repr(model.dynamics))._is_affine == model.dynamics._is_affine
+    find_landmarks(model.dynamics.kinetics.rates.trees, model.species, ("u",))
+    assert aj.ReactionNetwork(repr(model.dynamics)).kinetics.is_affine == model.dynamics.kinetics.is_affine
 
 
 def expression(path):
     model = aj.Model(aj.SDE({"A": path.read_text(), "B": 0}), initial={"A": 1, "B": 1})
-    find_landmarks(model.dynamics._drift.trees, model.species, ("u",))
-    return model.dynamics._is_affine
+    find_landmarks(model.dynamics.kinetics.drift.trees, model.species, ("u",))
+    return model.dynamics.kinetics.is_affine
 
 
 def table(path):
     options = OPTIONS[len(path.read_text()) % len(OPTIONS)]
     data = aj.read(path, **options)
-    return repr(data), data._background and data.subtract_background()
+    return repr(data), data.setup.background and data.subtract_background()
 
 
 def study(path):

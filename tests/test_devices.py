@@ -79,7 +79,7 @@ def fitted(data):
 def test_cells_sharded_over_three_devices(start):
     code = """
 data = data_of("predation", 2).sharded()
-assert len(data._shards.series.sharding.device_set) == 3
+assert len(data.setup.shards.series.sharding.device_set) == 3
 print(json.dumps([with_slopes(PREDATION, data, PREDATION_TRUTH | {"theta3": np.linspace(0.28, 0.32, 8)})]))
 """
     child = start(code, JAX_NUM_CPU_DEVICES="3")

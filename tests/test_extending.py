@@ -8,40 +8,32 @@ from common import LEVEL, level_data
 from scipy import stats
 
 import aggjax as aj
-from aggjax.filters.gaussian import GaussianMethod, checked_effort
-from aggjax.filters.scan import Filter
-from aggjax.inference.results.encoding import decoded, encoded
-from aggjax.model.noise.base import Noise, checked_setting
+from aggjax.inference.results.encoding import decode, encode
+from aggjax.methods.gaussian.filter import Filter
+from aggjax.methods.gaussian.method import GaussianMethod
+from aggjax.model.noise.base import Noise, check_setting
 
 
 class Laplace(Noise):
     def __init__(self, scale):
-        self._settings = (checked_setting(scale, "Laplace's scale"),)
+        self.settings = (check_setting(scale, "Laplace's scale"),)
 
-    def _variance(self, mean, spread, scale):
+    def variance(self, mean, spread, scale):
         return 2 * scale**2
 
-    def _log_density(self, value, signal, scale):
+    def log_density(self, value, signal, scale):
         return -jnp.abs(value - signal) / scale - jnp.log(2 * scale)
 
-    def _draw(self, key, signal, scale):
+    def draw(self, key, signal, scale):
         return signal + scale * jax.random.laplace(key, signal.shape)
 
 
 class OnePath(GaussianMethod):
-    def __init__(self):
-        self._effort = checked_effort(None, 1e-4, 1e-10, 100)
-
-    def _filter(self, model):
+    def make_filter(self, equations):
         return Filter(restart=False)
 
-    def _arguments(self):
-        return {}
 
-
-def test_a_new_noise_model_simulates_filters_and_is_saved(monkeypatch, tmp_path):
-    monkeypatch.setattr(aj.noise, "Laplace", Laplace, raising=False)
-    monkeypatch.setattr(aj.noise, "__all__", [*aj.noise.__all__, "Laplace"])
+def test_a_new_noise_model_simulates_filters_and_is_saved(tmp_path):
     model = aj.Model(LEVEL.dynamics, initial={"X": "level"}, observe={"y": aj.Average("X", Laplace(2))})
     data = aj.simulate(model, {"level": 5}, np.arange(1, 201), exposure=1).data
     values = data.values.ravel()
@@ -54,5 +46,5 @@ def test_a_new_noise_model_simulates_filters_and_is_saved(monkeypatch, tmp_path)
 
 def test_a_new_method_smooths_and_is_saved():
     given = LEVEL, level_data([[1.0, 3.0]]), {"level": 2, "s": 1}
-    paths = aj.smooth(*given, method=decoded(encoded(OnePath())))
+    paths = aj.smooth(*given, method=decode(encode(OnePath())))
     assert paths.log_likelihood[0] == pytest.approx(2 * stats.norm.logpdf(1))

@@ -15,9 +15,9 @@ import aggjax as aj
 
 ROOT = Path(aj.__file__).parent
 LAYERS = {
-    "": "cli report inference simulation filters native propagation io model data "
-    "compiling modules randomness workers errors",
-    "inference": "checks load sample posterior fit sampling results trust optimisation density",
+    "": "cli report extend filtering inference methods simulation native propagation io model data "
+    "sealed compiling modules randomness workers errors",
+    "inference": "checks estimates load sample posterior fit sampling results trust optimisation density",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -46,6 +46,51 @@ def test_imports_run_down_the_layers(package):
 def test_no_imports_go_round_in_a_circle():
     order = graphlib.TopologicalSorter({module: set(imports_of(module)) for module in MODULES}).static_order()
     assert set(order) >= set(MODULES)
+
+
+# Each private member that another module uses, with the reason why it is not public.
+EXCUSED = {
+    "_checks": "users get a result's checks as a table; the verbs that make or load the result fill them in",
+    "_source": "the plots draw readings beside trajectories, but what those were computed from is not promised",
+    "_drawn": "simulate lies below the package that defines Population, and users never draw from one",
+    "_support": "NumPyro has no public way to ask whether a mixture was given its support",
+    "_getframe": "Python's own name, by which a warning finds the user's line",
+}
+# Python documents these. Their underscore only keeps them apart from a named tuple's fields.
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
+
+
+def foreign_privates(text):
+    """The private names that a module uses, as an attribute, an import or a keyword, and does not define itself."""
+    nodes = list(ast.walk(ast.parse(text)))
+    classes = [node for node in nodes if isinstance(node, ast.ClassDef)]
+    members = [member for each in classes for member in each.body]
+    own = {each.name for each in members if isinstance(each, ast.FunctionDef)}
+    own |= {each.target.id for each in members if isinstance(each, ast.AnnAssign)}
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own |= {each.attr for each in attributes if isinstance(each.ctx, ast.Store) and ast.unparse(each.value) == "self"}
+    used = [each.attr for each in attributes] + [node.arg or "" for node in nodes if isinstance(node, ast.keyword)]
+    used += [node.args[1].value for node in nodes if is_lookup_by_name(node)]
+    imported = [node.name for node in nodes if isinstance(node, ast.alias)]
+    foreign = [name for name in used if name not in own | OF_NAMED_TUPLES] + imported
+    return [name for name in foreign if re.match(r"_[^_]", name)]
+
+
+def is_lookup_by_name(node):
+    is_lookup = isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr")
+    return is_lookup and isinstance(node.args[1], ast.Constant)
+
+
+def test_a_leading_underscore_is_private_to_its_module():
+    uses = [(name, module) for module, path in MODULES.items() for name in foreign_privates(path.read_text())]
+    assert [use for use in uses if use[0] not in EXCUSED] == []
+    assert {name for name, _ in uses} == set(EXCUSED)
+    assert len(uses) <= 30, uses
+
+
+def test_that_check_sees_every_kind_of_use():
+    text = "from .a import _b\nclass C:\n  _own: int\n  def f(self, x): g(x._c, self._own, hasattr(x, '_d'), _e=1)"
+    assert sorted(foreign_privates(text)) == ["_b", "_c", "_d", "_e"]
 
 
 def test_importing_loads_nothing_heavy():

@@ -13,18 +13,19 @@ import jax
 import numpy as np
 
 from ..data.arrays import as_floats
-from ..data.names import Names, rows_by_cell
-from ..errors import DataError, InferenceWarning, ModelError, listed
-from ..filters.method import check_method
+from ..data.names import Names, match_rows
+from ..errors import DataError, InferenceWarning, ModelError, quote
 from ..inference.fit import Fit, fit
-from ..inference.posterior import Posterior
+from ..inference.posterior import Posterior, is_cut_short
 from ..inference.sample import sample
 from ..io.files import replacing
 from ..io.read import read
 from ..io.tables.guards import SEPARATOR, add_guards
-from ..model.binding import bound, with_defaults
+from ..methods.method import check_method
+from ..model.binding import add_defaults, bind
+from ..model.model import show_model
 from ..model.oversights import warn_of_oversights
-from ..report.page import report_page, trajectories_of
+from ..report.page import find_trajectories, write_page
 from ..simulation.simulate import simulate
 from .study import Study
 
@@ -63,19 +64,19 @@ def _inspect(arguments: argparse.Namespace) -> None:
     }
     if arguments.data.suffix.lower() == ".toml":
         if options:
-            flags = listed(f"--{name.replace('_', '-')}" for name in options)
+            flags = quote(f"--{name.replace('_', '-')}" for name in options)
             raise DataError(f"{flags} cannot be used with a study file. Write each setting in it, under [data].")
         study = Study(arguments.data)
         print(
-            study.model._described(study.data.inputs),
+            show_model(study.model, study.data.inputs),
             study.data,
             "Params",
             *(f"  {k} = {v}" for k, v in study.section("params").items()),
             sep="\n",
         )
-        model, _ = bound(study.model, study.data)
-        with_defaults(model, study.params, study.data.inputs, study.data.cells)
-        check_method(study.method, model)
+        equations, _ = bind(study.model, study.data)
+        add_defaults(equations, study.params, study.data.inputs, study.data.cells)
+        check_method(study.method, equations)
         study.options("fit", fit)
         study.options("sample", sample)
         if "simulate" in study.tables:
@@ -112,7 +113,7 @@ def _sample(arguments: argparse.Namespace) -> int:
         checkpoint.unlink(missing_ok=True)
     posterior = sample(*given, method=study.method, progress=sys.stderr.isatty(), checkpoint=checkpoint, **options)
     _write_result(study, posterior, checkpoint.with_name("posterior.nc"))
-    if posterior._is_cut_short:
+    if is_cut_short(posterior):
         print("Interrupted. Run the same command to go on from here.", file=sys.stderr)
         return _INTERRUPTED
     checkpoint.unlink(missing_ok=True)
@@ -124,7 +125,7 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
     summary = result.summary()
     _write_table(summary.reset_index(), path.with_name("summary.csv"))
     print(summary.to_string(float_format=lambda value: f"{value:.4g}", max_rows=30, index_names=False))
-    page = report_page(study.path.stem, result, trajectories_of(result), study.text)
+    page = write_page(study.path.stem, result, find_trajectories(result), study.text)
     with replacing(path.with_name("report.html")) as scratch:
         scratch.write_text(page, encoding="utf-8")
     print(f"Wrote report.html, summary.csv and {path.name} in {path.parent}")
@@ -159,7 +160,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
     study = Study(arguments.study)
     options = study.simulation(simulate)
     result, folder = simulate(study.model, **options), _folder(arguments)
-    times, data = as_floats(rows_by_cell(options["times"], result.cells, "times"), "times"), result.data
+    times, data = as_floats(match_rows(options["times"], result.cells, "times"), "times"), result.data
     _write_table(_long_table(result.cells, times, result.states, result.species), folder / "states.csv")
     if data is not None and data.channels is None and times.ndim == 1:
         _write_table(

@@ -5,7 +5,7 @@ import math
 import warnings
 from typing import Any
 
-from ..errors import ModelError, listed, suggestion
+from ..errors import ModelError, quote, suggest
 from ..inference.density.parameters import Free, PerCell, Population
 
 _LONGEST = 500
@@ -27,7 +27,7 @@ def parse_parameter(name: str, value: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("error", SyntaxWarning)  # which makes it a SyntaxError
             tree = ast.parse(value.strip().replace("\u2212", "-"), mode="eval")
-        return _built(tree.body)
+        return _build(tree.body)
     except ModelError as error:
         raise ModelError(f"{where}: {error}") from None
     except (SyntaxError, RecursionError, MemoryError):
@@ -38,7 +38,7 @@ def parse_parameter(name: str, value: Any) -> Any:
         ) from None
 
 
-def _built(node: ast.expr) -> Any:
+def _build(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)
@@ -47,26 +47,26 @@ def _built(node: ast.expr) -> Any:
         case ast.Name(id="inf"):
             return math.inf
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return float(_built(operand)) * (-1 if isinstance(sign, ast.USub) else 1)
+            return float(_build(operand)) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _ARITHMETIC:
-            return _ARITHMETIC[type(operator)](float(_built(left)), float(_built(right)))
+            return _ARITHMETIC[type(operator)](float(_build(left)), float(_build(right)))
         case ast.Call(func=ast.Name(id="log"), args=[argument], keywords=[]):
-            return math.log(_built(argument))
+            return math.log(_build(argument))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
-            return _called(
-                name, [_built(each) for each in arguments], {str(each.arg): _built(each.value) for each in keywords}
+            return _call(
+                name, [_build(each) for each in arguments], {str(each.arg): _build(each.value) for each in keywords}
             )
     raise SyntaxError
 
 
-def _called(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+def _call(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:
     from numpyro import distributions
 
     if name in _OWN:
         return _OWN[name](*arguments, **keywords)
     known = [*_DISTRIBUTIONS, *_OWN]
     if name not in known:
-        raise ModelError(f"{name!r} is not a prior.{suggestion(name, known)} Choose from {listed(known, 30)}.")
+        raise ModelError(f"{name!r} is not a prior.{suggest(name, known)} Choose from {quote(known, 30)}.")
     return getattr(distributions, name)(
         *map(float, arguments), **{key: float(x) for key, x in keywords.items()}, validate_args=True
     )

@@ -14,14 +14,15 @@ from ..data.constraints import Constraint
 from ..data.data import Data
 from ..data.inputs import Input
 from ..data.names import default_names
-from ..errors import DataError, ModelError, listed, warn
-from ..filters.method import Method, methods
+from ..errors import DataError, ModelError, quote, warn
 from ..io.descriptions import build_model, check_keys
 from ..io.read import read
-from ..io.tables.sources import file_content
-from ..io.tables.text import decoded
+from ..io.tables.sources import read_file
+from ..io.tables.text import decode_text
+from ..methods.method import Method
 from ..model.model import Model
 from ..model.network import ReactionNetwork
+from ..modules import list_subclasses
 from .priors import parse_parameter
 
 FORMAT_VERSION = 1
@@ -34,7 +35,7 @@ def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
     return tuple(each.name for each in parameters if each.default is not each.empty and each.name not in excluded)
 
 
-def _with_arithmetic(table: dict[str, Any]) -> dict[str, Any]:
+def _do_arithmetic(table: dict[str, Any]) -> dict[str, Any]:
     """Times may be written as "1/60". Other text is left for the setting's own check to refuse."""
     table = dict(table)
     for key in {"time_scale", "exposure", "start", "interval"} & set(table):
@@ -48,7 +49,7 @@ class Study:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            self.text, _ = decoded(file_content(path))
+            self.text, _ = decode_text(read_file(path))
             if len(self.text) > _LARGEST:
                 raise DataError(f"it is longer than the limit of {_LARGEST:,} characters.")
             self.tables = tomllib.loads(self.text.replace("\u00a0", " "))
@@ -75,7 +76,7 @@ class Study:
         for key, value in table.items():
             if key in ("pooled", "averaged", "ignore_aggregation") and not isinstance(value, bool):
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
-        return _with_arithmetic(table) if name in ("data", "simulate") else dict(table)
+        return _do_arithmetic(table) if name in ("data", "simulate") else dict(table)
 
     def options(self, name: str, verb: Callable[..., Any]) -> dict[str, Any]:
         return self.section(name, _keywords(verb, "method", "progress", "checkpoint"))
@@ -101,7 +102,7 @@ class Study:
         from_file = isinstance(table, dict) and "file" in table
         allowed = ("file", "columns", "time", "time_scale", "sheet") if from_file else ("times", "values")
         check_keys(table, where, (*allowed, "interpolation"), () if from_file else allowed)
-        table = _with_arithmetic(table)
+        table = _do_arithmetic(table)
         if not from_file:
             return Input(**table)
         signal = read(self.file(where, table["file"]), **{key: table[key] for key in allowed[1:] if key in table})
@@ -110,7 +111,7 @@ class Study:
             parts = [dict(zip(signal.cells, part, strict=True)) for part in parts]
         elif len(signal) > 1 and signal.cells != default_names(len(signal)):
             warn(
-                f"{where} has columns {listed(signal.cells)}, which name none of the data's cells, so they were "
+                f"{where} has columns {quote(signal.cells)}, which name none of the data's cells, so they were "
                 "matched by position. Give each column its cell's name."
             )
         return Input(parts[0], parts[1], table.get("interpolation", "step"))
@@ -147,10 +148,10 @@ class Study:
 
     @property
     def method(self) -> Method:
-        table, known = self.section("method"), methods()
+        table, known = self.section("method"), list_subclasses(Method)
         name = table.pop("name", "LNA")
         if not isinstance(name, str) or name not in known:
-            raise ModelError(f"[method] name must be one of {listed(known)}, not {name!r}.")
+            raise ModelError(f"[method] name must be one of {quote(known)}, not {name!r}.")
         parameters = {key: each for key, each in inspect.signature(known[name]).parameters.items() if key != "solver"}
         check_keys(
             table,

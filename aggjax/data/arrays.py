@@ -63,10 +63,10 @@ def as_rows(value: Any, what: str, cells: int, columns: int) -> Rows:
             f"{what} has shape {array.shape}, which does not fit {cells} cell(s) with {columns} reading(s) each. "
             f"Readings are laid out as (cells, times).{hint}"
         ) from None
-    return collapsed(rows)
+    return collapse(rows)
 
 
-def collapsed(rows: np.ndarray) -> np.ndarray:
+def collapse(rows: np.ndarray) -> np.ndarray:
     alike = np.array_equal(rows, np.broadcast_to(rows[:1], rows.shape), equal_nan=True)
     return np.array(rows[:1] if alike else rows)
 
@@ -80,7 +80,7 @@ def spread_over(total: int, most: int) -> Int[np.ndarray, " chosen"]:
     return np.unique(np.linspace(0, total - 1, most).astype(int))
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
+def freeze(array: np.ndarray) -> np.ndarray:
     """Read-only, since the schedule derived from it would not follow a change."""
     array.flags.writeable = False
     return array

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..errors import DataError, listed
+from ..errors import DataError, quote
 
 
 class Background(NamedTuple):
@@ -16,17 +16,17 @@ class Background(NamedTuple):
     left: Int[np.ndarray, " cells"]  # the nearest group on that side of each cell, or -1
     right: Int[np.ndarray, " cells"]
 
-    def of_cells(self, chosen: np.ndarray) -> "Background":
+    def select(self, chosen: np.ndarray) -> "Background":
         return self._replace(left=self.left[chosen], right=self.right[chosen])
 
-    def chosen(self, group: Any, cells: Sequence[str]) -> Float[np.ndarray, "cells times channels"]:
+    def choose(self, group: Any, cells: Sequence[str]) -> Float[np.ndarray, "cells times channels"]:
         count = len(self.levels)
         if group is None and (count == 1 or np.array_equal(self.left, self.right)):
             return self.levels[np.maximum(self.left, self.right)]
         if isinstance(group, str) and group in ("left", "right"):
             index = self.left if group == "left" else self.right
             if (index < 0).any():
-                lacking = listed(cells[place] for place in np.flatnonzero(index < 0).tolist())
+                lacking = quote(cells[place] for place in np.flatnonzero(index < 0).tolist())
                 raise DataError(f"There is no background to the {group} of {lacking}.")
             return self.levels[index]
         if isinstance(group, int | np.integer) and 0 <= group < count:

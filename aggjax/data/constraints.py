@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError
-from .arrays import as_floats, collapsed, frozen, select_rows
+from .arrays import as_floats, collapse, freeze, select_rows
 from .inputs import Input
-from .names import Names, by_cell, common_names, names_of, places_of
+from .names import Names, common_names, find_places, match_cells, names_of
 from .windows import Windows
 
 
@@ -38,14 +38,14 @@ class Constraint(eqx.Module):
             raise DataError(f"A Constraint's steps must be a whole number from 1 to 100,000, not {steps!r}.")
         self._cells = common_names(names_of(start), names_of(end), "A Constraint's start and end")
         if self._cells:
-            start, end = (by_cell(edge, self._cells, "A Constraint") for edge in (start, end))
+            start, end = (match_cells(edge, self._cells, "A Constraint") for edge in (start, end))
         edges = [np.atleast_1d(as_floats(edge, "A Constraint's start and end")) for edge in (start, end)]
         fits = all(edge.ndim == 1 and edge.size for edge in edges) and len({len(edge) for edge in edges} - {1}) < 2
         if not fits or not (np.isfinite(edges[0] + edges[1]) & (edges[0] < edges[1])).all():
             raise DataError(f"A Constraint needs a finite start before its end, not {start!r} and {end!r}.")
         self.loss, self.steps = str(loss), int(steps)
         self.start, self.end = (
-            frozen(edge) for edge in collapsed(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy()
+            freeze(edge) for edge in collapse(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy()
         )
 
 
@@ -59,7 +59,7 @@ def gate_name(index: int) -> str:
     return f"constraint {index + 1}"
 
 
-def gates(constraints: Sequence[Constraint]) -> dict[str, Input]:
+def make_gates(constraints: Sequence[Constraint]) -> dict[str, Input]:
     """For each constraint, an input that is 1 while it holds, with a point at each of its steps."""
     found = {}
     for index, each in enumerate(constraints):
@@ -68,13 +68,13 @@ def gates(constraints: Sequence[Constraint]) -> dict[str, Input]:
     return found
 
 
-def checked_constraints(constraints: Any, cells: Sequence[str], windows: Windows) -> tuple[Constraint, ...]:
+def check_constraints(constraints: Any, cells: Sequence[str], windows: Windows) -> tuple[Constraint, ...]:
     if not isinstance(constraints, list | tuple) or not all(isinstance(each, Constraint) for each in constraints):
         raise DataError("constraints must be a list, as in [aj.Constraint(loss, start, end)].")
     checked = []
     for number, each in enumerate(constraints, start=1):
         if each._cells:
-            each = select_constraint(each, places_of(each._cells, cells, f"Constraint {number}"))
+            each = select_constraint(each, find_places(each._cells, cells, f"Constraint {number}"))
         if len(each.start) not in (1, len(cells)):
             raise DataError(f"Constraint {number} has {len(each.start)} intervals, but there are {len(cells)} cell(s).")
         if (each.start < windows.start - 1e-9 * (each.end - each.start)).any():

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import DataError
-from .arrays import Rows, as_floats, frozen, select_rows
-from .names import Names, common_names, places_of, row_names_of, rows_by_cell
+from .arrays import Rows, as_floats, freeze, select_rows
+from .names import Names, common_names, find_places, match_rows, row_names_of
 
 
 class Input(eqx.Module):
@@ -31,7 +31,7 @@ class Input(eqx.Module):
             raise DataError(f"An Input's interpolation is 'step' or 'linear', not {interpolation!r}.")
         self._cells = common_names(_cells_in(times), _cells_in(values), "An Input's times and values")
         if self._cells:
-            times, values = (rows_by_cell(each, self._cells, "An Input") for each in (times, values))
+            times, values = (match_rows(each, self._cells, "An Input") for each in (times, values))
         knots = np.atleast_2d(as_floats(times, "An Input's times"))
         levels = np.atleast_2d(as_floats(values, "An Input's values"))
         fits = knots.ndim == levels.ndim == 2 and knots.shape[1] == levels.shape[1] and knots.size and levels.size
@@ -47,8 +47,8 @@ class Input(eqx.Module):
         if (np.diff(knots) <= 0).any():
             point = np.argwhere(np.diff(knots) <= 0)[0, 1] + 1
             raise DataError(f"An Input's times must increase, but point {point} does not. Sort them and drop repeats.")
-        self.times = frozen(knots)
-        self.values = frozen(levels)
+        self.times = freeze(knots)
+        self.values = freeze(levels)
         self.interpolation = interpolation
 
 
@@ -70,7 +70,7 @@ def select_input(signal: Input, index: Any) -> Input:
     return Input(select_rows(signal.times, index), select_rows(signal.values, index), signal.interpolation)
 
 
-def input_at(signal: Input, cell: int, times: np.ndarray, slack: float) -> np.ndarray:
+def evaluate_input(signal: Input, cell: int, times: np.ndarray, slack: float) -> np.ndarray:
     knots = signal.times[cell % len(signal.times)]
     levels = signal.values[cell % len(signal.values)]
     if signal.interpolation == "linear":
@@ -79,7 +79,7 @@ def input_at(signal: Input, cell: int, times: np.ndarray, slack: float) -> np.nd
     return levels[np.maximum(np.searchsorted(knots - slack, times, side="right") - 1, 0)]
 
 
-def checked_inputs(inputs: Mapping[str, Input] | None, cells: Sequence[str], start: np.ndarray) -> dict[str, Input]:
+def match_inputs(inputs: Mapping[str, Input] | None, cells: Sequence[str], start: np.ndarray) -> dict[str, Input]:
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
@@ -89,7 +89,7 @@ def checked_inputs(inputs: Mapping[str, Input] | None, cells: Sequence[str], sta
         if not isinstance(name, str) or not isinstance(signal, Input):
             raise DataError(f"inputs[{name!r}] must be an aj.Input(times, values), under a name that is text.")
         if signal._cells:
-            signal = select_input(signal, places_of(signal._cells, cells, f"Input {name!r}"))
+            signal = select_input(signal, find_places(signal._cells, cells, f"Input {name!r}"))
         if rows_of(signal) not in (1, len(cells)):
             raise DataError(f"Input {name!r} has {rows_of(signal)} rows, but there are {len(cells)} cell(s).")
         first, begin = np.broadcast_arrays(signal.times[:, 0], start)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, listed
+from ..errors import DataError, quote, suggest
+from .arrays import unmask
 
 Names = tuple[str, ...]
 
@@ -61,37 +62,37 @@ def row_names_of(value: Any, cells: Sequence[str] = ()) -> Names | None:
     return None if is_flat else names_of(value, cells)
 
 
-def places_of(names: Sequence[str], cells: Sequence[str], what: str, error: type[Exception] = DataError) -> list[int]:
+def find_places(names: Sequence[str], cells: Sequence[str], what: str, error: type[Exception] = DataError) -> list[int]:
     """Where each cell stands among `names`. Names to spare are allowed, so that any selection of cells will do."""
     if unique_names(names) == tuple(cells):
         return list(range(len(cells)))
     places, counts = {name: place for place, name in enumerate(names)}, Counter(names)
     advice = "Use the names in data.cells, or pass a plain array or list to go by position."
     if missing := [cell for cell in cells if cell not in places]:
-        raise error(f"{what} has values for {listed(names)}, but none for the cell(s) {listed(missing)}. {advice}")
+        raise error(f"{what} has values for {quote(names)}, but none for the cell(s) {quote(missing)}. {advice}")
     if repeated := [cell for cell in cells if counts[cell] > 1]:
-        raise error(f"{what} has several values for the cell(s) {listed(repeated)}. {advice}")
+        raise error(f"{what} has several values for the cell(s) {quote(repeated)}. {advice}")
     return [places[cell] for cell in cells]
 
 
-def entries_at(value: Any, places: Iterable[int]) -> list[Any]:
+def pick_entries(value: Any, places: Iterable[int]) -> list[Any]:
     entries = list(value.values() if isinstance(value, Mapping) else np.asarray(value))
     return [entries[place] for place in places]
 
 
-def by_cell(value: Any, cells: Sequence[str], what: str, error: type[Exception] = DataError) -> Any:
+def match_cells(value: Any, cells: Sequence[str], what: str, error: type[Exception] = DataError) -> Any:
     """A list in the order of `cells`, if `value` has names. Otherwise `value` itself."""
     names = names_of(value, cells)
-    return value if names is None else entries_at(value, places_of(names, cells, what, error))
+    return value if names is None else pick_entries(value, find_places(names, cells, what, error))
 
 
-def rows_by_cell(value: Any, cells: Sequence[str], what: str) -> Any:
+def match_rows(value: Any, cells: Sequence[str], what: str) -> Any:
     """`by_cell` for what is laid out as (cells, times). A cell's lone number stands for its whole row."""
     names = row_names_of(value, cells)
     is_shared = names and len(names) == 1 < len(cells) and names[0] not in cells and not isinstance(value, Mapping)
     if names is None or is_shared:
         return value
-    return [row if np.iterable(row) else [row] for row in by_cell(value, cells, what)]
+    return [row if np.iterable(row) else [row] for row in match_cells(value, cells, what)]
 
 
 def is_indexed_by_cell(value: Any, cells: Sequence[str], readings: int) -> bool:
@@ -105,7 +106,7 @@ def is_indexed_by_cell(value: Any, cells: Sequence[str], readings: int) -> bool:
 
 def common_names(first: Names | None, second: Names | None, what: str) -> Names | None:
     if first and second and Counter(first) != Counter(second):
-        raise DataError(f"{what} name different cells: {listed(first)}, and {listed(second)}. Name the same in both.")
+        raise DataError(f"{what} name different cells: {quote(first)}, and {quote(second)}. Name the same in both.")
     names = first or second
     return names and unique_names(names)
 
@@ -114,3 +115,29 @@ def adopt_names(count: int, offers: Iterable[Names | None], otherwise: Names) ->
     """For cells that have no names of their own: those of the first value that names `count` cells."""
     names = next((each for each in offers if each and len(each) == count), otherwise)
     return otherwise if set(names) == set(otherwise) else unique_names(names)
+
+
+def locate_cells(cells: Names, index: Any) -> np.ndarray:
+    """The positions that `data[index]` selects."""
+    if not isinstance(index, slice):
+        if unmask(index) is not index:
+            raise DataError("That selection has masked or missing entries. Fill them in, with False in a mask.")
+        if getattr(getattr(index, "dtype", None), "kind", None) == "b":
+            index = match_cells(index, cells, "That mask")
+        try:
+            index = np.atleast_1d(np.asarray(index))
+        except ValueError:
+            raise DataError("Select cells by one flat list of positions or of names, or by a mask.") from None
+        if index.size and all(isinstance(name, str) for name in index):
+            places = {name: place for place, name in enumerate(cells)}
+            for name in map(str, index):
+                if name not in places:
+                    raise DataError(f"No cell is named {name!r}.{suggest(name, cells)}")
+            index = [places[name] for name in index]
+    try:
+        chosen = np.arange(len(cells))[index]
+    except IndexError as error:
+        raise DataError(f"That selection does not fit these {len(cells)} cell(s): {error}.") from None
+    if chosen.ndim != 1 or not chosen.size:
+        raise DataError("That selection holds no cell.")
+    return chosen

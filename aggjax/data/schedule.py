@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .inputs import Input, input_at, rows_of
+from .inputs import Input, evaluate_input, rows_of
 from .windows import Windows, rounding
 
 _FEW_LEVELS = 32
@@ -40,10 +40,10 @@ class Schedule(NamedTuple):
     def end(self) -> PerSegment:
         return self.start + self.length
 
-    def segment(self, index: int) -> "Schedule":
+    def segment(self, index: int | Array) -> "Schedule":
         return jax.tree.map(lambda field: field[index], self)
 
-    def padded(self, count: int) -> "Schedule":
+    def pad(self, count: int) -> "Schedule":
         """With empty segments at the end, up to `count`."""
         spare = np.arange(count)[:, None] >= len(self.start)
         longer: Any = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
@@ -64,9 +64,9 @@ def build_schedule(
     lanes = max([*map(len, parts), *map(rows_of, inputs.values())])
     cuts = [_cut(inputs, cell, *(part[cell % len(part)] for part in parts)) for cell in range(lanes)]
     count = max(len(cut.ends) for cut in cuts)
-    columns = [_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
+    columns = [_make_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
-    slot, is_new = _slots(schedule)
+    slot, is_new = _assign_slots(schedule)
     busy = dict.fromkeys(
         name for name, levels in schedule.levels.items() if len(np.unique(levels, axis=0)) > _FEW_LEVELS
     )
@@ -76,7 +76,7 @@ def build_schedule(
 
 
 @jax.jit
-def series_of(
+def arrange_series(
     values: Float[Array, "cells times channels"], schedule: Schedule
 ) -> Float[Array, "segments channels cells"]:
     """The readings by the segment at whose end they arrive, and NaN for the other segments."""
@@ -86,7 +86,7 @@ def series_of(
     return jnp.where(reading >= 0, taken, jnp.nan)
 
 
-def at_segments(
+def pick_segments(
     by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]
 ) -> Float[np.ndarray, "cells chosen ..."]:
     """From an array (segments, ..., cells). NaN where the segment is -1."""
@@ -97,12 +97,12 @@ def at_segments(
     return chosen
 
 
-def by_reading(by_segment: ArrayLike, schedule: Schedule, count: int) -> Float[np.ndarray, "cells readings ..."]:
+def pick_readings(by_segment: ArrayLike, schedule: Schedule, count: int) -> Float[np.ndarray, "cells readings ..."]:
     reading = np.asarray(schedule.reading)
     segments = np.full((count, reading.shape[1]), -1)
     segment, lane = np.nonzero(reading >= 0)
     segments[reading[segment, lane], lane] = segment
-    return at_segments(by_segment, segments)
+    return pick_segments(by_segment, segments)
 
 
 class _Cut(NamedTuple):
@@ -122,16 +122,16 @@ def _cut(
     exposure = exposure[readings]
     previous = np.concatenate([[start], times])[:-1]
     openings = np.where(times - exposure < previous + rounding(times, exposure), previous, times - exposure)
-    at = _snapped(at, times)
+    at = _snap(at, times)
     needed = np.concatenate([times, at[~np.isnan(at)]])
     last = needed.max(initial=start)
-    knots = [_snapped(signal.times[cell % len(signal.times)], times) for signal in inputs.values()]
+    knots = [_snap(signal.times[cell % len(signal.times)], times) for signal in inputs.values()]
     optional = np.concatenate([openings, *knots])
     ends = np.unique(np.concatenate([needed, [last], optional[(optional > start) & (optional < last)]]))
     return _Cut(start, ends, times, openings, readings, np.where(np.isnan(at), -1, np.searchsorted(ends, at)))
 
 
-def _snapped(points: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _snap(points: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A point that differs from a time stamp by rounding alone is that stamp."""
     if not len(times):
         return points
@@ -140,7 +140,7 @@ def _snapped(points: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(np.abs(nearest - points) <= slack, nearest, points)
 
 
-def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Any:
+def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Any:
     end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
     start = np.concatenate([[cut.start], end[:-1]])
     length = end - start
@@ -149,8 +149,8 @@ def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> 
     reading[closing] = cut.readings
     exposure[closing] = np.nan_to_num(cut.times - cut.openings, nan=1.0)
     slack = _ROUNDING * np.abs(cut.times).max(initial=0)
-    levels = {name: input_at(signal, cell, start, slack) for name, signal in inputs.items()}
-    closing_levels = {name: input_at(signal, cell, end, slack) for name, signal in inputs.items()}
+    levels = {name: evaluate_input(signal, cell, start, slack) for name, signal in inputs.items()}
+    closing_levels = {name: evaluate_input(signal, cell, end, slack) for name, signal in inputs.items()}
     slopes = {
         name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0)
         for name, signal in inputs.items()
@@ -160,7 +160,7 @@ def _segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> 
     return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset, {}])
 
 
-def _slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     keys = np.concatenate([schedule.length, *schedule.levels.values()], axis=1)
     slots = np.zeros((len(keys), 1), np.int32)
     is_new = np.zeros((len(keys), 1), bool)

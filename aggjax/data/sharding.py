@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..errors import DataError
-from .schedule import Schedule, series_of
+from .schedule import Schedule, arrange_series
 
 AXIS = "cells"
 
@@ -36,13 +36,13 @@ def across_devices(ndim: int) -> PartitionSpec:
     return PartitionSpec(*[None] * (ndim - 1), AXIS) if ndim else PartitionSpec()
 
 
-def _gathered(numbers: list[int]) -> Int[np.ndarray, "hosts numbers"]:
+def _gather(numbers: list[int]) -> Int[np.ndarray, "hosts numbers"]:
     from jax.experimental.multihost_utils import process_allgather
 
     return np.asarray(process_allgather(np.array(numbers, np.int32))).reshape(-1, len(numbers))
 
 
-def sharded(
+def shard(
     values: Float[np.ndarray, "cells times channels"], schedule: Schedule, labels: Any, mesh: Mesh | None
 ) -> Shards:
     """Every host calls this with its own cells. `labels` must be the same on all of them."""
@@ -52,7 +52,7 @@ def sharded(
     owners = np.array([device.process_index for device in devices])
     hosts, shares = np.unique(owners, return_counts=True)
     own = [len(values), len(schedule.start), int(schedule.start.shape[1] > 1), zlib.crc32(repr(labels).encode()) >> 1]
-    counts, lengths, has_own_times, checks = (_gathered(own)[hosts] if len(hosts) > 1 else np.array([own])).T
+    counts, lengths, has_own_times, checks = (_gather(own)[hosts] if len(hosts) > 1 else np.array([own])).T
     if len(set(checks)) > 1:
         raise DataError(
             "The hosts' data differ in their channels, inputs or constraints. They may differ only in their cells."
@@ -73,7 +73,7 @@ def sharded(
         ]
         return jax.make_array_from_process_local_data(NamedSharding(mesh, across_devices(local.ndim)), local)
 
-    schedule = schedule.padded(int(lengths.max()))._replace(busy_inputs=schedule.busy_inputs if len(hosts) == 1 else {})
+    schedule = schedule.pad(int(lengths.max()))._replace(busy_inputs=schedule.busy_inputs if len(hosts) == 1 else {})
     spread = jax.tree.map(lambda field: placed(field, has_own_times.any()), schedule)
     spread = spread._replace(slot=placed(schedule.slot, False), is_new=placed(schedule.is_new, False))
-    return Shards(Placement(mesh, len(hosts), slots, occupants), spread, placed(series_of(values, schedule), True))
+    return Shards(Placement(mesh, len(hosts), slots, occupants), spread, placed(arrange_series(values, schedule), True))

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import DataError, warn
-from .arrays import Rows, as_floats, as_rows, collapsed, frozen
-from .names import by_cell, is_indexed_by_cell, rows_by_cell
+from .arrays import Rows, as_floats, as_rows, collapse, freeze
+from .names import is_indexed_by_cell, match_cells, match_rows
 
 JITTER = 0.02
 
@@ -31,21 +31,21 @@ def previous_times(times: Rows) -> Rows:
     return np.pad(earlier[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
 
 
-def checked_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], readings: int) -> Windows:
-    stamps = as_rows(rows_by_cell(times, cells, "times"), "times", len(cells), readings)
+def build_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], readings: int) -> Windows:
+    stamps = as_rows(match_rows(times, cells, "times"), "times", len(cells), readings)
     _check_order(stamps, cells)
     lengths = None
     if exposure is not None:
         lengths = exposure_rows(exposure, cells, readings)
         ends, lengths = np.broadcast_arrays(stamps, lengths)
-        lengths = frozen(collapsed(_trimmed(ends, lengths, cells)))
-    return Windows(frozen(stamps), lengths, frozen(_checked_start(start, stamps, lengths, cells)))
+        lengths = freeze(collapse(_trim(ends, lengths, cells)))
+    return Windows(freeze(stamps), lengths, freeze(_check_start(start, stamps, lengths, cells)))
 
 
 def exposure_rows(exposure: Any, cells: Sequence[str], readings: int) -> Rows:
     if is_indexed_by_cell(exposure, cells, readings):
-        exposure = dict(zip(cells, by_cell(exposure, cells, "exposure"), strict=True))
-    return as_rows(rows_by_cell(exposure, cells, "exposure"), "exposure", len(cells), readings)
+        exposure = dict(zip(cells, match_cells(exposure, cells, "exposure"), strict=True))
+    return as_rows(match_rows(exposure, cells, "exposure"), "exposure", len(cells), readings)
 
 
 def _place(where: np.ndarray, cells: Sequence[str]) -> tuple[tuple[int, int], str]:
@@ -67,7 +67,7 @@ def _check_order(times: Rows, cells: Sequence[str]) -> None:
         )
 
 
-def _trimmed(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
+def _trim(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
     unusable = ~np.isnan(times) & ~((exposure > 0) & np.isfinite(exposure))
     if unusable.any():
         at, place = _place(unusable, cells)
@@ -89,14 +89,14 @@ def _trimmed(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
     return np.where(jittered, spacing, exposure)
 
 
-def _checked_start(start: Any, times: Rows, exposure: Rows | None, cells: Sequence[str]) -> np.ndarray:
+def _check_start(start: Any, times: Rows, exposure: Rows | None, cells: Sequence[str]) -> np.ndarray:
     opening = times if exposure is None else times - exposure
     if start is None:
         return np.array([np.nanmin(opening)])
-    begin = np.atleast_1d(as_floats(by_cell(start, cells, "start"), "start"))
+    begin = np.atleast_1d(as_floats(match_cells(start, cells, "start"), "start"))
     if begin.shape not in ((1,), (len(cells),)) or not np.isfinite(begin).all():
         raise DataError(f"start must be one finite number, or one for each of the {len(cells)} cell(s).")
-    begin = collapsed(begin)
+    begin = collapse(begin)
     opening, limit = np.broadcast_arrays(opening, begin[:, None])
     if (early := opening < limit - rounding(times, 0.0 if exposure is None else exposure)).any():
         at, place = _place(early, cells)

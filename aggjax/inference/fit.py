@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +11,27 @@ from jaxtyping import Array
 
 from ..compiling import quick_jit
 from ..data.data import Data
-from ..errors import ModelError, true_or_false, warn
-from ..filters.likelihood import DEFAULT_METHOD
-from ..filters.method import Method
+from ..errors import ModelError, check_flag, warn
 from ..io.files import PathLike
+from ..methods.lna import DEFAULT_METHOD
+from ..methods.method import Method
 from ..model.binding import Params
 from ..model.model import Model
 from ..model.oversights import warn_of_oversights
-from ..randomness import Seed, as_key, generator
+from ..randomness import Seed, as_key, make_generator
+from .density.density import TargetDensity
 from .density.problem import Problem
-from .density.target import Target
-from .optimisation.concerns import concerns_about, method_concerns
+from .optimisation.concerns import list_concerns, list_method_concerns
 from .optimisation.identifiability import Verdict, examine
 from .optimisation.locate import find_start
 from .optimisation.marginal import Marginal
-from .optimisation.optimizers import check_optimizer, nelder_mead, with_optax
-from .optimisation.optimum import RESOLVED, Optimum, assessed, polished
-from .optimisation.profile import Profile, profile_of
-from .results.result import Result
+from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
+from .optimisation.optimum import RESOLVED, Optimum, assess, polish
+from .optimisation.profile import Profile, compute_profile
+from .results.result import Result, describe_verdict, require_problem
 from .results.storage import save_result
-from .results.tables import described, summary_table
-from .trust.check import failures
+from .results.tables import describe_table, tabulate_summary
+from .trust.check import list_failures
 from .trust.run import check_optimum
 
 if TYPE_CHECKING:
@@ -58,39 +58,33 @@ class Fit(Result):
     log_likelihood: Any
     converged: Any
     failed_solves: int
-    _values_in: ClassVar[str] = "params"
 
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each inferred parameter."""
         estimates = {name: self.params[name] for name in self.standard_errors}
-        return summary_table({"estimate": estimates, "standard_error": self.standard_errors}, self.data.cells)
+        return tabulate_summary({"estimate": estimates, "standard_error": self.standard_errors}, self.data.cells)
 
     def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
         """The profile likelihood of `name`, with its interval. `cell` picks one cell's own value."""
-        return profile_of(self._live_problem(), self.params, name, level, cell)
+        return compute_profile(require_problem(self), self.params, name, level, cell)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `aj.load` opens."""
         outcome = {"log_likelihood": self.log_likelihood, "converged": self.converged}
         groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
-        save_result(
-            path, "fit", self._problem, self._describe_verdict() | {"failed_solves": self.failed_solves}, groups
-        )
-
-    @classmethod
-    def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Values]) -> "Fit":
-        estimates, errors, outcome = (_plain(groups[title]) for title in ("estimates", "standard_errors", "fit_stats"))
-        return cls(
-            problem, tuple(details["warnings"]), estimates, errors, failed_solves=details["failed_solves"], **outcome
-        )
-
-    def _parameter_sets(self, count: int) -> list[Values]:
-        return [self.params]
+        save_result(path, "fit", self.problem, describe_verdict(self) | {"failed_solves": self.failed_solves}, groups)
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
         title = f"Fit: log-likelihood {np.nansum(self.log_likelihood):.3f}, {state}"
-        return described(f"{title}; {self.failed_solves} failed solve(s) on the way", self.summary(), self.warnings)
+        return describe_table(
+            f"{title}; {self.failed_solves} failed solve(s) on the way", self.summary(), self.warnings
+        )
+
+
+def restore_fit(problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Values]) -> Fit:
+    values, errors, outcome = (_to_plain(groups[title]) for title in ("estimates", "standard_errors", "fit_stats"))
+    return Fit(problem, tuple(details["warnings"]), values, errors, failed_solves=details["failed_solves"], **outcome)
 
 
 def fit(
@@ -115,66 +109,70 @@ def fit(
     `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
     """
     check_optimizer(optimizer)
-    check = true_or_false("check", check)
+    check = check_flag("check", check)
     problem = Problem.of(model, data, params, method, pooled, seed)
     key = as_key(seed)
-    target = problem.target()
-    if method._is_random:
+    target = problem.build_target()
+    if method.is_random:
         raise ModelError(
             f"{type(method).__name__}'s likelihood is too noisy to maximise. Fit with method=aj.LNA(), or "
             "use sample(sampler='mh')."
         )
     slips = warn_of_oversights(model, data)
-    objective, points, rivals = find_start(problem, target, False, generator(key) if search else None)
+    objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
     if optimizer is None or optimizer == "lbfgs":
-        optimum = polished(objective, points)
+        optimum = polish(objective, points)
     else:
         points = (
-            nelder_mead(objective, points) if isinstance(optimizer, str) else with_optax(objective, points, optimizer)
+            run_nelder_mead(objective, points)
+            if isinstance(optimizer, str)
+            else run_optax(objective, points, optimizer)
         )
-        optimum = assessed(objective, points, assessed(objective, points).curvature)
+        optimum = assess(objective, points, assess(objective, points).curvature)
     verdict = examine(optimum, rivals)
-    concerns = concerns_about(optimum, verdict, data.cells, problem.pooled, is_fit=True)
-    concerns += method_concerns(target, objective.vector(optimum.points), data.cells)
-    result = _result(problem, optimum, verdict)
+    concerns = list_concerns(optimum, verdict, data.cells, problem.pooled, is_fit=True)
+    concerns += list_method_concerns(target, objective.vector(optimum.points), data.cells)
+    result = _build_fit(problem, optimum, verdict)
     checks = check_optimum(problem, optimum, key) if check else []
-    concerns += failures(checks)
+    concerns += list_failures(checks)
     for concern in concerns:
         warn(concern)
     return dataclasses.replace(result, warnings=(*slips, *concerns), _checks=tuple(checks))
 
 
 @quick_jit
-def _natural(target: Target, vector: Array, sds: Array) -> tuple[Params, Params, Array]:
+def _to_natural_scale(target: TargetDensity, vector: Array, sds: Array) -> tuple[Params, Params, Array]:
     """The values, their standard errors by the delta method, and each cell's share of the users' priors."""
     values, slopes = jax.jvp(target.constrain, (vector,), (jnp.ones_like(vector),))
-    errors = {name: jnp.where(jnp.isinf(sd), sd, jnp.abs(slopes[name]) * sd) for name, sd in target._split(sds).items()}
-    return values, errors, target._log_priors(target._split(vector), 0.0, populations=False)
+    errors = {
+        name: jnp.where(jnp.isinf(sd), sd, jnp.abs(slopes[name]) * sd) for name, sd in target.layout.split(sds).items()
+    }
+    return values, errors, target.score_priors(target.layout.split(vector), 0.0, populations=False)
 
 
-def _result(problem: Problem, optimum: Optimum, verdict: Verdict) -> Fit:
+def _build_fit(problem: Problem, optimum: Optimum, verdict: Verdict) -> Fit:
     objective = optimum.objective
     curvature = optimum.curvature
     target = optimum.objective.target
     usable = np.isfinite(optimum.losses)
     if isinstance(objective, Marginal):
         curvature = objective.joint_curvature(optimum.points[0], curvature)
-    errors = curvature.factor(RESOLVED).standard_deviations()
+    errors = curvature.invert(RESOLVED).standard_deviations()
     judged = errors[:, : optimum.points.shape[1]]
     judged[verdict.endless], judged[verdict.on_bound | ~usable[:, None]] = np.inf, np.nan
     vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))
-    values, errors_by_name, priors = jax.device_get(_natural(target, vector, errors.T.ravel()))
+    values, errors_by_name, priors = jax.device_get(_to_natural_scale(target, vector, errors.T.ravel()))
     likelihoods = np.where(usable, -optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
     outcome = {"log_likelihood": likelihoods, "converged": optimum.converged}
     return Fit(
         problem,
         (),
-        _plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])}),
-        _plain({name: errors_by_name[name] for name in target._shared + target._local}),
+        _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])}),
+        _to_plain({name: errors_by_name[name] for name in target.layout.inferred}),
         failed_solves=objective.tally.failures,
-        **_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()}),
+        **_to_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()}),
     )
 
 
-def _plain(values: Values) -> Values:
+def _to_plain(values: Values) -> Values:
     return {name: np.array(value) if np.ndim(value) else value.item() for name, value in values.items()}

@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..data.arrays import spread_over
 from ..io.files import PathLike
 from .density.problem import Problem
-from .results.result import Result
+from .results.result import Result, describe_verdict
 from .results.storage import save_result
-from .results.tables import described, summary_table
+from .results.tables import describe_table, tabulate_summary
 from .sampling.diagnostics import Statistics
 
 if TYPE_CHECKING:
@@ -41,7 +40,6 @@ class Posterior(Result):
     _statistics: Statistics
     _settings: dict[str, Any]
     log_likelihood: np.ndarray | None = None
-    _values_in: ClassVar[str] = "draws"
 
     def summary(self) -> "pd.DataFrame":
         """A row for each parameter: `mean`, `sd`, `5%`, `50%`, `95%`, `ess_bulk`, `ess_tail` and `r_hat`."""
@@ -51,7 +49,7 @@ class Posterior(Result):
             **{f"{q}%": lambda values, q=q: np.percentile(values, q, axis=(0, 1)) for q in (5, 50, 95)},
         }
         columns = {title: {name: measure(x) for name, x in self.draws.items()} for title, measure in measures.items()}
-        return summary_table(columns | self._statistics, self.data.cells)
+        return tabulate_summary(columns | self._statistics, self.data.cells)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file in ArviZ's layout, which `aj.load` opens too."""
@@ -64,28 +62,8 @@ class Posterior(Result):
         sampled = {"posterior": self.draws, "sample_stats": stats}
         if self.log_likelihood is not None:
             sampled["log_likelihood"] = {"values": self.log_likelihood}  # named as in observed_data
-        details = self._describe_verdict() | {"settings": self._settings}
-        save_result(path, "posterior", self._problem, details, sampled | nested, sampled=sampled)
-
-    @classmethod
-    def _restored(cls, problem: Problem, details: Mapping[str, Any], groups: Statistics) -> "Posterior":
-        draws, stats = groups.pop("posterior"), groups.pop("sample_stats")
-        for name in _OVER_CELLS:
-            if f"{name}_by_cell" in stats:
-                stats[name] = stats.pop(f"{name}_by_cell")
-        by_cell = groups.pop("log_likelihood", {}).get("values")
-        return cls(problem, tuple(details["warnings"]), draws, stats, groups, details["settings"], by_cell)
-
-    @property
-    def _is_cut_short(self) -> bool:
-        return bool(self.stats["lp"].shape[1] < self._settings["draws"])
-
-    def _parameter_sets(self, count: int) -> list[dict[str, Any]]:
-        """Complete parameter values at draws spread evenly over all chains."""
-        flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
-        total = len(next(iter(flat.values())))
-        chosen = spread_over(total, count)
-        return [self._problem.params | {name: values[index] for name, values in flat.items()} for index in chosen]
+        details = describe_verdict(self) | {"settings": self._settings}
+        save_result(path, "posterior", self.problem, details, sampled | nested, sampled=sampled)
 
     def __repr__(self) -> str:
         chains, draws = self.stats["lp"].shape[:2]
@@ -95,4 +73,17 @@ class Posterior(Result):
             counts = (
                 f"{self.stats['diverging'].sum()} divergence(s), {self.stats['failed_solves'].sum()} failed solve(s)"
             )
-        return described(f"Posterior: {chains} chain(s) of {draws} draws; {counts}", self.summary(), self.warnings)
+        return describe_table(f"Posterior: {chains} chain(s) of {draws} draws; {counts}", self.summary(), self.warnings)
+
+
+def restore_posterior(problem: Problem, details: Mapping[str, Any], groups: Statistics) -> Posterior:
+    draws, stats = groups.pop("posterior"), groups.pop("sample_stats")
+    for name in _OVER_CELLS:
+        if f"{name}_by_cell" in stats:
+            stats[name] = stats.pop(f"{name}_by_cell")
+    by_cell = groups.pop("log_likelihood", {}).get("values")
+    return Posterior(problem, tuple(details["warnings"]), draws, stats, groups, details["settings"], by_cell)
+
+
+def is_cut_short(posterior: Posterior) -> bool:
+    return bool(posterior.stats["lp"].shape[1] < posterior._settings["draws"])

@@ -9,40 +9,41 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..compiling import meanwhile, quick_jit
+from ..compiling import quick_jit, run_meanwhile
 from ..data.data import Data
-from ..errors import ModelError, listed, positive_number, true_or_false, warn, whole_number
-from ..filters.likelihood import DEFAULT_METHOD
-from ..filters.method import Method
+from ..errors import ModelError, check_flag, check_positive, check_whole, quote, warn
 from ..io.files import PathLike
+from ..methods.lna import DEFAULT_METHOD
+from ..methods.method import Method
+from ..methods.stand_in import choose_stand_in
 from ..model.binding import Params
 from ..model.model import Model
 from ..model.oversights import warn_of_oversights
-from ..randomness import Seed, as_key, generator
+from ..randomness import Seed, as_key, make_generator
+from .density.density import TargetDensity
 from .density.problem import Problem
-from .density.target import Target
-from .optimisation.concerns import concerns_about, in_cells, method_concerns
+from .optimisation.concerns import list_concerns, list_method_concerns, name_cells
 from .optimisation.identifiability import examine
 from .optimisation.locate import find_start
 from .optimisation.objective import Joint, Objective, Separate
-from .optimisation.optimum import polished
+from .optimisation.optimum import polish
 from .posterior import Posterior
-from .sampling.cell_likelihoods import check_cells_can_be_left_out, score_cells
-from .sampling.chains import Plan, continued, first_run, rehearse
+from .sampling.cell_likelihoods import check_cells_can_be_left_out, score_left_out_cells
+from .sampling.chains import Plan, begin_run, continue_run, rehearse
 from .sampling.checkpoint import Checkpoint, State
 from .sampling.diagnostics import (
     Statistics,
     check_depth,
-    convergence_concerns,
-    convergence_statistics,
+    judge_convergence,
     judge_noisy_tuning,
-    transition_concerns,
+    judge_transitions,
+    measure_convergence,
 )
-from .sampling.importance import WORST_PARETO_K, importance_draws
+from .sampling.importance import WORST_PARETO_K, draw_by_importance
 from .sampling.kernels import KERNELS
-from .sampling.starts import dispersed
-from .sampling.transport import Transport, transport_from
-from .trust.check import Check, failures
+from .sampling.starts import disperse
+from .sampling.transport import Transport, build_transport
+from .trust.check import Check, list_failures
 from .trust.run import check_optimum
 
 
@@ -84,19 +85,19 @@ def sample(
     from tqdm.auto import tqdm
 
     if not isinstance(sampler, str) or sampler not in (*KERNELS, "laplace"):
-        raise ModelError(f"sampler must be one of {listed([*KERNELS, 'laplace'])}, not {sampler!r}.")
+        raise ModelError(f"sampler must be one of {quote([*KERNELS, 'laplace'])}, not {sampler!r}.")
     problem = Problem.of(model, data, params, method, pooled, seed)
     key = as_key(seed)
-    target = problem.target()
-    chains = whole_number("chains", chains)
-    draws = whole_number("draws", draws)
-    if method._is_random and (sampler not in ("mh", "adaptive_mh") or not pooled):
+    target = problem.build_target()
+    chains = check_whole("chains", chains)
+    draws = check_whole("draws", draws)
+    if method.is_random and (sampler not in ("mh", "adaptive_mh") or not pooled):
         raise ModelError(
             f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or "
             "'adaptive_mh', with pooled=True."
         )
-    check = true_or_false("check", check)
-    if true_or_false("log_likelihood", log_likelihood):
+    check = check_flag("check", check)
+    if check_flag("log_likelihood", log_likelihood):
         try:
             check_cells_can_be_left_out(target)
         except ModelError as error:
@@ -104,14 +105,14 @@ def sample(
     slips = warn_of_oversights(model, data)
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
-        posterior = _by_importance(problem, target, key, settings, check)
+        posterior = _sample_by_importance(problem, target, key, settings, check)
     else:
-        size = target.size if problem.pooled else len(target._local)
-        plan = _plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
+        size = target.layout.size if problem.pooled else len(target.layout.local)
+        plan = _make_plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan, thin_is_default=thin is None)
         state = store.load() if store else None
         plan = store.plan if store else plan
-        target = target if state is None or state.keeps_order else target._ignoring_order()
+        target = target if state is None or state.keeps_order else target.ignore_order()
         bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
@@ -122,21 +123,21 @@ def sample(
                 state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": tuned_to}
-        posterior = _from_chains(problem, target, plan, state, settings)
+        posterior = _collect_chains(problem, target, plan, state, settings)
         if check and "tree_depth" in posterior.stats:
             posterior = dataclasses.replace(posterior, _checks=(*posterior._checks, check_depth(posterior.stats)))
     if log_likelihood:
         posterior = _add_log_likelihood(posterior, target)
-    concerns = (*failures(posterior._checks), *posterior.warnings)
+    concerns = (*list_failures(posterior._checks), *posterior.warnings)
     for concern in concerns:
         warn(concern)
     return dataclasses.replace(posterior, warnings=(*slips, *concerns))
 
 
-def _add_log_likelihood(posterior: Posterior, target: Target) -> Posterior:
+def _add_log_likelihood(posterior: Posterior, target: TargetDensity) -> Posterior:
     """The draws are worth keeping even if this fails."""
     try:
-        scores = score_cells(target, posterior.draws, every_draw=True)
+        scores = score_left_out_cells(target, posterior.draws, every_draw=True)
     except (ModelError, KeyboardInterrupt) as error:
         concern = f"The cells' log-likelihoods were not stored. {str(error) or 'Computing them was interrupted.'}"
         return dataclasses.replace(posterior, warnings=(*posterior.warnings, concern))
@@ -150,44 +151,54 @@ class _Centre(NamedTuple):
     objective: Objective  # the loss over all parameters
 
 
-def _find_centre(problem: Problem, target: Target, key: PRNGKeyArray, check: bool) -> _Centre:
-    guide = problem._replace(method=problem.method._surrogate(target._model)) if problem.method._is_random else problem
-    objective, points, rivals = find_start(guide, target._using(guide.method), True, generator(key))
-    optimum = polished(objective, points)
-    concerns = concerns_about(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
-    concerns += method_concerns(target, objective.vector(optimum.points), problem.data.cells)
+def _find_centre(problem: Problem, target: TargetDensity, key: PRNGKeyArray, check: bool) -> _Centre:
+    guide = (
+        problem._replace(method=choose_stand_in(problem.method, target.equations))
+        if problem.method.is_random
+        else problem
+    )
+    objective, points, rivals = find_start(guide, target.use(guide.method), True, make_generator(key))
+    optimum = polish(objective, points)
+    concerns = list_concerns(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
+    concerns += list_method_concerns(target, objective.vector(optimum.points), problem.data.cells)
     return _Centre(
         concerns,
         lambda: check_optimum(problem, optimum, key) if check else [],
-        transport_from(optimum),
-        (Joint if problem.pooled else Separate)(target._using(guide.method), True),
+        build_transport(optimum),
+        (Joint if problem.pooled else Separate)(target.use(guide.method), True),
     )
 
 
 def _run_afresh(
-    problem: Problem, target: Target, key: PRNGKeyArray, plan: Plan, store: Checkpoint | None, bar: Any, check: bool
+    problem: Problem,
+    target: TargetDensity,
+    key: PRNGKeyArray,
+    plan: Plan,
+    store: Checkpoint | None,
+    bar: Any,
+    check: bool,
 ) -> State:
     """The sampler is compiled during the search, and the checks are made while the chains run."""
     import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
 
     # Sharded calls use every device, and must not overtake one another.
-    is_safe = problem.data._shards is None
-    with meanwhile(lambda: is_safe and rehearse(plan, target, key)):
+    is_safe = problem.data.setup.shards is None
+    with run_meanwhile(lambda: rehearse(plan, target, key) if is_safe else None):
         centre = _find_centre(problem, target, key, check)
-        starts = dispersed(centre.objective, centre.transport, plan.chains, generator(key, 1))
-    if problem.method._is_random:  # the guide's density is not the chain's, so the first proposal is always taken
+        starts = disperse(centre.objective, centre.transport, plan.chains, make_generator(key, 1))
+    if problem.method.is_random:  # the guide's density is not the chain's, so the first proposal is always taken
         starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-    with meanwhile(centre.check, is_safe) as checks:
-        state = State(centre.concerns, checks() if store else [], centre.transport, first_run(plan, starts))
+    with run_meanwhile(centre.check, is_safe) as checks:
+        state = State(centre.concerns, checks() if store else [], centre.transport, begin_run(plan, starts))
         return _run_chains(target, key, plan, state, store, bar)._replace(checks=checks())
 
 
 def _run_chains(
-    target: Target, key: PRNGKeyArray, plan: Plan, state: State, store: Checkpoint | None, bar: Any
+    target: TargetDensity, key: PRNGKeyArray, plan: Plan, state: State, store: Checkpoint | None, bar: Any
 ) -> State:
     bar.set_description("Compiling")
     try:
-        for run in continued(plan, target, state.transport, key, state.run):
+        for run in continue_run(plan, target, state.transport, key, state.run):
             state = state._replace(run=run)
             if store:
                 store.save(state)
@@ -204,7 +215,7 @@ def _run_chains(
     return state
 
 
-def _plan(
+def _make_plan(
     sampler: str,
     problem: Problem,
     size: int,
@@ -216,62 +227,69 @@ def _plan(
 ) -> Plan:
     kind = KERNELS[sampler]
     # Noise in the likelihood lowers the best acceptance rate, but hardly moves the best step.
-    tunes_step = acceptance is not None or not problem.method._is_random
-    acceptance = kind.default_acceptance if acceptance is None else positive_number("target_acceptance", acceptance)
+    tunes_step = acceptance is not None or not problem.method.is_random
+    acceptance = kind.default_acceptance if acceptance is None else check_positive("target_acceptance", acceptance)
     if acceptance >= 1:
         raise ModelError(f"target_acceptance must be below 1, not {acceptance}.")
     kernel = kind(acceptance)
-    warmup = kernel.default_warmup if warmup is None else whole_number("warmup", warmup, least=0)
-    thin = kernel.default_thinning(size) if thin is None else whole_number("thin", thin)
+    warmup = kernel.default_warmup if warmup is None else check_whole("warmup", warmup, least=0)
+    thin = kernel.default_thinning(size) if thin is None else check_whole("thin", thin)
     return Plan(kernel, problem.pooled, chains, warmup, draws, thin, tunes_step)
 
 
 @quick_jit
-def _natural(target: Target, transport: Transport, z: Array) -> tuple[Params, Array]:
+def _to_natural_scale(target: TargetDensity, transport: Transport, z: Array) -> tuple[Params, Array]:
     def one(z: Array) -> tuple[Params, Array]:
         points, log_determinants = jax.vmap(lambda transport, z: transport(target, z))(transport, z)
         values = target.constrain(points.T.ravel())
-        return {name: values[name] for name in target._shared + target._local}, log_determinants
+        return {name: values[name] for name in target.layout.inferred}, log_determinants
 
     return jax.vmap(jax.vmap(one, in_axes=1, out_axes=(0, 1)))(z)
 
 
 def _undo_transport(
-    target: Target, transport: Transport, z: Float[np.ndarray, "chains groups draws size"], density_of_z: np.ndarray
+    target: TargetDensity,
+    transport: Transport,
+    z: Float[np.ndarray, "chains groups draws size"],
+    density_of_z: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], Float[np.ndarray, "chains groups draws"]]:
     """The draws, and the target's log density at them. A group that could not be started has NaN and -inf."""
     started = np.isfinite(density_of_z)
-    values, log_determinants = jax.device_get(_natural(target, transport, np.where(started[..., None], z, np.nan)))
-    draws = {name: np.array(values[name]) for name in target._shared + target._local}
+    values, log_determinants = jax.device_get(
+        _to_natural_scale(target, transport, np.where(started[..., None], z, np.nan))
+    )
+    draws = {name: np.array(values[name]) for name in target.layout.inferred}
     return draws, np.where(started, density_of_z - log_determinants, -np.inf)
 
 
-def _by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _arrange_by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.array(x[:, 0] if problem.pooled else np.moveaxis(x, 1, 2)) for name, x in by_group.items()}
 
 
-def _from_chains(problem: Problem, target: Target, plan: Plan, state: State, settings: dict[str, Any]) -> Posterior:
+def _collect_chains(
+    problem: Problem, target: TargetDensity, plan: Plan, state: State, settings: dict[str, Any]
+) -> Posterior:
     z, lp, outcome = jax.tree.map(lambda leaf: leaf[:, :, plan.warmup : state.run.done], state.run.records)
     draws, lp = _undo_transport(target, state.transport, z, lp)
     # The step is fixed once the warm-up is over.
     measured = outcome._asdict() | {"step_size": np.exp(state.run.chains.tuning.log_step_size)[..., None]}
     kept = {name: np.where(np.isfinite(lp), x, False) for name, x in measured.items() if name not in plan.kernel.lacks}
-    stats = _by_draw(problem, {"lp": lp} | kept)
-    statistics = convergence_statistics(draws)
+    stats = _arrange_by_draw(problem, {"lp": lp} | kept)
+    statistics = measure_convergence(draws)
     where = (problem.data.cells, problem.pooled)
-    concerns = state.concerns + convergence_concerns(draws, statistics, *where) + transition_concerns(stats, *where)
-    if plan.tunes_step and problem.method._is_random:
+    concerns = state.concerns + judge_convergence(draws, statistics, *where) + judge_transitions(stats, *where)
+    if plan.tunes_step and problem.method.is_random:
         concerns += judge_noisy_tuning(stats, plan.kernel.target_acceptance)
     return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(state.checks))
 
 
-def _by_importance(
-    problem: Problem, target: Target, key: PRNGKeyArray, settings: dict[str, Any], check: bool
+def _sample_by_importance(
+    problem: Problem, target: TargetDensity, key: PRNGKeyArray, settings: dict[str, Any], check: bool
 ) -> Posterior:
     concerns, checks, transport, objective = _find_centre(problem, target, key, check)
     shape = (settings["chains"], settings["draws"])
     where = (problem.data.cells, problem.pooled)
-    z, lp, pareto_k, effective = importance_draws(objective, transport, shape[0] * shape[1], generator(key, 1))
+    z, lp, pareto_k, effective = draw_by_importance(objective, transport, shape[0] * shape[1], make_generator(key, 1))
     z, lp = (np.moveaxis(each.reshape(*shape, *each.shape[1:]), 2, 1) for each in (z, lp))
     draws, lp = _undo_transport(target, transport, z, lp)
     # Resampled draws look independent even where they are copies, so the count of distinct ones is what holds.
@@ -283,10 +301,10 @@ def _by_importance(
     }
     if (poor := (pareto_k > WORST_PARETO_K) & np.isfinite(lp[0, :, 0])).any():
         concerns.append(
-            f"{in_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian "
+            f"{name_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian "
             "for sampler='laplace': "
             f"Pareto k is {pareto_k[poor].max():.2f}, and should be under {WORST_PARETO_K}. Use sampler='nuts'."
         )
-    concerns += convergence_concerns(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)
-    stats = _by_draw(problem, {"lp": lp, "pareto_k": np.broadcast_to(pareto_k[:, None], lp.shape)})
+    concerns += judge_convergence(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)
+    stats = _arrange_by_draw(problem, {"lp": lp, "pareto_k": np.broadcast_to(pareto_k[:, None], lp.shape)})
     return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(checks()))

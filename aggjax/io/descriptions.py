@@ -7,15 +7,16 @@ import numpy as np
 
 from ..data.background import Background
 from ..data.constraints import Constraint
-from ..data.data import Data
+from ..data.data import Data, annotate
 from ..data.inputs import Input
-from ..errors import ModelError, listed, suggestion
-from ..model import noise
+from ..data.setup import Doubt
+from ..errors import ModelError, quote, suggest
 from ..model.channels import Average, Channel, Integral, Snapshot
-from ..model.model import Model
+from ..model.model import Model, describe_start
 from ..model.network import ReactionNetwork
 from ..model.noise.base import Noise
 from ..model.sde import SDE
+from ..modules import list_subclasses
 
 _KINDS = {kind.__name__.lower(): kind for kind in (Integral, Average, Snapshot)}
 
@@ -25,34 +26,27 @@ def check_keys(table: Any, where: str, allowed: tuple[str, ...], required: tuple
         raise ModelError(f"{where} must be a table of settings, not {table!r}.")
     for key in table:
         if key not in allowed:
-            raise ModelError(
-                f"{where} has no setting {key!r}.{suggestion(key, allowed)} It takes {listed(allowed, 30)}."
-            )
+            raise ModelError(f"{where} has no setting {key!r}.{suggest(key, allowed)} It takes {quote(allowed, 30)}.")
     if missing := [key for key in required if key not in table]:
-        raise ModelError(f"{where} needs {listed(missing)}.")
+        raise ModelError(f"{where} needs {quote(missing)}.")
 
 
 def describe_model(model: Model) -> dict[str, Any] | None:
     """None for a model given as JAX code, which cannot be stored as text."""
-    dynamics = model.dynamics
-    if not dynamics._is_typed:
+    equations = model.equations
+    if not equations.kinetics.is_typed:
         return None
-    laws = (
-        {key: dict(pairs) for key, pairs in dynamics._texts}
-        if isinstance(dynamics, SDE)
-        else {"reactions": repr(dynamics)}
-    )
-    return laws | {
-        "initial": model._initial if isinstance(model._initial, str) else dict(model._initial),
-        "initial_sd": dict(model._initial_sd),
-        "observe": {name: _describe_channel(channel) for name, channel in model._observe.items()},
-    }
+    laws: dict[str, Any] = {"reactions": repr(model.dynamics)}
+    if isinstance(model.dynamics, SDE):
+        laws = dict(zip(("drift", "noise"), map(dict, model.dynamics.kinetics.texts), strict=True))
+    observe = {name: _describe_channel(channel) for name, channel in equations.observe.items()}
+    return laws | describe_start(equations) | {"observe": observe}
 
 
 def _describe_channel(channel: Channel) -> dict[str, str]:
     described = {"kind": type(channel).__name__, "signal": channel.signal}
     if channel.noise is not None:
-        described["noise"] = f"{type(channel.noise).__name__}({', '.join(channel.noise._settings)})"
+        described["noise"] = f"{type(channel.noise).__name__}({', '.join(channel.noise.settings)})"
     return described
 
 
@@ -90,8 +84,9 @@ def _build_channel(where: str, description: Any) -> Channel:
 
 def _build_noise(where: str, source: Any) -> Noise:
     name, opening, rest = str(source).strip().partition("(")
-    if name.strip() not in noise.__all__ or not opening or not rest.endswith(")"):
-        raise ModelError(f'{where}: noise is one of {listed(noise.__all__)}, written as "Normal(s)", not {source!r}.')
+    kinds = list_subclasses(Noise)
+    if name.strip() not in kinds or not opening or not rest.endswith(")"):
+        raise ModelError(f'{where}: noise is one of {quote(sorted(kinds))}, written as "Normal(s)", not {source!r}.')
     arguments, depth = [""], 0
     for character in rest[:-1]:
         depth += (character == "(") - (character == ")")
@@ -100,29 +95,24 @@ def _build_noise(where: str, source: Any) -> Noise:
         else:
             arguments[-1] += character
     try:
-        return getattr(noise, name.strip())(*filter(str.strip, arguments))
+        return kinds[name.strip()](*filter(str.strip, arguments))
     except TypeError:
         raise ModelError(f"{where}: {source!r} has the wrong number of arguments.") from None
 
 
 def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What is text, and what is numbers."""
-    arrays = {"values": data.values, **data._windows._asdict()}
+    arrays = {"values": data.values, **data.setup.windows._asdict()}
     for index, signal in enumerate(data.inputs.values()):
         arrays |= {f"input_{index}_times": signal.times, f"input_{index}_values": signal.values}
-    if data._background is not None:
-        arrays |= {f"background_{name}": array for name, array in data._background._asdict().items()}
+    if data.setup.background is not None:
+        arrays |= {f"background_{name}": array for name, array in data.setup.background._asdict().items()}
     inputs = [[name, signal.interpolation] for name, signal in data.inputs.items()]
     for index, each in enumerate(data.constraints):
         arrays |= {f"constraint_{index}_start": each.start, f"constraint_{index}_end": each.end}
     constraints = [[each.loss, each.steps] for each in data.constraints]
-    labels = {
-        "cells": data.cells,
-        "channels": data.channels,
-        "inputs": inputs,
-        "constraints": constraints,
-        "notes": data._notes,
-    }
+    labels: dict[str, Any] = {"cells": data.cells, "channels": data.channels, "inputs": inputs}
+    labels |= {"constraints": constraints, "notes": data.setup.notes, "doubts": data.doubts}
     return labels, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
@@ -145,4 +135,14 @@ def build_data(labels: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> D
     )
     has_background = "background_levels" in arrays
     background = Background(*(arrays[f"background_{name}"] for name in Background._fields)) if has_background else None
-    return data._annotated(background, labels["notes"])
+    if "doubts" not in labels:
+        return annotate(data, background, [_upgrade_note(note, data.cells) for note in labels["notes"]])
+    return annotate(data, background, [*labels["notes"], *(Doubt(*each) for each in labels["doubts"])])
+
+
+def _upgrade_note(note: str, cells: tuple[str, ...]) -> str | Doubt:
+    """Version 1 told doubts from other notes by how they began."""
+    if note.startswith("no background on "):
+        return Doubt(None, note)
+    about = (cell for cell in cells if note.startswith(f"in doubt: {cell!r}"))
+    return next((Doubt(cell, note.removeprefix("in doubt: ")) for cell in about), note)

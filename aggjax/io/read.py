@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..data.constraints import Constraint
-from ..data.data import Data
+from ..data.data import Data, annotate
 from ..data.inputs import Input
 from ..data.names import unique_names
 from ..data.windows import exposure_rows
-from ..errors import DataError, listed
-from .tables.long import long_records, looks_long
-from .tables.records import assembled
+from ..errors import DataError, quote
+from .tables.long import looks_long, read_long
+from .tables.records import assemble_records
 from .tables.sources import load_grid
 from .tables.table import find_table
 from .tables.tokens import looks_numeric
-from .tables.wide import wide_records
+from .tables.wide import read_wide
 
 Column = str | int
 _SHARE_AFTER_STAMP = {"end": 0.0, "middle": 0.5, "start": 1.0}
@@ -76,10 +76,10 @@ def read(
         if layout == "long" or (layout is None and columns is None and looks_long(table, time)):
             if columns is not None or interval is not None:
                 raise DataError("this is a long table, so use value= and time_scale=, not columns= or interval=.")
-            records = long_records(table, time, cell, value, background, notes)
+            records = read_long(table, time, cell, value, background, notes)
         else:
-            records = wide_records(table, time, interval, columns, background, notes)
-        cells, times, values, levels = assembled(records, duplicates, notes)
+            records = read_wide(table, time, interval, columns, background, notes)
+        cells, times, values, levels = assemble_records(records, duplicates, notes)
         times = times * time_scale
         if stamp != "end":
             times = times + _SHARE_AFTER_STAMP[stamp] * exposure_rows(exposure, unique_names(cells), values.shape[1])
@@ -91,12 +91,12 @@ def read(
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__
-    return data._annotated(levels, list(dict.fromkeys(notes)))
+    return annotate(data, levels, list(dict.fromkeys(notes)))
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
     if not isinstance(value, str | None) or value not in choices:
-        raise DataError(f"{name} must be one of {listed(choices)}, not {value!r}.")
+        raise DataError(f"{name} must be one of {quote(choices)}, not {value!r}.")
 
 
 def _check_timing(time_scale: Any, interval: Any, stamp: str, exposure: Any) -> None:

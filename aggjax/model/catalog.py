@@ -4,7 +4,7 @@ All are read through one channel that integrates over the exposure, with Normal 
 Species are molecule numbers, rates are per the data's unit of time, and a gain `k` is light per molecule and time.
 """
 
-from ..errors import whole_number
+from ..errors import check_whole
 from .channels import Integral
 from .model import Model
 from .network import ReactionNetwork
@@ -77,7 +77,7 @@ def two_state_promoter() -> Model:
 
 def transcription_switches(switches: int = 2) -> Model:
     """Transcription at `beta0` until time `t1`, then at `beta1` until `t2`, and so on, from a stationary start."""
-    count = whole_number("switches", switches)
+    count = check_whole("switches", switches)
     levels = "".join(f"beta{index}, t < t{index + 1}, " for index in range(count))
     network = ReactionNetwork(f"""
         -> R;       piecewise({levels}beta{count})

@@ -11,9 +11,11 @@ from .scope import Value
 
 
 class Channel(eqx.Module):
+    """`aggregates` says whether the signal is gathered over the exposure."""
+
     signal: str = eqx.field(static=True)
     noise: Noise | None
-    _aggregates: ClassVar[bool] = True
+    aggregates: ClassVar[bool] = True
 
     def __init__(self, signal: str | float, noise: Noise | None = None) -> None:
         if noise is not None and not isinstance(noise, Noise):
@@ -21,7 +23,7 @@ class Channel(eqx.Module):
         self.signal = parse(signal, f"The signal of {type(self).__name__}").text
         self.noise = noise
 
-    def _weight(self, exposure: Value) -> Value:
+    def weigh(self, exposure: Value) -> Value:
         """What the signal's integral is multiplied by."""
         return 1.0
 
@@ -39,11 +41,11 @@ class Integral(Channel):
 class Average(Channel):
     """The mean of the expression `signal` over the exposure, in the signal's unit, with `noise` (None for none)."""
 
-    def _weight(self, exposure: Value) -> Value:
+    def weigh(self, exposure: Value) -> Value:
         return 1 / exposure
 
 
 class Snapshot(Channel):
     """The value of the expression `signal` at the time stamp, in its own unit, with `noise` (None for none)."""
 
-    _aggregates: ClassVar[bool] = False
+    aggregates: ClassVar[bool] = False

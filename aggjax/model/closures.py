@@ -36,19 +36,19 @@ def is_polynomial(tree: sp.Expr, species: tuple[str, ...]) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def closed_form(tree: sp.Expr, species: tuple[str, ...], closure: str | None) -> Form:
+def close_moments(tree: sp.Expr, species: tuple[str, ...], closure: str | None) -> Form:
     """With no closure, the expression and its slopes at the mean."""
     used = used_species(tree, species)
     if closure == "lognormal" and used:
-        return _lognormal(tree, used, species)
+        return _expect_lognormal(tree, used, species)
     expected: Callable[[sp.Expr], sp.Expr] = lambda tree: tree  # noqa: E731
     if closure == "normal":
-        expected = functools.partial(_normal, used=used, is_exact=is_polynomial(tree, species))
+        expected = functools.partial(_expect_normal, used=used, is_exact=is_polynomial(tree, species))
     slopes = {index: expected(tree.diff(symbol)) for index, symbol in used.items()}
     return Form(expected(tree), {index: slope for index, slope in slopes.items() if slope != 0}, {})
 
 
-def _normal(tree: sp.Expr, used: dict[int, sp.Symbol], is_exact: bool) -> sp.Expr:
+def _expect_normal(tree: sp.Expr, used: dict[int, sp.Symbol], is_exact: bool) -> sp.Expr:
     """The series exp(cov : Hessian / 2), which ends for a polynomial and is otherwise cut at second order."""
     total = term = tree
     for order in itertools.count(1):
@@ -60,7 +60,7 @@ def _normal(tree: sp.Expr, used: dict[int, sp.Symbol], is_exact: bool) -> sp.Exp
     return total
 
 
-def _lognormal(tree: sp.Expr, used: dict[int, sp.Symbol], species: tuple[str, ...]) -> Form:
+def _expect_lognormal(tree: sp.Expr, used: dict[int, sp.Symbol], species: tuple[str, ...]) -> Form:
     """Of a polynomial: each monomial's expectation is a product of powers of the means and of the ratios below."""
     means = [Floored(sp.Symbol(name)) for name in species]
 

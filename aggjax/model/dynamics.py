@@ -26,56 +26,60 @@ class Local(NamedTuple):
     diffusion: Sparse
 
 
-class Dynamics(eqx.Module):
-    species: tuple[str, ...] = eqx.field(static=True)
-    _defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)
-    _amounts: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
-    _shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
-    _counts: ClassVar[bool]  # the species are molecule numbers, and so never negative
+class Kinetics(eqx.Module):
+    defaults: tuple[tuple[str, float], ...] = eqx.field(static=True, default=(), kw_only=True)
+    amounts: tuple[tuple[str, Expression], ...] = eqx.field(static=True, default=(), kw_only=True)
+    shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    is_network: ClassVar[bool]  # the species are molecule numbers, and so never negative
 
     @property
     @abc.abstractmethod
-    def _laws(self) -> tuple[Laws, ...]: ...
+    def laws(self) -> tuple[Laws, ...]: ...
 
     @property
     @abc.abstractmethod
-    def _is_affine(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether drift and diffusion are both affine in the species."""
 
     @abc.abstractmethod
-    def _local(self, scope: Scope) -> Local: ...
+    def linearise(self, scope: Scope) -> Local: ...
 
     @abc.abstractmethod
-    def _diffusion_slopes(self, scope: Scope) -> list[Sparse]:
+    def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
         """For affine dynamics, the diffusion's slope in each species."""
 
     @abc.abstractmethod
-    def _drift_and_loadings(self, scope: Scope) -> tuple[list[Value], Sparse]:
+    def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:
         """f and B of the Langevin equation dX = f dt + B dW."""
 
     @property
-    def _is_typed(self) -> bool:
-        """As text, and not as JAX code."""
-        return all(isinstance(law, Formulas) for law in self._laws)
+    def species(self) -> tuple[str, ...]:
+        return self.laws[0].species
 
-    def _directions(self) -> Float[np.ndarray, "species free"]:
+    @property
+    def is_typed(self) -> bool:
+        """As text, and not as JAX code."""
+        return all(isinstance(law, Formulas) for law in self.laws)
+
+    def find_directions(self) -> Float[np.ndarray, "species free"]:
         """An orthonormal basis of the changes that conservation laws allow."""
         return np.eye(len(self.species))
 
-    def _conserved(self) -> Float[np.ndarray, "laws species"]:
+    def find_conserved(self) -> Float[np.ndarray, "laws species"]:
         """An orthonormal basis of the combinations that never change."""
-        directions = self._directions()
+        directions = self.find_directions()
         return np.linalg.svd(directions)[0][:, directions.shape[1] :].T
 
-    def _is_in_a_total(self) -> Bool[np.ndarray, " species"]:
+    def find_tied(self) -> Bool[np.ndarray, " species"]:
         """Whether a conservation law ties each species to others."""
-        return np.square(self._directions()).sum(axis=1) < 1 - 1e-9
+        return np.square(self.find_directions()).sum(axis=1) < 1 - 1e-9
 
-    def _has_possible_constants(self, scope: Scope) -> Value:
-        """The part of `_is_possible` that needs no state."""
+    def has_possible_constants(self, scope: Scope) -> Value:
+        """The part of `is_possible` that needs no state."""
         return True
 
-    def _is_possible(self, scope: Scope) -> Value:
+    def is_possible(self, scope: Scope) -> Value:
         """Whether the parameters make sense, judged at a state of whole numbers."""
         return True
 
@@ -89,7 +93,7 @@ def check_size(species: int, statements: int = 0) -> None:
             raise ModelError(f"The model has {count} {what}; the limit is {limit}.")
 
 
-def checked_species(species: Sequence[str]) -> tuple[str, ...]:
+def check_species(species: Sequence[str]) -> tuple[str, ...]:
     if isinstance(species, str) or not isinstance(species, Iterable):
         raise ModelError(f"species must be a list of names, as in ['R', 'P'], not {species!r}.")
     names = tuple(check_name(name, "species") for name in species)
@@ -102,7 +106,7 @@ def checked_species(species: Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def summed(terms: Iterable[tuple[Any, Value]]) -> dict[Any, Value]:
+def sum_by_key(terms: Iterable[tuple[Any, Value]]) -> dict[Any, Value]:
     """Terms added up by key."""
     totals: dict[Any, Value] = {}
     for key, term in terms:
@@ -110,5 +114,5 @@ def summed(terms: Iterable[tuple[Any, Value]]) -> dict[Any, Value]:
     return totals
 
 
-def scaled(factor: float, value: Value) -> Value:
+def scale_by(factor: float, value: Value) -> Value:
     return value if factor == 1 else float(factor) * value

@@ -29,29 +29,29 @@ def ramp_symbols(name: str) -> tuple[sp.Symbol, sp.Symbol]:
 def find_landmarks(trees: tuple[sp.Expr, ...], species: tuple[str, ...], ramps: tuple[str, ...]) -> Landmarks:
     """`ramps` are the linear inputs."""
     lines = {sp.Symbol(name): ramp_symbols(name)[0] + ramp_symbols(name)[1] * TIME for name in ramps}
-    found = _landmarks(trees, frozenset(map(sp.Symbol, species + ramps)))
+    found = _solve_landmarks(trees, frozenset(map(sp.Symbol, species + ramps)))
     if not ramps:
         return found
     steps = {node.xreplace(lines): node for tree in trees for node in tree.atoms(Step)}
-    solved = _landmarks(tuple(sorted(steps, key=sp.default_sort_key)), frozenset(map(sp.Symbol, species)))
+    solved = _solve_landmarks(tuple(sorted(steps, key=sp.default_sort_key)), frozenset(map(sp.Symbol, species)))
     return found._replace(switches=tuple(steps[node] for node in solved.switches), switch_times=solved.switch_times)
 
 
-def _landmarks(trees: tuple[sp.Expr, ...], moving: frozenset[sp.Symbol]) -> Landmarks:
+def _solve_landmarks(trees: tuple[sp.Expr, ...], moving: frozenset[sp.Symbol]) -> Landmarks:
     """`moving` are the symbols other than time that change within a segment."""
     timed = dict.fromkeys(node for tree in trees for node in sp.postorder_traversal(tree) if node.has(TIME))
     nodes = [node for node in timed if not node.free_symbols & moving]
     switches: dict[sp.Expr, list[sp.Expr]] = {}
     peaks: list[sp.Expr] = []
     for node in nodes:
-        if isinstance(node, Step) and (cases := _polynomial_cases(node.args[0], switches)):
-            switches[node] = [time for case in cases for time in _crossings(case)]
+        if isinstance(node, Step) and (cases := _list_polynomial_cases(node.args[0], switches)):
+            switches[node] = [time for case in cases for time in _find_crossings(case)]
         elif isinstance(node, Exp | Tanh):
-            cases = _polynomial_cases(node.args[0], switches)
-            peaks += [time for case in cases for level in (-1, 1) for time in _crossings(case - level)]
+            cases = _list_polynomial_cases(node.args[0], switches)
+            peaks += [time for case in cases for level in (-1, 1) for time in _find_crossings(case - level)]
             peaks += [time for case in cases for time in _centre(case)]
         elif node.is_Pow or isinstance(node, Power):
-            peaks += [time for case in _polynomial_cases(node.args[0], switches) for time in _centre(case)]
+            peaks += [time for case in _list_polynomial_cases(node.args[0], switches) for time in _centre(case)]
     switch_times = dict.fromkeys(time for times in switches.values() for time in times)
 
     def is_unsolved(node: sp.Expr) -> bool:
@@ -63,7 +63,7 @@ def _landmarks(trees: tuple[sp.Expr, ...], moving: frozenset[sp.Symbol]) -> Land
     return Landmarks(tuple(switches), tuple(switch_times), tuple(peak_times), tuple(unsolved))
 
 
-def _polynomial_cases(tree: sp.Expr, switches: dict[sp.Expr, list[sp.Expr]]) -> list[sp.Expr]:
+def _list_polynomial_cases(tree: sp.Expr, switches: dict[sp.Expr, list[sp.Expr]]) -> list[sp.Expr]:
     """`tree` for each setting of the switches in it, if all of those are at most quadratic in time."""
     steps = sorted((node for node in tree.atoms(Step) if node.has(TIME)), key=sp.default_sort_key)
     if len(steps) > _MOST_NESTED_SWITCHES or any(node not in switches for node in steps):
@@ -91,7 +91,7 @@ def _centre(tree: sp.Expr) -> list[sp.Expr]:
     return [] if linear.is_zero else [-constant / linear]
 
 
-def _crossings(tree: sp.Expr) -> list[sp.Expr]:
+def _find_crossings(tree: sp.Expr) -> list[sp.Expr]:
     constant, linear, quadratic = _coefficients(tree)
     if quadratic.is_zero:
         return _centre(tree)

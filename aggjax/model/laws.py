@@ -12,7 +12,7 @@ import sympy as sp
 from jaxtyping import Array
 
 from ..errors import ModelError
-from .closures import Form, closed_form, used_species
+from .closures import Form, close_moments, used_species
 from .parser import Expression, check_name
 from .scope import Scope, Value, tiny_count
 from .symbols import TIME, Floored, Power, Step, Where
@@ -32,7 +32,7 @@ class Laws(eqx.Module):
     def values(self, scope: Scope) -> list[Value]: ...
 
     @abc.abstractmethod
-    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+    def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         """The values, and their slopes by (law, species). Under a closure, their expectations."""
 
     def remainders(self, scope: Scope) -> Sparse:
@@ -62,11 +62,11 @@ class Formulas(Laws):
 
     def _forms(self, closure: str | None) -> list[Form]:
         return [
-            closed_form(_floored(tree, self.species) if self.counts else tree, self.species, closure)
+            close_moments(_floor_counts(tree, self.species) if self.counts else tree, self.species, closure)
             for tree in self.trees
         ]
 
-    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+    def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         forms = self._forms(scope.closure)
         slopes = {
             (row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form.slopes.items()
@@ -92,7 +92,7 @@ class Formulas(Laws):
 
 
 @functools.lru_cache(maxsize=4096)
-def _floored(tree: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
+def _floor_counts(tree: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
     floors = {symbol: Floored(symbol) for symbol in used_species(tree, species).values()}
     singular = [*tree.atoms(Power), *(node for node in tree.atoms(sp.Pow) if node.exp < 0 and node.base.is_Symbol)]
     return tree.xreplace({node: node.xreplace(floors) for node in singular})
@@ -141,7 +141,7 @@ class Function(Laws):
     def values(self, scope: Scope) -> list[Value]:
         return list(self._over_lanes(self._of_one_cell, scope))
 
-    def linearised(self, scope: Scope) -> tuple[list[Value], Sparse]:
+    def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         def with_slopes(x: Array, t: Array, params: dict[str, Array]) -> tuple[Array, Array]:
             x = jnp.where(x == 0, x + tiny_count(), x)  # powers have no finite curvature at zero
             return self._of_one_cell(x, t, params), jax.jacfwd(self._of_one_cell)(x, t, params)

@@ -13,44 +13,30 @@ import sympy as sp
 from jaxtyping import ArrayLike, Float, Int
 
 from ..errors import ModelError
-from .dynamics import Dynamics, Local, checked_species, scaled, summed
+from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
 from .laws import Formulas, Function, Laws, Sparse
 from .reactions import Reaction, parse_network
-from .sbml.document import network_text
+from .sbml.document import convert_to_text
 from .scope import Scope, Value
 from .symbols import Exp, Power, Step, Where
 
 
-class ReactionNetwork(Dynamics):
+class ReactionNetwork(eqx.Module):
     """A network typed as text, one reaction a line: `[name:] 2 A + B -> C; rate`.
 
     The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a shorthand,
     `name = number` a default for a parameter or for a species' initial value (which may use parameters),
     and `#` starts a comment.
-    `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`.
+    `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`. `.kinetics`
+    is the parsed form.
     """
 
-    _rates: Laws
-    _changes: tuple[tuple[tuple[int, int], ...], ...] = eqx.field(static=True)  # per reaction: (species, change)
-    _reactions: tuple[Reaction, ...] = eqx.field(static=True)
-    _counts: ClassVar[bool] = True
+    species: tuple[str, ...] = eqx.field(static=True)
+    kinetics: "NetworkKinetics"
 
     def __init__(self, text: str) -> None:
-        if isinstance(text, _Coded):
-            self.species = text.rates.species
-            self._defaults = ()
-            self._amounts = ()
-            self._shorthands = ()
-            self._rates, self._reactions = text.rates, text.reactions
-        else:
-            statements = parse_network(_joined(text))
-            self.species = statements.species
-            self._reactions = statements.reactions
-            self._defaults = tuple(statements.defaults.items())
-            self._shorthands = tuple(statements.shorthands.items())
-            self._amounts = tuple(statements.amounts.items())
-            self._rates = Formulas.of(statements.rates, self.species, counts=True)
-        self._changes = tuple(_net_change(reaction, self.species) for reaction in self._reactions)
+        kinetics = text if isinstance(text, NetworkKinetics) else NetworkKinetics.parse(_join_lines(text))
+        self.species, self.kinetics = kinetics.species, kinetics
 
     @classmethod
     def from_function(
@@ -66,15 +52,15 @@ class ReactionNetwork(Dynamics):
         `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars. The names are those
         that the function looks up; list them in `parameters` if it unpacks or loops over `params` instead.
         """
-        names = checked_species(species)
+        names = check_species(species)
         laws = Function.of(rates, names, "rates", parameters)
-        matrix = _checked_stoichiometry(stoichiometry, len(names), laws.shape)
+        matrix = _check_stoichiometry(stoichiometry, len(names), laws.shape)
 
         def side(column: np.ndarray) -> tuple[tuple[str, int], ...]:
             return tuple((name, int(count)) for name, count in zip(names, column, strict=True) if count > 0)
 
         reactions = (Reaction("", side(-column), side(column), f"rates[{i}]") for i, column in enumerate(matrix.T))
-        return cls(_Coded(laws, tuple(reactions)))  # type: ignore[arg-type]
+        return cls(NetworkKinetics(laws, tuple(reactions)))  # type: ignore[arg-type]
 
     @classmethod
     def from_sbml(cls, path: str | os.PathLike[str]) -> "ReactionNetwork":
@@ -83,7 +69,7 @@ class ReactionNetwork(Dynamics):
         Amounts are taken as molecule numbers. Boundary species become parameters, local parameters are named
         `<reaction>_<parameter>`, and a reversible law is split in two. It needs the `sbml` extra.
         """
-        text = network_text(path)
+        text = convert_to_text(path)
         try:
             return cls(text)
         except ModelError as error:
@@ -92,6 +78,42 @@ class ReactionNetwork(Dynamics):
     @property
     def stoichiometry(self) -> Int[np.ndarray, "species reactions"]:
         """The change in each species when each reaction fires, `(species, reactions)`, in molecules."""
+        return self.kinetics.stoichiometry
+
+    def __repr__(self) -> str:
+        def side(terms: tuple[tuple[str, int], ...]) -> str:
+            return " + ".join(name if count == 1 else f"{count} {name}" for name, count in terms)
+
+        lefts = [f"{each.name + ': ' if each.name else ''}{side(each.reactants)}" for each in self.kinetics.reactions]
+        rights = [f"{side(each.products)};" for each in self.kinetics.reactions]
+        left_width, right_width = max(map(len, lefts)), max(map(len, rights))
+        lines = [
+            f"{left:>{left_width}} -> {right:<{right_width}} {each.rate}"
+            for left, right, each in zip(lefts, rights, self.kinetics.reactions, strict=True)
+        ]
+        lines += [f"{name} := {expression.text}" for name, expression in self.kinetics.shorthands]
+        lines += [f"{name} = {expression.text}" for name, expression in self.kinetics.amounts]
+        return "\n".join(lines + [f"{name} = {value!r}" for name, value in self.kinetics.defaults])
+
+
+class NetworkKinetics(Kinetics):
+    rates: Laws
+    reactions: tuple[Reaction, ...] = eqx.field(static=True)
+    is_network: ClassVar[bool] = True
+
+    @classmethod
+    def parse(cls, text: str) -> "NetworkKinetics":
+        found = parse_network(text)
+        declared = {part: tuple(getattr(found, part).items()) for part in ("defaults", "amounts", "shorthands")}
+        return cls(Formulas.of(found.rates, found.species, counts=True), found.reactions, **declared)
+
+    @property
+    def _changes(self) -> list[tuple[tuple[int, int], ...]]:
+        """For each reaction, the species that it changes and by how much."""
+        return _list_changes(self.reactions, self.species)
+
+    @property
+    def stoichiometry(self) -> Int[np.ndarray, "species reactions"]:
         matrix = np.zeros((len(self.species), len(self._changes)), int)
         for reaction, changes in enumerate(self._changes):
             for species, change in changes:
@@ -99,97 +121,74 @@ class ReactionNetwork(Dynamics):
         return matrix
 
     @property
-    def _laws(self) -> tuple[Laws, ...]:
-        return (self._rates,)
+    def laws(self) -> tuple[Laws, ...]:
+        return (self.rates,)
 
     @property
-    def _is_affine(self) -> bool:
-        return self._rates.degree is not None
+    def is_affine(self) -> bool:
+        return self.rates.degree is not None
 
-    def _local(self, scope: Scope) -> Local:
-        rates, slopes = self._rates.linearised(scope)
-        jacobian = summed(
-            ((species, by), scaled(change, slope))
+    def linearise(self, scope: Scope) -> Local:
+        (rates, slopes), changes = self.rates.linearise(scope), self._changes
+        jacobian = sum_by_key(
+            ((species, by), scale_by(change, slope))
             for (reaction, by), slope in slopes.items()
-            for species, change in self._changes[reaction]
+            for species, change in changes[reaction]
         )
         unexplained = (
-            ((min(species, by), max(species, by)), scaled(change * (1 + (species == by)), remainder))
-            for (reaction, by), remainder in self._rates.remainders(scope).items()
-            for species, change in self._changes[reaction]
+            ((min(species, by), max(species, by)), scale_by(change * (1 + (species == by)), remainder))
+            for (reaction, by), remainder in self.rates.remainders(scope).items()
+            for species, change in changes[reaction]
         )
-        return Local(self._net(rates), jacobian, summed([*self._spread(enumerate(rates)).items(), *unexplained]))
+        return Local(
+            self.sum_changes(rates), jacobian, sum_by_key([*self._spread(enumerate(rates)).items(), *unexplained])
+        )
 
-    def _diffusion_slopes(self, scope: Scope) -> list[Sparse]:
-        slopes = self._rates.linearised(scope)[1].items()
+    def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
+        slopes = self.rates.linearise(scope)[1].items()
         return [
             self._spread((reaction, slope) for (reaction, by), slope in slopes if by == species)
             for species in range(len(self.species))
         ]
 
-    def _drift_and_loadings(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        rates = [jnp.maximum(rate, 0) for rate in self._rates.values(scope)]
+    def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:
+        rates = [jnp.maximum(rate, 0) for rate in self.rates.values(scope)]
         loadings = {
-            (species, reaction): scaled(change, jnp.sqrt(rates[reaction]))
+            (species, reaction): scale_by(change, jnp.sqrt(rates[reaction]))
             for reaction, changes in enumerate(self._changes)
             for species, change in changes
         }
-        return self._net(rates), loadings
+        return self.sum_changes(rates), loadings
 
-    def _net(self, amounts: Sequence[Value]) -> list[Value]:
-        totals = summed(
-            (species, scaled(change, amount))
+    def sum_changes(self, amounts: Sequence[Value]) -> list[Value]:
+        totals = sum_by_key(
+            (species, scale_by(change, amount))
             for amount, changes in zip(amounts, self._changes, strict=True)
             for species, change in changes
         )
         return [totals.get(species, 0.0) for species in range(len(self.species))]
 
     def _spread(self, rates: Iterable[tuple[int, Value]]) -> Sparse:
-        return summed(
-            ((i, j), scaled(a * b, rate))
+        changes = self._changes
+        return sum_by_key(
+            ((i, j), scale_by(a * b, rate))
             for reaction, rate in rates
-            for (i, a), (j, b) in itertools.combinations_with_replacement(self._changes[reaction], 2)
+            for (i, a), (j, b) in itertools.combinations_with_replacement(changes[reaction], 2)
         )
 
-    def _directions(self) -> Float[np.ndarray, "species free"]:
+    def find_directions(self) -> Float[np.ndarray, "species free"]:
         matrix = self.stoichiometry.astype(float)
         rank = np.linalg.matrix_rank(matrix)
         return np.eye(rank) if rank == len(matrix) else np.linalg.svd(matrix)[0][:, :rank]
 
-    def _has_possible_constants(self, scope: Scope) -> Value:
-        return _none_negative(scope(_rate_constant(tree, self.species)) for tree in self._rates.trees)
+    def has_possible_constants(self, scope: Scope) -> Value:
+        return _none_negative(scope(_find_rate_constant(tree, self.species)) for tree in self.rates.trees)
 
-    def _is_possible(self, scope: Scope) -> Value:
-        return self._has_possible_constants(scope) & _none_negative(self._rates.values(scope))
-
-    def __repr__(self) -> str:
-        def side(terms: tuple[tuple[str, int], ...]) -> str:
-            return " + ".join(name if count == 1 else f"{count} {name}" for name, count in terms)
-
-        lefts = [f"{each.name + ': ' if each.name else ''}{side(each.reactants)}" for each in self._reactions]
-        rights = [f"{side(each.products)};" for each in self._reactions]
-        left_width, right_width = max(map(len, lefts)), max(map(len, rights))
-        lines = [
-            f"{left:>{left_width}} -> {right:<{right_width}} {each.rate}"
-            for left, right, each in zip(lefts, rights, self._reactions, strict=True)
-        ]
-        lines += [f"{name} := {expression.text}" for name, expression in self._shorthands]
-        lines += [f"{name} = {expression.text}" for name, expression in self._amounts]
-        return "\n".join(lines + [f"{name} = {value!r}" for name, value in self._defaults])
+    def is_possible(self, scope: Scope) -> Value:
+        return self.has_possible_constants(scope) & _none_negative(self.rates.values(scope))
 
 
-class _Coded:
-    """What `from_function` hands to the constructor in place of text."""
-
-    def __init__(self, rates: Laws, reactions: tuple[Reaction, ...]) -> None:
-        self.rates, self.reactions = rates, reactions
-
-
-def _none_negative(values: Iterable[Value]) -> Value:
-    return functools.reduce(jnp.logical_and, (jnp.logical_not(value < 0) for value in values), jnp.array(True))
-
-
-def _joined(text: Any) -> str:
+def _join_lines(text: Any) -> str:
     if isinstance(text, list | tuple) and all(isinstance(line, str) for line in text):
         return "\n".join(text)
     if not isinstance(text, str):
@@ -197,12 +196,7 @@ def _joined(text: Any) -> str:
     return text
 
 
-def _net_change(reaction: Reaction, species: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
-    changes = summed([*reaction.products, *((name, -count) for name, count in reaction.reactants)])
-    return tuple(sorted((species.index(name), change) for name, change in changes.items() if change))
-
-
-def _checked_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, ...]) -> np.ndarray:
+def _check_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, ...]) -> np.ndarray:
     if len(rates) != 1 or not rates[0]:
         raise ModelError(f"rates must return one propensity for each reaction, but its result has shape {rates}.")
     try:
@@ -219,8 +213,18 @@ def _checked_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, .
     return matrix
 
 
+def _none_negative(values: Iterable[Value]) -> Value:
+    return functools.reduce(jnp.logical_and, (jnp.logical_not(value < 0) for value in values), jnp.array(True))
+
+
+@functools.lru_cache(maxsize=64)
+def _list_changes(reactions: tuple[Reaction, ...], species: tuple[str, ...]) -> list[tuple[tuple[int, int], ...]]:
+    nets = (sum_by_key([*each.products, *((name, -count) for name, count in each.reactants)]) for each in reactions)
+    return [tuple(sorted((species.index(name), change) for name, change in net.items() if change)) for net in nets]
+
+
 @functools.lru_cache(maxsize=4096)
-def _rate_constant(rate: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
+def _find_rate_constant(rate: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
     """The factor free of species, where the rest is never negative: its sign shows even with no molecule present."""
     constant, rest = rate.as_independent(*map(sp.Symbol, species), as_Add=False)
     return constant if _has_no_minus(rest) else sp.Integer(0)

@@ -4,80 +4,75 @@ import numpy as np
 import sympy as sp
 
 from ..data.data import Data
-from ..data.notes import DOUBT
-from ..errors import listed, warn
+from ..errors import quote, warn
+from .equations import Equations
 from .model import Model
-from .network import ReactionNetwork
+from .network import NetworkKinetics
 
 _ZEROS_IN_A_ROW = 3
 _LARGE_COUNT = 50
 
 
-def oversights(model: Model, data: Data) -> list[str]:
+def find_oversights(model: Model, data: Data) -> list[str]:
+    equations = model.equations
     return [
-        *rates_without_reactants(model),
-        *_readers_doubts(data),
-        *_zeros_for_missing(model, data),
-        *_background_left_in(model, data),
-        *_inputs_too_late(model, data),
+        *find_rates_without_reactants(equations),
+        *(doubt.text for doubt in data.doubts if doubt.cell is not None),
+        *_find_zeros_for_missing(equations, data),
+        *_find_background_left_in(equations, data),
+        *_find_late_inputs(equations, data),
     ]
 
 
 def warn_of_oversights(model: Model, data: Data) -> list[str]:
     """Before any long work, which a slip would waste or make fail."""
-    found = oversights(model, data)
+    found = find_oversights(model, data)
     for each in found:
         warn(each)
     return found
 
 
-def rates_without_reactants(model: Model) -> list[str]:
-    network, state = model.dynamics, set(map(sp.Symbol, model.species))
-    if not isinstance(network, ReactionNetwork):
+def find_rates_without_reactants(equations: Equations) -> list[str]:
+    network, state = equations.kinetics, set(map(sp.Symbol, equations.species))
+    if not isinstance(network, NetworkKinetics):
         return []
     return [
         f"Reaction {number} has the reactant {name!r}, but its rate, {reaction.rate.strip()!r}, depends on no species. "
         f"Mass action is not implied: multiply the rate by {name}."
-        for number, (reaction, rate) in enumerate(zip(network._reactions, network._rates.trees, strict=False), start=1)
+        for number, (reaction, rate) in enumerate(zip(network.reactions, network.rates.trees, strict=False), start=1)
         for name, _ in reaction.reactants[:1]
         if not rate.free_symbols & state
     ]
 
 
-def _readers_doubts(data: Data) -> list[str]:
-    """Those about cells that have not been left out since."""
-    doubts = [note.removeprefix(DOUBT) for note in data._notes if note.startswith(DOUBT)]
-    return [doubt for doubt in doubts if doubt.startswith(tuple(map(repr, data.cells)))]
-
-
-def _zeros_for_missing(model: Model, data: Data) -> list[str]:
+def _find_zeros_for_missing(equations: Equations, data: Data) -> list[str]:
     """Trackers often write 0 once a cell is lost."""
     messages = []
-    for name, values in zip(data.channels or model.channels, np.moveaxis(data.values, 2, 0), strict=False):
+    for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
         if values.shape[1] <= _ZEROS_IN_A_ROW or not (values == 0).any():
             continue
         windows = np.lib.stride_tricks.sliding_window_view(values, _ZEROS_IN_A_ROW + 1, axis=1)
-        noise, sizes = model._observe[name].noise, np.nan_to_num(np.abs(values))
+        noise, sizes = equations.observe[name].noise, np.nan_to_num(np.abs(values))
         # A small count may well fall to zero and stay there.
-        may_be_counts = noise is None or noise._least_reading == 0 or not (sizes % 1).any()
+        may_be_counts = noise is None or noise.least_reading == 0 or not (sizes % 1).any()
         typical = sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
         least = np.maximum(typical / 4, _LARGE_COUNT * may_be_counts)
         drops = (np.abs(windows[..., 0]) > least[:, None]) & (windows[..., 1:] == 0).all(axis=2)
         if drops.any():
             cell, reading = np.argwhere(drops)[0]
             messages.append(
-                f"In {listed(np.array(data.cells)[drops.any(axis=1)].tolist(), 5)}, {name!r} drops at once to exactly "
+                f"In {quote(np.array(data.cells)[drops.any(axis=1)].tolist(), 5)}, {name!r} drops at once to exactly "
                 f"0 and stays there, first at time {data.times[cell, reading + 1]:g}. If the cell was lost, leave "
                 "those readings empty or NaN: zeros are fitted as darkness."
             )
     return messages
 
 
-def _background_left_in(model: Model, data: Data) -> list[str]:
-    if data._background is None:
+def _find_background_left_in(equations: Equations, data: Data) -> list[str]:
+    if data.setup.background is None:
         return []
-    empty = dict.fromkeys(map(sp.Symbol, model.species), sp.Integer(0))
-    if all(model._parse(each.signal, name).tree.xreplace(empty) != 0 for name, each in model._observe.items()):
+    empty = dict.fromkeys(map(sp.Symbol, equations.species), sp.Integer(0))
+    if all(equations.read(each.signal, name).tree.xreplace(empty) != 0 for name, each in equations.observe.items()):
         return []
     return [
         "The table's background was not subtracted, and the signal has no offset for it, which biases the estimates. "
@@ -85,13 +80,13 @@ def _background_left_in(model: Model, data: Data) -> list[str]:
     ]
 
 
-def _inputs_too_late(model: Model, data: Data) -> list[str]:
+def _find_late_inputs(equations: Equations, data: Data) -> list[str]:
     last, messages = np.nanmax(data.times), []
     for name, signal in data.inputs.items():
         knots, levels = np.broadcast_arrays(signal.times, signal.values)
         begins = knots[:, 1:] if signal.interpolation == "step" else knots[:, :-1]
         first = begins[np.diff(levels) != 0].min(initial=np.inf)
-        if name in model.parameters and last < first < np.inf:
+        if name in equations.parameters and last < first < np.inf:
             messages.append(
                 f"Input {name!r} first changes at time {first:g}, after the last reading at {last:g}. "
                 "Its times must be in the unit that results from time_scale."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from ..errors import ModelError, suggestion
+from ..errors import ModelError, suggest
 from . import operations
 from .operations import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS
 from .symbols import TIME, TIME_NAMES
@@ -205,7 +205,7 @@ class _Parser:
     def call(self, token: _Token) -> sp.Expr:
         name = token.text
         if name not in FUNCTIONS:
-            hint = " The natural logarithm is log." if name == "ln" else suggestion(name, FUNCTIONS)
+            hint = " The natural logarithm is log." if name == "ln" else suggest(name, FUNCTIONS)
             raise self.error(
                 token, f"{name!r} is not a function.{hint} Write * for a product. Functions: {', '.join(FUNCTIONS)}."
             )

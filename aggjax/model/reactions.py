@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from ..errors import ModelError, listed
+from ..errors import ModelError, quote
 from .dynamics import check_size
 from .parser import NAME, Expression, check_name, names_in, parse
 
@@ -49,7 +49,7 @@ def parse_network(text: str) -> Statements:
         parts = (part.strip() for part in line.partition("#")[0].split(";"))
         for part in parts:
             if _ARROW.search(part):
-                reactions.append((where, _reaction(part, next(parts, ""), where)))
+                reactions.append((where, _parse_reaction(part, next(parts, ""), where)))
             elif match := _DEFINITION.fullmatch(part):
                 name = check_name(match["name"].strip(), where)
                 if name in definitions:
@@ -64,15 +64,17 @@ def parse_network(text: str) -> Statements:
     if not species:
         raise ModelError(f"The network has no reaction. Write one a line, {_EXAMPLE}.")
     check_size(len(species), len(reactions) + len(definitions))
-    shorthands = _shorthands({name: each for name, each in definitions.items() if each.sign == ":="}, species)
+    shorthands = _parse_shorthands({name: each for name, each in definitions.items() if each.sign == ":="}, species)
     declared = {name: each for name, each in definitions.items() if each.sign == "="}
-    defaults = {name: _default(name, each, shorthands) for name, each in declared.items() if name not in species}
-    amounts = {name: _amount(name, each, shorthands, species) for name, each in declared.items() if name in species}
+    defaults = {name: _parse_default(name, each, shorthands) for name, each in declared.items() if name not in species}
+    amounts = {
+        name: _parse_amount(name, each, shorthands, species) for name, each in declared.items() if name in species
+    }
     rates = tuple(parse(each.rate, f"{where}, the rate", shorthands) for where, each in reactions)
     return Statements(species, tuple(each for _, each in reactions), rates, defaults, amounts, shorthands)
 
 
-def _reaction(equation: str, rate: str, where: str) -> Reaction:
+def _parse_reaction(equation: str, rate: str, where: str) -> Reaction:
     arrows = _ARROW.findall(equation)
     if arrows[0].startswith("<"):
         raise ModelError(f"{where}: reactions are one-way. Write each direction on its own line, with its own rate.")
@@ -83,13 +85,13 @@ def _reaction(equation: str, rate: str, where: str) -> Reaction:
     left, right = _ARROW.split(equation)
     name, colon, left = left.rpartition(":")
     name = check_name(name.strip(), f"{where}, the reaction's name") if colon else ""
-    reaction = Reaction(name, _side(left, where), _side(right, where), rate)
+    reaction = Reaction(name, _parse_side(left, where), _parse_side(right, where), rate)
     if not reaction.reactants and not reaction.products:
         raise ModelError(f"{where}: the reaction has no species on either side.")
     return reaction
 
 
-def _side(text: str, where: str) -> tuple[tuple[str, int], ...]:
+def _parse_side(text: str, where: str) -> tuple[tuple[str, int], ...]:
     if text.strip() in ("", "0", "∅"):
         return ()
     counts = Counter[str]()
@@ -105,13 +107,13 @@ def _side(text: str, where: str) -> tuple[tuple[str, int], ...]:
     return tuple(counts.items())
 
 
-def _shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -> dict[str, Expression]:
+def _parse_shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -> dict[str, Expression]:
     uses = {name: [used for used in names_in(each.text) if used in definitions] for name, each in definitions.items()}
     try:
         order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         cycle = error.args[1][:-1]
-        raise ModelError(f"{definitions[cycle[0]].where}: shorthands go round in a circle: {listed(cycle)}.") from None
+        raise ModelError(f"{definitions[cycle[0]].where}: shorthands go round in a circle: {quote(cycle)}.") from None
     shorthands: dict[str, Expression] = {}
     for name in order:
         where, _, text = definitions[name]
@@ -121,7 +123,7 @@ def _shorthands(definitions: dict[str, _Definition], species: tuple[str, ...]) -
     return shorthands
 
 
-def _amount(
+def _parse_amount(
     name: str, definition: _Definition, shorthands: dict[str, Expression], species: tuple[str, ...]
 ) -> Expression:
     value = parse(definition.text, f"{definition.where}, the initial value of {name}", shorthands)
@@ -132,7 +134,7 @@ def _amount(
     return value
 
 
-def _default(name: str, definition: _Definition, shorthands: dict[str, Expression]) -> float:
+def _parse_default(name: str, definition: _Definition, shorthands: dict[str, Expression]) -> float:
     value = parse(definition.text, f"{definition.where}, the default of {name}", shorthands)
     if not value.tree.is_Number:
         raise ModelError(f"{definition.where}: a default is a number. For a shorthand, write '{name} := {value.text}'.")

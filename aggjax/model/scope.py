@@ -24,7 +24,7 @@ def tiny_count() -> float:
     return 1e-12 if _is_double() else 1e-5
 
 
-def _floored(count: Array) -> Array:
+def _floor(count: Array) -> Array:
     return jnp.where(count < tiny_count(), tiny_count() + (count - lax.stop_gradient(count)), count)
 
 
@@ -46,7 +46,7 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     symbols.Cos: jnp.cos,
     symbols.Tanh: jnp.tanh,
     symbols.Power: _power,
-    symbols.Floored: _floored,
+    symbols.Floored: _floor,
     symbols.Step: lambda margin: jnp.where(margin > 0, 1.0, 0.0),
     symbols.Where: lambda condition, chosen, otherwise: jnp.where(condition != 0, chosen, otherwise),
 }

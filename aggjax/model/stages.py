@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from .equations import Equations
 from .landmarks import find_landmarks
-from .model import Model
 from .symbols import TIME, Step, Where
 
 Times = tuple[sp.Expr, ...]
@@ -28,8 +28,8 @@ class Switching(NamedTuple):
     sequences: tuple[tuple[Stage, ...], ...]  # the stages of each piecewise
 
 
-def find_switching(model: Model) -> Switching:
-    return _find_switching(tuple(tree for law in model._flow_laws for tree in law.trees), model.species)
+def find_switching(equations: Equations) -> Switching:
+    return _find_switching(tuple(tree for law in equations.flow_laws for tree in law.trees), equations.species)
 
 
 @functools.lru_cache(maxsize=256)

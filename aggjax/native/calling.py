@@ -19,7 +19,7 @@ Block = Float[Array, "#points segments rows #cells"]
 Shapes = tuple[tuple[int, int], ...]  # the segments and rows of each result
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """How a pytree of arrays lies in rows: the shape and type of each leaf, for one segment and one cell."""
 
     structure: Any
@@ -38,10 +38,10 @@ class Layout(NamedTuple):
         return self.structure.unflatten([leaf != 0 if kind == np.bool_ else leaf for leaf, (_, kind) in pairs])
 
 
-def layout_of(tree: Any, leading: int) -> Layout:
+def find_packing(tree: Any, leading: int) -> Packing:
     """Each leaf has `leading` axes for the segments, and a last one for the cells."""
     leaves, structure = jax.tree.flatten(tree)
-    return Layout(structure, tuple((leaf.shape[leading:-1], np.dtype(leaf.dtype)) for leaf in leaves))
+    return Packing(structure, tuple((leaf.shape[leading:-1], np.dtype(leaf.dtype)) for leaf in leaves))
 
 
 def as_rows(tree: Any) -> Float[Array, "first rows #cells"]:
@@ -51,12 +51,12 @@ def as_rows(tree: Any) -> Float[Array, "first rows #cells"]:
     return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:2], cells)) for part in parts], axis=1)
 
 
-def from_rows(rows: Float[Array, "segments rows cells"], layout: Layout) -> Any:
+def from_rows(rows: Float[Array, "segments rows cells"], packing: Packing) -> Any:
     leaves, first = [], 0
-    for shape, kind in layout.leaves:
+    for shape, kind in packing.leaves:
         part = rows[:, first : (first := first + math.prod(shape))]
         leaves.append(part.reshape(len(rows), *shape, rows.shape[-1]).astype(kind))
-    return layout.structure.unflatten(leaves)
+    return packing.structure.unflatten(leaves)
 
 
 def _usable_host() -> Processor:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.binding import Params
-from ..model.model import Model
+from ..model.equations import Equations
 from ..propagation.driver import Cells, Effort
-from ..propagation.initial import settled_moments
-from .calling import as_rows, call_kernel, find_lanes, from_rows, layout_of
+from ..propagation.initial import find_stationary_moments
+from .calling import as_rows, call_kernel, find_lanes, find_packing, from_rows
 from .compiler.tracing import Unsupported
 from .kernel import Maths, Recipe, Settings, write_kernel
 
@@ -30,15 +30,17 @@ class Native(NamedTuple):
     effort: Effort
     exhaustive: Array | bool = True  # otherwise one cell that fails may make others NaN too
 
-    def scan(self, maths: Maths, model: Model, cells: Cells, series: Any) -> tuple[Float[Array, " cells"], Any]:
+    def scan(self, maths: Maths, equations: Equations, cells: Cells, series: Any) -> tuple[Float[Array, " cells"], Any]:
         """Each cell's log-likelihood, and the records by segment."""
-        outcome, records = self._run(maths, model, cells, series, settle(model, cells, cells.params))
+        outcome, records = self._run(
+            maths, equations, cells, series, find_stationary_start(equations, cells, cells.params)
+        )
         return outcome[0], records
 
     def differentiate(
         self,
         maths: Maths,
-        model: Model,
+        equations: Equations,
         cells: Cells,
         series: Any,
         along: Along,
@@ -49,7 +51,7 @@ class Native(NamedTuple):
         Given `weights` for the log-likelihood and for the records, the slopes are of that weighted sum, and its slopes
         in the series are returned too.
         """
-        outcome, in_series = self._run(maths, model, cells, series, along.settled, True, weights)
+        outcome, in_series = self._run(maths, equations, cells, series, along.settled, True, weights)
         rows = [0, *(1 + list(cells.params).index(name) for name in along.names)]
         terms = outcome if rows == list(range(len(outcome))) else outcome[np.array(rows)]
         if along.settled is not None:
@@ -59,17 +61,23 @@ class Native(NamedTuple):
     def _run(
         self,
         maths: Maths,
-        model: Model,
+        equations: Equations,
         cells: Cells,
         series: Any,
         settled: Any,
         with_slopes: bool = False,
         weights: Any = None,
     ) -> tuple[Array, Any]:
-        if jax.tree.leaves(model):
+        if jax.tree.leaves(equations):
             raise Unsupported("a noise model holds arrays of its own")
-        layouts = layout_of(settled, leading=0), layout_of(cells.schedule, leading=1), layout_of(series, leading=1)
-        recipe = Recipe(maths, jax.tree.structure(model), tuple(cells.params), *layouts, with_slopes, bool(weights))
+        packings = (
+            find_packing(settled, leading=0),
+            find_packing(cells.schedule, leading=1),
+            find_packing(series, leading=1),
+        )
+        recipe = Recipe(
+            maths, jax.tree.structure(equations), tuple(cells.params), *packings, with_slopes, bool(weights)
+        )
         kernel, effort = write_kernel(recipe, find_lanes()), self.effort
         settings = Settings(effort.rtol, effort.atol, effort.max_steps, self.exhaustive, weights[0] if weights else 1.0)
         unknowns = [*cells.params.values(), *jax.tree.leaves(settled)]
@@ -81,6 +89,6 @@ class Native(NamedTuple):
         return outcome[0], from_rows(rows, returned)
 
 
-def settle(model: Model, cells: Cells, params: Params) -> Any:
+def find_stationary_start(equations: Equations, cells: Cells, params: Params) -> Any:
     """A fixed point takes pivoted linear algebra, once for all cells that share it, so that is left to XLA."""
-    return settled_moments(cells._replace(params=params).context(model)) if model._is_stationary else None
+    return find_stationary_moments(cells.replace(params=params).context(equations)) if equations.is_stationary else None

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array as JaxArray
 
-from ..propagation.equations import Equations
 from ..propagation.exact import (
     MOST_DOUBLINGS,
     TAYLOR_TERMS,
     Flow,
     add_term,
+    apply_flow,
+    build_generator,
     count_doublings,
     double,
-    generator_of,
-    moved,
     scale_down,
 )
+from ..propagation.moment_system import MomentSystem
 from ..propagation.state import Context
 from .compiler.buffers import first_lane
 from .compiler.graph import Node, Value, apply, load, select
@@ -30,15 +30,15 @@ from .setting import Setting, column, lane
 class Flows:
     """As `Exact` does, it keeps the flows of the two latest kinds of segment: one in `current`, one in `spare`."""
 
-    def __init__(self, setting: Setting, equations: Equations) -> None:
+    def __init__(self, setting: Setting, system: MomentSystem) -> None:
         tape = setting.tape
-        self.setting, self.equations = setting, equations
-        self.moments = tape.register(equations.row_count)
+        self.setting, self.system = setting, system
+        self.moments = tape.register(system.row_count)
         self.slot, self.term, self.doublings = tape.register(3, has_slope=False)
         self.wanted = tape.module.number()  # the doublings that the most demanding lane needs
 
         def prepare(context: Context, doublings: JaxArray) -> tuple[Flow, JaxArray, JaxArray]:
-            generator, length = generator_of(context), context.segment.length
+            generator, length = build_generator(context), context.segment.length
             needed = count_doublings(generator, length)
             return generator, needed, scale_down(length, needed, doublings)
 
@@ -75,7 +75,7 @@ class Flows:
         return {self.current[int(n)]: x for n, x in zip(flat(self.places), flat(flow), strict=True) if n >= 0}
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
-        tape, segment, equations = self.setting.tape, self.setting.segment, self.equations
+        tape, segment, system = self.setting.tape, self.setting.segment, self.system
         is_same = apply("equal", segment.slot[0], self.slot)
         with code.when(code.anywhere(~is_same)):
             pairs = [*zip(self.current, self.spare, strict=True), *zip(self.spare, self.current, strict=True)]
@@ -84,7 +84,7 @@ class Flows:
             self._renew(code)
 
         def move(y: Any, flow: Flow) -> JaxArray:
-            return equations.pack(moved(equations.unpack(y), flow))
+            return system.pack(apply_flow(system.unpack(y), flow))
 
         return flat(evaluate(move, column(opened), self.flow))
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array as JaxArray
 
-from ..propagation.equations import Equations
 from ..propagation.exact import is_worth_solving_exactly
+from ..propagation.moment_system import MomentSystem
 from ..propagation.state import Context, Moments
-from .calling import Layout, layout_of
+from .calling import Packing, find_packing
 from .compiler.buffers import Buffer, first_lane, write_handler
 from .compiler.graph import apply, is_nan, most, new_graph, select
 from .compiler.tape import Tape
@@ -24,7 +24,7 @@ _LARGEST_FLOW, _TIGHTENING = 7, 0.1
 
 
 class Maths(Protocol):
-    """See `filters.scan.Filter`."""
+    """See `methods.gaussian.filter.Filter`."""
 
     @property
     def closure(self) -> str | None: ...
@@ -52,23 +52,23 @@ class Recipe(NamedTuple):
     """
 
     maths: Maths
-    model: Any  # its pytree structure, which is all there is to a model
+    equations: Any  # its pytree structure, which is all there is to a model
     names: tuple[str, ...]
-    settled: Layout
-    schedule: Layout
-    series: Layout
+    settled: Packing
+    schedule: Packing
+    series: Packing
     with_slopes: bool = False
     through_records: bool = False
 
 
 class Kernel(NamedTuple):
     text: str
-    records: Layout
+    records: Packing
 
 
 def write_kernel(recipe: Recipe, lanes: int) -> Kernel:
     with new_graph():  # outside the cache, so that a second thread waits for the first one's result
-        return _write_once(recipe, lanes)
+        return _write_once(recipe, lanes)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=64)
@@ -93,23 +93,23 @@ class _Writer:
         unknowns = iter(self.unknowns)
         params = {name: as_nodes(next(unknowns)) for name in recipe.names}
         self.settled, segment = recipe.settled.nodes(unknowns), recipe.schedule.nodes(iter(self.segment_rows))
-        model, (rtol, atol, most_steps, _, _) = recipe.model.unflatten([]), self.settings
-        self.example = Context(model, params, segment)  # type: ignore[arg-type]
+        equations, (rtol, atol, most_steps, _, _) = recipe.equations.unflatten([]), self.settings
+        self.example = Context(equations, params, segment)  # type: ignore[arg-type]
         self.is_exact = is_worth_solving_exactly(self.example)
-        if self.is_exact and model._size > _LARGEST_FLOW:
+        if self.is_exact and equations.size > _LARGEST_FLOW:
             self.is_exact, rtol = False, rtol * _TIGHTENING
-        self.setting = Setting(tape, model, recipe.maths.closure, params, segment, rtol, atol, most_steps)
+        self.setting = Setting(tape, equations, recipe.maths.closure, params, segment, rtol, atol, most_steps)
 
     def write(self) -> Kernel:
         maths, setting, tape = self.recipe.maths, self.setting, self.tape
 
         def begin(context: Context, settled: Any) -> tuple[JaxArray, JaxArray]:
             state, score = maths.begin(context._replace(closure=None), 1, settled)
-            self.equations = Equations.of(context, state)
-            return self.equations.pack(state), score
+            self.system = MomentSystem.of(context, state)
+            return self.system.pack(state), score
 
         first, score = setting.evaluate(begin, self.settled)
-        crossing = Flows(setting, self.equations) if self.is_exact else Legs(setting, self.equations, self.example)
+        crossing = Flows(setting, self.system) if self.is_exact else Legs(setting, self.system, self.example)
         body, records = self._write_segment(crossing)
         advance, outcome = self._write_advance(body), self.module.array(1 + self.unknowns.size * tape.wanted)
         is_finite = abs(self.score) < math.inf
@@ -138,23 +138,23 @@ class _Writer:
         self.schedule.transfer(code, self.segment_rows, segment)
         self.series.transfer(code, self.series_rows, segment)
 
-    def _write_segment(self, crossing: Flows | Legs) -> tuple[Function, Layout]:
-        recipe, equations, tape, layouts = self.recipe, self.equations, self.tape, []
+    def _write_segment(self, crossing: Flows | Legs) -> tuple[Function, Packing]:
+        recipe, system, tape, packings = self.recipe, self.system, self.tape, []
 
         def open_segment(context: Context, y: JaxArray) -> JaxArray:
-            return equations.pack(recipe.maths.open(context, equations.unpack(y)))
+            return system.pack(recipe.maths.open(context, system.unpack(y)))
 
         def close(context: Context, y: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
-            state, score, record = recipe.maths.close(context, equations.unpack(y), recipe.series.typed(values))
-            layouts.append(layout_of(record, leading=0))
-            return equations.pack(state), score, record
+            state, score, record = recipe.maths.close(context, system.unpack(y), recipe.series.typed(values))
+            packings.append(find_packing(record, leading=0))
+            return system.pack(state), score, record
 
         with self.module.function() as code:
             crossed = crossing.cross(code, flat(self.setting.evaluate(open_segment, column(crossing.moments))))
             y, score, record = self.setting.evaluate(
                 close, column(crossed), recipe.series.nodes(iter(self.series_rows))
             )
-            kept = tape.register(layouts[0].rows) if recipe.through_records else self.module.array(layouts[0].rows)
+            kept = tape.register(packings[0].rows) if recipe.through_records else self.module.array(packings[0].rows)
             updated = dict(zip([*crossing.moments, *kept], flat((y, record)), strict=True))
             tape.assign(code, updated | {self.score: self.score + flat(score)[0]})
             if recipe.through_records:
@@ -165,7 +165,7 @@ class _Writer:
                 )
             else:
                 self.records.transfer(code, kept, code.read(self.counter), outwards=True)
-        return code, layouts[0]
+        return code, packings[0]
 
     def _write_advance(self, body: Function) -> Function:
         tape, number, last_read = self.tape, self.number, self.last_read

@@ -7,9 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array as JaxArray
 
-from ..propagation.equations import Equations
 from ..propagation.leg import Leg
-from ..propagation.pieces import PROBE_POINTS, Pieces, direction_of, grid_time, has_watched_curves, watched_curves
+from ..propagation.moment_system import MomentSystem
+from ..propagation.pieces import (
+    PROBE_POINTS,
+    Pieces,
+    direction_of,
+    evaluate_watched_curves,
+    grid_time,
+    has_watched_curves,
+)
 from ..propagation.state import Context
 from .compiler.graph import Node, Value, is_nan, select, substitute
 from .compiler.tracing import Nodes, as_nodes, flat
@@ -24,10 +31,10 @@ _MOST_LEGS = 2**20
 class Legs:
     """`y` holds the moments, and then the probes."""
 
-    def __init__(self, setting: Setting, equations: Equations, example: Context) -> None:
-        tape, module, count = setting.tape, setting.tape.module, equations.row_count
-        self.setting, self.equations = setting, equations
-        rows = count + equations.species + Leg.count_forced(example)
+    def __init__(self, setting: Setting, system: MomentSystem, example: Context) -> None:
+        tape, module, count = setting.tape, setting.tape.module, system.row_count
+        self.setting, self.system = setting, system
+        rows = count + system.species + Leg.count_forced(example)
         self.y, (self.t,), (self.turn, length) = (
             tape.register(rows),
             tape.register(1),
@@ -51,7 +58,7 @@ class Legs:
             values[:rows],
             values[rows : 2 * rows],
             dict(zip(jacobian, values[2 * rows :], strict=True)),
-            list(equations.couplings(jacobian)),
+            list(system.couplings(jacobian)),
             setting.closure is None,
             count,
             sloped,
@@ -61,14 +68,15 @@ class Legs:
     def _leg(self, context: Context, *arguments: JaxArray) -> tuple[Any, ...]:
         """In JAX. The solver counts time as it is, so the slope in a switch's time enters by stretching it."""
         moments, start, turn, elapsed, share, y, after, rtol, atol = arguments
-        x, end = self.equations.anchor(moments), None
+        x, end = self.system.anchor(moments), None
+        stretch: Any = 1.0
         if (pieces := Pieces.of(context, x, turn)) is None:
-            start, span, stretch = context.segment.start, context.segment.length, 1.0
+            start, span = context.segment.start, context.segment.length
         else:
             end, context = pieces.after(start)
             span, rtol = end - start, pieces.tighten(rtol)
             stretch = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
-        leg, t = Leg.of(self.equations, context, start, span, moments, x, rtol, atol), start + elapsed * stretch
+        leg, t = Leg.of(self.system, context, start, span, moments, x, rtol, atol), start + elapsed * stretch
         field = leg.field(t, y) * jnp.reshape(stretch, (1, -1))
         return (
             end,
@@ -76,7 +84,7 @@ class Legs:
             leg.first,
             field,
             leg.tolerances(y, after, share),
-            self.equations.local(context, t, y).jacobian,
+            self.system.local(context, t, y).jacobian,
         )
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
@@ -103,7 +111,7 @@ class Legs:
 
         def look(context: Context, moments: JaxArray, index: JaxArray) -> tuple[JaxArray, list[JaxArray]]:
             times = grid_time(context, index[None] + jnp.array([[0.0], [1.0]]))
-            return times[0], watched_curves(context, self.equations.anchor(moments), times[1:])
+            return times[0], evaluate_watched_curves(context, self.system.anchor(moments), times[1:])
 
         time, curves = setting.evaluate(look, column(self.moments), lane(index))
         values, constants, _ = setting.tape.hoist([time[0], *flat(curves)], [index])

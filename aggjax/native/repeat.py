@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
-from .calling import Layout, as_rows, call_kernel, find_lanes, layout_of
+from .calling import Packing, as_rows, call_kernel, find_lanes, find_packing
 from .compiler.buffers import Buffer, write_handler
 from .compiler.graph import new_graph
 from .compiler.tape import Tape
@@ -23,20 +23,22 @@ def repeat(body: Body, static: Any, fixed: Any, carry: Any, items: Any) -> Float
 
     Every array has a last axis for the lanes, and those of `items` a first one for the rounds.
     """
-    text = _write(body, static, layout_of(fixed, 0), layout := layout_of(carry, 0), layout_of(items, 1), find_lanes())
+    text = _write(
+        body, static, find_packing(fixed, 0), packing := find_packing(carry, 0), find_packing(items, 1), find_lanes()
+    )
     fixed, carry = (as_rows([leaf[None] for leaf in jax.tree.leaves(tree)]) for tree in (fixed, carry))
-    return call_kernel(text, ((1, layout.rows),), carry.shape[-1], fixed, carry, as_rows(items))[0][0]
+    return call_kernel(text, ((1, packing.rows),), carry.shape[-1], fixed, carry, as_rows(items))[0][0]
 
 
 @functools.lru_cache(maxsize=64)
-def _write(body: Body, static: Any, fixed: Layout, carry: Layout, item: Layout, lanes: int) -> str:
-    module, layouts = Module(lanes), (fixed, carry, item)
+def _write(body: Body, static: Any, fixed: Packing, carry: Packing, item: Packing, lanes: int) -> str:
+    module, packings = Module(lanes), (fixed, carry, item)
     with new_graph():
         tape, goes_on = Tape(module, wanted=False), module.number()
-        arrays, buffers = [module.array(each.rows) for each in layouts], [Buffer(module) for _ in range(4)]
+        arrays, buffers = [module.array(each.rows) for each in packings], [Buffer(module) for _ in range(4)]
         results = evaluate(
-            lambda *trees: body(static, *(layout.typed(tree) for layout, tree in zip(layouts, trees, strict=True))),
-            *(layout.nodes(iter(array)) for layout, array in zip(layouts, arrays, strict=True)),
+            lambda *trees: body(static, *(packing.typed(tree) for packing, tree in zip(packings, trees, strict=True))),
+            *(packing.nodes(iter(array)) for packing, array in zip(packings, arrays, strict=True)),
         )
         values, constants, _ = tape.hoist(flat(results), [*arrays[1], *arrays[2]])
         with module.function() as code:

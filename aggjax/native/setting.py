@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..data.schedule import Schedule
-from ..model.model import Model
+from ..model.equations import Equations
 from ..propagation.state import Context
 from .compiler.graph import Node
 from .compiler.tape import Tape
@@ -22,7 +22,7 @@ def lane(value: Any) -> Nodes:
 
 class Setting(NamedTuple):
     tape: Tape
-    model: Model
+    equations: Equations
     closure: str | None
     params: dict[str, Nodes]
     segment: Schedule  # of nodes
@@ -35,6 +35,6 @@ class Setting(NamedTuple):
 
         def with_context(params: Any, segment: Schedule, *arguments: Any) -> Any:
             segment = segment._replace(opens=segment.opens != 0)
-            return function(Context(self.model, params, segment, closure=self.closure), *arguments)
+            return function(Context(self.equations, params, segment, closure=self.closure), *arguments)
 
         return evaluate(with_context, self.params, self.segment, *arguments)

@@ -6,7 +6,7 @@ steps.
 
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..propagation.leg import FIRST_SHARE
 from ..propagation.tableaus import EXPLICIT, IMPLICIT, Tableau
@@ -278,9 +278,8 @@ class Stepper:
         adjoints = self.slopes[: last + 1] if tableau is IMPLICIT else [*self.slopes[:last], adjoint]
         for stage in reversed(range(last + (tableau is IMPLICIT))):
             weights, later = [row[stage] for row in tableau.rows[stage + 1 :]], adjoints[stage + 1 :]
-            code.assign_rows(
-                count, lambda row, w=weights, x=later: {row(self.base): self.step * _combination(row, w, x)}
-            )  # type: ignore[misc]
+            assign: Any = lambda row, w=weights, x=later: {row(self.base): self.step * _combination(row, w, x)}  # noqa: E731
+            code.assign_rows(count, assign)
             self._at_stage(code, tableau, stage)
             if tableau is IMPLICIT and stage:
                 self._transpose_implicit_stage(code, stage, adjoint if stage == last else None)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .equations import Equations, Packed
 from .lanes import largest
 from .leg import FIRST_SHARE, Leg, System
+from .moment_system import MomentSystem, Packed
 from .pieces import Pieces
 from .solvers import Measured
 from .state import Context, Moments
@@ -19,6 +19,15 @@ from .state import Context, Moments
 class Progress(NamedTuple):
     step: Float[Array, ""]  # the next step to try, in units of time; 0 before the first
     gave_up: Bool[Array, " lanes"]
+
+
+class _Resuming(diffrax.PIDController):
+    """A traced first step that is given to `diffeqsolve` itself is checked by a call back to the host."""
+
+    first_step: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        return super().init(terms, t0, t1, y0, self.first_step, *rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +46,9 @@ class Adaptive:
         return memory.gave_up
 
     def cross(self, context: Context, state: Moments, memory: Progress) -> tuple[Moments, Progress]:
-        equations = Equations.of(context, state)
-        y, memory = self.across(equations, context, equations.pack(state), state.anchor(equations.species), memory)
-        return equations.unpack(y), memory
+        system = MomentSystem.of(context, state)
+        y, memory = self.across(system, context, system.pack(state), state.anchor(system.species), memory)
+        return system.unpack(y), memory
 
     def across(
         self,
@@ -89,10 +98,10 @@ class Adaptive:
             Measured(self.solver, leg.tolerances, jnp.where(alive, self.max_steps, 0.0)),
             0.0,
             1.0,
-            step,
+            None,
             jnp.where(alive[None], leg.first, 1.0),
             saveat=diffrax.SaveAt(t1=True, solver_state=True),
-            stepsize_controller=diffrax.PIDController(rtol=0.0, atol=1.0, factormax=5.0, norm=jnp.max),
+            stepsize_controller=_Resuming(rtol=0.0, atol=1.0, factormax=5.0, norm=jnp.max, first_step=step),
             adjoint=diffrax.ForwardMode(),
             max_steps=None,  # each lane's budget ends the solve
             throw=False,

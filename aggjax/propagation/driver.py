@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..data.schedule import Schedule
 from ..data.sharding import Placement
 from ..model.binding import Params
-from ..model.model import Model
+from ..model.equations import Equations
 from .exact import Exact, is_worth_solving_exactly
 from .state import Context, Propagator
 
@@ -34,7 +34,7 @@ class Cells(eqx.Module):
     def count(self) -> int:
         return self.series.shape[-1] if self.placement is None else len(self.placement.slots)
 
-    def _replace(self, **fields: Any) -> "Cells":
+    def replace(self, **fields: Any) -> "Cells":
         return dataclasses.replace(self, **fields)
 
     def block(self, first: Array, size: int) -> "Cells":
@@ -46,8 +46,8 @@ class Cells(eqx.Module):
     def _cut(self, cut: Callable[[Array], Array]) -> "Cells":
         return jax.tree.map(lambda array: cut(array) if array.shape[-1:] == (self.count,) else array, self)
 
-    def context(self, model: Model, segment: int = 0) -> Context:
-        return Context(model, self.params, self.schedule.segment(segment))
+    def context(self, equations: Equations, segment: int = 0) -> Context:
+        return Context(equations, self.params, self.schedule.segment(segment))
 
 
 class Effort(eqx.Module):
@@ -66,18 +66,24 @@ class Effort(eqx.Module):
 Pass = Callable[[Propagator, Cells], tuple[Any, Bool[Array, " cells"]]]
 
 
-def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive: Array | bool = True) -> Any:
+def run_over_cells(
+    run: Pass, equations: Equations, cells: Cells, effort: Effort, exhaustive: Array | bool = True
+) -> Any:
     """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total."""
-    from .adaptive import Adaptive, WithOwnSolver  # diffrax is slow to import, and a CPU seldom needs it
+    from .adaptive import Adaptive, WithOwnSolver
     from .solvers import LeanTsit5, Rodas4
 
     if effort.solver is not None:
         chosen = WithOwnSolver(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
-        return in_blocks(functools.partial(run, chosen), cells, 1)[0]
-    if is_worth_solving_exactly(cells.context(model)):
-        return in_blocks(functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // model._size**3)))[0]
+        return run_in_blocks(functools.partial(run, chosen), cells, 1)[0]
+    if is_worth_solving_exactly(cells.context(equations)):
+        return run_in_blocks(
+            functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // equations.size**3))
+        )[0]
     explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.max_steps)
-    results, pending = in_blocks(functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // model._size**2)))
+    results, pending = run_in_blocks(
+        functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // equations.size**2))
+    )
     stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
 
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -90,7 +96,7 @@ def over_cells(run: Pass, model: Model, cells: Cells, effort: Effort, exhaustive
     return lax.while_loop(lambda carry: carry[1].any(), retry, (results, pending & (effort.stiff_steps > 0)))[0]
 
 
-def in_blocks(run: Callable[[Cells], Any], cells: Cells, most: int) -> Any:
+def run_in_blocks(run: Callable[[Cells], Any], cells: Cells, most: int) -> Any:
     blocks = -(-cells.count // most)
     if blocks == 1:
         return run(cells)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .lanes import applied, dense, lanes_of, largest, product, sandwiched, transposed
+from .lanes import apply_matrix, dense, lanes_of, largest, product, sandwich, transpose
 from .state import Context, Moments
 
 TAYLOR_TERMS = 11
@@ -34,22 +34,22 @@ class Flow(NamedTuple):
 
 
 def is_exact(context: Context) -> bool:
-    model = context.model
-    return model.dynamics._is_affine and model._integrands.degree is not None and context.is_autonomous
+    equations = context.equations
+    return equations.kinetics.is_affine and equations.integrands.degree is not None and context.is_autonomous
 
 
 def is_worth_solving_exactly(context: Context) -> bool:
     """A flow costs ten times a solver's step, so it pays only if it is used again."""
-    names = {name for law in context.model._flow_laws for name in law.names}
+    names = {name for law in context.equations.flow_laws for name in law.names}
     return is_exact(context) and not names & set(context.segment.busy_inputs)
 
 
-def generator_of(context: Context) -> Flow:
+def build_generator(context: Context) -> Flow:
     """The rates of change at the start of a flow."""
-    model, start = context.model, context.segment.start
-    size, origin = model._size, [0.0] * len(model.species)
+    equations, start = context.equations, context.segment.start
+    size, origin = equations.size, [0.0] * len(equations.species)
     local = context.local(start, origin)
-    diffusions = [local.diffusion, *model.dynamics._diffusion_slopes(context.scope(start, origin))]
+    diffusions = [local.diffusion, *equations.kinetics.differentiate_diffusion(context.scope(start, origin))]
     drift = {(1 + i, 0): value for i, value in enumerate(local.drift)}
     drift |= {(1 + i, 1 + j): value for (i, j), value in local.jacobian.items()}
     lanes = lanes_of(drift, diffusions, start)
@@ -57,10 +57,10 @@ def generator_of(context: Context) -> Flow:
     return Flow(dense(drift, (1 + size, 1 + size), lanes), noise)
 
 
-def _mixed(noise: Float[Array, "k size size lanes"], weights: Float[Array, "k j lanes"]) -> Array:
+def _mix(noise: Float[Array, "k size size lanes"], weights: Float[Array, "k j lanes"]) -> Array:
     """For each column of `weights`, that combination of the matrices in `noise`."""
     count, size, _, lanes = noise.shape
-    flat = product(transposed(weights), noise.reshape(count, size * size, lanes))
+    flat = product(transpose(weights), noise.reshape(count, size * size, lanes))
     return flat.reshape(-1, size, size, flat.shape[-1])
 
 
@@ -81,18 +81,18 @@ def add_term(generator: Flow, step: Float[Array, " lanes"], index: Array, flow: 
     inner = len(generator.noise)
     rates, transition, weight = generator.change[:, :inner], flow.transition[:inner], step / (TAYLOR_TERMS - index)
     spread = product(rates[1:, 1:], flow.noise[:, : inner - 1])
-    noise = spread + transposed(spread) + _mixed(generator.noise, transition[:, :inner])
+    noise = spread + transpose(spread) + _mix(generator.noise, transition[:, :inner])
     return Flow(product(rates, transition) * weight[None, None], noise * weight[None, None, None])
 
 
 def double(flow: Flow) -> Flow:
     inner, transition = len(flow.noise), flow.transition
-    noise = sandwiched(transition[1:, 1:], flow.noise) + _mixed(flow.noise, transition[:inner, :inner])
+    noise = sandwich(transition[1:, 1:], flow.noise) + _mix(flow.noise, transition[:inner, :inner])
     return Flow(2 * flow.change + product(flow.change[:, :inner], flow.change[:inner]), noise)
 
 
-def flow_of(context: Context) -> Flow:
-    generator, length = generator_of(context), context.segment.length
+def compute_flow(context: Context) -> Flow:
+    generator, length = build_generator(context), context.segment.length
     needed = count_doublings(generator, length)
     doublings = jnp.maximum(largest(needed), 0.0)
     add = functools.partial(add_term, generator, scale_down(length, needed, doublings))
@@ -104,7 +104,7 @@ class Exact:
     """Keeps the flows of the two latest kinds of segment, which are usually the exposure and the gap."""
 
     def init(self, context: Context, state: Moments) -> tuple[Flow, Flow]:
-        empty = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(lambda: generator_of(context)))
+        empty = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(lambda: build_generator(context)))
         return empty, empty
 
     def cross(self, context: Context, state: Moments, memory: tuple[Flow, Flow]) -> tuple[Moments, tuple[Flow, Flow]]:
@@ -114,26 +114,26 @@ class Exact:
             return jax.tree.map(lambda a, b: jnp.where(segment.slot[0] == 0, a, b), first, second)
 
         def renewed() -> tuple[Flow, Flow]:
-            flow = flow_of(context)
+            flow = compute_flow(context)
             return choose(flow, memory[0]), choose(memory[1], flow)
 
         memory = lax.cond(segment.is_new[0], renewed, lambda: memory)
-        return moved(state, choose(*memory)), memory
+        return apply_flow(state, choose(*memory)), memory
 
     def gave_up(self, memory: tuple[Flow, Flow]) -> bool:
         return False
 
 
-def moved(state: Moments, flow: Flow) -> Moments:
+def apply_flow(state: Moments, flow: Flow) -> Moments:
     species = len(flow.noise) - 1
     transition, anchor = flow.transition[1:, 1:], state.anchor(species)
 
     def change_from(x: Float[Array, "species lanes"]) -> Float[Array, "size lanes"]:
-        return flow.change[1:, 0] + applied(flow.change[1:, 1 : 1 + species], x)
+        return flow.change[1:, 0] + apply_matrix(flow.change[1:, 1 : 1 + species], x)
 
     return Moments(
         state.mean + change_from(state.mean[:species]),
-        sandwiched(transition, state.cov) + flow.noise[0] + _mixed(flow.noise[1:], anchor[:, None])[0],
+        sandwich(transition, state.cov) + flow.noise[0] + _mix(flow.noise[1:], anchor[:, None])[0],
         None if state.path is None else state.path + change_from(state.path)[:species],
         None if state.transition is None else product(transition, state.transition),
     )

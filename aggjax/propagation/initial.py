@@ -8,36 +8,38 @@ from jaxtyping import Array, Float
 
 from .lanes import lanes_of, rows
 from .state import Context, Moments
-from .stationary import stationary_moments
+from .stationary import solve_stationary
 
 
-def initial_moments(context: Context, lanes: int, settled: tuple[Array, Array] | None = None) -> Moments:
+def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Array] | None = None) -> Moments:
     """`context` is that of the first segment. The mean is NaN in the lanes whose parameters are impossible.
 
     `settled` is the result of `settled_moments`, if the caller has it.
     """
-    model, start = context.model, context.segment.start
+    equations, start = context.equations, context.segment.start
     scope, shared = context.scope(start), lanes_of(context.params, start)
-    sd = rows(model._start_sd.values(scope), shared)
-    if model._is_stationary:
-        mean, cov = settled or settled_moments(context)
+    sd = rows(equations.start_sd.values(scope), shared)
+    if equations.is_stationary:
+        mean, cov = settled or find_stationary_moments(context)
     else:
-        mean, cov = rows(model._start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
+        mean, cov = rows(equations.start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
     checks = [*(sd >= 0), *jnp.isfinite(mean), *(~jnp.isnan(value) for value in context.params.values())]
-    if model.dynamics._counts:
-        checks += [*(mean >= 0), model.dynamics._is_possible(context.scope(start, jnp.floor(mean)))]
+    if equations.kinetics.is_network:
+        checks += [*(mean >= 0), equations.kinetics.is_possible(context.scope(start, jnp.floor(mean)))]
     mean = jnp.where(functools.reduce(jnp.logical_and, checks)[None], mean, jnp.nan)
-    size, integrals = model._size, (0, model._size - len(mean))
+    size, integrals = equations.size, (0, equations.size - len(mean))
     return Moments(
         jnp.broadcast_to(jnp.pad(mean, (integrals, (0, 0))), (size, lanes)),
         jnp.broadcast_to(jnp.pad(cov, (integrals, integrals, (0, 0))), (size, size, lanes)),
     )
 
 
-def settled_moments(context: Context) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
+def find_stationary_moments(
+    context: Context,
+) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
     start = context.segment.start
-    origin = rows(context.model._start.values(context.scope(start)), lanes_of(context.params, start))
+    origin = rows(context.equations.start.values(context.scope(start)), lanes_of(context.params, start))
     setting = jax.tree.map(lambda value: jnp.broadcast_to(value, origin.shape[1:]), (context.params, context.segment))
     return jax.vmap(
-        lambda setting, origin: stationary_moments(Context(context.model, *setting), origin), in_axes=-1, out_axes=-1
+        lambda setting, origin: solve_stationary(Context(context.equations, *setting), origin), in_axes=-1, out_axes=-1
     )(setting, origin)

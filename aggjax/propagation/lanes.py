@@ -71,16 +71,16 @@ def multiplier(entries: Sparse, shape: tuple[int, int], lanes: tuple[int, ...]) 
     return lambda other: total(packed[:, place, None] * other[index[:, place]] for place in range(width))
 
 
-def applied(matrix: Float[Array, "i k lanes"], vector: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:
+def apply_matrix(matrix: Float[Array, "i k lanes"], vector: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:
     return product(matrix, vector[:, None])[:, 0]
 
 
-def transposed(matrix: Float[Array, "*batch i j lanes"]) -> Float[Array, "*batch j i lanes"]:
+def transpose(matrix: Float[Array, "*batch i j lanes"]) -> Float[Array, "*batch j i lanes"]:
     return jnp.swapaxes(matrix, -2, -3)
 
 
-def sandwiched(outer: Float[Array, "i k lanes"], inner: Float[Array, "*batch k k lanes"]) -> Array:
-    return product(product(outer, inner), transposed(outer))
+def sandwich(outer: Float[Array, "i k lanes"], inner: Float[Array, "*batch k k lanes"]) -> Array:
+    return product(product(outer, inner), transpose(outer))
 
 
 def largest(values: Array, axes: Sequence[int] | None = None) -> Array:

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.symbols import TIME
-from .equations import PROBE_SLACK, Packed
 from .lanes import Lanes, largest, total
+from .moment_system import PROBE_SLACK, Packed
 from .pieces import landmarks_of
 from .state import Context
 
@@ -55,17 +55,17 @@ class Leg(NamedTuple):
         cls, system: System, context: Context, start: Lanes, span: Lanes, y: Packed, x: Array, rtol: Array, atol: Array
     ) -> "Leg":
         """`span` is negative for a leg that runs backwards."""
-        forced, x = _forced_parameters(context), lax.stop_gradient(x)
+        forced, x = _find_forced_parameters(context), lax.stop_gradient(x)
         weights = jnp.zeros((len(forced), *y.shape[1:]))
         if forced:
-            sizes = jnp.abs(_slopes_of_laws(context, forced, start[None] + _SAMPLED_AT[:, None] * span[None], x))
+            sizes = jnp.abs(_differentiate_laws(context, forced, start[None] + _SAMPLED_AT[:, None] * span[None], x))
             weights = 1 / (largest(sizes, (1,)) * lax.stop_gradient(jnp.abs(span))[None])
         first = jnp.concatenate([y, lax.stop_gradient(system.probe(y, rtol, atol)), jnp.zeros_like(weights)])
         return cls(system, context, rtol, atol, first, x, forced, jnp.where(weights < jnp.inf, weights, 0.0))
 
     @staticmethod
     def count_forced(context: Context) -> int:
-        return len(_forced_parameters(context))
+        return len(_find_forced_parameters(context))
 
     @property
     def _own_rows(self) -> slice:
@@ -75,7 +75,9 @@ class Leg(NamedTuple):
         own = self.system.field(self.context, t, y[self._own_rows])
         if not self.forced:
             return own
-        return jnp.concatenate([own, _slopes_of_laws(self.context, self.forced, t[None], self.x)[:, 0] * self.weights])
+        return jnp.concatenate(
+            [own, _differentiate_laws(self.context, self.forced, t[None], self.x)[:, 0] * self.weights]
+        )
 
     def tolerances(self, before: Packed, after: Packed, share: Array) -> Packed:
         """The error allowed in a step that ends when this `share` of the leg is done."""
@@ -89,13 +91,13 @@ class Leg(NamedTuple):
         )
 
 
-def _forced_parameters(context: Context) -> tuple[str, ...]:
+def _find_forced_parameters(context: Context) -> tuple[str, ...]:
     """Those in a law that changes with time within a leg."""
     if context.is_autonomous:
         return ()
     held = {switch: sp.Dummy() for switch in landmarks_of(context).switches}
     moving, names = {TIME, *map(sp.Symbol, context.segment.slopes)}, set[str]()
-    for law in context.model._flow_laws:
+    for law in context.equations.flow_laws:
         if not law.trees and (law.uses_time or set(law.names) & set(context.segment.slopes)):
             names.update(law.names)
         for symbols in (tree.xreplace(held).free_symbols for tree in law.trees):
@@ -103,7 +105,7 @@ def _forced_parameters(context: Context) -> tuple[str, ...]:
     return tuple(sorted(names & set(context.params)))
 
 
-def _slopes_of_laws(
+def _differentiate_laws(
     context: Context, names: tuple[str, ...], t: Float[Array, "points lanes"], x: Array
 ) -> Float[Array, "names points lanes"]:
     """Of their sum, weighted so that no two cancel. One more molecule keeps a zero factor from hiding any."""
@@ -114,7 +116,7 @@ def _slopes_of_laws(
 
     def summed(moving: list[Array]) -> Array:
         scope = spread._replace(params=params | dict(zip(names, moving, strict=True))).scope(t, x[:, None] + 1)
-        values = [value for law in context.model._flow_laws for value in law.values(scope)]
+        values = [value for law in context.equations.flow_laws for value in law.values(scope)]
         return jnp.broadcast_to(total(value / (np.pi + index) for index, value in enumerate(values)), shape).sum()
 
     slopes = jnp.stack(jax.grad(summed)([jnp.broadcast_to(params[name], shape) for name in names]))

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..model.model import Model
+from ..model.equations import Equations
 from .driver import Cells
 from .lanes import lanes_of, rows
 from .state import Context
-from .stationary import stationary_moments
+from .stationary import solve_stationary
 
 # A basin that holds a tenth of the starts is missed about once in a thousand.
 _STARTS = 64
@@ -20,23 +20,25 @@ _DISTINCT = 1e-2
 
 
 @jax.jit
-def has_several_stable_states(model: Model, cells: Cells) -> Bool[Array, " lanes"]:
+def has_several_stable_states(equations: Equations, cells: Cells) -> Bool[Array, " lanes"]:
     """One lane stands for cells that are alike. The search is from scattered starts, so it can miss a small basin."""
-    context = cells.context(model)
+    context = cells.context(equations)
     segment = context.segment
     lanes = lanes_of(context.params, segment)
-    if model.dynamics._is_affine:
+    if equations.kinetics.is_affine:
         return jnp.zeros(lanes, bool)
-    origins = rows(model._start.values(context.scope(segment.start)), lanes)
+    origins = rows(equations.start.values(context.scope(segment.start)), lanes)
     settings = jax.tree.map(lambda value: jnp.broadcast_to(value, lanes), (context.params, segment))
-    return jax.vmap(lambda setting, origin: _search(Context(model, *setting), origin), in_axes=-1)(settings, origins)
+    return jax.vmap(lambda setting, origin: _search(Context(equations, *setting), origin), in_axes=-1)(
+        settings, origins
+    )
 
 
 def _search(context: Context, origin: Float[Array, " species"]) -> Bool[Array, ""]:
-    first, _ = stationary_moments(context, origin)
+    first, _ = solve_stationary(context, origin)
     starts = _scatter(context, jnp.where(jnp.isnan(first), origin, first))
-    points = jnp.concatenate([first[None], jax.vmap(lambda start: stationary_moments(context, start)[0])(starts)])
-    if context.model.dynamics._counts:
+    points = jnp.concatenate([first[None], jax.vmap(lambda start: solve_stationary(context, start)[0])(starts)])
+    if context.equations.kinetics.is_network:
         points = jnp.where((points >= 0).all(axis=1, keepdims=True), points, jnp.nan)
     size = jnp.nanmax(jnp.abs(points), axis=0)
     floor = 1e-6 * jnp.maximum(size.max(), jnp.abs(origin).max())
@@ -45,13 +47,13 @@ def _search(context: Context, origin: Float[Array, " species"]) -> Bool[Array, "
 
 def _scatter(context: Context, centre: Float[Array, " species"]) -> Float[Array, "starts species"]:
     """With the conserved totals of `centre`."""
-    dynamics, rng, shape = context.model.dynamics, np.random.default_rng(0), (_STARTS, len(centre))
+    kinetics, rng, shape = context.equations.kinetics, np.random.default_rng(0), (_STARTS, len(centre))
     powers = rng.uniform(-_DECADES, _DECADES, shape)
     powers[: _STARTS // 8] = np.linspace(-_DECADES, 2 * _DECADES, _STARTS // 8)[:, None]  # all low, or all high
     sizes = (jnp.abs(centre) + 1)[None] * 10**powers
-    if not dynamics._counts:
+    if not kinetics.is_network:
         return sizes * rng.choice([-1, 1], shape)
-    basis, is_tied = dynamics._directions(), dynamics._is_in_a_total()[None]
+    basis, is_tied = kinetics.find_directions(), kinetics.find_tied()[None]
     moves = (sizes - centre[None]) @ basis @ basis.T
     room = jnp.where(is_tied & (moves < 0), centre[None] / -moves, 1.0).min(axis=1, keepdims=True)
     return jnp.where(is_tied, centre[None] + jnp.minimum(room, 1.0) * moves, sizes)

@@ -44,7 +44,7 @@ class Pieces(NamedTuple):
         switch_times = [scope(time) + delay for time in landmarks.switch_times]
         stops = [rows([scope(time)], lanes) for time in landmarks.peak_times]
         if has_watched_curves(context):
-            turns = _turning_times(context, x) if turn is None else turn[None]
+            turns = _find_turning_times(context, x) if turn is None else turn[None]
             stops.append(jnp.broadcast_to(turns, (len(turns), *lanes)))
         if not stops and not landmarks.switches:
             return None
@@ -75,12 +75,12 @@ class Pieces(NamedTuple):
 
 
 def landmarks_of(context: Context) -> Landmarks:
-    trees = tuple(tree for law in context.model._flow_laws for tree in law.trees)
-    return find_landmarks(trees, context.model.species, tuple(context.segment.slopes))
+    trees = tuple(tree for law in context.equations.flow_laws for tree in law.trees)
+    return find_landmarks(trees, context.equations.species, tuple(context.segment.slopes))
 
 
 def _coded_laws(context: Context) -> list[Laws]:
-    return [law for law in context.model._flow_laws if law.uses_time and not law.trees]
+    return [law for law in context.equations.flow_laws if law.uses_time and not law.trees]
 
 
 def has_watched_curves(context: Context) -> bool:
@@ -91,7 +91,9 @@ def grid_time(context: Context, index: Float[Array, "points lanes"]) -> Float[Ar
     return context.segment.start[None] + index / (PROBE_POINTS - 1) * context.segment.length[None]
 
 
-def watched_curves(context: Context, x: Array, t: Float[Array, "points lanes"]) -> list[Float[Array, "points lanes"]]:
+def evaluate_watched_curves(
+    context: Context, x: Array, t: Float[Array, "points lanes"]
+) -> list[Float[Array, "points lanes"]]:
     """The functions of time whose peaks cannot be solved for."""
     scope = context.spread().scope(t, x[:, None] + 1)  # one more molecule, so that a zero factor hides no pulse
     typed = [scope(tree) for tree in landmarks_of(context).unsolved]
@@ -104,12 +106,12 @@ def direction_of(before: Array, after: Array) -> Array:
     return jnp.where(after - before > noise, 1.0, jnp.where(before - after > noise, -1.0, 0.0))
 
 
-def _turning_times(context: Context, x: Array) -> Float[Array, "points lanes"]:
+def _find_turning_times(context: Context, x: Array) -> Float[Array, "points lanes"]:
     """The grid times at which a function of time turns, and infinity for the others.
 
     Between two of them it only rises or only falls, so a step's ends show all that it does.
     """
     grid = grid_time(context, jnp.arange(float(PROBE_POINTS))[:, None])
-    directions = [direction_of(curve[:-1], curve[1:]) for curve in watched_curves(context, x, grid)]
+    directions = [direction_of(curve[:-1], curve[1:]) for curve in evaluate_watched_curves(context, x, grid)]
     turns = functools.reduce(jnp.logical_or, (each[1:] != each[:-1] for each in directions))
     return jnp.where(turns, grid[1:-1], jnp.inf)

@@ -24,11 +24,11 @@ def _lower_triangle(rows: Sequence[Any], width: int) -> np.ndarray:
     return np.array([np.pad(np.asarray(row, float), (0, width - len(row))) for row in rows])
 
 
-def _combined(weights: Any, stages: Float[Array, "stages ..."]) -> Array:
+def _combine(weights: Any, stages: Float[Array, "stages ..."]) -> Array:
     return total(weights[index] * stages[index] for index in range(len(weights)))
 
 
-def _stored(stages: Array, stage: Array, index: Array) -> Array:
+def _store(stages: Array, stage: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stages, stage, index, 0, allow_negative_indices=False)
 
 
@@ -90,12 +90,12 @@ class LeanTsit5(_Solver):
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
             (slopes, _), (index, weights, node) = carry, row
-            y = y0 + dt * _combined(weights, slopes)
-            return (_stored(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
+            y = y0 + dt * _combine(weights, slopes)
+            return (_store(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
 
         table: Any = np.arange(1, 7), _lower_triangle(EXPLICIT.rows[1:], 6), np.array(EXPLICIT.nodes[1:])
         (slopes, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
-        error = dt * _combined(EXPLICIT.error, slopes)
+        error = dt * _combine(EXPLICIT.error, slopes)
         return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
 
 
@@ -142,10 +142,10 @@ class Rodas4(_Solver):
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
             (stages, _), (index, state_weights, slope_weights) = carry, row
-            z = z0 + _combined(state_weights, stages)
-            target = dt * field(z) + _combined(slope_weights, stages)
+            z = z0 + _combine(state_weights, stages)
+            target = dt * field(z) + _combine(slope_weights, stages)
             change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)
-            return (_stored(stages, change, index), z + change), None
+            return (_store(stages, change, index), z + change), None
 
         table: Any = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_SLOPE_WEIGHTS, 5)
         (stages, z1), _ = lax.scan(stage, (jnp.zeros((6, len(z0))), z0), table)

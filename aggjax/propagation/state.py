@@ -15,7 +15,7 @@ from ..data.schedule import Schedule
 from ..model.binding import Params
 from ..model.closures import covariance
 from ..model.dynamics import Local
-from ..model.model import Model
+from ..model.equations import Equations
 from ..model.scope import Scope, Value
 from ..model.symbols import TIME
 
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     def anchor(self, species: int) -> Float[Array, "species lanes"]:
         return self.mean[:species] if self.path is None else self.path
 
-    def opened(self, opens: Bool[Array, " lanes"], species: int) -> "Moments":
+    def open(self, opens: Bool[Array, " lanes"], species: int) -> "Moments":
         """Ready for a segment: the integrals begin again where a window opens."""
         size = len(self.mean)
         kept = (np.arange(size) < species)[:, None] | ~opens[None]
@@ -45,7 +45,7 @@ class Moments(NamedTuple):
 class Context(NamedTuple):
     """Everything but time and state that an expression needs within one segment."""
 
-    model: Model
+    equations: Equations
     params: Params
     segment: Schedule
     held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches fixed on one side, or time stopped
@@ -61,10 +61,10 @@ class Context(NamedTuple):
         return self._scope(self.segment.end, x, self.segment.closing_levels)
 
     def _scope(self, t: Value, x: Sequence[Value] | Array, inputs: Mapping[str, Value]) -> Scope:
-        named = {**self.params, **inputs, **dict(zip(self.model.species, x, strict=False))}
+        named = {**self.params, **inputs, **dict(zip(self.equations.species, x, strict=False))}
         return Scope({TIME: t, **{sp.Symbol(name): value for name, value in named.items()}, **self.held}, self.closure)
 
-    def frozen(self, length: Float[Array, " lanes"]) -> "Context":
+    def freeze(self, length: Float[Array, " lanes"]) -> "Context":
         """A segment of this length, in which time and the inputs stay as they are at the start."""
         return self._replace(segment=self.segment._replace(slopes={}, length=length), held={TIME: self.segment.start})
 
@@ -72,7 +72,7 @@ class Context(NamedTuple):
         """With the covariances that a closure's expressions use."""
         if self.closure is None:
             return self
-        pairs = itertools.combinations_with_replacement(range(len(self.model.species)), 2)
+        pairs = itertools.combinations_with_replacement(range(len(self.equations.species)), 2)
         return self._replace(held={**self.held, **{covariance(i, j): cov[i][j] for i, j in pairs}})
 
     def spread(self) -> "Context":
@@ -89,14 +89,14 @@ class Context(NamedTuple):
     @property
     def is_autonomous(self) -> bool:
         """Whether the laws stay the same throughout a segment."""
-        laws = self.model._flow_laws
+        laws = self.equations.flow_laws
         return TIME in self.held or not any(law.uses_time or set(law.names) & set(self.segment.slopes) for law in laws)
 
     def local(self, t: Value, x: Sequence[Value] | Array) -> Local:
         """The dynamics of the species and the integrals together, near `x`."""
-        scope, species = self.scope(t, x), len(self.model.species)
-        drift, jacobian, diffusion = self.model.dynamics._local(scope)
-        signals, slopes = self.model._integrands.linearised(scope)
+        scope, species = self.scope(t, x), len(self.equations.species)
+        drift, jacobian, diffusion = self.equations.kinetics.linearise(scope)
+        signals, slopes = self.equations.integrands.linearise(scope)
         return Local(
             drift + signals, jacobian | {(species + i, j): slope for (i, j), slope in slopes.items()}, diffusion
         )

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..data.data import Data
-from ..errors import ModelError, listed, suggestion
+from ..errors import ModelError, quote, suggest
 
 INK, ACCENT = "#222222", "#c2452d"
 
 
-def panels(ax: Any, rows: int, columns: int = 1, size: tuple[float, float] = (6.4, 2.4), **options: Any) -> np.ndarray:
+def make_panels(
+    ax: Any, rows: int, columns: int = 1, size: tuple[float, float] = (6.4, 2.4), **options: Any
+) -> np.ndarray:
     """A `(rows, columns)` array of axes: the user's, or new ones."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -29,7 +31,7 @@ def check_kind(given: Any, kind: type, wanted: str) -> None:
         raise ModelError(f"This plot takes {wanted}, not a {type(given).__name__}.")
 
 
-def drawn(axes: np.ndarray) -> Any:
+def finish(axes: np.ndarray) -> Any:
     """One Axes, or an array of them."""
     return axes.item() if axes.size == 1 else axes.squeeze()
 
@@ -57,7 +59,7 @@ def places(wanted: Any, names: Sequence[str], what: str) -> list[int]:
     if isinstance(wanted, int | np.integer) and -len(names) <= wanted < len(names):
         return [int(wanted) % len(names)]
     if wanted not in names:
-        raise ModelError(f"There is no {what} {wanted!r}.{suggestion(wanted, names)} Choose from {listed(names, 20)}.")
+        raise ModelError(f"There is no {what} {wanted!r}.{suggest(wanted, names)} Choose from {quote(names, 20)}.")
     return [names.index(wanted)]
 
 

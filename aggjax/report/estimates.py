@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ModelError
 from ..inference.optimisation.profile import Profile
 from ..inference.posterior import Posterior
-from .drawing import ACCENT, INK, band_width, check_kind, drawn, label, literal, panels, places
+from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_panels, places
 
 _MOST_BY_DEFAULT = 12
 
@@ -32,9 +32,9 @@ def _columns(posterior: Posterior, names: Any) -> dict[str, np.ndarray]:
 
 def _grid(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
     if ax is not None:
-        return panels(ax, count).ravel()
+        return make_panels(ax, count).ravel()
     rows = -(-count // 4)
-    axes = panels(None, rows, -(-count // rows), size).ravel()
+    axes = make_panels(None, rows, -(-count // rows), size).ravel()
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
@@ -43,11 +43,11 @@ def _grid(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
 def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
     """Each chain's draws in order, with a panel for each of `names`."""
     columns = _columns(posterior, names)
-    axes = panels(ax, len(columns), size=(6.4, 1.3), sharex=True)
+    axes = make_panels(ax, len(columns), size=(6.4, 1.3), sharex=True)
     for (name, values), panel in zip(columns.items(), axes[:, 0], strict=True):
         panel.plot(values.T, linewidth=0.4, alpha=0.7)
         label(panel, "draw" if panel is axes[-1, 0] else None, name)
-    return drawn(axes)
+    return finish(axes)
 
 
 def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
@@ -92,7 +92,7 @@ def marginals(
         entries = axes[0].get_legend_handles_labels()
         place = {"loc": "outside upper center", "ncols": len(entries[0])} if ax is None else {}
         (axes[0].figure if ax is None else axes[0]).legend(*entries, frameon=False, fontsize="small", **place)
-    return drawn(axes)
+    return finish(axes)
 
 
 def pairs(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
@@ -100,7 +100,7 @@ def pairs(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
     columns = _columns(posterior, names)
     diverging = posterior.stats.get("diverging", np.zeros(0))
     shown = list(columns)
-    axes = panels(ax, len(columns), len(columns), (1.7, 1.6), sharex="col")
+    axes = make_panels(ax, len(columns), len(columns), (1.7, 1.6), sharex="col")
     for (row, column), panel in np.ndenumerate(axes):
         x, y = columns[shown[column]], columns[shown[row]]
         if row < column:
@@ -114,13 +114,13 @@ def pairs(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
             panel.tick_params(labelleft=column == 0)
         panel.tick_params(labelsize="small")
         label(panel, shown[column] if row == len(shown) - 1 else None, shown[row] if row and not column else None)
-    return drawn(axes)
+    return finish(axes)
 
 
 def profile(profile: Profile, *, ax: Any = None) -> Any:
     """A profile likelihood, with the line that its interval ends on."""
     check_kind(profile, Profile, "the result of fit.profile(name)")
-    panel, values = panels(ax, 1, size=(4.2, 2.6)).item(), profile.values
+    panel, values = make_panels(ax, 1, size=(4.2, 2.6)).item(), profile.values
     panel.plot(values, profile.log_likelihood, ".-")
     panel.axhline(-(band_width(profile.level) ** 2) / 2, color=INK, linewidth=0.8, linestyle="--")
     if values.min() > 0 and values.max() > 20 * values.min():

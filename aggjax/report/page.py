@@ -11,9 +11,10 @@ import numpy as np
 
 from ..data.arrays import spread_over
 from ..errors import InferenceWarning
-from ..filters.trajectories import Trajectories, smooth
+from ..filtering.trajectories import Trajectories, smooth
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
+from ..model.model import show_model
 from . import plot
 from .drawing import channel_names, label
 
@@ -78,7 +79,7 @@ def _table(table: Any, kind: str = "", digits: int = 4) -> str:
     return f'<div class="table {kind}">{text}</div>'
 
 
-def trajectories_of(result: Fit | Posterior) -> Trajectories:
+def find_trajectories(result: Fit | Posterior) -> Trajectories:
     data = result.data
     at = np.linspace(np.min(data.start), np.nanmax(data.times), 200)
     with warnings.catch_warnings():
@@ -157,7 +158,7 @@ def _time_series(result: Fit | Posterior, paths: Trajectories) -> list[str]:
     ]
 
 
-def report_page(title: str, result: Fit | Posterior, paths: Trajectories, settings: str) -> str:
+def write_page(title: str, result: Fit | Posterior, paths: Trajectories, settings: str) -> str:
     kind = "Posterior" if isinstance(result, Posterior) else "Best fit"
     parts = [
         f"<h1>{html.escape(title)}</h1>",
@@ -169,7 +170,7 @@ def report_page(title: str, result: Fit | Posterior, paths: Trajectories, settin
         "<h2>What was analysed</h2>",
         *(
             f"<pre>{html.escape(text)}</pre>"
-            for text in (result.model._described(result.data.inputs), repr(result.data))
+            for text in (show_model(result.model, result.data.inputs), repr(result.data))
         ),
         f"<details><summary>The study file</summary><pre>{html.escape(settings)}</pre></details>",
     ]

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..data.data import Data
 from ..errors import ModelError
-from ..filters.trajectories import Trajectories
+from ..filtering.trajectories import Trajectories
 from ..inference.checks.predictive import Predictive
 from ..model.binding import channel_order
 from ..model.scope import Scope
@@ -20,10 +20,10 @@ from .drawing import (
     channel_names,
     check_kind,
     draw_readings,
-    drawn,
+    finish,
     label,
     literal,
-    panels,
+    make_panels,
     places,
 )
 
@@ -34,7 +34,7 @@ def data(data: Data, *, cells: Any = None, ax: Any = None) -> Any:
     """The readings of `cells` (names or positions; all by default), with a panel for each channel."""
     check_kind(data, Data, "an aj.Data")
     chosen, names = places(cells, data.cells, "cell"), channel_names(data)
-    axes = panels(ax, len(names), size=(6.4, 3), sharex=True)
+    axes = make_panels(ax, len(names), size=(6.4, 3), sharex=True)
     are_few = len(chosen) <= _MOST_NAMED_CELLS
     for channel, panel in enumerate(axes[:, 0]):
         for number, cell in enumerate(chosen):
@@ -54,7 +54,7 @@ def data(data: Data, *, cells: Any = None, ax: Any = None) -> Any:
         label(panel, "time" if panel is axes[-1, 0] else None, names[channel])
     if are_few:
         axes[0, 0].legend(frameon=False, fontsize="small")
-    return drawn(axes)
+    return finish(axes)
 
 
 def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, level: float = 0.9, ax: Any = None) -> Any:
@@ -67,7 +67,7 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
     chosen = places(species, paths.species, "species")
     width = band_width(level)
     times = paths.times[place] if paths.times.ndim == 2 else paths.times
-    order, axes = np.argsort(times), panels(ax, len(chosen), sharex=True)
+    order, axes = np.argsort(times), make_panels(ax, len(chosen), sharex=True)
     for index, panel in zip(chosen, axes[:, 0], strict=True):
         mean = paths.mean[place, order, index]
         spread = width * paths.sd[place, order, index]
@@ -88,7 +88,7 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
         max(axes[:, 0], key=lambda panel: len(panel.get_legend_handles_labels()[1])).legend(
             frameon=False, fontsize="small"
         )
-    return drawn(axes)
+    return finish(axes)
 
 
 def _check(paths: Any) -> None:
@@ -98,22 +98,22 @@ def _check(paths: Any) -> None:
 def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Data, np.ndarray, bool]]:
     if paths._source is None:
         return []
-    model, data, params = paths._source
+    equations, data, params = paths._source
     symbol, found = sp.Symbol(species), []
     known = {
         sp.Symbol(name): jnp.asarray(value[:, cell] if value.ndim == 2 else value) for name, value in params.items()
     }
-    for name, channel in model._observe.items():
-        signal = model._parse(channel.signal, name).tree
+    for name, channel in equations.observe.items():
+        signal = equations.read(channel.signal, name).tree
         slope = signal.diff(symbol)
         if signal.free_symbols - set(known) == {symbol} and slope != 0 and not slope.has(symbol):
             scope = Scope(known | {symbol: 0.0})
             values = data.values[cell, :, data.channels.index(name) if data.channels else 0]
-            if channel._aggregates and data.exposure is not None:
-                values = values / (data.exposure[cell] * channel._weight(data.exposure[cell]))
+            if channel.aggregates and data.exposure is not None:
+                values = values / (data.exposure[cell] * channel.weigh(data.exposure[cell]))
             # Draw by draw, as the mean was found: the mean of 1/gain is not 1 over the mean gain.
             molecules = (values[:, None] - np.asarray(scope(signal))) / np.asarray(scope(slope))
-            found.append((data, molecules.mean(axis=1), channel._aggregates))
+            found.append((data, molecules.mean(axis=1), channel.aggregates))
     return found
 
 
@@ -122,12 +122,12 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
     _check(paths)
     if paths._source is None or paths.predicted is None or paths.predicted_sd is None:
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
-    model, source, _ = paths._source
+    equations, source, _ = paths._source
     (place,) = places(cell, paths.cells, "cell")
     names, times = channel_names(source), source.times[place]
-    axes = panels(ax, len(names), sharex=True)
-    for channel, (panel, index) in enumerate(zip(axes[:, 0], channel_order(model, source), strict=True)):
-        aggregates = model._channels[index]._aggregates
+    axes = make_panels(ax, len(names), sharex=True)
+    for channel, (panel, index) in enumerate(zip(axes[:, 0], channel_order(equations, source), strict=True)):
+        aggregates = equations.readouts[index].aggregates
         middles = times - source.exposure[place] / 2 if aggregates and source.exposure is not None else times
         mean = paths.predicted[place, :, channel]
         spread = band_width(level) * paths.predicted_sd[place, :, channel]
@@ -140,7 +140,7 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
         )
     if ax is None:
         axes[0, 0].legend(frameon=False, fontsize="small")
-    return drawn(axes)
+    return finish(axes)
 
 
 def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
@@ -148,7 +148,7 @@ def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
     _check(paths)
     table = paths.autocorrelation(lags)
     names = list(dict.fromkeys(table.index.get_level_values("channel")))
-    axes = panels(ax, len(names))
+    axes = make_panels(ax, len(names))
     for name, panel in zip(names, axes[:, 0], strict=True):
         rows = table.loc[name]
         panel.bar(
@@ -158,7 +158,7 @@ def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
         panel.axhline(0, color=INK, linewidth=0.6)
         panel.set_xticks(rows.index)
         label(panel, "lag, in readings", "autocorrelation", name if len(names) > 1 else None)
-    return drawn(axes)
+    return finish(axes)
 
 
 def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None) -> Any:
@@ -169,7 +169,7 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None) ->
     measures: dict[str, Any] = (
         {"mean of cells": np.nanmean, "sd between cells": np.nanstd} if len(source) > 1 else {"reading": np.nanmean}
     )
-    axes = panels(ax, len(names), len(measures), size=(4.2, 2.6))
+    axes = make_panels(ax, len(names), len(measures), size=(4.2, 2.6))
     matched = np.where(np.isnan(source.values), np.nan, replicates.values)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # times at which no cell was read
@@ -186,4 +186,4 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None) ->
             )
             label(panel, "time", title, names[channel] if len(names) > 1 else None)
     axes[0, 0].legend(frameon=False, fontsize="small")
-    return drawn(axes)
+    return finish(axes)

@@ -10,16 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiling import quick_jit
 from ..data.schedule import Schedule
-from ..filters.weights import signals
-from ..model.model import Model
+from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..propagation.lanes import rows
 from ..propagation.state import Context
-from .gaussian import gaussian_states
+from .gaussian import draw_lna_states
 from .gillespie import gillespie
 from .leaps import langevin, tau_leap
-from .starting import first_walker
-from .walk import Fault, Limits, Stepper, Walker, across_segment
+from .starting import start_walker
+from .walk import Fault, Limits, Stepper, Walker, read_signals, walk_pieces
 
 STEPPERS: dict[str, Stepper] = {"gillespie": gillespie, "tau_leap": tau_leap, "langevin": langevin}
 SIMULATORS = (*STEPPERS, "lna", "exact")
@@ -31,45 +30,43 @@ class Simulated(NamedTuple):
     last: Walker
 
 
-def _readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:
-    model, scope = context.model, context.closing_scope()
-    parts = zip(signals(context, x, integrals), model._channels, model._noise_settings, strict=True)
+def _draw_readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:
+    equations, scope = context.equations, context.closing_scope()
+    parts = zip(read_signals(context, x, integrals), equations.readouts, equations.noise_settings, strict=True)
     values = [
-        channel.noise._draw(jax.random.fold_in(key, index), signal, *settings.values(scope))
-        if channel.noise
-        else signal
+        channel.noise.draw(jax.random.fold_in(key, index), signal, *settings.values(scope)) if channel.noise else signal
         for index, (signal, channel, settings) in enumerate(parts)
     ]
     return rows(values, x.shape[1:]) if values else x[:0]
 
 
-def through_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
+def walk_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
     walker = walker._replace(integrals=jnp.where(context.segment.opens[None], 0.0, walker.integrals))
-    return across_segment(stepper, context, walker, key, limits)
+    return walk_pieces(stepper, context, walker, key, limits)
 
 
 @functools.partial(quick_jit, static_argnames="simulator")
-def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
-    species, segments = len(model.species), len(cells.schedule.start)
+def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
+    species, segments = len(equations.species), len(cells.schedule.start)
     start_key, path_key, noise_key = jax.random.split(key, 3)
     x: Array
     integrals: Array
     if simulator in STEPPERS:
 
         def advance(walker: Walker, item: tuple[Schedule, PRNGKeyArray]) -> tuple[Walker, tuple[Array, Array]]:
-            walker = through_segment(
-                STEPPERS[simulator], Context(model, cells.params, item[0]), walker, item[1], limits
+            walker = walk_segment(
+                STEPPERS[simulator], Context(equations, cells.params, item[0]), walker, item[1], limits
             )
             return walker, (jnp.where((walker.fault == 0)[None], walker.x, jnp.nan), walker.integrals)
 
-        walker = first_walker(
-            STEPPERS[simulator], simulator != "langevin", cells.context(model), cells.count, start_key, limits
+        walker = start_walker(
+            STEPPERS[simulator], simulator != "langevin", cells.context(equations), cells.count, start_key, limits
         )
         items: Any = cells.schedule, jax.random.split(path_key, segments)
         last, (x, integrals) = lax.scan(advance, walker, items)
     else:
-        points = gaussian_states(
-            model, cells._replace(series=jax.random.normal(path_key, (segments, model._size, cells.count)))
+        points = draw_lna_states(
+            equations, cells.replace(series=jax.random.normal(path_key, (segments, equations.size, cells.count)))
         )
         x = points[:, :species]
         integrals = points[:, species:]
@@ -78,7 +75,7 @@ def simulate_block(simulator: str, model: Model, cells: Cells, key: PRNGKeyArray
         last = Walker(t, x[-1], integrals[-1], t, jnp.where(failed.any(axis=0), int(Fault.NOT_FINITE), 0))
 
     def read(segment: Schedule, x: Array, integrals: Array, key: PRNGKeyArray) -> Array:
-        readings = _readings(Context(model, cells.params, segment), x, integrals, key)
+        readings = _draw_readings(Context(equations, cells.params, segment), x, integrals, key)
         return jnp.where(jnp.isnan(x[:1]), jnp.nan, readings)
 
     return Simulated(x, jax.vmap(read)(cells.schedule, x, integrals, jax.random.split(noise_key, segments)), last)

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..data.schedule import Schedule
-from ..model.model import Model
-from ..propagation.driver import Cells, Effort, over_cells
-from ..propagation.exact import flow_of, moved
-from ..propagation.initial import initial_moments
+from ..model.equations import Equations
+from ..propagation.driver import Cells, Effort, run_over_cells
+from ..propagation.exact import apply_flow, compute_flow
+from ..propagation.initial import find_initial_moments
 from ..propagation.lanes import Lanes
 from ..propagation.state import Context, Moments, Propagator
 from .walk import Limits, Walker
@@ -19,7 +19,7 @@ from .walk import Limits, Walker
 _EFFORT = Effort(1e-5, 1e-10, 8192.0, 8192.0, None, 0)
 
 
-def drawn(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "size lanes"]:
+def draw_gaussian(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "size lanes"]:
     """Through the correlation's eigenvectors, since the covariance may be singular and its units mixed."""
     cov = jnp.nan_to_num(jnp.moveaxis(state.cov, -1, 0))
     sd = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=1, axis2=2), 0))
@@ -29,31 +29,31 @@ def drawn(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "s
     return state.mean + (sd * jnp.einsum("lij,lj->li", vectors, jnp.sqrt(values) * normal.T)).T
 
 
-def linear(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
+def step_linear_sde(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
     """A whole segment of a linear SDE in one exact step, for lanes that share their parameters."""
     point = jnp.concatenate([walker.x, walker.integrals])
-    flow = flow_of(context)
-    mean = moved(Moments(point, jnp.zeros_like(flow.noise[0])), flow).mean
-    point = drawn(Moments(mean, flow.noise[0]), jax.random.normal(key, point.shape))
+    flow = compute_flow(context)
+    mean = apply_flow(Moments(point, jnp.zeros_like(flow.noise[0])), flow).mean
+    point = draw_gaussian(Moments(mean, flow.noise[0]), jax.random.normal(key, point.shape))
     return walker._replace(t=end, x=point[: len(walker.x)], integrals=point[len(walker.x) :])
 
 
-def gaussian_states(model: Model, cells: Cells) -> Float[Array, "segments size cells"]:
+def draw_lna_states(equations: Equations, cells: Cells) -> Float[Array, "segments size cells"]:
     """`cells.series` holds standard normal numbers, one for each entry of the result."""
-    species = len(model.species)
+    species = len(equations.species)
 
     def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
         def advance(carry: tuple[Moments, Any], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any], Array]:
             (state, memory), (segment, normal) = carry, item
-            context = Context(model, block.params, segment)
-            state, memory = propagator.cross(context, state.opened(segment.opens, species), memory)
-            point = drawn(state, normal)
+            context = Context(equations, block.params, segment)
+            state, memory = propagator.cross(context, state.open(segment.opens, species), memory)
+            point = draw_gaussian(state, normal)
             return (state._replace(mean=point, cov=jnp.zeros_like(state.cov)), memory), point
 
-        state = initial_moments(block.context(model), block.count)
+        state = find_initial_moments(block.context(equations), block.count)
         state = state._replace(path=state.mean[:species])
-        start = state, propagator.init(block.context(model), state)
+        start = state, propagator.init(block.context(equations), state)
         (_, memory), points = lax.scan(advance, start, (block.schedule, block.series))
         return points, jnp.broadcast_to(propagator.gave_up(memory), (block.count,))
 
-    return over_cells(run, model, cells, _EFFORT)
+    return run_over_cells(run, equations, cells, _EFFORT)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..filters.sealed import call_sealed
-from ..native.calling import as_rows, from_rows, layout_of
+from ..native.calling import as_rows, find_packing, from_rows
 from ..native.compiler.tracing import Unsupported
 from ..native.repeat import repeat
 from ..propagation.lanes import Lanes, largest, rows, total
 from ..propagation.state import Context
+from ..sealed import call_sealed
 from .walk import Fault, Limits, Walker, rates_at, signals_at
 
 # Random numbers are drawn for this many events at a time, which is much faster than one by one.
@@ -30,15 +30,15 @@ Carry = tuple[Walker, Lanes]  # with how far ahead a bound on the rates is made 
 class _Shape(NamedTuple):
     """What is static about a context."""
 
-    model: Any
+    equations: Any
     held: tuple[Any, ...]
 
 
 def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
     farthest = (end - walker.t) / _LOOKS_PER_PIECE
-    shape = _Shape(jax.tree.structure(context.model), tuple(context.held))
+    shape = _Shape(jax.tree.structure(context.equations), tuple(context.held))
     given = context.params, context.segment, list(context.held.values()), end, farthest, limits.events
-    fixed, layout = jax.tree.map(jnp.atleast_1d, given), layout_of((walker, farthest), leading=0)
+    fixed, packing = jax.tree.map(jnp.atleast_1d, given), find_packing((walker, farthest), leading=0)
 
     def by_xla(fixed: Any, carry: Carry, draws: tuple[Array, Array]) -> Array:
         def fire(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
@@ -59,8 +59,8 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
         index, carry = state
         uniform = jax.random.uniform(jax.random.fold_in(key, index), (2, _BATCH, *end.shape))
         draws = lax.stop_gradient((fixed, carry, (uniform[0], uniform[1])))
-        moved = call_sealed(natively, by_xla, (layout.rows, *end.shape), *draws)
-        return index + 1, jax.tree.map(lambda leaf: leaf[0], from_rows(moved[None], layout))
+        moved = call_sealed(natively, by_xla, (packing.rows, *end.shape), *draws)
+        return index + 1, jax.tree.map(lambda leaf: leaf[0], from_rows(moved[None], packing))
 
     return lax.while_loop(lambda state: limits.allow(state[1][0], end), batch, (jnp.array(0), (walker, farthest)))[1][0]
 
@@ -68,13 +68,13 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
 def _fire(shape: _Shape, fixed: Any, carry: Carry, uniform: tuple[Lanes, Lanes]) -> tuple[Carry, Array]:
     """One event in each lane, and which lanes then go on."""
     params, segment, held, end, farthest, most_events = fixed
-    context = Context(shape.model.unflatten([]), params, segment, dict(zip(shape.held, held, strict=True)))
-    walker, look = _event(context, carry[0], end, carry[1], -jnp.log1p(-uniform[0]), uniform[1])
-    walker = walker.flagged(walker.events > most_events, Fault.TOO_MANY_EVENTS)
+    context = Context(shape.equations.unflatten([]), params, segment, dict(zip(shape.held, held, strict=True)))
+    walker, look = _take_event(context, carry[0], end, carry[1], -jnp.log1p(-uniform[0]), uniform[1])
+    walker = walker.flag(walker.events > most_events, Fault.TOO_MANY_EVENTS)
     return (walker, jnp.minimum(look, farthest)), walker.is_moving(end)
 
 
-def _event(
+def _take_event(
     context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes
 ) -> tuple[Walker, Lanes]:
     t, x, moving = walker.t, walker.x, walker.is_moving(end)
@@ -92,26 +92,24 @@ def _event(
     level = jnp.where(arrives & moving, choice * bound, jnp.inf)
     passed = [jnp.where(level < edge, 1.0, 0.0) for edge in cumulative]
     fired = [passed[0], *(now - before for before, now in itertools.pairwise(passed))]
-    moved = x + rows(_network(context)._net(fired), t.shape)
+    moved = x + rows(context.equations.network.sum_changes(fired), t.shape)
     is_bad = ~jnp.isfinite(bound) | ~jnp.isfinite(cumulative[-1]) | (largest(-rates, (0,)) > 1e-9 * jnp.abs(bound))
-    walker = walker.flagged(moving & is_bad, Fault.BAD_RATE).flagged(
-        moving & (cumulative[-1] > bound), Fault.UNBOUNDED_RATE
-    )
-    walker = walker.flagged(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
+    walker = walker.flag(moving & is_bad, Fault.BAD_RATE).flag(moving & (cumulative[-1] > bound), Fault.UNBOUNDED_RATE)
+    walker = walker.flag(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
     later = jnp.where(moving & (walker.fault == 0), later, t)
     x = jnp.where((walker.fault == Fault.BAD_RATE)[None], x, moved)
-    integrals = walker.integrals + _integral(context, t, later, walker.x) if len(walker.integrals) else walker.integrals
+    integrals = (
+        walker.integrals + _integrate_signals(context, t, later, walker.x)
+        if len(walker.integrals)
+        else walker.integrals
+    )
     look = jnp.where(arrives & (passed[-1] == 0), look / 2, look * 1.5)
     return Walker(later, x, integrals, walker.events + (arrives & moving), walker.fault), look
 
 
-def _network(context: Context) -> Any:
-    return context.model.dynamics
-
-
-def _integral(context: Context, t: Lanes, later: Lanes, x: Array) -> Float[Array, "integrals lanes"]:
+def _integrate_signals(context: Context, t: Lanes, later: Lanes, x: Array) -> Float[Array, "integrals lanes"]:
     """Exact, unless the signal itself changes with time between events; then by Gauss's rule."""
-    laws, width = context.model._integrands, later - t
+    laws, width = context.equations.integrands, later - t
     if not (laws.uses_time or set(laws.names) & set(context.segment.slopes)):
         return signals_at(context, t, x) * width[None]
     points = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..model.noise.poisson import poisson_draws
+from ..model.noise.poisson import draw_poisson
 from ..propagation.lanes import Lanes, dense, largest, product, rows, total
 from ..propagation.state import Context
 from .walk import Fault, Limits, Walker, rates_at, signals_at
@@ -25,15 +25,15 @@ _FASTEST_SPREAD = 20.0
 
 
 def _drift(context: Context, t: Lanes, x: State) -> State:
-    return rows(context.model.dynamics._drift_and_loadings(context.scope(t, x))[0], t.shape)
+    return rows(context.equations.kinetics.find_langevin_terms(context.scope(t, x))[0], t.shape)
 
 
-def _floored(context: Context, x: State) -> State:
+def _floor(context: Context, x: State) -> State:
     """With no negative count. What that adds to a conserved total is taken from its other species, in proportion."""
-    dynamics = context.model.dynamics
-    if not dynamics._counts:
+    kinetics = context.equations.kinetics
+    if not kinetics.is_network:
         return x
-    floored, laws = jnp.maximum(x, 0), dynamics._conserved()
+    floored, laws = jnp.maximum(x, 0), kinetics.find_conserved()
     if not len(laws):
         return floored
     weights = jnp.einsum("as,sl,bs->lab", laws, floored + 1e-9, laws)
@@ -43,30 +43,30 @@ def _floored(context: Context, x: State) -> State:
 
 def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
     """With the rates of the expected midpoint, which removes the leading bias in the mean."""
-    middle = _floored(context, x + _drift(context, t + step / 2, x) * (step / 2)[None])
+    middle = _floor(context, x + _drift(context, t + step / 2, x) * (step / 2)[None])
     expected = jnp.maximum(rates_at(context, t + step / 2, middle), 0) * step[None]
-    firings = poisson_draws(key, expected)
-    return x + rows(context.model.dynamics._net(list(firings)), t.shape)  # type: ignore[attr-defined]
+    firings = draw_poisson(key, expected)
+    return x + rows(context.equations.network.sum_changes(list(firings)), t.shape)
 
 
 def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
     """The noise is taken at the step's start, as Itô's rule demands, and the drift at its middle."""
-    drift, loadings = context.model.dynamics._drift_and_loadings(context.scope(t + step / 2, x))
+    drift, loadings = context.equations.kinetics.find_langevin_terms(context.scope(t + step / 2, x))
     processes = 1 + max((column for _, column in loadings), default=0)
     wiener = jax.random.normal(key, (processes, *t.shape)) * jnp.sqrt(step)[None]
     kicks = [total(b * wiener[j] for (i, j), b in loadings.items() if i == species) for species in range(len(x))]
     kick = rows(kicks, t.shape)
-    middle = _floored(context, x + (rows(drift, t.shape) * step[None] + kick) / 2)
-    return _floored(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
+    middle = _floor(context, x + (rows(drift, t.shape) * step[None] + kick) / 2)
+    return _floor(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
 
 
-def _fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lanes:
+def _find_fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lanes:
     """Near the Jacobian's spectral radius. Its largest entry would count a large yield as a fast rate."""
-    jacobian = dense(context.model.dynamics._local(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
+    jacobian = dense(context.equations.kinetics.linearise(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
     squared = product(jacobian, jacobian)
-    dynamics, spreading = context.model.dynamics, 0.0
-    if not dynamics._counts:  # noise that grows with the state sets a time scale too
-        spreading = total(slope**2 for slope in dynamics._laws[1].linearised(context.scope(t, x))[1].values())
+    kinetics, spreading = context.equations.kinetics, 0.0
+    if not kinetics.is_network:  # noise that grows with the state sets a time scale too
+        spreading = total(slope**2 for slope in kinetics.laws[1].linearise(context.scope(t, x))[1].values())
     return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25 + jnp.minimum(
         spreading, _FASTEST_SPREAD / span
     )
@@ -93,17 +93,17 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
         index, walker, allowed = carry
         t, x, moving = walker.t, walker.x, walker.is_moving(end)
         step = jnp.minimum(
-            allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _fastest_rate(context, t, x, longest))
+            allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _find_fastest_rate(context, t, x, longest))
         )
         later = jnp.where(t + 1.001 * step + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) >= end, end, t + step)
         step = jnp.where(moving, later - t, 0.0)
         moved = move(context, t, step, x, jax.random.fold_in(key, index))
-        refused = context.model.dynamics._counts & (moved < 0).any(axis=0)
+        refused = context.equations.kinetics.is_network & (moved < 0).any(axis=0)
         if not context.is_autonomous:
             refused |= _bends(context, t, step, walker) & (limits.step == 0)
-        walker = walker.flagged(moving & ~jnp.isfinite(moved).all(axis=0), Fault.NOT_FINITE)
-        if context.model.dynamics._counts:
-            walker = walker.flagged(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
+        walker = walker.flag(moving & ~jnp.isfinite(moved).all(axis=0), Fault.NOT_FINITE)
+        if context.equations.kinetics.is_network:
+            walker = walker.flag(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
         taken = moving & ~refused & (walker.fault == 0)
         area = (signals_at(context, t + step / 2, x) + signals_at(context, t + step / 2, moved)) * (step / 2)[None]
         walker = Walker(
@@ -114,7 +114,7 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
             walker.fault,
         )
         allowed = jnp.where(refused, step / 2, jnp.minimum(2 * allowed, longest))
-        return index + 1, walker.flagged(walker.events > limits.events, Fault.TOO_MANY_EVENTS), allowed
+        return index + 1, walker.flag(walker.events > limits.events, Fault.TOO_MANY_EVENTS), allowed
 
     return lax.while_loop(lambda carry: limits.allow(carry[1], end), attempt, (jnp.array(0), walker, longest))[1]
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from ..model.model import Model
+from ..model.equations import Equations
 from ..propagation.driver import Cells
-from ..propagation.initial import initial_moments
+from ..propagation.initial import find_initial_moments
 from ..propagation.lanes import Lanes, dense, lanes_of
 from ..propagation.multistability import has_several_stable_states
 from ..propagation.state import Context
-from ..propagation.stationary import relaxation_rates
+from ..propagation.stationary import find_relaxation_rates
 from .walk import rates_at
 
 # A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
@@ -38,7 +38,7 @@ def plan_settling(
     context: Context, x: Float[Array, "species lanes"], whole: bool, max_events: Array
 ) -> tuple[Lanes, Lanes]:
     """How long to settle about the fixed point `x`, and the work that settling in full would take."""
-    slowest, fastest = relaxation_rates(context, x)
+    slowest, fastest = find_relaxation_rates(context, x)
     work = _STEPS_PER_TIME_SCALE * fastest
     if whole:
         work = jnp.maximum(work, rates_at(context, jnp.broadcast_to(context.segment.start, work.shape), x).sum(axis=0))
@@ -47,29 +47,29 @@ def plan_settling(
 
 
 @functools.partial(jax.jit, static_argnames="whole")
-def diagnose_settling(model: Model, cells: Cells, whole: bool, max_events: Array) -> dict[str, Lanes]:
+def diagnose_settling(equations: Equations, cells: Cells, whole: bool, max_events: Array) -> dict[str, Lanes]:
     """`multistable` is 1 or 0. `events_to_settle` is the `max_events` that would do, or 0 if this one does."""
-    context, dynamics, species = cells.context(model), model.dynamics, len(model.species)
+    context, kinetics, species = cells.context(equations), equations.kinetics, len(equations.species)
     lanes = lanes_of(context.params, context.segment)
-    moments = initial_moments(context, *lanes)
+    moments = find_initial_moments(context, lanes[0])
     x, cov = moments.mean[:species], moments.cov[:species, :species]
     time, work = plan_settling(context, x, whole, max_events)
-    jacobian = dense(dynamics._local(context.scope(context.segment.start, x)).jacobian, (species, species), lanes)
+    jacobian = dense(kinetics.linearise(context.scope(context.segment.start, x)).jacobian, (species, species), lanes)
     # A stiff network's matrix needs more squarings than the default allows.
     flow = expm(jnp.nan_to_num(jnp.moveaxis(jacobian * time[None, None], -1, 0)), max_squarings=64)
     variance = jnp.diagonal(cov).T
     is_unsettled = jnp.einsum("lij,jkl,lik->il", flow, cov, flow) > _MOST_MEMORY * variance
     is_unsettled &= variance > jnp.finfo(x.dtype).eps * variance.max(axis=0, keepdims=True)
-    if dynamics._counts:
+    if kinetics.is_network:
         is_unsettled &= x < _GAUSSIAN_SDS * jnp.sqrt(variance)
     is_short = is_unsettled.any(axis=0) & (work > allowed_work(max_events))
     return {
-        "multistable": has_several_stable_states(model, cells).astype(float),
+        "multistable": has_several_stable_states(equations, cells).astype(float),
         "events_to_settle": jnp.where(is_short, work / _SHARE_OF_EVENTS, 0.0),
     }
 
 
-def settling_concerns(diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
+def list_settling_concerns(diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
     """Each doubt, with the lanes that it is about."""
     if "multistable" not in diagnostics:
         return []

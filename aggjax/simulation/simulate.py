@@ -10,19 +10,20 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..data.arrays import as_floats, spread_over
-from ..data.data import Data
+from ..data.data import Data, refill
 from ..data.inputs import Input, cells_named_by
-from ..data.names import Names, adopt_names, default_names, names_of, row_names_of, rows_by_cell, unique_names
-from ..data.schedule import by_reading
-from ..errors import ModelError, listed, positive_number, warn, whole_number
-from ..model.binding import Params, check_exposure, check_inputs, check_model, fixed_value, with_defaults
+from ..data.names import Names, adopt_names, default_names, match_rows, names_of, row_names_of, unique_names
+from ..data.schedule import pick_readings
+from ..errors import ModelError, check_positive, check_whole, quote, warn
+from ..model.binding import Params, add_defaults, check_exposure, check_inputs, check_value, unwrap
+from ..model.equations import Equations
 from ..model.model import Model
-from ..model.oversights import rates_without_reactants
+from ..model.oversights import find_rates_without_reactants
 from ..propagation.driver import Cells
-from ..randomness import Seed, as_key, generator
-from ..workers import in_parallel
+from ..randomness import Seed, as_key, make_generator
+from ..workers import run_in_parallel
 from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
-from .settling import diagnose_settling, settling_concerns
+from .settling import diagnose_settling, list_settling_concerns
 from .walk import Fault, Limits
 
 MAX_EVENTS = 5_000_000
@@ -48,7 +49,7 @@ class Simulation:
     cells: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"Simulation of {listed(self.species)} in {len(self.states)} cell(s) at {self.states.shape[1]} time(s)"
+        return f"Simulation of {quote(self.species)} in {len(self.states)} cell(s) at {self.states.shape[1]} time(s)"
 
 
 def simulate(
@@ -74,49 +75,49 @@ def simulate(
     - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an error. A stationary
       start may take a fiftieth as many again to settle, and at least 100,000.
     """
-    check_model(model)
+    equations = unwrap(model)
     key = as_key(seed)
-    simulator = chosen_simulator(model, simulator)
+    simulator = choose_simulator(equations, simulator)
     offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else []
     offers += [names_of(start), row_names_of(times), row_names_of(exposure), *cells_named_by(inputs)]
-    names = _cell_names(cells, offers)
-    stamps = np.atleast_1d(as_floats(rows_by_cell(times, names, "times"), "times"))
+    names = _name_cells(cells, offers)
+    stamps = np.atleast_1d(as_floats(match_rows(times, names, "times"), "times"))
     count, blank = len(names), np.full((len(names), stamps.shape[-1]), np.nan)
     design = Data(blank, stamps, exposure=exposure, start=start, inputs=inputs, cells=names)
-    check_inputs(model, design.inputs)
-    check_exposure(model, exposure is not None)
-    rng = generator(key)
-    given = with_defaults(model, params, design.inputs)
+    check_inputs(equations, design.inputs)
+    check_exposure(equations, exposure is not None)
+    rng = make_generator(key)
+    given = add_defaults(equations, params, design.inputs)
     given = {name: each._drawn(name, rng, count) if hasattr(each, "_drawn") else each for name, each in given.items()}
-    values = {name: fixed_value(name, each, names) for name, each in given.items()}
-    step = 0.0 if step is None else positive_number("step", step)
-    limits = Limits(float(whole_number("max_events", max_events)), step, True)  # type: ignore[arg-type]
-    result = simulate_cells(model, design, values, np.arange(count), simulator, key, limits)
-    _raise_for_fault(model, design, result, max_events)
-    states, readings = (by_reading(each, design._schedule, blank.shape[1]) for each in result[:2])
+    values = {name: check_value(name, each, names) for name, each in given.items()}
+    step = 0.0 if step is None else check_positive("step", step)
+    limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
+    result = simulate_cells(equations, design, values, np.arange(count), simulator, key, limits)
+    _raise_for_fault(equations, design, result, max_events)
+    states, readings = (pick_readings(each, design.setup.schedule, blank.shape[1]) for each in result[:2])
     if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
         raise ModelError(
             "Some readings are not finite. Check that no noise level is negative and no signal is undefined."
         )
-    data = design._with_values(readings, model.channels) if model.channels else None
+    data = refill(design, readings, equations.channels) if equations.channels else None
     used = {name: np.asarray(each)[()] for name, each in values.items()}
-    return Simulation(data, model.species, states, used, names)
+    return Simulation(data, equations.species, states, used, names)
 
 
-def _cell_names(cells: Any, offers: list[Names | None]) -> Names:
+def _name_cells(cells: Any, offers: list[Names | None]) -> Names:
     if not isinstance(cells, str) and np.ndim(cells) == 1 and len(cells):
         return unique_names(cells)
-    count = whole_number("cells", cells)
+    count = check_whole("cells", cells)
     return adopt_names(count, offers, default_names(count))
 
 
-def chosen_simulator(model: Model, simulator: str | None) -> str:
-    is_network = model.dynamics._counts
-    is_linear = not is_network and model.dynamics._is_affine and model._integrands.degree is not None
+def choose_simulator(equations: Equations, simulator: str | None) -> str:
+    is_network = equations.kinetics.is_network
+    is_linear = not is_network and equations.kinetics.is_affine and equations.integrands.degree is not None
     if simulator is None:
         return "gillespie" if is_network else "exact" if is_linear else "langevin"
     if not isinstance(simulator, str) or simulator not in SIMULATORS:
-        raise ModelError(f"simulator must be one of {listed(SIMULATORS)}, not {simulator!r}.")
+        raise ModelError(f"simulator must be one of {quote(SIMULATORS)}, not {simulator!r}.")
     if simulator in ("gillespie", "tau_leap") and not is_network:
         raise ModelError(f"simulator={simulator!r} needs reactions to fire. For an SDE, use 'exact' or 'langevin'.")
     if simulator == "exact" and not is_linear:
@@ -126,7 +127,7 @@ def chosen_simulator(model: Model, simulator: str | None) -> str:
 
 
 def simulate_cells(
-    model: Model,
+    equations: Equations,
     design: Data,
     params: Params,
     source: np.ndarray,
@@ -142,43 +143,45 @@ def simulate_cells(
 
     def cells_at(index: np.ndarray) -> Cells:
         own = {name: np.asarray(value)[index] if value.ndim else value for name, value in params.items()}
-        schedule = jax.tree.map(lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design._schedule)
+        schedule = jax.tree.map(
+            lambda each: each[:, source[index]] if each.shape[1] > 1 else each, design.setup.schedule
+        )
         return Cells(own, schedule, np.zeros((0, 0, len(index))))  # type: ignore[arg-type]
 
-    if model._is_stationary and not quiet:
-        _warn_if_unsettled(model, cells_at(spread_over(count, _MOST_CHECKED)), simulator, limits)
+    if equations.is_stationary and not quiet:
+        _warn_if_unsettled(equations, cells_at(spread_over(count, _MOST_CHECKED)), simulator, limits)
 
     def block(first: int) -> Simulated | None:
         if halt.is_set():
             return None
         cells = cells_at(np.minimum(np.arange(first, first + width), count - 1))
-        result = simulate_block(simulator, model, cells, jax.random.fold_in(key, first), limits)
+        result = simulate_block(simulator, equations, cells, jax.random.fold_in(key, first), limits)
         if limits.stop_early and np.asarray(result.last.fault).any():
             halt.set()
         return result
 
-    parts = [part for part in in_parallel(block, range(0, count, width), compiled=False) if part is not None]
+    parts = [part for part in run_in_parallel(block, range(0, count, width), compiled=False) if part is not None]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *parts)
 
 
-def _warn_if_unsettled(model: Model, cells: Cells, simulator: str, limits: Limits) -> None:
-    if simulator not in STEPPERS and model.dynamics._is_affine:
+def _warn_if_unsettled(equations: Equations, cells: Cells, simulator: str, limits: Limits) -> None:
+    if simulator not in STEPPERS and equations.kinetics.is_affine:
         return
     whole = simulator in ("gillespie", "tau_leap")
-    diagnostics = jax.device_get(diagnose_settling(model, cells, whole, limits.events))
+    diagnostics = jax.device_get(diagnose_settling(equations, cells, whole, limits.events))
     if simulator not in STEPPERS:  # these are Gaussian by request, and do not settle
         diagnostics["events_to_settle"] = np.zeros(1)
-    for affected, text in settling_concerns(diagnostics):
+    for affected, text in list_settling_concerns(diagnostics):
         if affected.any():
             warn(f"In {'all' if affected.all() else 'some'} of the simulated cells, {text}")
 
 
-def _raise_for_fault(model: Model, design: Data, result: Simulated, max_events: int) -> None:
+def _raise_for_fault(equations: Equations, design: Data, result: Simulated, max_events: int) -> None:
     last = result.last
     if not last.fault.any():
         return
     cell = int(np.argmax(last.fault != 0))
-    state = ", ".join(f"{name} = {value:g}" for name, value in zip(model.species, last.x[:, cell], strict=True))
+    state = ", ".join(f"{name} = {value:g}" for name, value in zip(equations.species, last.x[:, cell], strict=True))
     causes = {
         Fault.TOO_MANY_EVENTS: f"it reached the limit of {max_events:,} events. The population may be exploding. If it "
         "is not, raise max_events, or use a faster simulator: 'tau_leap', 'langevin' or 'lna'.",
@@ -188,5 +191,5 @@ def _raise_for_fault(model: Model, design: Data, result: Simulated, max_events: 
         Fault.NOT_FINITE: "the state is not finite. Either a parameter is impossible (a negative rate or initial "
         "value, or a stationary start with no stable state), or the solution explodes.",
     }
-    cause = " ".join([causes[Fault(int(last.fault[cell]))], *rates_without_reactants(model)[:1]])
+    cause = " ".join([causes[Fault(int(last.fault[cell]))], *find_rates_without_reactants(equations)[:1]])
     raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

@@ -1,7 +1,7 @@
 """What the simulators that follow a path step by step have in common."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -35,7 +35,7 @@ class Walker(NamedTuple):
     def is_moving(self, end: Lanes) -> Bool[Array, " lanes"]:
         return (self.t < end) & (self.fault == 0)
 
-    def flagged(self, where: Bool[Array, " lanes"], fault: Fault) -> "Walker":
+    def flag(self, where: Bool[Array, " lanes"], fault: Fault) -> "Walker":
         return self._replace(fault=jnp.where(where & (self.fault == 0), int(fault), self.fault))
 
 
@@ -52,7 +52,7 @@ class Limits(NamedTuple):
 Stepper = Callable[[Context, Walker, Lanes, PRNGKeyArray, Limits], Walker]
 
 
-def across_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
+def walk_pieces(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
     end = jnp.broadcast_to(context.segment.end, walker.t.shape)
     walker = walker._replace(t=jnp.where(walker.fault == 0, context.segment.start, walker.t))
     pieces = Pieces.of(context, walker.x)
@@ -68,9 +68,21 @@ def across_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNG
 
 
 def signals_at(context: Context, t: Lanes, x: Array) -> Float[Array, "integrals lanes"]:
-    signals = context.model._integrands.values(context.scope(t, x))
+    signals = context.equations.integrands.values(context.scope(t, x))
     return rows(signals, t.shape) if signals else jnp.zeros((0, *t.shape))
 
 
 def rates_at(context: Context, t: Lanes, x: Array) -> Float[Array, "reactions lanes"]:
-    return rows(context.model.dynamics._laws[0].values(context.scope(t, x)), t.shape)
+    return rows(context.equations.network.rates.values(context.scope(t, x)), t.shape)
+
+
+def read_signals(context: Context, x: Array, integrals: Sequence[Array] | Array) -> list[Array]:
+    """What each channel would read at the segment's end without noise."""
+    equations = context.equations
+    snapshots = iter(equations.snapshots.values(context.closing_scope(x)))
+    running = iter(integrals)
+    values = [
+        next(running) * channel.weigh(context.segment.exposure) if channel.aggregates else next(snapshots)
+        for channel in equations.readouts
+    ]
+    return [value + jnp.zeros(x.shape[1:]) for value in values]

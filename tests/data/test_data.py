@@ -49,8 +49,8 @@ def test_jitter_is_trimmed_with_one_warning():
 
 def test_rounding_is_not_jitter():
     data = aj.Data(np.ones(1000), 0.1 * np.arange(1, 1001), exposure=0.1, start=0)
-    assert len(data._schedule.start) == 1000
-    assert data._schedule.is_new.sum() == 1
+    assert len(data.setup.schedule.start) == 1000
+    assert data.setup.schedule.is_new.sum() == 1
 
 
 def test_the_callers_arrays_are_copied():
@@ -98,7 +98,7 @@ def test_segments_tile_time_and_add_up_to_each_window(seed):
     times = np.cumsum(exposure + rng.choice([0, 0.7], (3, 6)), axis=1)
     times[1, 4:] = np.nan
     signal = aj.Input(np.append(0, np.sort(rng.uniform(0, 8, 5))), rng.random(6))
-    schedule = aj.Data(times * 0, times, exposure=exposure, start=0, inputs={"u": signal})._schedule
+    schedule = aj.Data(times * 0, times, exposure=exposure, start=0, inputs={"u": signal}).setup.schedule
     np.testing.assert_allclose(schedule.start[1:], schedule.end[:-1])
     for cell in range(3):
         running, found = 0, []

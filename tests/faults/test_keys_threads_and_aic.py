@@ -6,7 +6,7 @@ import pytest
 from common import LEVEL, level_data
 
 import aggjax as aj
-from aggjax.workers import in_parallel
+from aggjax.workers import run_in_parallel
 
 
 def test_workers_have_the_callers_settings_and_do_not_keep_them():
@@ -14,8 +14,8 @@ def test_workers_have_the_callers_settings_and_do_not_keep_them():
         return jnp.ones(1).itemsize, jax.numpy_rank_promotion.value
 
     with jax.enable_x64(False), jax.numpy_rank_promotion("warn"):
-        assert in_parallel(settings, range(4)) == [(4, "warn")] * 4
-    assert in_parallel(settings, range(4)) == [(8, "raise")] * 4
+        assert run_in_parallel(settings, range(4)) == [(4, "warn")] * 4
+    assert run_in_parallel(settings, range(4)) == [(8, "raise")] * 4
 
 
 def test_no_two_draws_share_a_key(monkeypatch):
@@ -51,7 +51,9 @@ def test_no_two_draws_share_a_key(monkeypatch):
 
 def test_compare_warns_where_a_prior_has_moved_the_optimum():
     values = np.array([[20.1, 19.7, 20.3], [20.2, 19.9, 19.5]])
-    weak, tight = (aj.fit(LEVEL, level_data(values), {"level": dist.Normal(19, sd), "s": 0.3}) for sd in (10, 0.05))
+    weak, tight = (
+        aj.fit(LEVEL, level_data(values), {"level": dist.Normal(19, sd), "s": 0.3}, check=False) for sd in (10, 0.05)
+    )
     excess = values.size * (tight.params["level"] - values.mean()) ** 2 / 0.3**2
     with pytest.warns(aj.InferenceWarning, match=f"priors of 'tight'.*too high by {excess:.3g}") as caught:
         aj.compare({"weak": weak, "tight": tight})

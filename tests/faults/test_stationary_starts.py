@@ -9,7 +9,7 @@ from common import model_of
 from scipy import linalg, special, stats
 
 import aggjax as aj
-from aggjax.propagation import balance
+from aggjax.methods.fsp import balance
 
 SWITCH = model_of("-> X; v*(4 + 60*X^4/((25*v)^4 + X^4))\nX -> ; X", "stationary", "X", 1, aj.Snapshot)
 PROMOTER = "off -> on; 0.2*k*off\non -> off; 0.8*k*on\non -> on + R; 8*on\nR -> ; R\noff = 1; on = 0"

@@ -39,7 +39,7 @@ def test_a_fit_integrates_the_cells_out():
 @pytest.mark.parametrize("noise", [0.3, 3.0], ids=["strong data", "weak data"])
 def test_sampling_needs_no_choice_of_parameterisation(noise):
     priors = {"mean": dist.LogNormal(1, 1), "cv": dist.HalfNormal(0.5)}
-    posterior = aj.sample(LOG_LEVEL, DATA, {"level": aj.Population(**priors), "s": noise}, progress=False)
+    posterior = aj.sample(LOG_LEVEL, DATA, {"level": aj.Population(**priors), "s": noise}, progress=False, check=False)
     means, cvs = np.meshgrid(np.linspace(0.2, 16, 80), np.linspace(0.01, 2.2, 50))
     each_cell = np.array([marginal(mean, cv, noise) for mean, cv in zip(means.flat, cvs.flat, strict=True)])
     log_weights = each_cell.sum(axis=1) + np.ravel(priors["mean"].log_prob(means) + priors["cv"].log_prob(cvs))
@@ -94,7 +94,9 @@ def test_separate_fits_and_a_bad_cell():
 def test_separate_posteriors_and_a_bad_cell(sampler):
     params = {"level": dist.Normal(0, 0.15), "s": np.where(np.arange(CELLS) == 3, -1, 0.3)}
     with pytest.warns(aj.InferenceWarning, match="cell_4") as caught:
-        draws = aj.sample(LEVEL, DATA, params, pooled=False, sampler=sampler, progress=False).draws["level"]
+        draws = aj.sample(LEVEL, DATA, params, pooled=False, sampler=sampler, progress=False, check=False).draws[
+            "level"
+        ]
     assert len(caught) == 1
     np.testing.assert_allclose(
         draws.mean(axis=(0, 1)), np.where(params["s"] < 0, np.nan, VALUES.mean(axis=1) / 2), atol=0.012
@@ -117,7 +119,7 @@ def test_each_cell_may_have_its_own_bounds():
 def test_a_slight_kink_at_one_cells_optimum_changes_no_standard_error():
     params = {"level": aj.Population(mean=aj.Free(3), cv=aj.Free(0.5)), "s": aj.Free(0.3)}
     initial = {"X": "log(level) + bend*max(log(level) - corner, 0)"}
-    model = aj.Model(LOG_LEVEL.dynamics, initial=initial, observe=LOG_LEVEL._observe)
+    model = aj.Model(LOG_LEVEL.dynamics, initial=initial, observe=LOG_LEVEL.equations.observe)
     smooth = aj.fit(model, DATA, params | {"bend": 0, "corner": 0}, search=False)
     highest = np.log(smooth.params["level"].max())
     kinked = aj.fit(model, DATA, params | {"bend": -0.02, "corner": highest + 0.002}, search=False)

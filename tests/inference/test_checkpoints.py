@@ -10,6 +10,7 @@ from common import LEVEL, level_data
 import aggjax as aj
 from aggjax.cli import commands
 from aggjax.inference.sampling.checkpoint import Checkpoint
+from aggjax.inference.trust.check import Check
 from aggjax_command import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
@@ -71,7 +72,7 @@ def test_a_version_1_study_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
 
 def test_checks_are_carried_as_strict_json(tmp_path, monkeypatch):
     path, save, seen = copy_of("mh", tmp_path), Checkpoint.save, []
-    checks = [{"check": "bias", "figure": np.nan, "limit": np.float64("inf"), "passed": np.True_, "message": "NaN"}]
+    checks = [Check("bias", np.nan, np.float64("inf"), np.True_, "NaN")]
 
     def add_checks(self, state, force=False):
         seen.append(state.checks)

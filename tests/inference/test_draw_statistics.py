@@ -7,7 +7,7 @@ from common import LEVEL, level_data
 from scipy import stats
 
 import aggjax as aj
-from aggjax.inference.sampling.diagnostics import convergence_concerns
+from aggjax.inference.sampling.diagnostics import judge_convergence
 from aggjax.inference.sampling.kernels import GREATEST_TREE_DEPTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
@@ -120,7 +120,7 @@ def test_likelihoods_that_cannot_be_stored_are_refused_before_sampling(options, 
 )
 def test_r_hat_is_printed_briefly(r_hat, text):
     statistics = {"r_hat": {"a": np.array(r_hat)}} | {name: {"a": np.array(1e3)} for name in ("ess_bulk", "ess_tail")}
-    (concern,) = convergence_concerns({"a": np.ones((2, 8))}, statistics, ["cell"], pooled=True)
+    (concern,) = judge_convergence({"a": np.ones((2, 8))}, statistics, ["cell"], pooled=True)
     assert f"R-hat is {text}" in concern
 
 

@@ -10,8 +10,8 @@ from outside import shared
 
 import aggjax as aj
 from aggjax.inference.optimisation.objective import Joint
-from aggjax.inference.optimisation.optimizers import with_optax
-from aggjax.inference.optimisation.optimum import assessed
+from aggjax.inference.optimisation.optimizers import run_optax
+from aggjax.inference.optimisation.optimum import assess
 
 VALUES = np.random.default_rng(0).normal(5, 2, (3, 20))
 VAGUE = {name: dist.Exponential(1e-4) for name in TRANSLATION_TRUTH}
@@ -59,9 +59,9 @@ def test_vague_priors_find_the_optimum_for_every_seed_and_compile_once():
 
 def test_the_real_hes1_cells():
     model = model_of("-> P; c\nP -> ; d*P", "stationary", "k*P", 7)
-    fit = aj.fit(
-        model, aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5), dict.fromkeys("cdk", aj.Free(1))
-    )
+    data = aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5)
+    with pytest.warns(aj.InferenceWarning, match="uncertainty is understated"):  # the fit has two molecules a cell
+        fit = aj.fit(model, data, dict.fromkeys("cdk", aj.Free(1)))
     assert fit.log_likelihood == pytest.approx(-7189.2711, abs=1e-3)
     assert fit.params == pytest.approx({"c": 0.6014, "d": 0.3185, "k": 119.77}, rel=1e-3)
     assert fit.standard_errors == pytest.approx({"c": 0.162, "d": 0.037, "k": 14.3}, rel=0.01)
@@ -69,7 +69,7 @@ def test_the_real_hes1_cells():
 
 def test_an_optimum_on_a_bound_warns():
     with pytest.warns(aj.InferenceWarning, match="'level' is on a bound"):
-        fit = aj.fit(LEVEL, level_data(VALUES), {"level": aj.Free(1, 0, 3), "s": aj.Free(1)})
+        fit = aj.fit(LEVEL, level_data(VALUES), {"level": aj.Free(1, 0, 3), "s": aj.Free(1)}, check=False)
     assert fit.params["level"] == pytest.approx(3, abs=1e-4)
     assert np.isnan(fit.standard_errors["level"])
     assert np.isfinite(fit.standard_errors["s"])
@@ -136,7 +136,7 @@ def test_target_is_likelihood_times_priors_times_jacobian():
 )
 def test_optax_optimisers_leave_a_poor_start(optimizer):
     target = aj.Target(LEVEL, level_data(VALUES), {"level": aj.Free(1), "s": 2})
-    (found,) = with_optax(Joint(target, False), np.zeros((1, 1)), optimizer)
+    (found,) = run_optax(Joint(target, False), np.zeros((1, 1)), optimizer)
     assert np.exp(found) == pytest.approx(VALUES.mean(), rel=1e-3)
 
 
@@ -157,12 +157,12 @@ def kinked(jump, corner):
 
 
 def test_a_kink_beside_the_optimum_is_not_taken_for_curvature():
-    assert assessed(kinked(0.04, 2e-5), np.zeros((1, 1))).curvature.shared.item() == pytest.approx(100, rel=0.05)
+    assert assess(kinked(0.04, 2e-5), np.zeros((1, 1))).curvature.shared.item() == pytest.approx(100, rel=0.05)
 
 
 def test_an_optimum_on_a_kink_has_converged_but_a_point_beside_it_has_not():
-    assert assessed(kinked(8, 0), np.full((1, 1), 1e-9)).converged
-    assert not assessed(kinked(8, 0), np.full((1, 1), 0.05)).converged
+    assert assess(kinked(8, 0), np.full((1, 1), 1e-9)).converged
+    assert not assess(kinked(8, 0), np.full((1, 1), 0.05)).converged
 
 
 def test_a_targets_methods_can_be_jitted():

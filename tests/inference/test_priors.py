@@ -44,7 +44,7 @@ def target_of(prior):
     ids=["exp", "shifted", "mirrored", "inverse", "open-ended", "levy", "folded"],
 )
 def test_bounds_and_density_are_those_of_scipy(prior, same):
-    unknown = target_of(prior)._unknowns["level"]
+    unknown = target_of(prior).layout.unknowns["level"]
     ends = np.asarray(unknown.transform(np.array([-800.0, 800.0])))
     np.testing.assert_allclose(ends, same.support(), atol=1e-12)
     assert float(unknown.transform(unknown.centre)) == pytest.approx(same.median(), rel=2e-3)
@@ -79,13 +79,13 @@ import hashlib, jax, numpy as np, numpyro.distributions as dist
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
 from aggjax.inference.sampling.chains import Plan
-from aggjax.inference.sampling.checkpoint import _fingerprints
+from aggjax.inference.sampling.checkpoint import _take_fingerprints
 from common import LEVEL, level_data
 
 priors = {"level": aj.PerCell(dist.TruncatedNormal(1, 2, low=-3, high=4)), "s": dist.Gamma(2, 10)}
 problem = Problem.of(LEVEL, level_data(np.ones((1, 2))), priors, aj.LNA(), True, 0)
-code = jax.jit(aj.Target.log_density).lower(problem.target(), np.zeros(2)).as_text()
-print(_fingerprints(problem, Plan(None, True, 1, 1, 1, 1)), hashlib.sha256(code.encode()).hexdigest())
+code = jax.jit(aj.Target.log_density).lower(aj.Target(*problem[:3]), np.zeros(2)).as_text()
+print(_take_fingerprints(problem, Plan(None, True, 1, 1, 1, 1, True)), hashlib.sha256(code.encode()).hexdigest())
 """
 
 

@@ -13,7 +13,7 @@ import pytest
 from common import LEVEL, level_data
 
 import aggjax as aj
-from aggjax.inference.results.encoding import Unstored, decoded, encoded
+from aggjax.inference.results.encoding import Unstored, decode, encode
 from aggjax.inference.sampling import checkpoint as checkpoints
 
 DATA = level_data(np.random.default_rng(0).normal(5, 2, (2, 6)))
@@ -138,18 +138,18 @@ def test_format_version_1_still_opens(name):
     ids=lambda value: type(value).__name__,
 )
 def test_priors_and_methods_survive_json(value):
-    record = json.loads(json.dumps(encoded(value)))
+    record = json.loads(json.dumps(encode(value)))
     assert "unstored" not in str(record)
-    assert type(decoded(record)) is type(value)
+    assert type(decode(record)) is type(value)
 
 
 def test_what_cannot_be_stored_is_named_and_nothing_else_is_built():
     class Own(dist.Normal):
         pass
 
-    assert decoded(encoded(Own())) == Unstored("Own")
+    assert decode(encode(Own())) == Unstored("Own")
     with pytest.raises(aj.DataError, match="does not have"):
-        decoded({"from": "distribution", "class": "constraints", "arguments": {}})
+        decode({"from": "distribution", "class": "constraints", "arguments": {}})
 
 
 def test_other_files_are_refused(tmp_path):

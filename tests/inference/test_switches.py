@@ -55,7 +55,7 @@ def test_both_pulses_of_the_lab_case_are_found(seed):
     params = {"gamma_R": 0.7, "k_P": 10, "gamma_P": 0.35, "k": 0.1, "s": dist.LogNormal(np.log(2), 1)}
     params |= {f"beta{index}": dist.LogNormal(np.log(30), 1) for index in range(5)}
     params |= {f"t{index}": dist.Uniform(0, 48) for index in range(1, 5)}
-    fit = aj.fit(aj.catalog.transcription_switches(4), data, params, seed=seed)
+    fit = aj.fit(aj.catalog.transcription_switches(4), data, params, seed=seed, check=False)
     assert [fit.params[f"t{index}"] for index in range(1, 5)] == pytest.approx([9, 15, 28, 36], abs=1)
 
 

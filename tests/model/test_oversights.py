@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import aggjax as aj
-from aggjax.model.oversights import oversights
+from aggjax.model.oversights import find_oversights
 from aggjax_command import main
 
 TABLE = pd.DataFrame({"time": [1.0, 2, 3, 4], "a": [9, 8, 7, 9], "b": [8, 7, 9, 8], "Empty well": [2, 1, 2, 1]})
@@ -26,8 +26,8 @@ def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
     data = aj.read(TABLE)
     with pytest.warns(aj.InferenceWarning, match="background was not subtracted"):
         assert len(aj.fit(model_of(), data, {"c": aj.Free(5)}, search=False).warnings) == 1
-    assert not oversights(model_of(), data.subtract_background())
-    assert not oversights(model_of(signal="P + offset"), data)
+    assert not find_oversights(model_of(), data.subtract_background())
+    assert not find_oversights(model_of(signal="P + offset"), data)
 
 
 @pytest.mark.parametrize(
@@ -36,13 +36,13 @@ def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
 )
 def test_an_input_in_the_wrong_unit(times, interpolation, warns):
     data = aj.Data([1, 2], [2, 4], inputs={"c": aj.Input(times, [0, 1], interpolation)})
-    assert ["first changes at time 180" in text for text in oversights(model_of(), data)] == [True] * warns
+    assert ["first changes at time 180" in text for text in find_oversights(model_of(), data)] == [True] * warns
     assert f"input 'c': values 0 to 1, at times 0 to {times[1]}" in repr(data)
 
 
 def test_mass_action_is_not_implied():
     model, data = model_of("-> P; c\nP -> ; 2", initial={"P": 0}), aj.Data([1, 2], [2, 4])
-    assert "Reaction 2 has the reactant 'P'" in oversights(model, data)[0]
+    assert "Reaction 2 has the reactant 'P'" in find_oversights(model, data)[0]
     with pytest.raises(aj.ModelError, match="multiply the rate by P"):
         aj.simulate(model, {"c": 0.1}, [50])
 
@@ -143,7 +143,7 @@ def test_inspect_tells_inputs_from_parameters_and_takes_no_flags_with_a_study(tm
 )
 def test_zeros_that_stand_for_a_lost_cell(values, warns):
     data = aj.Data([np.ones(len(values)), values], np.arange(len(values)), cells=["kept", "lost"])
-    found = oversights(model_of(), data)
+    found = find_oversights(model_of(), data)
     assert [text.startswith("In 'lost', 'y' drops") and "at time 2." in text for text in found] == [True] * warns
 
 

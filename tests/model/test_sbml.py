@@ -149,9 +149,9 @@ def with_sides(source, reactants, products):
 
 
 def first_rates(network):
-    known = {sp.Symbol(name): value for name, value in network._defaults}
-    known |= {sp.Symbol(name): Scope(known)(amount.tree) for name, amount in network._amounts}
-    return [float(Scope(known | {sp.Symbol("t"): 0.0})(tree)) for tree in network._rates.trees]
+    known = {sp.Symbol(name): value for name, value in network.kinetics.defaults}
+    known |= {sp.Symbol(name): Scope(known)(amount.tree) for name, amount in network.kinetics.amounts}
+    return [float(Scope(known | {sp.Symbol("t"): 0.0})(tree)) for tree in network.kinetics.rates.trees]
 
 
 @pytest.mark.parametrize(

@@ -37,12 +37,14 @@ def test_it_agrees_with_the_exact_filter_on_aggregated_readings():
     assert_agrees(OU, data, {"alpha": 1.3, "sigma": 1, "s": 0.15}, aj.LNA(), [0.8, 1.5, 3.9])
 
 
-def test_the_check_passes_many_molecules_and_flags_a_few():
+def test_the_check_tells_a_poor_density_from_a_biased_estimate():
     assert aj.check_approximation(TRANSLATION, translation_data(), TRANSLATION_TRUTH, cells=5).adequate
     few = {"c_p": 2.5, "d_p": 1, "m0": 3, "k": 2, "s": 0.2}
     data = aj.simulate(TRANSLATION, few, np.arange(1, 19) / 2, exposure=0.5, cells=30).data
-    with pytest.warns(aj.InferenceWarning, match="LNA is not adequate"):
-        assert not aj.check_approximation(TRANSLATION, data, few, cells=5)
+    check = aj.check_approximation(TRANSLATION, data, few, cells=5)
+    assert check.density_error > 0.15  # three molecules are not Gaussian, but a linear model's moments are exact
+    assert check.adequate
+    assert check.bias < 1
 
 
 def test_a_chain_on_the_estimate_has_the_exact_posterior():

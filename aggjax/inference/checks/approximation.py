@@ -10,20 +10,22 @@ from jaxtyping import PRNGKeyArray
 
 from ...data.arrays import spread_over
 from ...data.data import Data
-from ...data.schedule import series_of
-from ...errors import ModelError, warn, whole_number
-from ...filters.estimates import method_for, parameter_sets
-from ...filters.method import Method, Request, check_method
-from ...model.binding import bound, parameter_values
+from ...data.schedule import arrange_series
+from ...errors import ModelError, check_whole, warn
+from ...methods.method import Method, Request, check_method
+from ...methods.particle import Particle
+from ...methods.stand_in import choose_stand_in
+from ...model.binding import bind, check_values
+from ...model.equations import Equations
 from ...model.model import Model
 from ...propagation.driver import Cells
 from ...randomness import Seed, as_key, branch
-from ...simulation.particle import Particle
-from ...workers import in_parallel
+from ...workers import run_in_parallel
 from ..density.problem import Problem
+from ..estimates import choose_method, list_parameter_sets
 from ..optimisation.locate import resume_at
-from ..optimisation.optimum import assessed, polished
-from ..results.result import Result
+from ..optimisation.optimum import assess, polish
+from ..results.result import Result, require_problem
 from ..trust.advice import check_bias
 from ..trust.check import Check
 from ..trust.estimate import Estimate
@@ -76,13 +78,13 @@ def check_approximation(
     holds values, and then all that are shared and not zero are judged, each as if known beforehand to a factor of e.
     The method is also compared with two runs of `particles` particles, on up to `cells` of the cells.
     """
-    method, key = method_for(params, method), as_key(seed)
+    method, key = choose_method(params, method), as_key(seed)
     filters = [Particle(particles, each) for each in jax.random.split(key)]
-    constrained, readings = bound(model, data)
+    constrained, readings = bind(model, data)
     check_method(method, constrained)
-    values = parameter_values(constrained, parameter_sets(params, 1, data)[0], data.inputs, data.cells)
-    block = Cells(values, data._schedule, series_of(readings, data._schedule))
-    block = block.take(spread_over(len(data), whole_number("cells", cells)))
+    values = check_values(constrained, list_parameter_sets(params, 1, data)[0], data.inputs, data.cells)
+    block = Cells(values, data.setup.schedule, arrange_series(readings, data.setup.schedule))
+    block = block.take(spread_over(len(data), check_whole("cells", cells)))
     bias = spread = Check("", math.nan, math.nan, None, "There is no parameter whose bias could be measured.")
     if estimate := _estimate_at(model, data, params, values, method):
         (bias, spread), _ = check_bias(estimate, branch(key, "checks"), _EFFORT)
@@ -110,10 +112,10 @@ def check_approximation(
 def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], method: Method) -> Estimate | None:
     from numpyro.distributions import LogNormal, Normal
 
-    given = parameter_sets(params, 1, data)[0]
+    given = list_parameter_sets(params, 1, data)[0]
     is_own = isinstance(params, Result) and params.data.cells == data.cells and set(params.priors) == set(values)
     if is_own:
-        problem = params._live_problem()._replace(model=model, data=data, method=method)
+        problem = require_problem(params)._replace(model=model, data=data, method=method)
     else:
         priors = {
             name: LogNormal(np.log(value), 1.0) if value > 0 else Normal(value, -value)
@@ -123,24 +125,24 @@ def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], 
         if not priors:
             return None
         problem = Problem.of(model, data, values | priors, method, True, 0)
-    guide = problem._replace(method=method._surrogate(bound(model, data)[0])) if method._is_random else problem
+    guide = problem._replace(method=choose_stand_in(method, bind(model, data)[0])) if method.is_random else problem
     objective, points = resume_at(guide, given | values, jacobian=not (is_own and hasattr(params, "converged")))
-    optimum = polished(objective, points) if is_own else assessed(objective, points)
+    optimum = polish(objective, points) if is_own else assess(objective, points)
     if not np.isfinite(optimum.losses).any():
         raise ModelError("The likelihood of these data is -inf at these parameter values. Pass those of a fit.")
     return Estimate(problem, optimum)
 
 
 def _compare_with_particles(
-    model: Model, block: Cells, methods: list[Method], key: PRNGKeyArray
+    equations: Equations, block: Cells, methods: list[Method], key: PRNGKeyArray
 ) -> tuple[float, float]:
     """The errors in the density and in the means; NaN if no particle can hit the readings. Our method comes last."""
     try:
-        check_method(methods[0], model)
+        check_method(methods[0], equations)
     except ModelError:
         return math.nan, math.nan
-    first, second, ours = in_parallel(
-        lambda each: each._paths(model, block, Request(False), key), methods, compiled=False
+    first, second, ours = run_in_parallel(
+        lambda each: each.find_paths(equations, block, Request(False), key), methods, compiled=False
     )
     with np.errstate(all="ignore"):
         judged = ~np.isnan(block.series).all(axis=1) & (np.abs(first.scores - second.scores) < _MOST_DISAGREEMENT)
@@ -148,7 +150,7 @@ def _compare_with_particles(
         densities = ((ours.scores - first.scores) * (ours.scores - second.scores))[judged]
         variances = np.diagonal(first.cov + second.cov, axis1=1, axis2=2) / 2
         means = ((ours.mean - first.mean) * (ours.mean - second.mean)).mT[judged]
-        floor = 1e-2 if model.dynamics._counts else 1e-300  # a count that is read exactly has no spread
+        floor = 1e-2 if equations.kinetics.is_network else 1e-300  # a count that is read exactly has no spread
         errors = [densities.sum() / judged.sum(), np.max(means.sum(axis=0) / (variances[judged] + floor).sum(axis=0))]
     density_error, mean_error = np.sqrt(np.maximum(errors, 0)).tolist()
     return density_error, mean_error

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...data.data import Data
-from ...errors import DataError, InferenceWarning, ModelError, listed, warn
+from ...errors import DataError, InferenceWarning, ModelError, quote, warn
 from ..density.parameters import Free, PerCell, Population, is_inferred
 from ..density.supports import bounds_of
 from ..fit import Fit, fit
 from ..posterior import Posterior
 from ..results.encoding import Unstored
-from ..sampling.importance import WORST_PARETO_K, smoothed_weights
-from .cell_likelihoods import cell_likelihoods
+from ..results.result import require_problem
+from ..sampling.cell_likelihoods import score_left_out_cells
+from ..sampling.importance import WORST_PARETO_K, smooth_weights
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,31 +41,31 @@ def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) 
         raise ModelError("compare takes a list or a mapping of results that are all from fit, or all from sample.")
     (first, reference), *others = results.items()
     for name, result in others:
-        if cause := _difference(reference.data, result.data):
+        if cause := _find_difference(reference.data, result.data):
             raise DataError(
                 f"{first!r} and {name!r} are results on different data: their {cause} differ. Their likelihoods "
                 "cannot be compared. To test aggregation, give model.ignoring_aggregation() the same readings, not "
                 "data.averaged()."
             )
-    table = pd.DataFrame(_by_aic(results) if kinds == {Fit} else _by_prediction(results), index=list(results))
+    table = pd.DataFrame(_rank_by_aic(results) if kinds == {Fit} else _rank_by_prediction(results), index=list(results))
     return table.sort_values("difference", kind="stable")
 
 
-def _difference(a: Data, b: Data) -> str | None:
+def _find_difference(a: Data, b: Data) -> str | None:
     if a.values.shape != b.values.shape or (a.values.shape[2] > 1 and set(a.channels or ()) != set(b.channels or ())):
         return "cells, times or channels"
     ours, theirs = (data.values[..., np.argsort(data.channels or [""])] for data in (a, b))
     return None if np.allclose(ours, theirs, rtol=1e-12, atol=0, equal_nan=True) else "readings"
 
 
-def _by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _rank_by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
     def count(fit: Fit) -> int:
         return sum(
             np.size(x) for name, x in fit.standard_errors.items() if not isinstance(fit.priors.get(name), Population)
         )
 
     if unsettled := [name for name, fit in fits.items() if not np.all(fit.converged)]:
-        warn(f"The fit of {listed(unsettled)} did not converge, so its AIC is too high.")
+        warn(f"The fit of {quote(unsettled)} did not converge, so its AIC is too high.")
     for name, each in fits.items():
         _check_maximum(name, each)
     likelihoods = np.array([np.sum(fit.log_likelihood) for fit in fits.values()])
@@ -85,8 +86,8 @@ def _check_maximum(name: str, result: Fit) -> None:
     if not any(hasattr(part, "log_prob") or isinstance(part, Unstored) for part in _parts(result.priors)):
         return
     try:
-        problem = result._live_problem()
-        params = {key: _without_prior(key, value, result.params) for key, value in problem.params.items()}
+        problem = require_problem(result)
+        params = {key: _remove_prior(key, value, result.params) for key, value in problem.params.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InferenceWarning)
             free = fit(problem.model, problem.data, params, method=problem.method, pooled=problem.pooled, check=False)
@@ -104,13 +105,13 @@ def _parts(priors: Mapping[str, Any]) -> list[Any]:
     return [getattr(value, part, value) for value in priors.values() for part in ("prior", "mean", "cv")]
 
 
-def _without_prior(name: str, value: Any, estimates: Mapping[str, Any]) -> Any:
+def _remove_prior(name: str, value: Any, estimates: Mapping[str, Any]) -> Any:
     """Free within the prior's support, and starting from the estimate."""
     if isinstance(value, Population):
-        mean, cv = (_without_prior(f"{name}_{part}", getattr(value, part), estimates) for part in ("mean", "cv"))
+        mean, cv = (_remove_prior(f"{name}_{part}", getattr(value, part), estimates) for part in ("mean", "cv"))
         return Population(mean, cv, value.family)
     if isinstance(value, PerCell):
-        return PerCell(_without_prior(name, value.prior, estimates))
+        return PerCell(_remove_prior(name, value.prior, estimates))
     if not is_inferred(value):
         return value
     lower, upper = (value.lower, value.upper) if isinstance(value, Free) else bounds_of(name, value)
@@ -119,18 +120,22 @@ def _without_prior(name: str, value: Any, estimates: Mapping[str, Any]) -> Any:
     return Free(np.clip(np.nanmedian(estimates[name]), *inside), lower, upper)
 
 
-def _by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _rank_by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
     from scipy.special import logsumexp
 
     scores, shapes = [], []
     for name, posterior in posteriors.items():
-        likelihoods = cell_likelihoods(posterior)
-        weights, pareto_k = smoothed_weights(-likelihoods)
+        if posterior.log_likelihood is None:
+            target = require_problem(posterior).build_target()
+            likelihoods = score_left_out_cells(target, posterior.draws, every_draw=False)
+        else:
+            likelihoods = posterior.log_likelihood.reshape(-1, len(posterior.data))
+        weights, pareto_k = smooth_weights(-likelihoods)
         scores.append(logsumexp(likelihoods, b=weights, axis=0))
         shapes.append(pareto_k.max())
         if unreliable := [posterior.data.cells[index] for index in np.flatnonzero(pareto_k > WORST_PARETO_K)]:
             warn(
-                f"In {name!r}, leaving out {listed(unreliable, 5)} changes the posterior too much for importance "
+                f"In {name!r}, leaving out {quote(unreliable, 5)} changes the posterior too much for importance "
                 f"sampling (Pareto k up to {pareto_k.max():.2f}), so its elpd is too optimistic."
             )
     by_cell = np.array(scores)

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ...data.data import Data
-from ...data.schedule import by_reading
-from ...errors import ModelError, warn, whole_number
-from ...filters.estimates import parameter_sets
-from ...model.binding import bound, channel_order, fixed_value, with_defaults
+from ...data.schedule import pick_readings
+from ...errors import ModelError, check_whole, warn
+from ...model.binding import add_defaults, bind, channel_order, check_value
 from ...model.model import Model
-from ...randomness import Seed, as_key, branch, generator
-from ...simulation.simulate import chosen_simulator, simulate_cells
+from ...randomness import Seed, as_key, branch, make_generator
+from ...simulation.simulate import choose_simulator, simulate_cells
 from ...simulation.walk import Limits
-from ..density.parameters import Free, PerCell, Population, is_inferred, population_draws
+from ..density.parameters import Free, PerCell, Population, draw_population, is_inferred
 from ..density.supports import check_prior
+from ..estimates import list_parameter_sets
 from ..results.result import Result
 
 
@@ -48,47 +48,49 @@ def predictive(
     `params` is a mapping with priors for the prior predictive, a `Posterior` for the posterior predictive, or a `Fit`.
     `simulator` and `max_events` are as for `simulate`, but a cell that cannot be finished is left NaN, with a warning.
     """
-    model, _ = bound(model, data)
+    equations, _ = bind(model, data)
     key = as_key(seed)
-    simulator = chosen_simulator(model, simulator)
-    draws = whole_number("draws", draws)
+    simulator = choose_simulator(equations, simulator)
+    draws = check_whole("draws", draws)
     cells = len(data)
     if isinstance(params, Result):
-        sets = [with_defaults(model, each, data.inputs) for each in parameter_sets(params, draws, data)]
-        drawn = {name: [fixed_value(name, sets[i % len(sets)][name], cells) for i in range(draws)] for name in sets[0]}
+        sets = [add_defaults(equations, each, data.inputs) for each in list_parameter_sets(params, draws, data)]
+        drawn = {name: [check_value(name, sets[i % len(sets)][name], cells) for i in range(draws)] for name in sets[0]}
         values = {name: np.reshape(each, (draws, -1)) for name, each in drawn.items()}
     else:
-        given = with_defaults(model, params, data.inputs, data.cells).items()
+        given = add_defaults(equations, params, data.inputs, data.cells).items()
         prior_key = branch(key, "priors")
         values = {
-            name: _drawn(name, each, draws, cells, jax.random.fold_in(prior_key, i))
+            name: _draw_prior(name, each, draws, cells, jax.random.fold_in(prior_key, i))
             for i, (name, each) in enumerate(given)
         }
     flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
-    limits = Limits(float(whole_number("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
+    limits = Limits(float(check_whole("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
     result = simulate_cells(
-        model, data, flat, np.tile(np.arange(cells), draws), simulator, branch(key, "replicates"), limits
+        equations, data, flat, np.tile(np.arange(cells), draws), simulator, branch(key, "replicates"), limits
     )
     if stopped := np.count_nonzero(result.last.fault):
         warn(
             f"{stopped} of {draws * cells} simulated cells were stopped, and are NaN from there on: they passed "
             f"{max_events:,} events, or a parameter was impossible. Narrow the priors, or use simulator='langevin'."
         )
-    order = channel_order(model, data)
+    order = channel_order(equations, data)
     parts = np.split(np.asarray(result.readings)[:, order], draws, axis=-1)
-    return Predictive(np.stack([by_reading(part, data._schedule, data.values.shape[1]) for part in parts]), data)
+    return Predictive(
+        np.stack([pick_readings(part, data.setup.schedule, data.values.shape[1]) for part in parts]), data
+    )
 
 
-def _drawn(name: str, value: Any, draws: int, cells: int, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
+def _draw_prior(name: str, value: Any, draws: int, cells: int, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
     if isinstance(value, Population):
         means, cvs = (
-            _drawn(name, part, draws, 1, own)
+            _draw_prior(name, part, draws, 1, own)
             for part, own in zip((value.mean, value.cv), jax.random.split(key), strict=True)
         )
-        return population_draws(value.family, means, cvs, generator(key), (draws, cells))
+        return draw_population(value.family, means, cvs, make_generator(key), (draws, cells))
     prior = value.prior if isinstance(value, PerCell) else value
     if not is_inferred(prior):
-        return np.reshape(fixed_value(name, value, cells), (1, -1))
+        return np.reshape(check_value(name, value, cells), (1, -1))
     count = cells if isinstance(value, PerCell) else None
     if not isinstance(prior, Free):
         check_prior(name, prior, count)

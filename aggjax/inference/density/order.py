@@ -17,7 +17,7 @@ import sympy as sp
 from jaxtyping import Array, Bool
 
 from ...model.binding import Params
-from ...model.model import Model
+from ...model.equations import Equations
 from ...model.scope import Scope
 from ...model.stages import find_switching
 from .parameters import Free, PerCell, Population, is_inferred
@@ -31,11 +31,11 @@ class Order(eqx.Module):
     gauges: dict[str, np.ndarray]  # a position times its gauge rises with the value, alike throughout a run
 
     @classmethod
-    def of(cls, model: Model, given: Mapping[str, Any], unknowns: Mapping[str, Unknown]) -> "Order":
+    def of(cls, equations: Equations, given: Mapping[str, Any], unknowns: Mapping[str, Unknown]) -> "Order":
         inferred = {sp.Symbol(name): name for name, value in given.items() if is_inferred(value)}
         gaps = [
             gap
-            for earlier, later in find_switching(model).pairs
+            for earlier, later in find_switching(equations).pairs
             if (gap := sp.factor_terms(later - earlier).as_content_primitive()[1]).free_symbols & inferred.keys()
             and all(str(symbol) in given for symbol in gap.free_symbols)
         ]

@@ -75,7 +75,7 @@ class Population(eqx.Module):
     def _drawn(self, name: str, rng: np.random.Generator, cells: int) -> np.ndarray:
         if is_inferred(self.mean) or is_inferred(self.cv):
             raise ModelError(f"To simulate {name!r}, its Population needs numbers for mean and cv. See aj.predictive.")
-        return population_draws(self.family, float(self.mean), float(self.cv), rng, cells)
+        return draw_population(self.family, float(self.mean), float(self.cv), rng, cells)
 
 
 def _is_positive(value: Any) -> bool:
@@ -103,7 +103,7 @@ def population_density(family: str, log_value: Array, mean: Array, cv: Array) ->
     return jnp.where(cv > 0, density, -jnp.inf)
 
 
-def population_draws(
+def draw_population(
     family: str, mean: Any, cv: Any, rng: np.random.Generator, cells: int | tuple[int, ...]
 ) -> np.ndarray:
     if family == "gamma":

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...data.data import Data
 from ...errors import ModelError
-from ...filters.method import Method
-from ...model.binding import bound, with_defaults
+from ...methods.method import Method
+from ...model.binding import add_defaults, bind
 from ...model.model import Model
 from ...randomness import Seed, as_key
+from .density import TargetDensity
 from .parameters import PerCell, Population, is_inferred
-from .target import Target
 
 
 class Problem(NamedTuple):
@@ -29,22 +29,24 @@ class Problem(NamedTuple):
         cls, model: Model, data: Data, params: Mapping[str, Any], method: Method, pooled: bool, seed: Seed
     ) -> "Problem":
         numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
-        given = with_defaults(bound(model, data)[0], params, data.inputs, data.cells)
+        given = add_defaults(bind(model, data)[0], params, data.inputs, data.cells)
         return cls(
             model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers
         )
 
-    def target(self) -> Target:
-        if not self.pooled and self.data._shards is not None:
+    def build_target(self) -> TargetDensity:
+        if not self.pooled and self.data.setup.shards is not None:
             raise ModelError(
                 "Cells that are treated separately need no sharding. Leave out sharded(), and give each "
                 "host its own cells."
             )
-        params = self.params if self.pooled else {name: _apart(name, value) for name, value in self.params.items()}
-        return Target(self.model, self.data, params, method=self.method)
+        params = (
+            self.params if self.pooled else {name: _make_per_cell(name, value) for name, value in self.params.items()}
+        )
+        return TargetDensity(self.model, self.data, params, self.method)
 
 
-def _apart(name: str, value: Any) -> Any:
+def _make_per_cell(name: str, value: Any) -> Any:
     if isinstance(value, Population):
         raise ModelError(f"{name!r} has a Population, which ties the cells together. Use it with pooled=True.")
     prior = value.prior if isinstance(value, PerCell) else value

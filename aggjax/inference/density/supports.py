@@ -28,7 +28,7 @@ def bounds_of(name: str, prior: Any) -> Bounds:
     """A compound prior's `support` can be too wide, and in compiled code its density ignores its parts' bounds."""
     from numpyro import distributions
 
-    declared = _declared(prior.support)
+    declared = _read_bounds(prior.support)
     if isinstance(prior, distributions.ExpandedDistribution):
         return bounds_of(name, prior.base_dist)
     if isinstance(prior, distributions.FoldedDistribution):
@@ -46,12 +46,12 @@ def bounds_of(name: str, prior: Any) -> Bounds:
     return declared
 
 
-def _declared(support: Any) -> Bounds:
+def _read_bounds(support: Any) -> Bounds:
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return np.asarray(lower, float), np.asarray(upper, float)
 
 
-def transform_onto(name: str, lower: Any, upper: Any) -> Any:
+def build_transform(name: str, lower: Any, upper: Any) -> Any:
     """None for the whole real line."""
     from numpyro.distributions import biject_to, constraints
 

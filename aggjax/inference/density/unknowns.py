@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...errors import ModelError
 from .leaves import Ordered
 from .parameters import Free
-from .supports import bounds_of, check_prior, transform_onto
+from .supports import bounds_of, build_transform, check_prior
 
 LEVELS = np.linspace(0.005, 0.995, 199)
 
@@ -46,21 +46,23 @@ class Unknown(eqx.Module):
         return self.prior.tree.log_prob(value) + jacobian * self.transform.log_abs_det_jacobian(position, value)
 
 
-def unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
+def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
     """`cells` is given where the prior may differ between cells."""
     from numpyro import distributions
     from numpyro.distributions import transforms
     from scipy.special import ndtri
 
     if isinstance(given, Free):
-        bounded = transform_onto(name, given.lower, given.upper)
+        bounded = build_transform(name, given.lower, given.upper)
         transform = bounded or transforms.AffineTransform(0.0, abs(given.start) or 1.0)
         return Unknown(None, transform, _start_of(given) + ndtri(LEVELS), bounded is None)
     check_prior(name, given, cells)
-    prior, bounded = jax.tree.map(_as_float, (given, transform_onto(name, *bounds_of(name, given))))
+    prior, bounded = jax.tree.map(_as_float, (given, build_transform(name, *bounds_of(name, given))))
     transform, is_real = bounded or transforms.IdentityTransform(), bounded is None
     has_no_mass = isinstance(prior, distributions.ImproperUniform)
-    quantiles = ndtri(LEVELS) if has_no_mass else _quantiles(name, Unknown(Ordered(prior), transform, LEVELS, is_real))
+    quantiles = (
+        ndtri(LEVELS) if has_no_mass else _find_quantiles(name, Unknown(Ordered(prior), transform, LEVELS, is_real))
+    )
     if is_real:
         size = float(np.interp(0.84, LEVELS, quantiles) - np.interp(0.16, LEVELS, quantiles)) / 2
         transform = transforms.AffineTransform(0.0, size)
@@ -85,7 +87,7 @@ def _log_density(unknown: Unknown, grid: Float[Array, " points"]) -> Float[Array
     return jax.nn.logsumexp(jnp.where(jnp.isfinite(densities), densities, -jnp.inf), axis=1)
 
 
-def _quantiles(name: str, unknown: Unknown) -> Float[np.ndarray, " levels"]:
+def _find_quantiles(name: str, unknown: Unknown) -> Float[np.ndarray, " levels"]:
     """From the density on a grid that closes in on the mass. Not every distribution can be sampled or inverted."""
     points = 4001
     grid = np.sinh(np.linspace(-70, 70, points)) * 1e-15 if unknown.is_real else np.linspace(-60, 60, points)

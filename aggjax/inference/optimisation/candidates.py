@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ...compiling import quick_jit
 from ...data.schedule import Schedule
-from ..density.target import Target
+from ..density.density import TargetDensity
 from ..density.unknowns import LEVELS, Unknown
 from .objective import Points
 
@@ -19,12 +19,12 @@ _SCALE_POINTS = 320
 
 
 class Candidates:
-    def __init__(self, target: Target, names: Sequence[str], rng: np.random.Generator) -> None:
-        self.unknowns = [target._unknowns[name] for name in names]
+    def __init__(self, target: TargetDensity, names: Sequence[str], rng: np.random.Generator) -> None:
+        self.unknowns = [target.layout.unknowns[name] for name in names]
         self.rng = rng
         self.centre = np.array([each.centre for each in self.unknowns])
-        scales = _natural_scales(target)
-        self.from_data = [_within_bounds(each, scales) for each in self.unknowns]
+        scales = _list_natural_scales(target)
+        self.from_data = [_keep_within_bounds(each, scales) for each in self.unknowns]
 
     def draw(self, source: str, count: int) -> Points:
         """A Latin hypercube: every parameter's range is covered evenly."""
@@ -32,7 +32,7 @@ class Candidates:
         levels = (strata + self.rng.random(strata.shape)) / count
         return np.stack([self._column(source, index, level) for index, level in enumerate(levels)], axis=1)
 
-    def mutated(self, points: Points) -> Points:
+    def mutate(self, points: Points) -> Points:
         """Each point with a few of its coordinates drawn afresh, and those that have run far out always."""
         drawn = np.stack([self.draw(source, len(points)) for source in SOURCES])
         fresh = np.take_along_axis(drawn, self.rng.integers(len(SOURCES), size=(1, *points.shape)), axis=0)[0]
@@ -62,9 +62,9 @@ def find_extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
     )
 
 
-def _natural_scales(target: Target) -> Float[np.ndarray, " values"]:
+def _list_natural_scales(target: TargetDensity) -> Float[np.ndarray, " values"]:
     """Values that a rate, a time, a molecule number, a gain or a noise level could have in these data."""
-    first, last, readings, size = map(float, jax.device_get(find_extents(target._cells.schedule, target._cells.series)))
+    first, last, readings, size = map(float, jax.device_get(find_extents(target.cells.schedule, target.cells.series)))
     span, size = max(last - first, 1e-30), size if size > 0 else 1.0
     spacing = span / max(readings, 1)
     ranges = [(0.1 / span, 10 / spacing), (1e-4 / span, 1e3 / span), (1, 1e4)]
@@ -79,7 +79,7 @@ def _positions(unknown: Unknown, values: Array) -> Array:
     return jax.vmap(unknown.transform.inv)(values)
 
 
-def _within_bounds(unknown: Unknown, values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " kept"]:
+def _keep_within_bounds(unknown: Unknown, values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " kept"]:
     positions = np.asarray(_positions(Unknown(None, unknown.transform, LEVELS, False), np.r_[values, -values]), float)
     kept = positions[np.isfinite(positions)]
     return np.sort(kept) if kept.size else np.asarray(unknown.quantiles)

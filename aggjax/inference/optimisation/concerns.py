@@ -5,41 +5,41 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ...errors import listed
-from ...filters.method import Request, worded
+from ...errors import quote
+from ...methods.method import Method, Request, word_concerns
 from ...randomness import as_key
-from ..density.target import Target
+from ..density.density import TargetDensity
 from .identifiability import Verdict
 from .optimum import Optimum
 
 
-def in_cells(cells: Sequence[str], affected: np.ndarray | np.bool_, pooled: bool) -> str:
+def name_cells(cells: Sequence[str], affected: np.ndarray | np.bool_, pooled: bool) -> str:
     """The opening of a sentence about some of the cells that were treated separately."""
     names = [cells[index] for index in np.flatnonzero(affected).tolist()]
-    return "" if pooled else f"In {len(names)} of {len(cells)} cells ({listed(names, 5)}): "
+    return "" if pooled else f"In {len(names)} of {len(cells)} cells ({quote(names, 5)}): "
 
 
-def method_concerns(target: Target, vector: np.ndarray, cells: Sequence[str]) -> list[str]:
+def list_method_concerns(target: TargetDensity, vector: np.ndarray, cells: Sequence[str]) -> list[str]:
     """The method's own doubts at one point, such as a truncation or an iteration that does not settle."""
-    method = target._method
-    if not method._can_doubt or target._cells.placement is not None:
+    method = target.method
+    if type(method).list_concerns is Method.list_concerns or target.cells.placement is not None:
         return []
-    block = target._cells._replace(params=target.constrain(np.nan_to_num(vector)))
-    diagnostics = method._paths(target._model, block, Request(smooth=not method._samples_paths), as_key(0)).diagnostics
-    return worded(method._concerns(jax.device_get(diagnostics)), cells)
+    block = target.cells.replace(params=target.constrain(np.nan_to_num(vector)))
+    diagnostics = method.find_paths(target.equations, block, Request(smooth=not method.is_exact), as_key(0)).diagnostics
+    return word_concerns(method.list_concerns(jax.device_get(diagnostics)), cells)
 
 
-def concerns_about(optimum: Optimum, verdict: Verdict, cells: Sequence[str], pooled: bool, is_fit: bool) -> list[str]:
+def list_concerns(optimum: Optimum, verdict: Verdict, cells: Sequence[str], pooled: bool, is_fit: bool) -> list[str]:
     objective, failed = optimum.objective, ~np.isfinite(optimum.losses)
     names = np.array([*objective.shared, *np.repeat(objective.local, objective.cells)], object)
     concerns = []
     if failed.any():
         concerns.append(
-            f"{in_cells(cells, failed, pooled)}No parameter values explain the readings, so the results are NaN."
+            f"{name_cells(cells, failed, pooled)}No parameter values explain the readings, so the results are NaN."
         )
     if is_fit and (stuck := ~optimum.converged & ~failed).any():
         concerns.append(
-            f"{in_cells(cells, stuck, pooled)}The fit did not converge: it could still gain about "
+            f"{name_cells(cells, stuck, pooled)}The fit did not converge: it could still gain about "
             f"{optimum.promised[stuck].max():.2g} log units. Try other priors or starts, or fix a parameter."
         )
     consequence = "Its standard error means nothing" if is_fit else "With no prior to hold it, its draws will drift"
@@ -62,6 +62,6 @@ def concerns_about(optimum: Optimum, verdict: Verdict, cells: Sequence[str], poo
     )
     for flags, message in messages:
         if flags.any():
-            involved = listed(dict.fromkeys(map(str, names[flags.any(axis=0)])), 20)
-            concerns.append(in_cells(cells, flags.any(axis=1), pooled) + message.format(involved))
+            involved = quote(dict.fromkeys(map(str, names[flags.any(axis=0)])), 20)
+            concerns.append(name_cells(cells, flags.any(axis=1), pooled) + message.format(involved))
     return concerns

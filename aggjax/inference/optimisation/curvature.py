@@ -32,7 +32,7 @@ def root_of_inverse(
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
 
 
-class Factor(NamedTuple):
+class CovarianceRoot(NamedTuple):
     """A square root R of the covariance: a standard normal z gives the offset R z from the optimum."""
 
     shared: Float[np.ndarray, "groups shared shared"]
@@ -68,20 +68,22 @@ class Curvature(NamedTuple):
     local: Float[np.ndarray, "groups cells local local"]
     spans: ByName  # what counts as a large change in each parameter
 
-    def factor(self, widest: float) -> Factor:
+    def invert(self, widest: float) -> CovarianceRoot:
         """No direction is taken to have a standard deviation above `widest` spans."""
         split = self.shared.shape[1]
         local = root_of_inverse(self.local, widest**-2, self.spans[:, None, split:])
         follow = -local @ local.mT @ self.cross
         shared = self.shared + (self.cross.mT @ follow).sum(axis=1)
-        return Factor(root_of_inverse(shared, widest**-2, self.spans[:, :split]), follow, local)
+        return CovarianceRoot(root_of_inverse(shared, widest**-2, self.spans[:, :split]), follow, local)
 
     def largest_diagonals(self) -> Float[np.ndarray, "groups names"]:
         shared, local = (np.abs(np.diagonal(block, axis1=-2, axis2=-1)) for block in (self.shared, self.local))
         return np.concatenate([shared, local.max(axis=1)], axis=1)
 
 
-def curvature_at(objective: Objective, points: Points, slopes: Points, previous: Curvature | None = None) -> Curvature:
+def measure_curvature(
+    objective: Objective, points: Points, slopes: Points, previous: Curvature | None = None
+) -> Curvature:
     """`points` has one row for each group, and `slopes` is the gradient there.
 
     A `previous` curvature keeps the steps well inside a narrow optimum.
@@ -97,7 +99,9 @@ def curvature_at(objective: Objective, points: Points, slopes: Points, previous:
         group, name = np.nonzero((roughness > _ROUGH) & ((widening == 1) | (widening * steps <= _WIDEST_STEP)))
         if group.size:
             step, scale = widening * steps[group, name], scales[group, name]
-            found, rough = _rows(objective, points[group], slopes[group], group, axes[name], step * scale, scale)
+            found, rough = _difference_rows(
+                objective, points[group], slopes[group], group, axes[name], step * scale, scale
+            )
             better = rough < roughness[group, name]
             rows[group[better], name[better]] = found[better]
             roughness[group[better], name[better]] = rough[better]
@@ -135,7 +139,7 @@ def _average_over_kinks(objective: Objective, points: Points, curvature: Curvatu
     return curvature._replace(shared=hessians)
 
 
-def _rows(
+def _difference_rows(
     objective: Objective,
     points: Points,
     slopes: Points,

@@ -25,19 +25,19 @@ def join(*parts: Found) -> Found:
     return Found(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
 
-def scored(objective: Objective, points: Float[np.ndarray, "*groups found size"]) -> Found:
+def score_points(objective: Objective, points: Float[np.ndarray, "*groups found size"]) -> Found:
     points = np.broadcast_to(points, (objective.groups, *points.shape[-2:]))
     groups = np.repeat(np.arange(objective.groups), points.shape[1])
     return Found(points, objective(points.reshape(len(groups), -1), groups)[0].reshape(points.shape[:2]))
 
 
-def descended(
+def descend(
     objective: Objective, starts: np.ndarray, budget: int, chosen: np.ndarray | None = None, pace: Any = 1.0
 ) -> Found:
     """`starts` has a row for each of the groups `chosen`, by default all. A coordinate whose `pace` is 0 is held."""
     groups = np.repeat(np.arange(objective.groups) if chosen is None else chosen, starts.shape[1])
     origins = starts.reshape(len(groups), -1)
-    readings = objective.target._cells.series.size / objective.groups
+    readings = objective.target.cells.series.size / objective.groups
     unit = 10.0 * readings
 
     def tame(losses: np.ndarray) -> np.ndarray:

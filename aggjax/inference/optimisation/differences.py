@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ...filters.method import Method
+from ...methods.method import Method
 from ...model.symbols import Step
 from .objective import Groups, Losses, Objective, Points
 from .scales import ByName, measure_scales
@@ -28,34 +28,36 @@ class Differenced(Objective):
         self.shared = exact.shared
         self.local = exact.local
 
-    def using(self, method: Method) -> Self:
-        return type(self)(self.exact.using(method), self.scales)
+    def use(self, method: Method) -> Self:
+        return type(self)(self.exact.use(method), self.scales)
 
-    def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
+    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         steps = _STEP * self.scales[groups]
-        losses, gradients = _around(self.exact, points, groups, steps)
+        losses, gradients = _evaluate_around(self.exact, points, groups, steps)
         with np.errstate(invalid="ignore"):
             slopes = (losses[:, 1::2] - losses[:, 2::2]) / (2 * steps)
         return losses[:, 0], np.where(np.isfinite(slopes), slopes, gradients[:, 0])
 
 
-def _around(objective: Objective, points: Points, groups: Groups, steps: Points) -> tuple[np.ndarray, np.ndarray]:
+def _evaluate_around(
+    objective: Objective, points: Points, groups: Groups, steps: Points
+) -> tuple[np.ndarray, np.ndarray]:
     """At each point, and then a step ahead and a step behind along each coordinate in turn."""
     size = points.shape[1]
     trials = points[:, None] + steps[:, None] * np.r_[np.zeros((1, size)), np.kron(np.eye(size), [[1], [-1]])]
-    losses, gradients = objective._evaluate(trials.reshape(-1, size), np.repeat(groups, 2 * size + 1))
+    losses, gradients = objective.evaluate(trials.reshape(-1, size), np.repeat(groups, 2 * size + 1))
     return losses.reshape(trials.shape[:2]), gradients.reshape(trials.shape)
 
 
-def with_sound_gradient(objective: Objective, points: Points) -> Objective:
+def ensure_gradient(objective: Objective, points: Points) -> Objective:
     """`objective`, unless at `points` its gradient does not add up to the change in its loss."""
-    model = objective.target._model
-    trees = [tree for law in (*model._flow_laws, model._losses) for tree in law.trees]
-    if objective.local or (model.dynamics._is_typed and not any(tree.has(Step) for tree in trees)):
+    equations = objective.target.equations
+    trees = [tree for law in (*equations.flow_laws, equations.losses) for tree in law.trees]
+    if objective.local or (equations.kinetics.is_typed and not any(tree.has(Step) for tree in trees)):
         return objective
     scales = measure_scales(objective, points, np.arange(len(points)))
     steps = 3 * _STEP * scales
-    losses, gradients = _around(objective, points, np.arange(len(points)), steps)
+    losses, gradients = _evaluate_around(objective, points, np.arange(len(points)), steps)
     ahead, behind = (np.diagonal(gradients[:, first::2], axis1=1, axis2=2) for first in (1, 2))
     by_simpson = steps * (ahead + 4 * gradients[:, 0] + behind) / 3
     with np.errstate(invalid="ignore"):

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from .descent import Found
 from .objective import Objective
-from .optimum import RESOLVED, Optimum, pinned
+from .optimum import RESOLVED, Optimum, minimise_pinned
 from .scales import ONE_SIGMA, find_axes, find_real, measure_plateaus, measure_rises
 
 _TENFOLD = np.log(10)
@@ -35,7 +35,7 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     objective, (count, size) = optimum.objective, optimum.points.shape
     axes, shared = find_axes(objective), len(objective.shared)
     spans, is_real = optimum.curvature.spans @ axes, find_real(objective) @ axes
-    sd = optimum.factor.standard_deviations()
+    sd = optimum.root.standard_deviations()
     usable = np.isfinite(optimum.losses)[:, None] & (np.arange(size) < shared)
     suspect = usable & (sd > _SUSPECT_SD * spans)
     on_bound, flat, endless, rival = np.zeros((4, count, size), bool)
@@ -55,10 +55,12 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     groups, coordinates = chosen = np.nonzero(suspect & ~on_bound)
     if groups.size:
         here, shift = optimum.points[chosen], _TENFOLD * spans[chosen]
-        _, losses = pinned(optimum, np.tile(groups, 2), np.tile(coordinates, 2), np.r_[here - shift, here + shift])
+        _, losses = minimise_pinned(
+            optimum, np.tile(groups, 2), np.tile(coordinates, 2), np.r_[here - shift, here + shift]
+        )
         rises = losses.reshape(2, -1) - optimum.losses[groups]
         # A real parameter has no size that makes an error large. If its profile is the Hessian's parabola, all is well.
-        error = optimum.curvature.factor(RESOLVED).standard_deviations()[chosen]
+        error = optimum.curvature.invert(RESOLVED).standard_deviations()[chosen]
         is_parabola = np.isclose(rises, (shift / error) ** 2 / 2, _PARABOLA, 0).all(axis=0)
         is_measured = is_real[coordinates] & is_parabola & (error < RESOLVED / 3 * spans[chosen])
         # One long tail spoils a standard error, but draws show it as it is.

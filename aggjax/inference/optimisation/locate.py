@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...errors import ModelError, listed
+from ...errors import ModelError, quote
 from ...model.stages import find_switching
+from ..density.density import TargetDensity
 from ..density.parameters import Free, PerCell, Population, is_inferred
 from ..density.problem import Problem
-from ..density.target import Target
-from .descent import Found, descended
-from .differences import with_sound_gradient
+from .descent import Found, descend
+from .differences import ensure_gradient
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
 from .search import search
@@ -27,35 +27,35 @@ class Start(NamedTuple):
     rivals: Found | None  # other optima that the search came upon
 
 
-def find_start(problem: Problem, target: Target, jacobian: bool, rng: np.random.Generator | None) -> Start:
+def find_start(problem: Problem, target: TargetDensity, jacobian: bool, rng: np.random.Generator | None) -> Start:
     """The objective to minimise, at its finest, and a point in the basin of its best optimum. No `rng`, no search."""
     objective = (Joint if problem.pooled else Separate)(target, jacobian)
     if objective.local:
-        return _from_tied_cells(problem, Joint(target, jacobian), rng)
-    found = _checked(search(objective, rng), objective)
+        return _start_from_tied_cells(problem, Joint(target, jacobian), rng)
+    found = _require_finite(search(objective, rng), objective)
     return Start(
-        with_sound_gradient(objective.using(problem.method._fine()), found.points[:, 0]), found.points[:, 0], found
+        ensure_gradient(objective.use(problem.method.retune("fine")), found.points[:, 0]), found.points[:, 0], found
     )
 
 
 def resume_at(problem: Problem, estimates: Mapping[str, Any], jacobian: bool = False) -> tuple[Objective, Points]:
     """The objective at its finest, and its points at a result's estimates."""
-    target = problem.target()._using(problem.method._fine())
+    target = problem.build_target().use(problem.method.retune("fine"))
     start = np.nan_to_num(
-        np.asarray(target.unconstrain(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
+        np.asarray(target.layout.join(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
     )
     if not problem.pooled:
         return Separate(target, jacobian), start.reshape(-1, len(problem.data)).T
     joint = Joint(target, jacobian)
-    if target._families:
+    if target.layout.families:
         return Marginal(joint, start), start[None, : len(joint.shared)]
-    return with_sound_gradient(joint, start[None]), start[None]
+    return ensure_gradient(joint, start[None]), start[None]
 
 
-def _checked(found: Found, objective: Objective) -> Found:
+def _require_finite(found: Found, objective: Objective) -> Found:
     if not np.isfinite(found.losses).any():
         raise ModelError(
-            f"The likelihood is -inf at every value of {listed(objective.shared + objective.local)} that was tried. "
+            f"The likelihood is -inf at every value of {quote(objective.shared + objective.local)} that was tried. "
             "The usual causes: a fixed rate, noise level or initial value is negative; a rate is not zero when its "
             "reactants run out; a channel without noise reads something that cannot vary; a stationary start has no "
             "stable state; the solution explodes; switch times cannot be in the order of their piecewise; or a solver "
@@ -64,7 +64,7 @@ def _checked(found: Found, objective: Objective) -> Found:
     return found
 
 
-def _tied(value: Any, target: Target, name: str) -> Any:
+def _tie(value: Any, target: TargetDensity, name: str) -> Any:
     """One value for all cells."""
     if isinstance(value, Population):
         return value.mean
@@ -72,36 +72,40 @@ def _tied(value: Any, target: Target, name: str) -> Any:
         return value
     if not getattr(value.prior, "batch_shape", ()):
         return value.prior
-    unknown = target._unknowns[name]
-    middle = float(np.mean(unknown.transform(np.full(target._cells.count, unknown.centre))))
+    unknown = target.layout.unknowns[name]
+    middle = float(np.mean(unknown.transform(np.full(target.cells.count, unknown.centre))))
     return Free(middle) if middle > 0 and not unknown.is_real else Free(middle, -np.inf)
 
 
-def _from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator | None) -> Start:
+def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Generator | None) -> Start:
     """Search as if all cells were alike, which is a small problem, and then let them go their own ways."""
     target = joint.target
-    params = {name: _tied(value, target, name) for name, value in problem.params.items()}
+    params = {name: _tie(value, target, name) for name, value in problem.params.items()}
     guesses = [params]
     if any(map(is_inferred, params.values())):
-        tied = Joint(problem._replace(params=params).target(), True)
-        tied.tally, found = joint.tally, _checked(search(tied, rng), tied)
-        centre = np.array([tied.target._unknowns[name].centre for name in tied.shared])
+        tied = Joint(problem._replace(params=params).build_target(), True)
+        tied.tally, found = joint.tally, _require_finite(search(tied, rng), tied)
+        centre = np.array([tied.target.layout.unknowns[name].centre for name in tied.shared])
         best = found.points[0, 0]
         # Cells that differ can drive the tied optimum to an edge, where no gradient leads back.
         points = [best, np.clip(best, centre - 2, centre + 2), centre]
         guesses = [jax.device_get(tied.target.constrain(point)) for point in points]
-    if rng is not None and problem.data._shards is None and _cells_switch_apart(target):
+    if rng is not None and problem.data.setup.shards is None and _cells_switch_apart(target):
         guesses += _search_each_cell(problem, joint, guesses[0], rng)
-    starts = np.stack([_untied(target, guess) for guess in guesses])
-    best = _checked(descended(_SpreadHeld(joint), starts[None], 150), joint).best(1).points[:, 0]
-    fine = joint.using(problem.method._fine())
-    if not target._families:
+    starts = np.stack([_untie(target, guess) for guess in guesses])
+    best = _require_finite(descend(_SpreadHeld(joint), starts[None], 150), joint).best(1).points[:, 0]
+    fine = joint.use(problem.method.retune("fine"))
+    if not target.layout.families:
         return Start(fine, best, None)
     return Start(Marginal(fine, best[0]), best[:, : len(joint.shared)], None)
 
 
-def _cells_switch_apart(target: Target) -> bool:
-    return any(str(each) in target._local for time in find_switching(target._model).times for each in time.free_symbols)
+def _cells_switch_apart(target: TargetDensity) -> bool:
+    return any(
+        str(each) in target.layout.local
+        for time in find_switching(target.equations).times
+        for each in time.free_symbols
+    )
 
 
 def _search_each_cell(
@@ -111,31 +115,31 @@ def _search_each_cell(
     from numpyro.distributions import LogNormal
 
     params = {
-        name: LogNormal(np.log(tied[name]), 1) if isinstance(value, Population) else _tied(value, joint.target, name)
+        name: LogNormal(np.log(tied[name]), 1) if isinstance(value, Population) else _tie(value, joint.target, name)
         for name, value in problem.params.items()
     }
-    apart = Separate(problem._replace(params=params, pooled=False).target(), True)
+    apart = Separate(problem._replace(params=params, pooled=False).build_target(), True)
     apart.tally = joint.tally
     found = jax.device_get(apart.target.constrain(apart.vector(search(apart, rng).points[:, 0])))
     own = dict(tied) | {name: found[name] for name in joint.local}
     return [own, own | {name: np.median(found[name]) for name in joint.shared if name in found}]
 
 
-def _untied(target: Target, guess: Mapping[str, Any]) -> np.ndarray:
+def _untie(target: TargetDensity, guess: Mapping[str, Any]) -> np.ndarray:
     values = dict(guess)
-    for name, _ in target._families:
+    for name, _ in target.layout.families:
         values[f"{name}_mean"], values[f"{name}_cv"] = np.mean(guess[name]), 0.3
-    vector = np.array(target.unconstrain(values), float)
-    for index, name in enumerate(target._shared):  # a guess may lie outside a prior's bounds
+    vector = np.array(target.layout.join(values), float)
+    for index, name in enumerate(target.layout.shared):  # a guess may lie outside a prior's bounds
         if name in _spreads(target):
             vector[index] = np.clip(
-                np.nan_to_num(vector[index]), *np.asarray(target._unknowns[name].quantiles)[[0, -1]]
+                np.nan_to_num(vector[index]), *np.asarray(target.layout.unknowns[name].quantiles)[[0, -1]]
             )
     return np.nan_to_num(vector, posinf=20, neginf=-20)
 
 
-def _spreads(target: Target) -> list[str]:
-    return [f"{name}_cv" for name, _ in target._families]
+def _spreads(target: TargetDensity) -> list[str]:
+    return [f"{name}_cv" for name, _ in target.layout.families]
 
 
 class _SpreadHeld(Objective):
@@ -146,7 +150,7 @@ class _SpreadHeld(Objective):
         self.joint = joint
         self.held = [i for i, name in enumerate(joint.shared) if name in _spreads(joint.target)]
 
-    def _evaluate(self, points: Points, groups: np.ndarray) -> tuple[np.ndarray, Points]:
+    def evaluate(self, points: Points, groups: np.ndarray) -> tuple[np.ndarray, Points]:
         losses, gradients = self.joint(points, groups)
         gradients[:, self.held] = 0
         return losses, gradients

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from ...filters.method import Method
+from ...methods.method import Method
 from .curvature import Curvature, root_of_inverse
 from .objective import Groups, Joint, Losses, Objective, Points
 from .scales import measure_scales
@@ -47,7 +47,7 @@ class Marginal(Objective):
     def __init__(self, joint: Joint, start: Float[np.ndarray, " vector"]) -> None:
         super().__init__(joint.target, bool(joint.jacobian))
         self.joint, self.tally, self.local = joint, joint.tally, ()
-        self.integrated = [joint.local.index(name) for name, _ in joint.target._families]
+        self.integrated = [joint.local.index(name) for name, _ in joint.target.layout.families]
         count, cells, split = len(joint.local), joint.cells, len(self.shared)
         scales = measure_scales(joint, start[None], np.zeros(1, int))[0, split:]
         hessian = np.tile(1e2 * np.diag(scales**-2), (cells, 1, 1))
@@ -55,9 +55,9 @@ class Marginal(Objective):
         # Each solve begins from the best so far, so that a wild trial point leaves no trace.
         self.best = np.inf, Conditional(start[:split], start[split:].reshape(count, cells).T, hessian, cross, scales)
 
-    def using(self, method: Method) -> Self:
-        other = super().using(method)
-        other.joint = self.joint.using(method)
+    def use(self, method: Method) -> Self:
+        other = super().use(method)
+        other.joint = self.joint.use(method)
         return other
 
     def is_impossible(self, points: Points, groups: Groups) -> np.ndarray:
@@ -105,17 +105,17 @@ class Marginal(Objective):
                 second = np.where(is_smoother, one_sided, second)
         return first, second
 
-    def _with_hessian(self, at: Conditional, terms: np.ndarray) -> Conditional:
+    def _renew_hessian(self, at: Conditional, terms: np.ndarray) -> Conditional:
         root, split = at.root, len(self.shared)
         along_root = np.moveaxis(self._differences(at, terms, root)[0], 0, 1)
         rows = np.linalg.solve(root.mT, along_root)
         return at._replace(hessian=(rows[..., split:] + rows[..., split:].mT) / 2, cross=rows[..., :split])
 
     def conditional(self, shared: np.ndarray) -> Conditional:
-        return self._solved(shared)[0]
+        return self._solve_cells(shared)[0]
 
     @np.errstate(all="ignore")
-    def _solved(self, shared: np.ndarray) -> tuple[Conditional, Float[np.ndarray, "cells 1+names"]]:
+    def _solve_cells(self, shared: np.ndarray) -> tuple[Conditional, Float[np.ndarray, "cells 1+names"]]:
         at, cells = self.best[1], np.arange(self.cells)
         options = np.stack([at.local + at.follow @ (shared - at.shared), at.local])
         terms = self._terms(shared, options)
@@ -131,7 +131,7 @@ class Marginal(Objective):
             if promised.max() < 1e-12:
                 break
             if promised.max() > 1e-3 * last_promise:  # slow progress means a stale Hessian
-                at = self._with_hessian(at, terms)
+                at = self._renew_hessian(at, terms)
                 whitened = np.einsum("ckl,ck->cl", at.root, terms[:, 1 + len(shared) :])
             step = -np.einsum("ckl,cl->ck", at.root, whitened)
             last_promise = promised.max()
@@ -146,10 +146,10 @@ class Marginal(Objective):
         )
         if not np.array_equal(local, at.local):
             at, terms = at._replace(local=local), self._terms(shared, local[None])[0]
-        return self._with_hessian(at, terms), terms
+        return self._renew_hessian(at, terms), terms
 
-    def _one(self, shared: np.ndarray) -> tuple[float, np.ndarray]:
-        (at, terms), split = self._solved(shared), 1 + len(shared)
+    def _evaluate_one(self, shared: np.ndarray) -> tuple[float, np.ndarray]:
+        (at, terms), split = self._solve_cells(shared), 1 + len(shared)
         block = at.hessian[:, self.integrated][:, :, self.integrated]
         if not np.isfinite(terms[:, 0]).all() or not np.isfinite(at.hessian).all():
             return np.inf, np.zeros_like(shared)
@@ -165,6 +165,6 @@ class Marginal(Objective):
             self.best = loss, at
         return loss, slopes[:, : split - 1].sum(axis=0) + np.einsum("ck,cks->s", slopes[:, split - 1 :], at.follow)
 
-    def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
-        losses, gradients = zip(*map(self._one, points), strict=True)
+    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
+        losses, gradients = zip(*map(self._evaluate_one, points), strict=True)
         return np.array(losses), np.array(gradients).reshape(points.shape)

@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...compiling import quick_jit
 from ...data.arrays import spread_over
-from ...filters.method import Method
-from ...workers import cores
-from ..density.target import Target
+from ...methods.gaussian.method import count_points_at_once
+from ...methods.method import Method
+from ...workers import count_cores
+from ..density.density import TargetDensity
 
 Points = Float[np.ndarray, "points size"]
 Losses = Float[np.ndarray, " points"]
@@ -44,44 +45,46 @@ class Objective(abc.ABC):
     difference_step = 1e-4
     has_exact_gradient = True
 
-    def __init__(self, target: Target, jacobian: bool) -> None:
+    def __init__(self, target: TargetDensity, jacobian: bool) -> None:
         self.target = target
         self.jacobian = float(jacobian)
         self.tally = Tally()
-        self.shared = target._shared
-        self.local = target._local
-        self.cells = target._cells.count
+        self.shared = target.layout.shared
+        self.local = target.layout.local
+        self.cells = target.cells.count
 
     @abc.abstractmethod
-    def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]: ...
+    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]: ...
 
     def __call__(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         """The losses, which are infinite where a solve fails, and their gradients."""
-        losses, gradients = self._evaluate(points, groups)
+        losses, gradients = self.evaluate(points, groups)
         self.tally.failures += int(np.isinf(losses).sum())
         return losses, gradients
 
-    def using(self, method: Method) -> Self:
+    def use(self, method: Method) -> Self:
         other = copy.copy(self)
-        other.target = self.target._using(method)
+        other.target = self.target.use(method)
         return other
 
-    def _run(self, function: Callable[[Target, Any], Array], items: Sequence[Any]) -> list[Any]:
+    def _run(self, function: Callable[[TargetDensity, Any], Array], items: Sequence[Any]) -> list[Any]:
         target = self.target
-        kind = type(self), type(target._method), target.size
-        results = target._in_parallel(functools.partial(function, target), items, compiled=kind in self.tally.compiled)
+        kind = type(self), type(target.method), target.layout.size
+        results = target.run_in_parallel(
+            functools.partial(function, target), items, compiled=kind in self.tally.compiled
+        )
         self.tally.compiled.add(kind)
         return results
 
     def is_impossible(self, points: Points, groups: Groups) -> Bool[np.ndarray, " points"]:
         """For a look round the optimum, which is not counted among the failures."""
-        return ~np.isfinite(self._evaluate(points, groups)[0])
+        return ~np.isfinite(self.evaluate(points, groups)[0])
 
-    def on_fewer_cells(self, most: int) -> Self:
+    def drop_cells(self, most: int) -> Self:
         """Much the same optimum at less cost, where cells are pooled and there are many more than `most`."""
         return self
 
-    def hearing_only(self, most: int) -> Self:
+    def blank_cells(self, most: int) -> Self:
         """Likewise, but with the other cells' readings blanked, so that nothing is compiled again."""
         return self
 
@@ -91,7 +94,7 @@ class Objective(abc.ABC):
 
     def sort_times(self, points: Points) -> Points:
         """The points of the same loss at which each switch time is in its own coordinate."""
-        if not self.target._order.runs or not points.size:
+        if not self.target.layout.order.runs or not points.size:
             return points
         split = len(self.shared)
         columns = [
@@ -99,42 +102,42 @@ class Objective(abc.ABC):
             *points[:, split:].reshape(len(points), len(self.local), self.cells).swapaxes(0, 1),
         ]
         positions = dict(zip(self.shared + self.local, columns, strict=True))
-        return np.column_stack(list(self.target._order.sort(positions, np).values()))
+        return np.column_stack(list(self.target.layout.order.sort(positions, np).values()))
 
 
 class Joint(Objective):
-    def on_fewer_cells(self, most: int) -> Self:
-        if self.cells <= 2 * most or self.target._cells.placement is not None:
+    def drop_cells(self, most: int) -> Self:
+        if self.cells <= 2 * most or self.target.cells.placement is not None:
             return self
-        fewer = type(self)(self.target._of_cells(spread_over(self.cells, most)), bool(self.jacobian))
+        fewer = type(self)(self.target.select(spread_over(self.cells, most)), bool(self.jacobian))
         fewer.tally = self.tally
         return fewer
 
-    def hearing_only(self, most: int) -> Self:
-        if self.target._cells.placement is not None:
+    def blank_cells(self, most: int) -> Self:
+        if self.target.cells.placement is not None:
             return self
-        other, series = copy.copy(self), self.target._cells.series
+        other, series = copy.copy(self), self.target.cells.series
         blanked = np.where(np.isin(np.arange(self.cells), spread_over(self.cells, most)), series, np.nan)
-        other.target = eqx.tree_at(lambda target: target._cells.series, self.target, jax.device_put(blanked))
+        other.target = eqx.tree_at(lambda target: target.cells.series, self.target, jax.device_put(blanked))
         return other
 
     def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
         """Each cell's loss and slopes. With no per-cell parameter, only their sum is kept."""
         per_call = min(
-            _POINTS_PER_CALL, -(-len(points) // cores()) if self.target._cells.placement is None else len(points)
+            _POINTS_PER_CALL, -(-len(points) // count_cores()) if self.target.cells.placement is None else len(points)
         )
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
-        def run(target: Target, chunk: Points) -> Array:
+        def run(target: TargetDensity, chunk: Points) -> Array:
             padded = chunk[np.minimum(np.arange(_POINTS_PER_CALL), len(chunk) - 1)]
-            return _at_points(target, padded, len(chunk), self.jacobian, exhaustive)
+            return _evaluate_points(target, padded, len(chunk), self.jacobian, exhaustive)
 
         results = self._run(run, chunks)
         return -np.concatenate(
             [result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float
         )
 
-    def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
+    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         terms, split = self.by_cell(points), 1 + len(self.shared)
         totals = terms[:, :split].sum(axis=2)
         return totals[:, 0], np.concatenate([totals[:, 1:], terms[:, split:].reshape(len(points), -1)], axis=1)
@@ -143,18 +146,18 @@ class Joint(Objective):
 class Separate(Objective):
     """Each cell on its own. Every parameter of the target is per cell, and a point is one cell's values."""
 
-    def __init__(self, target: Target, jacobian: bool) -> None:
+    def __init__(self, target: TargetDensity, jacobian: bool) -> None:
         super().__init__(target, jacobian)
-        self.groups = target._cells.count
-        self.shared = target._local
+        self.groups = target.cells.count
+        self.shared = target.layout.local
         self.local = ()
 
-    def _evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
+    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
         width = min(_CELLS_PER_CALL, 8 * self.groups)
 
-        def run(target: Target, first: int) -> Array:
+        def run(target: TargetDensity, first: int) -> Array:
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
-            return _at_cells(target, points[rows], groups[rows], self.jacobian)
+            return _evaluate_cells(target, points[rows], groups[rows], self.jacobian)
 
         results = self._run(run, range(0, len(points), width))
         terms = -np.concatenate(results, axis=1, dtype=float)
@@ -162,22 +165,22 @@ class Separate(Objective):
 
 
 @quick_jit
-def _at_points(target: Target, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
+def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
     def at(point: Array) -> Array:
-        terms = target._with_slopes(point, jacobian, exhaustive)
-        return terms if target._local else terms.sum(axis=1, keepdims=True)
+        terms = target.score_with_slopes(point, jacobian, exhaustive)
+        return terms if target.layout.local else terms.sum(axis=1, keepdims=True)
 
-    width = target._method._points_at_once(target._cells.count) if target._cells.placement is None else 1
+    width = count_points_at_once(target.method, target.cells.count) if target.cells.placement is None else 1
 
     def add(index: Array, results: Array) -> Array:
         chosen = lax.dynamic_slice_in_dim(points, index * width, width)
         terms = jax.vmap(at)(chosen) if width > 1 else at(chosen[0])[None]
         return lax.dynamic_update_slice_in_dim(results, terms, index * width, 0)
 
-    shape = len(points), 1 + len(target._shared + target._local), target._cells.count if target._local else 1
+    shape = len(points), 1 + len(target.layout.inferred), target.cells.count if target.layout.local else 1
     return lax.fori_loop(0, (count + width - 1) // width, add, jnp.zeros(shape))
 
 
 @quick_jit
-def _at_cells(target: Target, points: Array, cells: Array, jacobian: Array) -> Array:
-    return target._of_cells(cells)._with_slopes(points.T.ravel(), jacobian, jnp.array(True))
+def _evaluate_cells(target: TargetDensity, points: Array, cells: Array, jacobian: Array) -> Array:
+    return target.select(cells).score_with_slopes(points.T.ravel(), jacobian, jnp.array(True))

@@ -29,7 +29,7 @@ def _measure(objective: Objective, starts: Points) -> Points:
     return measure_scales(objective, starts, np.arange(len(starts))) @ find_axes(objective)
 
 
-def nelder_mead(objective: Objective, starts: Points) -> Points:
+def run_nelder_mead(objective: Objective, starts: Points) -> Points:
     from scipy.optimize import minimize
 
     scales = _measure(objective, starts)
@@ -53,7 +53,7 @@ def nelder_mead(objective: Objective, starts: Points) -> Points:
     return scales * np.stack([one(group, start) for group, start in enumerate(starts / scales)])
 
 
-def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
+def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
     """The best point that each group visits, until none has improved for a while."""
     import optax
 
@@ -68,7 +68,7 @@ def with_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
                 "An optax optimiser with a line search of its own cannot be used with pooled=False or a Population. "
                 "Leave optimizer out to get L-BFGS."
             )
-        return -objective.target._total(scales[0] * point, objective.jacobian)
+        return -objective.target.log_density(scales[0] * point, objective.jacobian)
 
     def step(point: jax.Array, state: Any, loss: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
         try:

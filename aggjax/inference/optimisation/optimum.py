@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .curvature import Curvature, Factor, curvature_at
+from .curvature import CovarianceRoot, Curvature, measure_curvature
 from .lbfgs import minimise
 from .objective import Groups, Losses, Objective, Points
 
@@ -29,47 +29,47 @@ class Optimum(NamedTuple):
     promised: Float[np.ndarray, " groups"]  # by one more Newton step
 
     @property
-    def factor(self) -> Factor:
-        return self.curvature.factor(WIDEST)
+    def root(self) -> CovarianceRoot:
+        return self.curvature.invert(WIDEST)
 
     @property
     def converged(self) -> Bool[np.ndarray, " groups"]:
         return np.isfinite(self.losses) & (self.promised < _CONVERGED)
 
 
-def assessed(objective: Objective, points: Points, previous: Curvature | None = None) -> Optimum:
+def assess(objective: Objective, points: Points, previous: Curvature | None = None) -> Optimum:
     groups, points = np.arange(len(points)), objective.sort_times(points)
     losses, gradients = objective(points, groups)
-    curvature = curvature_at(objective, points, gradients, previous)
-    factor = curvature.factor(WIDEST)
-    slopes = factor.transpose_times(gradients, groups)
+    curvature = measure_curvature(objective, points, gradients, previous)
+    root = curvature.invert(WIDEST)
+    slopes = root.transpose_times(gradients, groups)
     if (unsettled := np.flatnonzero(np.square(slopes).sum(axis=1) / 2 >= _CONVERGED)).size:
         # On a kink, the gradient is that of one side. If the loss rises just ahead, what counts is the least
         # slope between the two sides'.
         here = slopes[unsettled]
-        ahead_losses, ahead = objective(points[unsettled] - _PEEK * factor.times(here, unsettled), unsettled)
-        jump = factor.transpose_times(ahead, unsettled) - here
+        ahead_losses, ahead = objective(points[unsettled] - _PEEK * root.times(here, unsettled), unsettled)
+        jump = root.transpose_times(ahead, unsettled) - here
         share = np.clip(-(here * jump).sum(axis=1) / np.maximum(np.square(jump).sum(axis=1), 1e-300), 0, 1)
         is_on_kink = np.isfinite(ahead_losses) & (ahead_losses > losses[unsettled])
         slopes[unsettled] += (is_on_kink * share)[:, None] * jump
     return Optimum(objective, points, losses, curvature, np.square(slopes).sum(axis=1) / 2)
 
 
-def polished(objective: Objective, points: Points) -> Optimum:
+def polish(objective: Objective, points: Points) -> Optimum:
     """L-BFGS in the coordinates that the Hessian makes round, until a fresh Hessian promises no more."""
-    optimum = assessed(objective, points)
+    optimum = assess(objective, points)
     groups = np.flatnonzero(np.isfinite(optimum.losses))
     for _ in range(_MOST_ROUNDS):
         if not groups.size:
             break
         points, before = optimum.points.copy(), optimum.losses
         points[groups], _ = _descend(optimum, groups, points[groups], None, budget=60, tolerance=1e-7)
-        optimum = assessed(objective, points, optimum.curvature)
+        optimum = assess(objective, points, optimum.curvature)
         groups = groups[(optimum.promised[groups] > 1e-5) & (optimum.losses[groups] < before[groups] - 1e-5)]
     return optimum
 
 
-def pinned(
+def minimise_pinned(
     optimum: Optimum,
     groups: Groups,
     coordinates: Int[np.ndarray, " points"],
@@ -78,16 +78,16 @@ def pinned(
     budget: int = 40,
 ) -> tuple[Points, Losses]:
     """The best point in each of `groups` with one coordinate held at a value. The search begins `near`."""
-    rows, factor = np.arange(len(groups)), optimum.factor
+    rows, root = np.arange(len(groups)), optimum.root
     near = optimum.points[groups] if near is None else near
     axes = np.zeros_like(near)
     axes[rows, coordinates] = 1
-    normals = factor.transpose_times(axes, groups)
+    normals = root.transpose_times(axes, groups)
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     shifts = (values - near[rows, coordinates])[:, None]
     # Begin where the Gaussian says that the others will follow, unless leaving them as they are is better.
-    options = np.stack([near + factor.times(normals * shifts / lengths**2, groups), near + axes * shifts])
-    for _ in range(max(map(len, optimum.objective.target._order.runs), default=0)):
+    options = np.stack([near + root.times(normals * shifts / lengths**2, groups), near + axes * shifts])
+    for _ in range(max(map(len, optimum.objective.target.layout.order.runs), default=0)):
         # A switch time that is moved past its neighbours takes them along.
         options = np.where(
             axes > 0, values[:, None], np.stack([optimum.objective.sort_times(each) for each in options])
@@ -107,12 +107,12 @@ def _descend(
     tolerance: float,
 ) -> tuple[Points, Losses]:
     """`held` is the coordinate that each run may not move, and its unit normal in the round coordinates."""
-    factor = optimum.factor
+    root = optimum.root
 
     def evaluate(z: Points, runs: Groups) -> tuple[Losses, Points]:
-        points = starts[runs] + factor.times(z, groups[runs])
+        points = starts[runs] + root.times(z, groups[runs])
         losses, gradients = optimum.objective(points, groups[runs])
-        gradients = factor.transpose_times(gradients, groups[runs])
+        gradients = root.transpose_times(gradients, groups[runs])
         if held is not None:
             coordinates, normals = (each[runs] for each in held)
             gradients -= normals * np.einsum("ij,ij->i", normals, gradients)[:, None]
@@ -124,4 +124,4 @@ def _descend(
         return losses, gradients
 
     z, losses = minimise(evaluate, np.zeros_like(starts), budget=budget, tolerance=tolerance, reach=10.0)
-    return starts + factor.times(z, groups), losses
+    return starts + root.times(z, groups), losses

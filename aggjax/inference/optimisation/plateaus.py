@@ -5,7 +5,7 @@ A start in the wrong unit lies there, and passes for an optimum on a bound.
 
 import numpy as np
 
-from .descent import Found, descended, join
+from .descent import Found, descend, join
 from .objective import Objective
 from .scales import ONE_SIGMA, find_real, measure_rises
 
@@ -35,5 +35,5 @@ def leave_plateaus(objective: Objective, found: Found, rounds: int = _MOST_ROUND
         groups, coordinates = groups[is_level], coordinates[is_level]
     if not (gains > _GAIN).any():
         return found
-    found = join(found, descended(objective, starts[:, None], 60 + 15 * size))
+    found = join(found, descend(objective, starts[:, None], 60 + 15 * size))
     return leave_plateaus(objective, found, rounds - 1) if rounds > 1 else found

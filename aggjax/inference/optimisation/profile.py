@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...errors import ModelError, listed, suggestion, warn
+from ...data.names import locate_cells
+from ...errors import ModelError, quote, suggest, warn
 from ..density.problem import Problem
 from .locate import resume_at
-from .optimum import Optimum, pinned, polished
+from .optimum import Optimum, minimise_pinned, polish
 from .scales import ONE_SIGMA, find_axes, measure_plateaus
 
 # A profile that has not fallen far enough within this factor, or this many spans, is taken to be open on that side.
@@ -44,22 +45,22 @@ class _Stop(NamedTuple):
     points: Float[np.ndarray, "1 size"]
 
 
-def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level: float, cell: Any) -> Profile:
+def compute_profile(problem: Problem, estimates: Mapping[str, Any], name: str, level: float, cell: Any) -> Profile:
     from scipy.special import ndtri
 
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, not {level!r}.")
     if not problem.pooled:
-        problem, estimates, cell = *_one_cell(problem, estimates, cell), None
-    target = problem.target()
-    coordinate = _coordinate(problem, target, name, cell)
-    unknown = target._unknowns[name]
+        problem, estimates, cell = *_isolate_cell(problem, estimates, cell), None
+    target = problem.build_target()
+    coordinate = _find_coordinate(problem, target, name, cell)
+    unknown = target.layout.unknowns[name]
     objective, start = resume_at(problem, estimates)
-    optimum = polished(objective, start)
+    optimum = polish(objective, start)
     critical = ndtri((1 + level) / 2)
     span = (optimum.curvature.spans @ find_axes(objective))[0, coordinate]
     limits = np.full(2, _FARTHEST * span) if unknown.is_real else _find_limits(optimum, coordinate)
-    step = min(0.5 * span, 0.4 * optimum.factor.standard_deviations()[0, coordinate])
+    step = min(0.5 * span, 0.4 * optimum.root.standard_deviations()[0, coordinate])
     sides = [
         _walk(optimum, coordinate, way * step, limit, critical) for way, limit in zip((-1, 1), limits, strict=True)
     ]
@@ -67,7 +68,7 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
     if rises.min() < -0.05:
         warn(f"The profile of {name!r} found a fit {-rises.min():.2g} log units better. Fit again with another seed.")
     # A per-cell prior may have its own bounds in each cell.
-    own = (coordinate - len(target._shared)) % len(problem.data)
+    own = (coordinate - len(target.layout.shared)) % len(problem.data)
     spots = np.tile(np.r_[sides[0][1], sides[1][1], positions][:, None], len(problem.data))
     natural = np.asarray(jax.vmap(unknown.transform)(spots))[:, own]
     ends, values = sorted(natural[:2].tolist()), natural[2:]
@@ -75,10 +76,10 @@ def profile_of(problem: Problem, estimates: Mapping[str, Any], name: str, level:
     return Profile(name, level, (ends[0], ends[1]), values[order], -rises[order])
 
 
-def _one_cell(problem: Problem, estimates: Mapping[str, Any], cell: Any) -> tuple[Problem, dict[str, Any]]:
+def _isolate_cell(problem: Problem, estimates: Mapping[str, Any], cell: Any) -> tuple[Problem, dict[str, Any]]:
     if cell is None:
         raise ModelError("The cells were fitted separately, so say which one to profile with cell=.")
-    place = int(problem.data._positions(cell)[0])
+    place = int(locate_cells(problem.data.cells, cell)[0])
 
     def own(value: Any) -> Any:
         return (
@@ -91,23 +92,29 @@ def _one_cell(problem: Problem, estimates: Mapping[str, Any], cell: Any) -> tupl
     return problem._replace(data=problem.data[place], params=params, pooled=True), estimates
 
 
-def _coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int:
-    if name in target._shared:
-        return target._shared.index(name)
-    if name not in target._local:
-        inferred = target._shared + target._local
-        raise ModelError(f"{name!r} was not inferred.{suggestion(name, inferred)} Choose from {listed(inferred, 30)}.")
-    if target._families:
-        raise ModelError(f"With a Population, only shared parameters can be profiled: {listed(target._shared, 30)}.")
+def _find_coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int:
+    if name in target.layout.shared:
+        return target.layout.shared.index(name)
+    if name not in target.layout.local:
+        inferred = target.layout.inferred
+        raise ModelError(f"{name!r} was not inferred.{suggest(name, inferred)} Choose from {quote(inferred, 30)}.")
+    if target.layout.families:
+        raise ModelError(
+            f"With a Population, only shared parameters can be profiled: {quote(target.layout.shared, 30)}."
+        )
     if cell is None:
         raise ModelError(f"{name!r} has a value in each cell, so say which one to profile with cell=.")
-    return len(target._shared) + target._local.index(name) * len(problem.data) + int(problem.data._positions(cell)[0])
+    return (
+        len(target.layout.shared)
+        + target.layout.local.index(name) * len(problem.data)
+        + int(locate_cells(problem.data.cells, cell)[0])
+    )
 
 
 def _find_limits(optimum: Optimum, coordinate: int) -> Float[np.ndarray, " 2"]:
     """How far down and up to follow a logarithm or logit. The way back from a bound does not count."""
     limits = np.full(2, np.log(_FARTHEST))
-    if optimum.factor.standard_deviations()[0, coordinate] > 1:
+    if optimum.root.standard_deviations()[0, coordinate] > 1:
         distance, rises = measure_plateaus(
             optimum.objective, optimum.points, optimum.losses, np.zeros(1, int), np.array([coordinate])
         )
@@ -125,7 +132,9 @@ def _walk(
 
     def visit(distance: float, near: _Stop) -> _Stop:
         value = np.array([origin + direction * distance])
-        points, losses = pinned(optimum, np.zeros(1, int), np.array([coordinate]), value, near.points, budget=100)
+        points, losses = minimise_pinned(
+            optimum, np.zeros(1, int), np.array([coordinate]), value, near.points, budget=100
+        )
         rise = losses[0] - optimum.losses[0]
         return _Stop(distance, rise, np.sqrt(2 * np.clip(rise, 0, 1e30)), points)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .candidates import find_extents
-from .descent import Found, descended, join
+from .descent import Found, descend, join
 from .objective import Objective
 from .timetable import Times, Timetable
 
@@ -31,7 +31,7 @@ def relocate_switches(objective: Objective, found: Found, rng: np.random.Generat
     timetable = Timetable(objective)
     if not timetable.movable:
         return found
-    cells = objective.target._cells
+    cells = objective.target.cells
     first, last, readings, _ = map(float, jax.device_get(find_extents(cells.schedule, cells.series)))
     # Switches with no order between them may each have taken the other's place.
     exchanges = [[a, b] for a, b in itertools.combinations(timetable.movable, 2) if not timetable.has_order(a, b)]
@@ -51,10 +51,10 @@ def relocate_switches(objective: Objective, found: Found, rng: np.random.Generat
             for row, pair in zip(rows[drawn:], exchanges, strict=True):
                 row[pair] = row[pair[::-1]]
         starts = timetable.move(points, times, first, last).reshape(-1, count, size)[chosen]
-        moves = descended(objective, starts, _SETTLING, chosen, ~is_time).best(count // _TRIED_SHARE)
-        moves = descended(objective, moves.points, _TRYING, chosen, pace).best(_FINALISTS)
+        moves = descend(objective, starts, _SETTLING, chosen, ~is_time).best(count // _TRIED_SHARE)
+        moves = descend(objective, moves.points, _TRYING, chosen, pace).best(_FINALISTS)
         landed = Found(np.repeat(best.points, _FINALISTS, axis=1), np.full((objective.groups, _FINALISTS), np.inf))
-        landed.points[chosen], landed.losses[chosen] = descended(objective, moves.points, 40 + 8 * size, chosen, pace)
+        landed.points[chosen], landed.losses[chosen] = descend(objective, moves.points, 40 + 8 * size, chosen, pace)
         idle = np.where(landed.losses.min(axis=1) < best.losses[:, 0] - _GAIN, 0, idle + 1)
         found = join(found, landed)
     return found

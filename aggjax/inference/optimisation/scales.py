@@ -34,7 +34,7 @@ def find_axes(objective: Objective) -> Bool[np.ndarray, "names size"]:
 
 
 def find_real(objective: Objective) -> Bool[np.ndarray, " names"]:
-    unknowns = objective.target._unknowns
+    unknowns = objective.target.layout.unknowns
     return np.array([name in unknowns and unknowns[name].is_real for name in objective.shared + objective.local], bool)
 
 
@@ -51,7 +51,7 @@ def measure_scales(
     scales = np.ones((len(points), len(axes)))
     if not is_real.any():
         return scales
-    here = rescore(objective._evaluate(points, groups)[0])
+    here = rescore(objective.evaluate(points, groups)[0])
     rows, names = np.nonzero(np.isfinite(here)[:, None] & is_real)
     first = np.abs(points[rows] * axes[names]).max(axis=1, initial=0)
     first = np.where(first > 0, first, 1.0) / widths
@@ -62,7 +62,7 @@ def measure_scales(
             break
         row, axis = rows[left], axes[names[left]]
         trials = points[row] + np.multiply.outer([1, -1], width[left, None] * axis)
-        losses = objective._evaluate(np.concatenate(trials), np.tile(groups[row], 2))[0].reshape(2, -1)
+        losses = objective.evaluate(np.concatenate(trials), np.tile(groups[row], 2))[0].reshape(2, -1)
         # A wall on one side says nothing of the width, which the other side then gives.
         changes = np.where(np.isfinite(losses), np.abs(rescore(losses) - here[row]), np.nan)
         excess = np.nan_to_num(np.fmax(*changes), nan=np.inf) / (ONE_SIGMA * axis.sum(axis=1))
@@ -80,7 +80,7 @@ def measure_scales(
 
 def find_spans(objective: Objective, points: Points, scales: ByName) -> ByName:
     """What counts as a large change: the scale, or a real parameter's own size or its prior's width if that is more."""
-    unknowns, names = objective.target._unknowns, objective.shared + objective.local
+    unknowns, names = objective.target.layout.unknowns, objective.shared + objective.local
     has_width = np.array([name in unknowns and unknowns[name].is_proper for name in names])
     sizes = np.maximum(np.abs(points[:, None] * find_axes(objective)).max(axis=2, initial=0), has_width)
     spans = np.fmin(np.fmax(sizes, scales), scales * _MOST_WIDTHS_PER_SPAN / _WIDTHS_PER_SCALE)

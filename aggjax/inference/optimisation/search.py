@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ...methods.stand_in import choose_stand_in
 from .candidates import SOURCES, Candidates
-from .descent import Found, descended, join, scored
+from .descent import Found, descend, join, score_points
 from .objective import Objective
 from .plateaus import leave_plateaus
 from .relocation import relocate_switches
@@ -22,75 +23,78 @@ _TIE = 0.02
 def search(objective: Objective, rng: np.random.Generator | None) -> Found:
     """Rough optima of each group, the best first. Their losses are infinite if no point could be evaluated."""
     target = objective.target
-    starts = np.tile([target._unknowns[name].centre for name in objective.shared], (objective.groups, 1, 1))
+    starts = np.tile([target.layout.unknowns[name].centre for name in objective.shared], (objective.groups, 1, 1))
     if rng is not None:
-        surrogate = target._method._surrogate(target._model)
-        if surrogate is target._method:
-            return _widely(objective, rng)
+        surrogate = choose_stand_in(target.method, target.equations)
+        if surrogate is target.method:
+            return _search_widely(objective, rng)
         starts = np.concatenate(
-            [_widely(type(objective)(target._using(surrogate), bool(objective.jacobian)), rng).points[:, :1], starts],
+            [
+                _search_widely(type(objective)(target.use(surrogate), bool(objective.jacobian)), rng).points[:, :1],
+                starts,
+            ],
             axis=1,
         )
-        objective = objective.using(target._method._rough(stiff=True))
-    found = leave_plateaus(objective, descended(objective, starts, 60 + 15 * starts.shape[2]))
+        objective = objective.use(target.method.retune("stiff"))
+    found = leave_plateaus(objective, descend(objective, starts, 60 + 15 * starts.shape[2]))
     return found.best(starts.shape[1])
 
 
-def _widely(objective: Objective, rng: np.random.Generator) -> Found:
+def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     candidates = Candidates(objective.target, objective.shared, rng)
-    method = objective.target._method
+    method = objective.target.method
     size = len(candidates.centre)
     own_start = np.zeros((objective.groups, 1), int)
-    rough = objective.using(method._rough(stiff=False)).on_fewer_cells(_MOST_CELLS)
-    stiff = rough.using(method._rough(stiff=True)).hearing_only(_MOST_STIFF_CELLS)
-    pools = _pools(rough, candidates, _SCORED_PER_SOURCE + 4 * size, rounds=5)
-    if _finite_count(pools) < _SCOUTS_PER_SOURCE:  # stiff throughout, so nothing is cheap
+    rough = objective.use(method.retune("rough")).drop_cells(_MOST_CELLS)
+    stiff = rough.use(method.retune("stiff")).blank_cells(_MOST_STIFF_CELLS)
+    pools = _draw_pools(rough, candidates, _SCORED_PER_SOURCE + 4 * size, rounds=5)
+    if _count_finite(pools) < _SCOUTS_PER_SOURCE:  # stiff throughout, so nothing is cheap
         rough = stiff
-        pools = _pools(stiff, candidates, _SCORED_PER_SOURCE // 2, rounds=2)
-    if not _finite_count(pools):  # perhaps long gaps need many steps
+        pools = _draw_pools(stiff, candidates, _SCORED_PER_SOURCE // 2, rounds=2)
+    if not _count_finite(pools):  # perhaps long gaps need many steps
         rough = objective
-        pools = _pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
-    centre = scored(rough, candidates.centre[None])
-    scouts = descended(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
-    found = descended(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
-    found = _with_hops(rough, leave_plateaus(rough, found), candidates)
+        pools = _draw_pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
+    centre = score_points(rough, candidates.centre[None])
+    scouts = descend(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
+    found = descend(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
+    found = _hop(rough, leave_plateaus(rough, found), candidates)
     found = relocate_switches(rough, found, rng)
     own = found.at(own_start).points
     if np.isinf(centre.losses).any():  # it may be stiff and yet close, if it is the user's own
-        leeway = 5.0 * objective.target._cells.series.size / objective.groups
-        if (scored(objective, own).losses < scored(objective, found.best(1).points).losses + leeway).any():
-            own = descended(stiff, own, 60 + 15 * size).points
+        leeway = 5.0 * objective.target.cells.series.size / objective.groups
+        if (score_points(objective, own).losses < score_points(objective, found.best(1).points).losses + leeway).any():
+            own = descend(stiff, own, 60 + 15 * size).points
     finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
-    found = scored(objective, finalists)
+    found = score_points(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
     handicap = np.where(np.arange(found.losses.shape[1]) == 0, _TIE, 0.0)
     return found.at(np.argsort(found.losses - handicap, axis=1, kind="stable"))
 
 
-def _pools(objective: Objective, candidates: Candidates, count: int, rounds: int) -> list[Found]:
+def _draw_pools(objective: Objective, candidates: Candidates, count: int, rounds: int) -> list[Found]:
     """Scored points from each source; more of them while few can be solved at all."""
-    pools = [scored(objective, candidates.draw(source, count)) for source in SOURCES]
+    pools = [score_points(objective, candidates.draw(source, count)) for source in SOURCES]
     for _ in range(rounds - 1):
-        if _finite_count(pools) >= count:
+        if _count_finite(pools) >= count:
             break
         pools = [
-            join(pool, scored(objective, candidates.draw(source, count)))
+            join(pool, score_points(objective, candidates.draw(source, count)))
             for pool, source in zip(pools, SOURCES, strict=True)
         ]
     return pools
 
 
-def _finite_count(pools: list[Found]) -> float:
+def _count_finite(pools: list[Found]) -> float:
     return float(np.median(np.isfinite(join(*pools).losses).sum(axis=1)))
 
 
-def _with_hops(objective: Objective, found: Found, candidates: Candidates) -> Found:
+def _hop(objective: Objective, found: Found, candidates: Candidates) -> Found:
     """Starts can all agree on a false optimum, such as one where noise explains everything."""
     chosen, size = np.arange(objective.groups), found.points.shape[2]
     for _ in range(_MOST_HOP_ROUNDS):
         best = found.best(1)
-        starts = candidates.mutated(np.repeat(best.points[chosen], _HOPS, axis=1).reshape(-1, size))
-        landed = descended(objective, starts.reshape(len(chosen), _HOPS, size), 40 + 8 * size, chosen).best(2)
+        starts = candidates.mutate(np.repeat(best.points[chosen], _HOPS, axis=1).reshape(-1, size))
+        landed = descend(objective, starts.reshape(len(chosen), _HOPS, size), 40 + 8 * size, chosen).best(2)
         hops = Found(np.repeat(best.points, 2, axis=1), np.full((objective.groups, 2), np.inf))
         hops.points[chosen], hops.losses[chosen] = landed
         found = join(found, hops)

@@ -34,10 +34,10 @@ class Timetable:
     """`movable` are the places of the times that depend on inferred parameters, and `columns` those parameters'."""
 
     def __init__(self, objective: Objective) -> None:
-        target, switching = objective.target, find_switching(objective.target._model)
+        target, switching = objective.target, find_switching(objective.target.equations)
         self.symbols = tuple(map(sp.Symbol, objective.shared))
-        self.unknowns = [target._unknowns[name] for name in objective.shared]
-        self.fixed = target._cells.params
+        self.unknowns = [target.layout.unknowns[name] for name in objective.shared]
+        self.fixed = target.cells.params
         known = {*self.symbols, *map(sp.Symbol, self.fixed)}
         self.trees = tuple(time for time in switching.times if time.free_symbols <= known)
         self.movable = [place for place, time in enumerate(self.trees) if time.has(*self.symbols)]

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ...errors import DataError
-from ...filters.method import Method, methods
+from ...methods.method import Method
+from ...modules import list_subclasses
 from ..density.parameters import Free, PerCell, Population
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
@@ -30,7 +31,7 @@ def _registries() -> dict[str, dict[str, Any]]:
         return {name: each for name, each in vars(module).items() if isinstance(each, type) and issubclass(each, base)}
 
     return {
-        "aggjax": {each.__name__: each for each in (Free, PerCell, Population)} | methods(),
+        "aggjax": {each.__name__: each for each in (Free, PerCell, Population)} | list_subclasses(Method),
         "distribution": classes(distributions, distributions.Distribution),
         "transform": classes(transforms, transforms.Transform),
         "constraint": classes(constraints, constraints.Constraint),
@@ -38,22 +39,22 @@ def _registries() -> dict[str, dict[str, Any]]:
     }
 
 
-def encoded(value: Any) -> Any:
+def encode(value: Any) -> Any:
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return {"array": np.asarray(value).tolist()} if value.ndim else value.item()
     if isinstance(value, list | tuple):
-        return {type(value).__name__: [encoded(each) for each in value]}
+        return {type(value).__name__: [encode(each) for each in value]}
     if isinstance(value, dict):
-        return {"dict": {key: encoded(each) for key, each in value.items()}}
+        return {"dict": {key: encode(each) for key, each in value.items()}}
     name = type(value).__name__
     registry = next((key for key, classes in _registries().items() if classes.get(name) is type(value)), None)
     try:
         if registry is not None:
-            arguments = {} if registry == "solver" else {key: encoded(each) for key, each in _arguments(value).items()}
+            arguments = {} if registry == "solver" else {key: encode(each) for key, each in _arguments(value).items()}
             record = {"from": registry, "class": name, "arguments": arguments}
-            if _same(decoded(record), value):
+            if _is_same(decode(record), value):
                 return record
     except (AttributeError, TypeError, ValueError, AssertionError):
         pass
@@ -62,18 +63,18 @@ def encoded(value: Any) -> Any:
 
 def _arguments(value: Any) -> dict[str, Any]:
     if isinstance(value, Method):
-        return value._arguments()
+        return value.arguments
     parameters = inspect.signature(type(value).__init__).parameters.values()
     names = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)][1:]
     return {name: getattr(value, _ATTRIBUTES.get(name, name)) for name in names if name != "validate_args"}
 
 
-def _same(rebuilt: Any, original: Any) -> bool:
+def _is_same(rebuilt: Any, original: Any) -> bool:
     ours, theirs = jax.tree.leaves(rebuilt), jax.tree.leaves(original)
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
-def decoded(record: Any) -> Any:
+def decode(record: Any) -> Any:
     if not isinstance(record, dict):
         return record
     if "unstored" in record:
@@ -81,11 +82,11 @@ def decoded(record: Any) -> Any:
     if "array" in record:
         return np.array(record["array"])
     if "dict" in record:
-        return {key: decoded(each) for key, each in record["dict"].items()}
+        return {key: decode(each) for key, each in record["dict"].items()}
     for container in (list, tuple):
         if container.__name__ in record:
-            return container(map(decoded, record[container.__name__]))
+            return container(map(decode, record[container.__name__]))
     kind = _registries()[record["from"]].get(record["class"])
     if kind is None:
         raise DataError(f"it names {record['class']!r}, which this installation does not have")
-    return kind(**{name: decoded(each) for name, each in record["arguments"].items()})
+    return kind(**{name: decode(each) for name, each in record["arguments"].items()})

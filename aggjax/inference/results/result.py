@@ -1,12 +1,11 @@
 """What a fit and a posterior have in common."""
 
-import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from ...data.data import Data
-from ...errors import ModelError, listed
-from ...filters.method import Method
+from ...errors import ModelError, quote
+from ...methods.method import Method
 from ...model.model import Model
 from ..density.problem import Problem
 from ..trust.check import Check, tabulate_checks
@@ -17,11 +16,12 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result(abc.ABC):
-    _problem: Problem
+class Result:
+    """`problem` holds the model, data, priors, method and seed together."""
+
+    problem: Problem
     warnings: tuple[str, ...]
     _checks: tuple[Check, ...] = dataclasses.field(default=(), kw_only=True)
-    _values_in: ClassVar[str]
 
     @property
     def checks(self) -> "pd.DataFrame":
@@ -34,35 +34,30 @@ class Result(abc.ABC):
     @property
     def model(self) -> Model:
         """The model that was given."""
-        if isinstance(self._problem.model, Unstored):
+        if isinstance(self.problem.model, Unstored):
             raise ModelError("This result's model was made from a JAX function, which a saved file cannot hold.")
-        return self._problem.model
+        return self.problem.model
 
     @property
     def data(self) -> Data:
         """The data that were given."""
-        return self._problem.data
+        return self.problem.data
 
     @property
     def priors(self) -> dict[str, Any]:
         """The `params` that were given, with the model's defaults filled in."""
-        return dict(self._problem.params)
+        return dict(self.problem.params)
 
     @property
     def method(self) -> Method:
         """The approximation that was used."""
-        return self._problem.method
-
-    def _describe_verdict(self) -> dict[str, Any]:
-        return {"warnings": self.warnings, "checks": [check._asdict() for check in self._checks]}
+        return self.problem.method
 
     def _contents(self) -> str:
         fields = {field.name for field in dataclasses.fields(self)} | set(dir(type(self)))
         public = sorted(name for name in fields if not name.startswith("_"))
-        return (
-            f"A parameter's values are in .{self._values_in}[name], and a table in .summary(). It has "
-            f"{listed(public, 20)}."
-        )
+        place = "draws" if "draws" in public else "params"
+        return f"A parameter's values are in .{place}[name], and a table in .summary(). It has {quote(public, 20)}."
 
     if not TYPE_CHECKING:  # a type checker would let any name pass
 
@@ -72,15 +67,14 @@ class Result(abc.ABC):
         def __getitem__(self, name: object) -> NoReturn:
             raise TypeError(f"A {type(self).__name__} cannot be indexed. {self._contents()}")
 
-    @abc.abstractmethod
-    def _parameter_sets(self, count: int) -> list[dict[str, Any]]:
-        """Up to `count` complete sets of values."""
 
-    def _live_problem(self) -> Problem:
-        """For computing more from it."""
-        for name, value in (self.priors | {"the method": self.method}).items():
-            if isinstance(value, Unstored):
-                raise ModelError(
-                    f"The saved file could not hold the {value.description} given for {name}. Run it again."
-                )
-        return self._problem._replace(model=self.model)
+def describe_verdict(result: Result) -> dict[str, Any]:
+    return {"warnings": result.warnings, "checks": [check._asdict() for check in result._checks]}
+
+
+def require_problem(result: Result) -> Problem:
+    """For computing more from a result, which may have come from a file."""
+    for name, value in (result.priors | {"the method": result.method}).items():
+        if isinstance(value, Unstored):
+            raise ModelError(f"The saved file could not hold the {value.description} given for {name}. Run it again.")
+    return result.problem._replace(model=result.model)

@@ -12,7 +12,7 @@ from ...io.descriptions import build_data, build_model, describe_data, describe_
 from ...io.files import PathLike
 from ...io.netcdf import Group, read_result, write_result
 from ..density.problem import Problem
-from .encoding import Unstored, decoded, encoded
+from .encoding import Unstored, decode, encode
 
 _SAMPLE_AXES = ("chain", "draw")
 
@@ -31,8 +31,8 @@ def describe_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, np.nda
         "model": None if is_coded else describe_model(problem.model),
         "model_text": problem.model.description if is_coded else repr(problem.model),  # type: ignore[attr-defined]
         "data": labels,
-        "params": {name: encoded(value) for name, value in problem.params.items()},
-        "method": encoded(problem.method),
+        "params": {name: encode(value) for name, value in problem.params.items()},
+        "method": encode(problem.method),
         "pooled": problem.pooled,
         "seed": problem.seed,
     }
@@ -78,8 +78,8 @@ def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str,
         problem = Problem(
             build_model(record["model"]) if record["model"] else Unstored(record["model_text"]),  # type: ignore[arg-type]
             build_data(record["data"], stored["observed_data"] | stored["constant_data"]),
-            {name: decoded(value) for name, value in record["params"].items()},
-            decoded(record["method"]),
+            {name: decode(value) for name, value in record["params"].items()},
+            decode(record["method"]),
             record["pooled"],
             record["seed"],
         )

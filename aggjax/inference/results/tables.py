@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def summary_table(columns: Mapping[str, Mapping[str, np.ndarray | float]], cells: Sequence[str]) -> "pd.DataFrame":
+def tabulate_summary(columns: Mapping[str, Mapping[str, np.ndarray | float]], cells: Sequence[str]) -> "pd.DataFrame":
     """A row for each shared parameter, and one named `name[cell]` for each value of a per-cell parameter."""
     import pandas as pd
 
@@ -23,6 +23,6 @@ def _labels(name: str, dimensions: int, cells: Sequence[str]) -> list[str]:
     return [f"{name}[{cell}]" for cell in cells] if dimensions else [name]
 
 
-def described(title: str, table: "pd.DataFrame", concerns: Sequence[str]) -> str:
+def describe_table(title: str, table: "pd.DataFrame", concerns: Sequence[str]) -> str:
     body = table.to_string(float_format=lambda value: f"{value:.4g}", max_rows=30, index_names=False)
     return "\n".join([title, body, *(f"Warning: {concern}" for concern in concerns)])

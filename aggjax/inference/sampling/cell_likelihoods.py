@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...data.arrays import spread_over
-from ...errors import ModelError, listed
-from ..density.target import Target
+from ...errors import ModelError, quote
+from ..density.density import TargetDensity
 from ..optimisation.curvature import root_of_inverse
-from .importance import student_density, student_draws
+from .importance import draw_student, student_density
 from .transport import population_pull
 
 # Enough for Pareto-smoothed importance sampling, where not every draw is asked for.
@@ -26,47 +26,51 @@ _FREEDOM = 5.0
 
 
 @jax.jit
-def _own_terms(target: Target, vectors: Float[Array, "points size"]) -> Float[Array, "points cells"]:
-    return lax.map(target._own_terms, vectors)
+def _score_own_terms(target: TargetDensity, vectors: Float[Array, "points size"]) -> Float[Array, "points cells"]:
+    return lax.map(target.score_own_terms, vectors)
 
 
-def check_cells_can_be_left_out(target: Target) -> None:
-    if target._method._is_random:
+def check_cells_can_be_left_out(target: TargetDensity) -> None:
+    if target.method.is_random:
         raise ModelError(
             "Leaving a cell out needs its likelihood, which Particle only estimates. Sample with aj.LNA()."
         )
     if improper := [
-        name for name in target._local if name in target._unknowns and target._unknowns[name].prior is None
+        name
+        for name in target.layout.local
+        if name in target.layout.unknowns and target.layout.unknowns[name].prior is None
     ]:
         raise ModelError(
-            f"A new cell cannot be predicted while {listed(improper)} has a Free for each cell. Use a prior."
+            f"A new cell cannot be predicted while {quote(improper)} has a Free for each cell. Use a prior."
         )
 
 
-def score_cells(target: Target, draws: Mapping[str, np.ndarray], every_draw: bool) -> Float[np.ndarray, "draws cells"]:
+def score_left_out_cells(
+    target: TargetDensity, draws: Mapping[str, np.ndarray], every_draw: bool
+) -> Float[np.ndarray, "draws cells"]:
     """The chains follow one another. Unless `every_draw`, rows are for a selection that is spread over them."""
     check_cells_can_be_left_out(target)
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
-    vectors = np.asarray(jax.jit(jax.vmap(target.unconstrain))(flat), float)
+    vectors = np.asarray(jax.jit(jax.vmap(target.layout.join))(flat), float)
     if not np.isfinite(vectors).all():
         raise ModelError(
             "Some of the posterior's draws are not finite. Leave out the cells that failed, and sample again."
         )
-    most = _MOST_NESTED_DRAWS if target._local else _MOST_DRAWS
-    if not target._shared:  # every row estimates the same number
-        estimates = _integrated(target, vectors, spread_over(len(vectors), most))
+    most = _MOST_NESTED_DRAWS if target.layout.local else _MOST_DRAWS
+    if not target.layout.shared:  # every row estimates the same number
+        estimates = _integrate_out(target, vectors, spread_over(len(vectors), most))
         mean = np.logaddexp.reduce(estimates, axis=0) - np.log(len(estimates))
         return np.tile(mean, (len(vectors if every_draw else estimates), 1))
     chosen = np.arange(len(vectors)) if every_draw else spread_over(len(vectors), most)
-    if target._local:
-        return _integrated(target, vectors, chosen)
+    if target.layout.local:
+        return _integrate_out(target, vectors, chosen)
     return np.concatenate(
-        target._in_parallel(lambda part: _own_terms(target, part), vectors[chosen, None], compiled=False)
+        target.run_in_parallel(lambda part: _score_own_terms(target, part), vectors[chosen, None], compiled=False)
     )
 
 
-def _integrated(
-    target: Target, vectors: Float[np.ndarray, "all size"], chosen: np.ndarray
+def _integrate_out(
+    target: TargetDensity, vectors: Float[np.ndarray, "all size"], chosen: np.ndarray
 ) -> Float[np.ndarray, "draws cells"]:
     """By importance sampling: from a regression of a cell's draws on the shared ones, and from its population.
 
@@ -74,9 +78,9 @@ def _integrated(
     """
     from scipy.special import logsumexp
 
-    split = len(target._shared)
-    count = len(target._local)
-    cells = target._cells.count
+    split = len(target.layout.shared)
+    count = len(target.layout.local)
+    cells = target.cells.count
     if len(vectors) <= 1 + split + count:  # the regression would leave no scatter
         raise ModelError(f"{len(vectors)} draw(s) are too few to integrate out each cell's own values. Take more.")
     design = np.c_[np.ones(len(vectors)), vectors[:, :split]]
@@ -92,7 +96,7 @@ def _integrated(
         precision = np.where(precision > 0, precision, 1 / np.diagonal(cov, axis1=1, axis2=2))
         centre = expected[draw].T
         proposals = (centre, root), (centre + force / precision, np.eye(count) / np.sqrt(precision)[..., None])
-        steps = student_draws(np.random.default_rng(draw), (2, _INNER_POINTS, cells, count), _FREEDOM)[..., None]
+        steps = draw_student(np.random.default_rng(draw), (2, _INNER_POINTS, cells, count), _FREEDOM)[..., None]
         local = np.concatenate(
             [mean + (shape @ each)[..., 0] for (mean, shape), each in zip(proposals, steps, strict=True)]
         )
@@ -102,8 +106,8 @@ def _integrated(
             for mean, shape in proposals
         ]
         points = np.c_[np.tile(vectors[draw, :split], (len(local), 1)), local.mT.reshape(len(local), -1)]
-        return logsumexp(np.asarray(_own_terms(target, points)) - np.logaddexp(*densities), axis=0) - np.log(
+        return logsumexp(np.asarray(_score_own_terms(target, points)) - np.logaddexp(*densities), axis=0) - np.log(
             _INNER_POINTS
         )
 
-    return np.array(target._in_parallel(one, chosen, compiled=False))
+    return np.array(target.run_in_parallel(one, chosen, compiled=False))

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiling import quick_jit
-from ..density.target import Target
-from .densities import transported_density
+from ..density.density import TargetDensity
+from .densities import transport_density
 from .kernels import Kernel, Outcome, Point
 from .transport import Transport
 
@@ -73,7 +73,7 @@ class Run(NamedTuple):
 def advance(
     kernel: Kernel,
     pooled: bool,
-    target: Target,
+    target: TargetDensity,
     transport: Transport,
     chain: Chain,
     key: PRNGKeyArray,
@@ -93,12 +93,12 @@ def advance(
             size, row = jnp.exp(tuning.log_step_size), index // thin
             step_key = jax.random.fold_in(stream, first * thin + index)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
-            reseeded = target._using(target._method._reseeded(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
+            reseeded = target.use(target.method.reseed(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
             point, outcome = kernel.step(
-                step_key, point, transported_density(reseeded, transport, None if pooled else group), size, metric
+                step_key, point, transport_density(reseeded, transport, None if pooled else group), size, metric
             )
             tuned = tune(tuning, outcome.acceptance_rate)
-            if target._method._is_random:
+            if target.method.is_random:
                 limits = np.log(_NOISY_STEP_RANGE) + np.log(kernel.first_step_size(len(point.position)))
                 tuned = tuned._replace(log_step_size=jnp.clip(tuned.log_step_size, *limits.tolist()))
             tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tuned, tuning)
@@ -122,7 +122,7 @@ def _blank(shape: tuple[int, ...], point: Point) -> Record:
     return Record(np.zeros((*shape, point.position.shape[-1]), real), np.zeros(shape, real), outcome)  # type: ignore[arg-type]
 
 
-def _tuning(step_size: np.ndarray) -> Any:
+def _begin_tuning(step_size: np.ndarray) -> Any:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
     log_size = np.log(step_size).astype(jnp.result_type(float))
@@ -137,27 +137,29 @@ def _tuning(step_size: np.ndarray) -> Any:
     )
 
 
-def first_run(plan: Plan, starts: Point) -> Run:
+def begin_run(plan: Plan, starts: Point) -> Run:
     *shape, size = starts.position.shape
     unit = np.eye(size) if size <= _LARGEST_DENSE_METRIC else np.ones(size)
     metric = np.broadcast_to(unit, (*shape, *unit.shape)).astype(jnp.result_type(float))
-    chains = Chain(starts, _tuning(np.full(shape, plan.kernel.first_step_size(size))), metric)  # type: ignore[arg-type]
+    chains = Chain(starts, _begin_tuning(np.full(shape, plan.kernel.first_step_size(size))), metric)  # type: ignore[arg-type]
     return Run(0, chains, _blank((*shape, plan.warmup + plan.draws), starts))
 
 
 def _run_chunk(
-    plan: Plan, target: Target, transport: Transport, key: PRNGKeyArray, run: Run, count: int, chain: int
+    plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run, count: int, chain: int
 ) -> tuple[Chain, Record]:
     state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
     span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
     return advance(plan.kernel, plan.pooled, target, transport, state, key, (chain, *span))
 
 
-def rehearse(plan: Plan, target: Target, key: PRNGKeyArray) -> None:
+def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray) -> None:
     """Take no step from nowhere, which compiles the sampler."""
-    groups, real = 1 if plan.pooled else target._cells.count, jnp.result_type(float)
-    shared, local = (len(target._shared), len(target._local)) if plan.pooled else (len(target._local), 0)
-    cells = target._cells.count if local else 1
+    groups, real = 1 if plan.pooled else target.cells.count, jnp.result_type(float)
+    shared, local = (
+        (len(target.layout.shared), len(target.layout.local)) if plan.pooled else (len(target.layout.local), 0)
+    )
+    cells = target.cells.count if local else 1
     shapes = (shared,), (shared, shared), (local, cells), (local, local, cells), (local, shared, cells)
     transport: Any = Transport._make(np.zeros((groups, *shape), real) for shape in shapes)  # type: ignore[misc]
     z: Any = np.zeros((1, groups, shared + local * cells), real)
@@ -166,30 +168,30 @@ def rehearse(plan: Plan, target: Target, key: PRNGKeyArray) -> None:
         target,
         jax.device_put(transport),
         key,
-        first_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z)),
+        begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z)),
         0,
         0,
     )
 
 
-def continued(plan: Plan, target: Target, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
+def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
     """The run after each further chunk. Its draws depend on the key and the iteration alone, not on any pause."""
     run_chunk = functools.partial(_run_chunk, plan, target, jax.device_put(transport), key)
     if run.done < plan.warmup + plan.draws:  # compiled once, before the threads ask
         jax.block_until_ready(run_chunk(run, 0, 0))
     while run.done < plan.warmup + plan.draws:
         stop = plan.next_stop(run.done)
-        chunks = target._in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
+        chunks = target.run_in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
         chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
         for whole, part in zip(jax.tree.leaves(run.records), jax.tree.leaves(records), strict=True):
             whole[:, :, run.done : stop] = part[:, :, : stop - run.done]
         run = run._replace(done=stop, chains=chains)
         if stop in plan.metric_updates or stop == plan.warmup:
-            run = run._replace(chains=_adapted(plan, run))
+            run = run._replace(chains=_pool_adaptation(plan, run))
         yield run
 
 
-def _adapted(plan: Plan, run: Run) -> Chain:
+def _pool_adaptation(plan: Plan, run: Run) -> Chain:
     """The chains pool what they have learnt."""
     chains = run.chains
     log_size = np.broadcast_to(np.median(chains.tuning.log_step_size_avg, axis=0), chains.tuning.step.shape)
@@ -206,4 +208,4 @@ def _adapted(plan: Plan, run: Run) -> Chain:
         prior = variances[..., None] * np.eye(size) if dense else np.ones(size)
         weight = 5 * size if dense else 50
         metric = np.broadcast_to((scatter + weight * prior) / (count + weight), metric.shape).astype(metric.dtype)
-    return Chain(chains.point, _tuning(np.exp(log_size)), metric)  # type: ignore[arg-type]
+    return Chain(chains.point, _begin_tuning(np.exp(log_size)), metric)  # type: ignore[arg-type]

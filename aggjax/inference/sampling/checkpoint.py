@@ -20,7 +20,7 @@ from ..density.leaves import Ordered
 from ..density.problem import Problem
 from ..results.storage import describe_problem
 from ..trust.check import Check
-from .chains import Plan, Run, first_run
+from .chains import Plan, Run, begin_run
 from .kernels import Point
 from .transport import Transport
 
@@ -56,14 +56,14 @@ def _digest(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _fingerprints(problem: Problem, plan: Plan) -> dict[str, str]:
+def _take_fingerprints(problem: Problem, plan: Plan) -> dict[str, str]:
     """The number of draws is left out, so that a run can be made longer."""
     record, arrays = describe_problem(problem)
-    coded = [law for law in problem.model.dynamics._laws if isinstance(law, Function)]
+    coded = [law for law in problem.model.dynamics.kinetics.laws if isinstance(law, Function)]
     probes = [
         law.function(0.7, 1.3 + jnp.arange(len(law.species)), dict.fromkeys(law.names, jnp.array(0.9))) for law in coded
     ]
-    labels = [record["data"][key] for key in record["data"] if key != "notes"]
+    labels = [record["data"][key] for key in record["data"] if key not in ("notes", "doubts")]
     return {
         "model": _digest(record["model"], record["model_text"], *map(np.asarray, probes)),
         "data": _digest(labels, *(array for name, array in arrays.items() if not name.startswith("background"))),
@@ -100,7 +100,7 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         self.plan = plan
         self.thin_is_default = thin_is_default
-        self.fingerprints = _fingerprints(problem, plan)
+        self.fingerprints = _take_fingerprints(problem, plan)
         self.due = 0.0
         if not os.access(self.path.parent, os.W_OK) or self.path.is_dir():
             raise DataError(f"The checkpoint {path} cannot be written. Give a file's name in a folder that exists.")
@@ -164,7 +164,7 @@ class Checkpoint:
             raise DataError(
                 f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
             )
-        blank = first_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)))
+        blank = begin_run(plan, Point(*(arrays[f"chains.point.{name}"] for name in Point._fields)))
         leaves = [arrays[name] for name in _name_leaves(chains=blank.chains)]
         chains = jax.tree.unflatten(jax.tree.structure(blank.chains), leaves)
         for name, whole in _name_leaves(records=blank.records).items():

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from ..density.target import Target
+from ..density.density import TargetDensity
 from .transport import Transport
 
 
-def transported_density(target: Target, transport: Transport, cell: Array | None) -> Callable[[Array], Array]:
+def transport_density(target: TargetDensity, transport: Transport, cell: Array | None) -> Callable[[Array], Array]:
     """Of all cells together, or of `cell` alone."""
 
     def density(z: Array) -> Array:
@@ -22,18 +22,18 @@ def transported_density(target: Target, transport: Transport, cell: Array | None
     return density
 
 
-def _cell_density(target: Target, point: Array, cell: Array) -> Array:
+def _cell_density(target: TargetDensity, point: Array, cell: Array) -> Array:
     """Mapping this over cells makes one call with the cells as its lanes, which is the layout that is fast."""
 
     @custom_vmap
-    def terms(target: Target, point: Array, cell: Array) -> Array:
+    def terms(target: TargetDensity, point: Array, cell: Array) -> Array:
         return batched(1, None, target, point[None], cell[None])[0][0]
 
     @terms.def_vmap
-    def batched(size: int, _: object, target: Target, points: Array, cells: Array) -> tuple[Array, bool]:
-        chosen = target._of_cells(jnp.broadcast_to(cells, (size,)))
+    def batched(size: int, _: object, target: TargetDensity, points: Array, cells: Array) -> tuple[Array, bool]:
+        chosen = target.select(jnp.broadcast_to(cells, (size,)))
         vector = jnp.broadcast_to(points, (size, points.shape[-1])).T.ravel()
-        return chosen._with_slopes(vector, jnp.ones(()), jnp.array(True)).T, True
+        return chosen.score_with_slopes(vector, jnp.ones(()), jnp.array(True)).T, True
 
     fixed = jax.lax.stop_gradient(point)
     value_and_slopes = terms(target, fixed, cell)

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ...errors import listed
-from ..optimisation.concerns import in_cells
+from ...errors import quote
+from ..optimisation.concerns import name_cells
 from ..trust.check import Check, judge
 from .kernels import GREATEST_TREE_DEPTH
 
@@ -33,7 +33,7 @@ def _normal_scores(draws: Float[np.ndarray, "chains draws columns"]) -> np.ndarr
 
 
 @np.errstate(all="ignore")
-def _statistics(draws: Float[np.ndarray, "chains draws columns"]) -> dict[str, np.ndarray]:
+def _compute_statistics(draws: Float[np.ndarray, "chains draws columns"]) -> dict[str, np.ndarray]:
     """By NumPyro's functions, which need no compiling."""
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
@@ -54,12 +54,12 @@ def _statistics(draws: Float[np.ndarray, "chains draws columns"]) -> dict[str, n
     return {title: np.where(np.isfinite(draws).all(axis=(0, 1)), x, np.nan) for title, x in found.items()}
 
 
-def convergence_statistics(draws: Draws) -> Statistics:
+def measure_convergence(draws: Draws) -> Statistics:
     """Rank-normalised split R-hat and effective sample sizes (Vehtari et al. 2021), by statistic and then by name."""
     matrix = np.concatenate([np.atleast_3d(values) for values in draws.values()], axis=2)
     columns = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.full(matrix.shape[2], np.nan))
     if matrix.shape[1] >= _FEWEST_DRAWS:
-        columns = _statistics(matrix)
+        columns = _compute_statistics(matrix)
     edges = np.cumsum([values[0, 0].size for values in draws.values()])[:-1]
     return {
         title: {
@@ -69,7 +69,7 @@ def convergence_statistics(draws: Draws) -> Statistics:
     }
 
 
-def convergence_concerns(draws: Draws, statistics: Statistics, cells: Sequence[str], pooled: bool) -> list[str]:
+def judge_convergence(draws: Draws, statistics: Statistics, cells: Sequence[str], pooled: bool) -> list[str]:
     sampled = {name: np.isfinite(values[0, 0]) for name, values in draws.items()}
     r_hat = {name: np.where(sampled[name], statistics["r_hat"][name], 1.0) for name in draws}
     ess = {
@@ -95,7 +95,7 @@ def convergence_concerns(draws: Draws, statistics: Statistics, cells: Sequence[s
     for flags, message in checks:
         if names := [name for name, flagged in flags.items() if flagged.any()]:
             affected = np.zeros(0) if pooled else np.any(list(flags.values()), axis=0)
-            concerns.append(in_cells(cells, affected, pooled) + message.format(listed(names)))
+            concerns.append(name_cells(cells, affected, pooled) + message.format(quote(names)))
     return concerns
 
 
@@ -121,7 +121,7 @@ def check_depth(stats: Draws) -> Check:
     return judge("tree depth", share, 0, share > 0, meaning, warning)
 
 
-def transition_concerns(stats: Draws, cells: Sequence[str], pooled: bool) -> list[str]:
+def judge_transitions(stats: Draws, cells: Sequence[str], pooled: bool) -> list[str]:
     total = stats["diverging"].shape[0] * stats["diverging"].shape[1]
     messages = {
         "diverging": "{} draw(s) of {} ended in a divergence, so part of the posterior may be missed. "
@@ -133,6 +133,6 @@ def transition_concerns(stats: Draws, cells: Sequence[str], pooled: bool) -> lis
     for name, message in messages.items():
         counts = (stats[name] > 0).sum(axis=(0, 1))
         if counts.any():
-            prefix = in_cells(cells, counts > 0, pooled)
+            prefix = name_cells(cells, counts > 0, pooled)
             concerns.append(prefix + message.format(counts.sum(), total * np.count_nonzero(counts)))
     return concerns

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ...compiling import quick_jit
 from ..optimisation.objective import Objective
-from .starts import Positions, evaluated
+from .starts import Positions, evaluate_at
 from .transport import Transport
 
 WORST_PARETO_K = 0.7
@@ -20,16 +20,16 @@ _PROPOSALS_PER_DRAW = 2
 
 
 @quick_jit
-def _smoothed(log_ratios: Float[Array, "count groups"]) -> tuple[Array, Array]:
+def _smooth_tails(log_ratios: Float[Array, "count groups"]) -> tuple[Array, Array]:
     from blackjax.diagnostics import psis_weights
 
     return jax.vmap(psis_weights, in_axes=1, out_axes=(1, 0))(log_ratios)
 
 
-def smoothed_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.ndarray, np.ndarray]:
+def smooth_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.ndarray, np.ndarray]:
     """Weights that sum to 1 in each group, and each group's Pareto k."""
     finite = np.where(np.isfinite(log_ratios), log_ratios, -1e30)
-    log_weights, shapes = jax.device_get(_smoothed(finite - finite.max(axis=0)))
+    log_weights, shapes = jax.device_get(_smooth_tails(finite - finite.max(axis=0)))
     weights = np.exp(np.asarray(log_weights, float))
     weights = np.where(np.isfinite(weights).all(axis=0), weights, np.exp(finite - finite.max(axis=0)))
     return weights / weights.sum(axis=0), np.where(
@@ -44,7 +44,7 @@ def _resample(seed: Array, weights: Float[Array, "proposals groups"], count: int
     return jax.vmap(lambda each: systematic(jax.random.key(seed), each, count), in_axes=1, out_axes=1)(weights)
 
 
-def student_draws(rng: np.random.Generator, shape: tuple[int, ...], freedom: float) -> np.ndarray:
+def draw_student(rng: np.random.Generator, shape: tuple[int, ...], freedom: float) -> np.ndarray:
     """Multivariate along the last axis."""
     return rng.standard_normal(shape) / np.sqrt(rng.chisquare(freedom, (*shape[:-1], 1)) / freedom)
 
@@ -62,7 +62,7 @@ class Resampled(NamedTuple):
     effective: Float[np.ndarray, " groups"]
 
 
-def importance_draws(objective: Objective, transport: Transport, count: int, rng: np.random.Generator) -> Resampled:
+def draw_by_importance(objective: Objective, transport: Transport, count: int, rng: np.random.Generator) -> Resampled:
     groups, shared = transport.shared.shape
     size = shared + transport.local[0].size
     centre = np.zeros((groups, shared))
@@ -70,11 +70,11 @@ def importance_draws(objective: Objective, transport: Transport, count: int, rng
 
     def proposals(batches: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         # Heavy tails in many dimensions would waste most draws, so they lighten as the size grows.
-        z = student_draws(rng, (batches * _BATCH, groups, size), 4.0 + size)
+        z = draw_student(rng, (batches * _BATCH, groups, size), 4.0 + size)
         density = student_density(z, 4.0 + size)
         z[..., :shared] = centre + np.einsum("gij,ngj->ngi", root, z[..., :shared])
-        lp = np.concatenate([evaluated(objective, transport, part).logdensity for part in np.split(z, batches)])
-        return z, lp, *smoothed_weights(lp - density)
+        lp = np.concatenate([evaluate_at(objective, transport, part).logdensity for part in np.split(z, batches)])
+        return z, lp, *smooth_weights(lp - density)
 
     # A skewed posterior's mean is not its mode, so a pilot run moves the proposal.
     z, _, weights, _ = proposals(_PILOT_BATCHES)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiling import quick_jit
-from ..density.target import Target
+from ..density.density import TargetDensity
 from ..optimisation.objective import Objective
 from .kernels import Point
 from .transport import Transport
@@ -15,7 +15,7 @@ Positions = Float[np.ndarray, "count groups size"]
 
 
 @quick_jit
-def _pulled_back(target: Target, transport: Transport, z: Array, gradients: Array) -> tuple[Array, Array, Array]:
+def _pull_back(target: TargetDensity, transport: Transport, z: Array, gradients: Array) -> tuple[Array, Array, Array]:
     def one(transport: Transport, z: Array, gradient: Array) -> tuple[Array, Array, Array]:
         (point, log_determinant), pull = jax.vjp(lambda z: transport(target, z), z)
         return point, log_determinant, pull((gradient, jnp.ones(())))[0]
@@ -23,27 +23,25 @@ def _pulled_back(target: Target, transport: Transport, z: Array, gradients: Arra
     return jax.vmap(jax.vmap(one), (None, 0, 0))(transport, z, gradients)
 
 
-def evaluated(objective: Objective, transport: Transport, z: Positions) -> Point:
+def evaluate_at(objective: Objective, transport: Transport, z: Positions) -> Point:
     z = z.astype(jnp.result_type(float))
-    points, log_determinants, _ = jax.device_get(_pulled_back(objective.target, transport, z, np.zeros_like(z)))
+    points, log_determinants, _ = jax.device_get(_pull_back(objective.target, transport, z, np.zeros_like(z)))
     losses, gradients = objective(points.reshape(-1, z.shape[2]), np.tile(np.arange(z.shape[1]), len(z)))
-    *_, pulled = jax.device_get(
-        _pulled_back(objective.target, transport, z, -gradients.reshape(z.shape).astype(z.dtype))
-    )
+    *_, pulled = jax.device_get(_pull_back(objective.target, transport, z, -gradients.reshape(z.shape).astype(z.dtype)))
     densities = np.nan_to_num(log_determinants - losses.reshape(z.shape[:2]), nan=-np.inf, neginf=-np.inf)
     return Point(z, densities.astype(z.dtype), np.nan_to_num(pulled))  # type: ignore[arg-type]
 
 
-def dispersed(objective: Objective, transport: Transport, chains: int, rng: np.random.Generator) -> Point:
+def disperse(objective: Objective, transport: Transport, chains: int, rng: np.random.Generator) -> Point:
     """Wider than the posterior, so that R-hat means something, but drawn in where the density falls off a cliff."""
     shared = transport.shared.shape[1]
     size = transport.shared.shape[1] + transport.local[0].size
     z = rng.standard_normal((chains, objective.groups, size)) * np.where(np.arange(size) < shared, 2.0, 1.0)
-    peak = evaluated(objective, transport, np.zeros_like(z)).logdensity
+    peak = evaluate_at(objective, transport, np.zeros_like(z)).logdensity
     for shrink in [0.5] * 8 + [0.0]:
-        starts = evaluated(objective, transport, z)
+        starts = evaluate_at(objective, transport, z)
         too_low = np.asarray(starts.logdensity < peak - np.square(z).sum(axis=2) - 10)
         if not too_low.any():
             return starts
         z[too_low] *= shrink
-    return evaluated(objective, transport, z)
+    return evaluate_at(objective, transport, z)

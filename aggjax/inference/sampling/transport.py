@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..density.density import TargetDensity
 from ..density.parameters import population_shape
-from ..density.target import Target
 from ..optimisation.marginal import Marginal
 from ..optimisation.optimum import WIDEST, Optimum
 
@@ -25,7 +25,9 @@ class Transport(NamedTuple):
     precision: Float[Array, "local local cells"]  # from all but the populations
     cross: Float[Array, "local shared cells"]  # likewise
 
-    def __call__(self, target: Target, z: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, ""]]:
+    def __call__(
+        self, target: TargetDensity, z: Float[Array, " size"]
+    ) -> tuple[Float[Array, " size"], Float[Array, ""]]:
         """The point, and the part of the map's log determinant that varies."""
         split, count = len(self.shared), len(self.local)
         offset = (self.root * z[None, :split]).sum(axis=1)
@@ -57,12 +59,12 @@ def _cholesky(matrix: Float[Array, "n n cells"]) -> list[list[Array]]:
     return lower
 
 
-def population_pull(target: Target, shared: Any, local: Any) -> tuple[Array, Array]:
+def population_pull(target: TargetDensity, shared: Any, local: Any) -> tuple[Array, Array]:
     """The precision that each population lends its cells, and its pull on them at `local`."""
-    values = target._values(dict(zip(target._shared, shared, strict=True)))
-    families = dict(target._families)
+    values = target.transform(dict(zip(target.layout.shared, shared, strict=True)))
+    families = dict(target.layout.families)
     precisions, forces = [], []
-    for name, position in zip(target._local, local, strict=True):
+    for name, position in zip(target.layout.local, local, strict=True):
         centre, precision = jnp.zeros(()), jnp.zeros(())
         if name in families:
             centre, precision = population_shape(families[name], values[f"{name}_mean"], values[f"{name}_cv"])
@@ -71,13 +73,13 @@ def population_pull(target: Target, shared: Any, local: Any) -> tuple[Array, Arr
     return jnp.stack(precisions), jnp.stack(forces)
 
 
-def transport_from(optimum: Optimum) -> Transport:
+def build_transport(optimum: Optimum) -> Transport:
     """With a leading axis for the groups."""
     objective, target = optimum.objective, optimum.objective.target
     split = len(objective.shared)
     curvature = optimum.curvature
     points = optimum.points
-    root = optimum.factor.shared
+    root = optimum.root.shared
     if isinstance(objective, Marginal):
         curvature = objective.joint_curvature(points[0], curvature)
         points = objective.vector(points)[None]
@@ -88,10 +90,10 @@ def transport_from(optimum: Optimum) -> Transport:
     spans = curvature.spans[:, None, split:, None]
     areas = spans * spans.mT
     floor = np.full(count, WIDEST**-2)
-    if target._families:
+    if target.layout.families:
         pull = np.asarray(population_pull(target, jnp.asarray(points[0, :split]), jnp.asarray(local[0]))[0])
         precision = precision - np.eye(count) * pull.T[..., None]
-        settings = {f"{name}_{part}" for name, _ in target._families for part in ("mean", "cv")}
+        settings = {f"{name}_{part}" for name, _ in target.layout.families for part in ("mean", "cv")}
         cross = cross * np.array([name not in settings for name in objective.shared])
         floor = np.where(pull[:, 0] > 0, 0.0, floor)
     values, vectors = np.linalg.eigh(areas * (precision + precision.mT) / 2)

@@ -5,13 +5,12 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...errors import ModelError, listed
-from ...filters.closure import MomentClosure
-from ...filters.ep import EP
-from ...filters.gaussian import GaussianMethod
-from ...filters.lna import LNA
-from ...filters.method import Method, check_method
-from ..optimisation.optimum import polished
+from ...errors import ModelError, quote
+from ...methods.closure import MomentClosure
+from ...methods.ep.method import EP
+from ...methods.lna import LNA
+from ...methods.method import Method, check_method
+from ..optimisation.optimum import polish
 from .bias import WORST_BIAS, WORST_SPREAD, Bias, is_gaussian, least_count, measure_bias
 from .check import Check, judge
 from .estimate import Estimate
@@ -30,7 +29,7 @@ def check_bias(estimate: Estimate, key: PRNGKeyArray, effort: float | None = Non
         spread = Check(_SPREAD, math.nan, WORST_SPREAD, passed or None, message)
         return [Check(_BIAS, math.nan, WORST_BIAS, passed, message), spread], None
 
-    if not isinstance(estimate.problem.method, GaussianMethod):
+    if estimate.problem.method.is_exact:
         return unmeasured(True, "Not needed: the method is exact.")
     if estimate.problem.data.constraints:
         return unmeasured(None, "Not checked: cells cannot be simulated under constraints.")
@@ -38,7 +37,7 @@ def check_bias(estimate: Estimate, key: PRNGKeyArray, effort: float | None = Non
         return unmeasured(True, "Not needed: counts are high, or the model is Gaussian.")
     found = measure_bias(estimate, key, effort or 1.0)
     if found is None:
-        is_risky = estimate.model.dynamics._counts and least_count(estimate) < _FEW_MOLECULES and effort is None
+        is_risky = estimate.equations.kinetics.is_network and least_count(estimate) < _FEW_MOLECULES and effort is None
         return unmeasured(
             False if is_risky else None,
             "The method's bias could not be measured, since too few simulated cells could be finished. It may be large "
@@ -76,13 +75,13 @@ def _judge_spread(found: Bias) -> Check:
     return judge(_SPREAD, found.spread.max(), WORST_SPREAD, found.is_overconfident.any(), meaning, warning)
 
 
-def _alternatives(estimate: Estimate) -> dict[str, Method]:
+def _list_alternatives(estimate: Estimate) -> dict[str, Method]:
     """Those that could differ from the method in use, by the text that selects them."""
-    model, method = estimate.model, estimate.problem.method
+    equations, method = estimate.equations, estimate.problem.method
     found: dict[str, Method] = {"LNA(restart=False)": LNA(restart=False), "LNA()": LNA()}
-    if not model.dynamics._is_affine:
+    if not equations.kinetics.is_affine:
         found["MomentClosure()"] = MomentClosure()
-    if any(channel.noise and not channel.noise._is_gaussian for channel in model._channels):
+    if any(channel.noise and not channel.noise.is_gaussian for channel in equations.readouts):
         found["EP()"] = EP()
     settings = {"restart": getattr(method, "restart", None)}
     return {
@@ -95,12 +94,12 @@ def _alternatives(estimate: Estimate) -> dict[str, Method]:
 def _advise(estimate: Estimate, key: PRNGKeyArray) -> str:
     """Each alternative is fitted, from this optimum, and checked in the same way."""
     optimum = estimate.optimum
-    for text, method in _alternatives(estimate).items():
+    for text, method in _list_alternatives(estimate).items():
         try:
-            check_method(method, estimate.model)
+            check_method(method, estimate.equations)
         except ModelError:
             continue
-        other = polished(optimum.objective.using(method), optimum.points)
+        other = polish(optimum.objective.use(method), optimum.points)
         if not np.isfinite(other.losses).any():
             continue
         found = measure_bias(Estimate(estimate.problem._replace(method=method), other), key)
@@ -109,12 +108,12 @@ def _advise(estimate: Estimate, key: PRNGKeyArray) -> str:
                 f"Use method=aj.{text}, whose bias on these data is {np.abs(found.bias).max():.1f} standard errors. "
                 "In a study file, that goes under [method]."
             )
-    return _exact_method(estimate)
+    return _advise_exact_method(estimate)
 
 
-def _exact_method(estimate: Estimate) -> str:
-    model = estimate.model
-    if model.dynamics._counts and not model._integrands.trees:
+def _advise_exact_method(estimate: Estimate) -> str:
+    equations = estimate.equations
+    if equations.kinetics.is_network and not equations.integrands.trees:
         before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
         reach = [
             paths.mean + _LATTICE_REACH * (1 + np.sqrt(np.abs(np.diagonal(paths.cov, axis1=1, axis2=2).mT)))
@@ -122,9 +121,9 @@ def _exact_method(estimate: Estimate) -> str:
         ]
         most = np.ceil(np.nanmax(reach, axis=(0, 1, 3)))
         if np.prod(most + 1) <= _MOST_LATTICE_STATES:
-            return f"Use method=aj.FSP({dict(zip(model.species, map(int, most), strict=True))}), which is exact."
+            return f"Use method=aj.FSP({dict(zip(equations.species, map(int, most), strict=True))}), which is exact."
     return (
-        f"{listed(_alternatives(estimate))} did no better, so do not rely on those estimates. Fix them at values that "
-        "are known from elsewhere, or on short series use sample(method=aj.Particle(1000), sampler='mh'), which is "
-        "exact but slow."
+        f"{quote(_list_alternatives(estimate))} did no better, so do not rely on those estimates. Fix them at values "
+        "that are known from elsewhere, or on short series use sample(method=aj.Particle(1000), sampler='mh'), which "
+        "is exact but slow."
     )

@@ -5,19 +5,19 @@ gives the estimate's real spread, as in a sandwich standard error.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiling import quick_jit
-from ...model.model import Model
+from ...model.equations import Equations
 from ...propagation.driver import Cells
 from ...propagation.state import Context
-from ...simulation.simulate import chosen_simulator, simulate_cells
+from ...simulation.simulate import choose_simulator, simulate_cells
 from ...simulation.walk import Limits
-from ...workers import in_parallel
+from ...workers import run_in_parallel
 from .estimate import Estimate, Slopes
 
 WORST_BIAS, WORST_SPREAD = 2.0, 1.5  # in standard errors
@@ -56,8 +56,8 @@ class Bias(NamedTuple):
 
 def least_count(estimate: Estimate) -> float:
     """The fewest molecules of any species. One in bursts counts as the Poisson number that varies as much."""
-    if not estimate.model.dynamics._counts:
-        return math.inf if estimate.model.dynamics._is_affine else 0.0
+    if not estimate.equations.kinetics.is_network:
+        return math.inf if estimate.equations.kinetics.is_affine else 0.0
     before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
     variance = np.diagonal(before.cov, axis1=1, axis2=2).mT
     with np.errstate(all="ignore"):
@@ -68,11 +68,11 @@ def least_count(estimate: Estimate) -> float:
 
 def is_gaussian(estimate: Estimate) -> bool:
     """Whether the readings are so nearly Gaussian that nothing need be simulated."""
-    model = estimate.model
-    if not all(channel.noise is None or channel.noise._is_gaussian for channel in model._channels):
+    equations = estimate.equations
+    if not all(channel.noise is None or channel.noise.is_gaussian for channel in equations.readouts):
         return False
-    is_linear = model._integrands.degree is not None and model._snapshots.degree is not None
-    if not model.dynamics._counts and not is_linear:
+    is_linear = equations.integrands.degree is not None and equations.snapshots.degree is not None
+    if not equations.kinetics.is_network and not is_linear:
         return False
     readings = np.isfinite(estimate.cells.series).sum() / estimate.cells.count
     return least_count(estimate) >= max(
@@ -83,10 +83,10 @@ def is_gaussian(estimate: Estimate) -> bool:
 def measure_bias(estimate: Estimate, key: PRNGKeyArray, effort: float = 1.0) -> Bias | None:
     """None if too few cells can be simulated at `effort` times the usual cost."""
     readings = _simulate_replicates(estimate, key, effort)
-    slopes = np.stack(in_parallel(estimate.find_slopes, readings, compiled=False))
+    slopes: np.ndarray = np.stack(run_in_parallel(estimate.find_slopes, readings, compiled=False))
     if np.isfinite(slopes).all(axis=1).mean() < _LEAST_FINISHED:
         return None
-    pulls = np.concatenate([_pulls(estimate, each) for each in slopes], axis=1)
+    pulls = np.concatenate([_measure_pulls(estimate, each) for each in slopes], axis=1)
     pulls = pulls[:, np.isfinite(pulls).all(axis=0)]
     cells = np.array([estimate.cell_count] * len(estimate.shared) + [1] * len(estimate.local))
     squares = np.square(pulls - pulls.mean(axis=1, keepdims=True))
@@ -101,51 +101,53 @@ def measure_bias(estimate: Estimate, key: PRNGKeyArray, effort: float = 1.0) -> 
     )
 
 
-def _pulls(estimate: Estimate, slopes: Slopes) -> Float[np.ndarray, "names cells"]:
+def _measure_pulls(estimate: Estimate, slopes: Slopes) -> Float[np.ndarray, "names cells"]:
     """How far each cell moves each estimate, in standard errors."""
-    factor, split = estimate.factor, len(estimate.shared)
+    root, split = estimate.root, len(estimate.shared)
     if not estimate.problem.pooled:
-        return _own_pulls(factor.shared[estimate.chosen], slopes)
+        return _measure_own_pulls(root.shared[estimate.chosen], slopes)
     shared, local = slopes[:split], slopes[split:]
     if estimate.local:  # a cell's own values follow the shared ones
-        shared = shared + np.einsum("cks,kc->sc", factor.follow[0, estimate.chosen], local)
-        local = _own_pulls(factor.local[0, estimate.chosen], local)
-    covariance = factor.shared[0] @ factor.shared[0].T
+        shared = shared + np.einsum("cks,kc->sc", root.follow[0, estimate.chosen], local)
+        local = _measure_own_pulls(root.local[0, estimate.chosen], local)
+    covariance = root.shared[0] @ root.shared[0].T
     return np.concatenate([covariance @ shared / np.sqrt(np.diag(covariance))[:, None], local])
 
 
-def _own_pulls(roots: Float[np.ndarray, "cells names names"], slopes: Slopes) -> Float[np.ndarray, "names cells"]:
+def _measure_own_pulls(
+    roots: Float[np.ndarray, "cells names names"], slopes: Slopes
+) -> Float[np.ndarray, "names cells"]:
     covariances = roots @ roots.mT
     return np.einsum("ckl,lc->kc", covariances, slopes) / np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)).T
 
 
 @quick_jit
-def _expected_events(model: Model, cells: Cells, means: Float[Array, "segments species cells"]) -> Array:
+def _count_expected_events(equations: Equations, cells: Cells, means: Float[Array, "segments species cells"]) -> Array:
     def in_segment(segment: Array, x: Array) -> Array:
-        context = Context(model, cells.params, cells.schedule.segment(segment))
-        return sum(model.dynamics._laws[0].values(context.closing_scope(x))) * context.segment.length + 0 * x[0]
+        context = Context(equations, cells.params, cells.schedule.segment(segment))
+        return sum(equations.network.rates.values(context.closing_scope(x))) * context.segment.length + 0 * x[0]
 
     return jax.numpy.nanmean(jax.vmap(in_segment)(jax.numpy.arange(len(means)), means).sum(axis=0))
 
 
 def _simulate_replicates(estimate: Estimate, key: PRNGKeyArray, effort: float) -> list[np.ndarray]:
     """Copies of the experiment, with the same readings missing. A cell that could not be finished reads infinity."""
-    model, cells = estimate.model, estimate.cells
+    equations, cells = estimate.equations, estimate.cells
     missing, budget = np.isnan(cells.series), effort * _MOST_EVENTS
     wanted = np.clip(_CELLS_PER_CELL * estimate.cell_count, _USUAL_CELLS, _MOST_CELLS)
     wanted = min(wanted, effort * _MOST_READINGS * cells.count / max((~missing).sum(), 1))
-    simulator, limit = chosen_simulator(model, None), 0.0
-    if model.dynamics._counts:
-        events = float(_expected_events(model, cells, estimate.filtered.mean)) + 1
+    simulator, limit = choose_simulator(equations, None), 0.0
+    if equations.kinetics.is_network:
+        events = float(_count_expected_events(equations, cells, estimate.filtered.mean)) + 1
         wanted, limit = min(wanted, budget / events), 10 * events + 1e4
         simulator = simulator if events * max(_FEWEST_CELLS, cells.count) <= 2 * budget else "tau_leap"
     copies = math.ceil(max(_FEWEST_CELLS, wanted) / cells.count)
     if simulator != "gillespie":
         limit = max(budget / _EVENTS_PER_LEAP / (copies * cells.count), 64.0 * len(cells.series))
-    params = {name: np.tile(value, copies) if value.ndim else value for name, value in cells.params.items()}
+    params: Any = {name: np.tile(value, copies) if value.ndim else value for name, value in cells.params.items()}
     limits = Limits(limit, 0.0, False)  # type: ignore[arg-type]
     result = simulate_cells(
-        model, estimate.problem.data, params, np.tile(estimate.chosen, copies), simulator, key, limits, quiet=True
+        equations, estimate.problem.data, params, np.tile(estimate.chosen, copies), simulator, key, limits, quiet=True
     )
     readings = np.where(result.last.fault == 0, result.readings, np.inf)
     return [np.where(missing, np.nan, copy) for copy in np.split(readings, copies, axis=-1)]

@@ -21,7 +21,7 @@ def judge(name: str, figure: float, limit: float, has_failed: Any, meaning: str,
     return Check(name, float(figure), float(limit), not has_failed, warning if has_failed else meaning)
 
 
-def failures(checks: Sequence[Check]) -> list[str]:
+def list_failures(checks: Sequence[Check]) -> list[str]:
     return [check.message for check in checks if check.passed is False]
 
 

@@ -6,8 +6,8 @@ A check fails only if its figure is both large and beyond chance, so that large 
 import numpy as np
 from jaxtyping import Float
 
-from ...data.schedule import by_reading
-from ...errors import listed
+from ...data.schedule import pick_readings
+from ...errors import quote
 from .bias import Bias
 from .check import Check, judge
 from .estimate import Estimate
@@ -28,14 +28,16 @@ def check_misfit(estimate: Estimate, simulated: Bias | None) -> list[Check]:
     paths, cells, data = estimate.filtered, estimate.cells, estimate.problem.data
     with np.errstate(all="ignore"):
         by_segment = (cells.series - paths.predicted) / np.sqrt(paths.predicted_variance)
-    residuals = by_reading(np.where(np.isfinite(by_segment), by_segment, np.nan), cells.schedule, data.values.shape[1])
+    residuals = pick_readings(
+        np.where(np.isfinite(by_segment), by_segment, np.nan), cells.schedule, data.values.shape[1]
+    )
     if not np.isfinite(residuals).any():
         return []
     # Each parameter that was fitted takes up about one reading's error.
     fitted = len(estimate.local) * cells.count + len(estimate.shared)
     share = min(fitted / np.isfinite(residuals).sum(), 0.99)
-    names, channels = [data.cells[index] for index in estimate.chosen], estimate.model.channels
-    has_tails = simulated is not None or estimate.problem.method._samples_paths
+    names, channels = [data.cells[index] for index in estimate.chosen], estimate.equations.channels
+    has_tails = simulated is not None or estimate.problem.method.is_exact
     return [
         _check_spread(residuals, channels, share),
         _check_correlation(residuals, channels, share),
@@ -105,8 +107,8 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     ]
     warning = (
         f"The cells differ from one another more than the model allows, most of all "
-        f"{listed([names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]])}. Let "
-        f"{f'one of {listed(suspects, 3)}' if suspects else 'a rate or the gain'} differ between cells, with "
+        f"{quote([names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]])}. Let "
+        f"{f'one of {quote(suspects, 3)}' if suspects else 'a rate or the gain'} differ between cells, with "
         "aj.Population or aj.PerCell, or fit each kind of cell on its own."
     )
     meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
@@ -116,10 +118,10 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
 def _standardise_slopes(estimate: Estimate, simulated: Bias | None) -> Float[np.ndarray, "shared cells"]:
     """Under the right model, a gradient's variance is the curvature. Where there are simulated cells, it is theirs."""
     split = len(estimate.shared)
-    if not split or estimate.problem.method._is_random:
+    if not split or estimate.problem.method.is_random:
         return np.zeros((split, estimate.cells.count))
     slopes = np.nan_to_num(estimate.find_slopes(estimate.cells.series)[:split])
-    variance = np.diag(np.linalg.pinv(estimate.factor.shared[0] @ estimate.factor.shared[0].T)) / estimate.cell_count
+    variance = np.square(np.linalg.inv(estimate.root.shared[0])).sum(axis=0) / estimate.cell_count
     if simulated is not None:
         variance = np.maximum(variance, np.nanvar(simulated.slopes[:split], axis=1))
     return (slopes - slopes.mean(axis=1, keepdims=True)) / np.sqrt(np.maximum(variance, 1e-300))[:, None]
@@ -128,7 +130,7 @@ def _standardise_slopes(estimate: Estimate, simulated: Bias | None) -> Float[np.
 def _check_readings(residuals: Residuals, names: list[str], limit: float) -> Check:
     sizes = np.nan_to_num(np.abs(residuals)).max(axis=(1, 2))
     warning = (
-        f"In {listed([names[cell] for cell in np.flatnonzero(sizes > limit)], 5)}, a reading is up to "
+        f"In {quote([names[cell] for cell in np.flatnonzero(sizes > limit)], 5)}, a reading is up to "
         f"{sizes.max():.0f} standard deviations from what the model foresaw. Look for a lost cell or a cosmic ray, and "
         "leave such readings empty."
     )

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...data.arrays import spread_over
-from ...errors import listed
-from ...filters.gaussian import GaussianMethod
+from ...errors import quote
+from ...methods.gaussian.method import GaussianMethod
 from ...propagation.multistability import has_several_stable_states
-from ..optimisation.concerns import in_cells
+from ..optimisation.concerns import name_cells
 from .check import Check, judge
 from .estimate import Estimate
 
@@ -28,10 +28,10 @@ def check_wall(estimate: Estimate) -> Check:
     if not names:
         return judge("impossible values", np.nan, _NEAREST, False, meaning, "")
     groups, size = points.shape
-    root = optimum.factor.shared
+    root = optimum.root.shared
     covariance = root @ root.mT
     sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    is_real = np.array([objective.target._unknowns[name].is_real for name in names])
+    is_real = np.array([objective.target.layout.unknowns[name].is_real for name in names])
     reach = np.abs(covariance / sd[..., None] * ~is_real).max(axis=2)
 
     def find_walls(offsets: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def check_wall(estimate: Estimate) -> Check:
         return covariance / sd[..., None] * np.minimum(distance, _FARTHEST_CHANGE / (reach + 1e-300))[..., None]
 
     nearest = np.full(sd.shape, np.inf)
-    if estimate.model._is_stationary:
+    if estimate.equations.is_stationary:
         nearest = np.where(
             find_walls(np.tile(np.diag(_CLOSE_CHANGE * ~is_real), (groups, 1, 1))), _CLOSE_CHANGE / sd, np.inf
         )
@@ -56,17 +56,17 @@ def check_wall(estimate: Estimate) -> Check:
         nearest = np.where(walls, np.minimum(nearest, distance), nearest)
     near = np.isfinite(nearest)
     warning = (
-        f"{in_cells(estimate.problem.data.cells, near.any(axis=1), estimate.problem.pooled)}The optimum rests against "
-        f"values of {listed(np.array(names)[near.any(axis=0)].tolist())} that have no likelihood, so the truth may lie "
-        f"beyond them and the errors mean little. {_advise(estimate)}"
+        f"{name_cells(estimate.problem.data.cells, near.any(axis=1), estimate.problem.pooled)}The optimum rests "
+        f"against values of {quote(np.array(names)[near.any(axis=0)].tolist())} that have no likelihood, so the truth "
+        f"may lie beyond them and the errors mean little. {_advise(estimate)}"
     )
     figure = nearest.min() if near.any() else np.nan
-    limit = np.fmax(_NEAREST, np.where(near, _CLOSE_CHANGE / sd, 0).max() * estimate.model._is_stationary)
+    limit = np.fmax(_NEAREST, np.where(near, _CLOSE_CHANGE / sd, 0).max() * estimate.equations.is_stationary)
     return judge("impossible values", figure, limit, near.any(), meaning, warning)
 
 
 def _advise(estimate: Estimate) -> str:
-    if estimate.model._is_stationary:
+    if estimate.equations.is_stationary:
         return (
             "A stationary start rules out any model without a stable state, such as one that oscillates by itself. "
             "Give initial values instead, and let aj.PerCell infer each cell's own."
@@ -79,11 +79,15 @@ def _advise(estimate: Estimate) -> str:
 
 def check_stable_states(estimate: Estimate) -> list[Check]:
     """A Gaussian method's stationary start holds one stable state, however many there are."""
-    model = estimate.model
-    if not model._is_stationary or model.dynamics._is_affine or not isinstance(estimate.problem.method, GaussianMethod):
+    equations = estimate.equations
+    if (
+        not equations.is_stationary
+        or equations.kinetics.is_affine
+        or not isinstance(estimate.problem.method, GaussianMethod)
+    ):
         return []
     cells = estimate.cells.take(spread_over(estimate.cells.count, _CELLS_SEARCHED))
-    has_several = bool(np.any(has_several_stable_states(model, cells)))
+    has_several = bool(np.any(has_several_stable_states(equations, cells)))
     warning = (
         "The model has several stable states at these estimates, but its stationary start puts every cell in one of "
         "them. Give initial values instead, and let aj.PerCell infer each cell's own."

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ...data.notes import DOUBT
-from ...errors import DataError, listed
+from ...data.setup import Doubt, Notes
+from ...errors import DataError, quote
 from . import vocabulary
 from .table import Table, is_regular
 from .tokens import Kind
 
 
-def cell_columns(table: Table, timing: list[int], columns: Any, notes: list[str]) -> dict[str, list[int]]:
+def find_cell_columns(table: Table, timing: list[int], columns: Any, notes: Notes) -> dict[str, list[int]]:
     """By channel. A lone channel has the name ""."""
     if columns is None:
-        return {"": _found(table, timing, notes)}
+        return {"": _find_columns(table, timing, notes)}
     wanted = columns if isinstance(columns, Mapping) else {"": columns}
-    by_channel = {name: _chosen(table, each, timing, notes) for name, each in wanted.items()}
+    by_channel = {name: _choose_columns(table, each, timing, notes) for name, each in wanted.items()}
     first = next(iter(by_channel.values()), [])
-    return {name: _paired(table, first, chosen, notes) for name, chosen in by_channel.items()}
+    return {name: _pair(table, first, chosen, notes) for name, chosen in by_channel.items()}
 
 
 def cell_names(table: Table, columns: Sequence[int]) -> list[str]:
@@ -47,7 +47,7 @@ def _is_remarks(table: Table, column: int) -> bool:
     return not table.holds_values(column) and not begins_as_a_cell
 
 
-def _found(table: Table, timing: list[int], notes: list[str]) -> list[int]:
+def _find_columns(table: Table, timing: list[int], notes: Notes) -> list[int]:
     columns = []
     for column, name in enumerate(table.names):
         if column in timing:
@@ -58,26 +58,24 @@ def _found(table: Table, timing: list[int], notes: list[str]) -> list[int]:
             notes.append(f"{table.label(column)!r} left out as text")
         else:
             columns.append(column)
-    columns = _without_summaries(table, columns, notes)
+    columns = _drop_summaries(table, columns, notes)
     measures = dict.fromkeys(filter(None, (vocabulary.measure_of(table.names[column]) for column in columns)))
     if len(measures) > 1:
-        raise DataError(
-            f"each region has several measurements ({listed(measures)}). Choose one, as in columns='Mean*'."
-        )
+        raise DataError(f"each region has several measurements ({quote(measures)}). Choose one, as in columns='Mean*'.")
     _note_odd_names([table.names[column] for column in columns], notes)
     return columns
 
 
-def _chosen(table: Table, wanted: Any, timing: list[int], notes: list[str]) -> list[int]:
+def _choose_columns(table: Table, wanted: Any, timing: list[int], notes: Notes) -> list[int]:
     """What is asked for by its own name is taken, but a wildcard passes over summaries."""
     chosen: list[int] = []
     for each in wanted if isinstance(wanted, list | tuple) else [wanted]:
         found = [column for column in table.matching(each, "columns") if column not in timing]
-        chosen += _without_summaries(table, found, notes) if isinstance(each, str) and "*" in each else found
+        chosen += _drop_summaries(table, found, notes) if isinstance(each, str) and "*" in each else found
     return list(dict.fromkeys(chosen))
 
 
-def _without_summaries(table: Table, columns: list[int], notes: list[str]) -> list[int]:
+def _drop_summaries(table: Table, columns: list[int], notes: Notes) -> list[int]:
     names = {column: table.names[column] for column in columns if not vocabulary.is_background(table.names[column])}
     numbered = [name for name in names.values() if vocabulary.names_one_cell(name)]
     summaries = [
@@ -91,7 +89,7 @@ def _without_summaries(table: Table, columns: list[int], notes: list[str]) -> li
     return [column for column in columns if column not in summaries]
 
 
-def _note_odd_names(names: list[str], notes: list[str]) -> None:
+def _note_odd_names(names: list[str], notes: Notes) -> None:
     names = [name for name in names if name and not vocabulary.is_background(name)]
     if len(set(names)) < len(names):  # repeated names label groups, such as genotypes
         return
@@ -99,11 +97,10 @@ def _note_odd_names(names: list[str], notes: list[str]) -> None:
     odd = [name for name in names if not vocabulary.names_one_cell(name)]
     for pattern, count in patterns.most_common(1):
         if count >= max(2, 2 * len(odd)):
-            notes += [
-                f"{DOUBT}{name!r} was read as a cell, but is not numbered like the others. Choose the cells with "
-                f"columns={pattern!r}."
-                for name in odd
-            ]
+            text = (
+                f"was read as a cell, but is not numbered like the others. Choose the cells with columns={pattern!r}."
+            )
+            notes += [Doubt(name, f"{name!r} {text}") for name in odd]
 
 
 def _own_parts(table: Table, columns: Sequence[int]) -> list[tuple[str, ...]]:
@@ -115,7 +112,7 @@ def _own_parts(table: Table, columns: Sequence[int]) -> list[tuple[str, ...]]:
     return words
 
 
-def _paired(table: Table, first: list[int], other: list[int], notes: list[str]) -> list[int]:
+def _pair(table: Table, first: list[int], other: list[int], notes: Notes) -> list[int]:
     """`other` in the order of `first`: by name where both name the same cells, and otherwise by position."""
     if len(first) != len(other) or not first:
         return other
@@ -126,8 +123,8 @@ def _paired(table: Table, first: list[int], other: list[int], notes: list[str]) 
         notes.append("the channels list the cells in different orders, and were paired by name")
         return [other[theirs.index(part)] for part in ours]
     place = next(index for index, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
-    notes.append(
-        f"{DOUBT}{cell_names(table, first)[place]!r} was paired with {cell_names(table, other)[place]!r} by position, "
-        "though the channels name different cells. Choose the same cells for each with columns=."
-    )
+    name, partner = (cell_names(table, columns)[place] for columns in (first, other))
+    advice = "Choose the same cells for each with columns=."
+    text = f"{name!r} was paired with {partner!r} by position, though the channels name different cells. {advice}"
+    notes.append(Doubt(name, text))
     return other

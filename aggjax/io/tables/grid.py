@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DataError
 from .limits import check_entries
-from .tokens import NUMBER, Kind, as_label, classified, cleaned
+from .tokens import NUMBER, Kind, as_label, classify, clean
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Grid:
 
     def from_row(self, first: int) -> "Grid":
         rows = np.arange(first, len(self.lines))
-        return self._part(rows, np.flatnonzero(self.kinds[rows].any(axis=0)))
+        return self.cut(rows, np.flatnonzero(self.kinds[rows].any(axis=0)))
 
-    def _part(self, rows: np.ndarray, columns: np.ndarray) -> "Grid":
+    def cut(self, rows: np.ndarray, columns: np.ndarray) -> "Grid":
         entries, kinds, numbers = (each[np.ix_(rows, columns)] for each in (self.entries, self.kinds, self.numbers))
         widths = None if self.widths is None else self.widths[rows]
         return Grid(entries, kinds, numbers, self.lines[rows], self.columns[columns], widths, self.is_transposed)
@@ -52,20 +52,22 @@ class Grid:
         return ", ".join([self.row_name(row), self.column_name(column)][:: -1 if self.is_transposed else 1])
 
 
-def grid_of(rows: Sequence[tuple[int, Sequence[Any]]], decimal: str | None, delimiter: str | None) -> tuple[Grid, str]:
+def build_grid(
+    rows: Sequence[tuple[int, Sequence[Any]]], decimal: str | None, delimiter: str | None
+) -> tuple[Grid, str]:
     """The grid, and the decimal mark that was used."""
     rows = [(line, row) for line, row in rows if any(entry is not None and entry != "" for entry in row)]
     width = max((len(row) for _, row in rows), default=0)
     check_entries(len(rows) * width)
     entries = np.full((len(rows), width), None, object)
     for index, (_, row) in enumerate(rows):
-        entries[index, : len(row)] = [cleaned(entry) for entry in row]
+        entries[index, : len(row)] = [clean(entry) for entry in row]
     lines = np.array([line for line, _ in rows], int)
     decimal = decimal or _decimal_mark(entries, lines, delimiter)
-    pairs = np.array([classified(entry, decimal) for entry in entries.flat], float).reshape(*entries.shape, 2)
+    pairs = np.array([classify(entry, decimal) for entry in entries.flat], float).reshape(*entries.shape, 2)
     widths = np.array([len(row) for _, row in rows], int) if delimiter else None
     grid = Grid(entries, pairs[..., 0].astype(np.int8), pairs[..., 1], lines, np.arange(1, width + 1), widths)
-    return grid._part(np.flatnonzero(grid.kinds.any(axis=1)), np.flatnonzero(grid.kinds.any(axis=0))), decimal
+    return grid.cut(np.flatnonzero(grid.kinds.any(axis=1)), np.flatnonzero(grid.kinds.any(axis=0))), decimal
 
 
 def _decimal_mark(entries: np.ndarray, lines: np.ndarray, delimiter: str | None) -> str:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, listed
+from ...data.setup import Notes
+from ...errors import DataError, quote
 from . import vocabulary
 from .records import Records
-from .stamps import stamps_of, without_footer
+from .stamps import drop_footer, read_stamps
 from .table import Table
 from .tokens import Kind
-from .tracks import cell_labels, identity_columns, labels_of, naming_columns, tracked
+from .tracks import cell_labels, drop_untracked, identity_columns, labels_of, naming_columns
 from .wide import labelled_time_columns
 
 _BOOKKEEPING = vocabulary.is_time, vocabulary.is_frame, vocabulary.is_field, vocabulary.identity_rank
@@ -64,22 +65,22 @@ def _natural_order(label: str) -> tuple[str, str]:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label), label
 
 
-def _coded(labels: list[str]) -> tuple[list[str], np.ndarray]:
+def _encode(labels: list[str]) -> tuple[list[str], np.ndarray]:
     names = sorted(set(labels), key=_natural_order)
     code = {name: index for index, name in enumerate(names)}
     return names, np.array([code[label] for label in labels], int)
 
 
-def long_records(table: Table, time: Any, cell: Any, value: Any, background: Any, notes: list[str]) -> Records:
+def read_long(table: Table, time: Any, cell: Any, value: Any, background: Any, notes: Notes) -> Records:
     time_column = _time_column(table, time)
     naming = naming_columns(table, cell)
-    table = tracked(without_footer(table, time_column, notes), naming[-1], notes)
-    traces, trace = _coded(cell_labels(table, naming, cell, notes))
+    table = drop_untracked(drop_footer(table, time_column, notes), naming[-1], notes)
+    traces, trace = _encode(cell_labels(table, naming, cell, notes))
     splitting = [i for i, name in enumerate(table.names) if vocabulary.is_channel(name)]
     beside = [i for i, name in enumerate(table.names) if vocabulary.is_background(name) and table.holds_values(i)]
     beside = beside if background is None else table.matching(background, "background")
     values = _value_columns(table, value, [time_column, *naming, *splitting, *beside])
-    times = stamps_of(table, time_column, notes, trace)
+    times = read_stamps(table, time_column, notes, trace)
     if np.isnan(times).any():
         raise DataError(
             f"{table.grid.row_name(table.rows[np.argmax(np.isnan(times))])} has no time. Give it one, or delete it."
@@ -87,10 +88,10 @@ def long_records(table: Table, time: Any, cell: Any, value: Any, background: Any
     channels = list(values)
     channel = np.repeat(np.arange(len(values)), len(trace))
     if len(splitting) == 1 and len(values) == 1 and len(set(labels_of(table, splitting[0]))) > 1:
-        channels, channel = _coded(labels_of(table, splitting[0]))
+        channels, channel = _encode(labels_of(table, splitting[0]))
     notes.append(
         f"a row for each reading: times from {table.label(time_column)!r}, cells from "
-        f"{listed(map(table.label, naming))}, values from {listed(map(table.label, values.values()))}"
+        f"{quote(map(table.label, naming))}, values from {quote(map(table.label, values.values()))}"
     )
     has_own = len(beside) == len(values) and not set(beside) & set(values.values())
     return Records(

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...data.background import Background
-from ...data.notes import BACKGROUND_GAP
-from ...errors import DataError, listed
+from ...data.setup import Doubt, Notes
+from ...errors import DataError, quote
 from .limits import check_entries
 
 
@@ -35,15 +35,15 @@ class Assembled(NamedTuple):
     background: Background | None
 
 
-def _repeats(records: Records) -> tuple[np.ndarray, np.ndarray]:
+def _find_repeats(records: Records) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of records with the same trace, channel and time."""
     order = np.lexsort((records.time, records.channel, records.trace))
     same = np.all([key[order[1:]] == key[order[:-1]] for key in (records.time, records.channel, records.trace)], axis=0)
     return order[:-1][same], order[1:][same]
 
 
-def _kept(records: Records, duplicates: str, notes: list[str]) -> Bool[np.ndarray, " records"]:
-    first, second = _repeats(records)
+def _drop_repeats(records: Records, duplicates: str, notes: Notes) -> Bool[np.ndarray, " records"]:
+    first, second = _find_repeats(records)
     kept = np.ones(len(records.time), bool)
     if not first.size:
         return kept
@@ -67,14 +67,14 @@ def _kept(records: Records, duplicates: str, notes: list[str]) -> Bool[np.ndarra
         notes.append(f"{len(first)} repeated reading(s) averaged")
     elif records.is_long:
         kept = ~np.isin(records.trace, split)
-        notes.append(f"{len(split)} track(s) with repeated times left out: {listed(records.traces[i] for i in split)}")
+        notes.append(f"{len(split)} track(s) with repeated times left out: {quote(records.traces[i] for i in split)}")
     else:
         kept[first] = kept[second] = False
-        notes.append(f"rows with a repeated time left out: {listed(np.unique(records.time[first]).tolist())}")
+        notes.append(f"rows with a repeated time left out: {quote(np.unique(records.time[first]).tolist())}")
     return kept
 
 
-def _slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.ndarray, np.ndarray]:
+def _assign_slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.ndarray, np.ndarray]:
     """The times, as one row if the traces share a grid and otherwise a row each, and each record's place in its row."""
     grid, slot = np.unique(time, return_inverse=True)
     pairs, pair = np.unique(trace * len(grid) + slot, return_inverse=True)
@@ -89,14 +89,14 @@ def _slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.ndarray
     return times, rank[pair]
 
 
-def assembled(records: Records, duplicates: str, notes: list[str]) -> Assembled:
-    kept = _kept(records, duplicates, notes)
+def assemble_records(records: Records, duplicates: str, notes: Notes) -> Assembled:
+    kept = _drop_repeats(records, duplicates, notes)
     if not np.isfinite(records.value[kept & ~records.is_background[records.trace]]).any():
         raise DataError("no cell has any reading.")
     trace = records.trace[kept]
     channel = records.channel[kept]
     count = len(records.traces)
-    times, slot = _slots(trace, records.time[kept], count)
+    times, slot = _assign_slots(trace, records.time[kept], count)
     shape = count, times.shape[1], len(records.channels or [""])
     check_entries(int(np.prod(shape)))
 
@@ -110,13 +110,13 @@ def assembled(records: Records, duplicates: str, notes: list[str]) -> Assembled:
     is_listed = np.isin(np.arange(count), trace)
     is_empty = is_listed & np.isnan(values).all(axis=(1, 2))
     if is_empty.any():
-        notes.append(f"left out for having no reading: {listed(records.traces[i] for i in np.flatnonzero(is_empty))}")
+        notes.append(f"left out for having no reading: {quote(records.traces[i] for i in np.flatnonzero(is_empty))}")
     cells = np.flatnonzero(is_listed & ~is_empty & ~records.is_background)
     if records.own_background is not None:
         own = np.arange(len(cells))
         background: Background | None = Background(laid_out(records.own_background[kept])[cells], own, own)
     else:
-        background = _grouped(
+        background = _group_background(
             records, values, times, cells, np.flatnonzero(is_listed & ~is_empty & records.is_background)
         )
     if background is not None:
@@ -124,15 +124,14 @@ def assembled(records: Records, duplicates: str, notes: list[str]) -> Assembled:
         is_gap = np.isnan(background.levels[:, slot, channel]).any(axis=0) if beside is None else np.isnan(beside[kept])
         is_gap &= ~np.isnan(records.value[kept]) & ~records.is_background[trace]
         if places := list(dict.fromkeys(map(records.place, np.flatnonzero(kept)[is_gap].tolist()))):
-            notes.append(
-                BACKGROUND_GAP + ", ".join(places[:5]) + (f" and {len(places) - 5} more" if places[5:] else "")
-            )
+            more = f" and {len(places) - 5} more" if places[5:] else ""
+            notes.append(Doubt(None, f"no background on {', '.join(places[:5])}{more}"))
     return Assembled(
         [records.traces[i] for i in cells], times[cells] if len(times) > 1 else times, values[cells], background
     )
 
 
-def _grouped(
+def _group_background(
     records: Records, values: np.ndarray, times: np.ndarray, cells: np.ndarray, regions: np.ndarray
 ) -> Background | None:
     if not regions.size:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, listed, suggestion
-from .grid import Grid, grid_of
+from ...data.setup import Notes
+from ...errors import DataError, quote, suggest
+from .grid import Grid, build_grid
 from .limits import MAX_BYTES
-from .text import decoded, delimited
+from .text import decode_text, split_fields
 from .tokens import looks_numeric
-from .workbooks import Sheets, is_workbook, sheets_of
+from .workbooks import Sheets, is_workbook, read_sheets
 
 
-def file_content(path: str | os.PathLike[str]) -> bytes:
+def read_file(path: str | os.PathLike[str]) -> bytes:
     try:
         with Path(path).expanduser().open("rb") as file:
             content = file.read(MAX_BYTES + 1 if os.fstat(file.fileno()).st_size <= MAX_BYTES else 0)
@@ -27,25 +28,25 @@ def file_content(path: str | os.PathLike[str]) -> bytes:
     return content
 
 
-def load_grid(source: Any, sheet: Any, encoding: str | None, decimal: str | None) -> tuple[Grid, list[str]]:
+def load_grid(source: Any, sheet: Any, encoding: str | None, decimal: str | None) -> tuple[Grid, Notes]:
     """The grid, and notes on how it was understood."""
-    notes: list[str] = []
+    notes: Notes = []
     delimiter, rows = None, list[tuple[int, Any]]()
-    content = file_content(source) if isinstance(source, str | os.PathLike) else None
+    content = read_file(source) if isinstance(source, str | os.PathLike) else None
     if content is not None and is_workbook(content):
-        sheets = sheets_of(content)
-        name = _chosen_sheet(sheets, sheet)
+        sheets = read_sheets(content)
+        name = _choose_sheet(sheets, sheet)
         rows = list(enumerate(sheets[name], start=1))
         notes.append(f"sheet {name!r}")
     elif sheet is not None:
         raise DataError(f"sheet={sheet!r} was given, but this is no Excel workbook.")
     elif content is not None:
-        text, note = decoded(content, encoding)
-        rows, delimiter = delimited(text)
+        text, note = decode_text(content, encoding)
+        rows, delimiter = split_fields(text)
         notes += [note] if note else []
     else:
         rows = list(enumerate(_frame_rows(source), start=1))
-    grid, mark = grid_of(rows, decimal, delimiter)
+    grid, mark = build_grid(rows, decimal, delimiter)
     if not grid.is_value.any():
         raise DataError("it holds no numbers." if grid.kinds.size else "it is empty.")
     if delimiter:
@@ -53,13 +54,13 @@ def load_grid(source: Any, sheet: Any, encoding: str | None, decimal: str | None
     return grid, notes
 
 
-def _chosen_sheet(sheets: Sheets, sheet: Any) -> str:
+def _choose_sheet(sheets: Sheets, sheet: Any) -> str:
     names = list(sheets)
     if isinstance(sheet, int | np.integer) and 0 <= sheet < len(names):
         return names[sheet]
     if sheet is not None:
         if not isinstance(sheet, str) or sheet not in sheets:
-            raise DataError(f"it has no sheet {sheet!r}.{suggestion(sheet, names)} Its sheets are {listed(names)}.")
+            raise DataError(f"it has no sheet {sheet!r}.{suggest(sheet, names)} Its sheets are {quote(names)}.")
         return sheet
 
     def numbers_in(row: list[Any]) -> int:
@@ -70,7 +71,7 @@ def _chosen_sheet(sheets: Sheets, sheet: Any) -> str:
     tables = [name for name in names if sum(count > 1 for count in counts[name]) > 1]
     tables = tables or [name for name in names if any(counts[name])] or names[:1]
     if len(tables) != 1:
-        raise DataError(f"it has numbers on {len(tables)} sheets: {listed(tables)}. Choose one with sheet=.")
+        raise DataError(f"it has numbers on {len(tables)} sheets: {quote(tables)}. Choose one with sheet=.")
     return tables[0]
 
 

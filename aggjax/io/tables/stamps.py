@@ -6,10 +6,11 @@ import re
 
 import numpy as np
 
+from ...data.setup import Notes
 from ...errors import DataError
 from . import vocabulary
 from .table import Table
-from .tokens import Kind, as_label, classified
+from .tokens import Kind, as_label, classify
 
 _LOCAL_DATE = re.compile(
     r"([0-9]{1,4})[./-]([0-9]{1,2})[./-]([0-9]{1,4}),? +([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AP]M))?",
@@ -17,7 +18,7 @@ _LOCAL_DATE = re.compile(
 )
 
 
-def without_footer(table: Table, key: int, notes: list[str]) -> Table:
+def drop_footer(table: Table, key: int, notes: Notes) -> Table:
     """Rows of totals or averages are no readings, and nor are rows that hold nothing."""
     grid, kept = table.grid, []
     for row, is_timed in zip(table.rows, grid.is_value[table.rows, key], strict=True):
@@ -28,7 +29,7 @@ def without_footer(table: Table, key: int, notes: list[str]) -> Table:
     return dataclasses.replace(table, rows=np.array(kept, int))
 
 
-def stamps_of(table: Table, column: int, notes: list[str], tracks: np.ndarray | None = None) -> np.ndarray:
+def read_stamps(table: Table, column: int, notes: Notes, tracks: np.ndarray | None = None) -> np.ndarray:
     """NaN where the column is empty. `tracks` says which cell each row of a long table is of."""
     grid, rows = table.grid, table.rows
     kinds, times = grid.kinds[rows, column], grid.numbers[rows, column]
@@ -37,7 +38,7 @@ def stamps_of(table: Table, column: int, notes: list[str], tracks: np.ndarray | 
         raise DataError(f"the time column, {table.label(column)!r}, is empty.")
     if (kinds[given] == Kind.TEXT).all():
         labels = [as_label(entry) for entry in grid.entries[rows[given], column]]
-        times[given], kinds[given] = _from_text(labels, table.label(column))
+        times[given], kinds[given] = _parse_stamps(labels, table.label(column))
     usual = np.bincount(kinds[given]).argmax()
     odd = given & ((kinds != usual) | ~np.isfinite(times)) & ~((times == 0) & (usual == Kind.CLOCK))
     if odd.any():
@@ -51,7 +52,7 @@ def stamps_of(table: Table, column: int, notes: list[str], tracks: np.ndarray | 
         return np.round((times - np.nanmin(times)) * 3600, 4) / 3600
     if usual == Kind.CLOCK:
         notes.append("clock times, with the first field as the unit: 1:30:00 and 1:30 are both 1.5")
-        return _past_midnight(times, notes) if tracks is None else _tracks_past_midnight(times, tracks, notes)
+        return _unwrap_midnight(times, notes) if tracks is None else _unwrap_tracks(times, tracks, notes)
     return times
 
 
@@ -63,14 +64,14 @@ def _passes_midnight(times: np.ndarray, steps: np.ndarray) -> bool:
     return bool((steps[steps < 0] + 24 <= min(6, 3 * usual)).all())
 
 
-def _past_midnight(times: np.ndarray, notes: list[str]) -> np.ndarray:
+def _unwrap_midnight(times: np.ndarray, notes: Notes) -> np.ndarray:
     if not _passes_midnight(times, np.diff(times)):
         return times
     notes.append("the clock passes midnight")
     return times + 24 * np.concatenate([[0], np.cumsum(np.diff(times) < 0)])
 
 
-def _tracks_past_midnight(times: np.ndarray, tracks: np.ndarray, notes: list[str]) -> np.ndarray:
+def _unwrap_tracks(times: np.ndarray, tracks: np.ndarray, notes: Notes) -> np.ndarray:
     """A track may begin on either day. The movie begins after the longest stretch of the clock with no reading."""
     order = np.argsort(tracks, kind="stable")
 
@@ -91,12 +92,12 @@ def _tracks_past_midnight(times: np.ndarray, tracks: np.ndarray, notes: list[str
     return moved
 
 
-def _from_text(labels: list[str], name: str) -> tuple[np.ndarray, Kind]:
+def _parse_stamps(labels: list[str], name: str) -> tuple[np.ndarray, Kind]:
     with_unit = [vocabulary.UNIT_SUFFIX.fullmatch(label) for label in labels]
     if all(with_unit) and len({(match[2] or "").lower() for match in with_unit if match}) == 1:
         numbers = [match[1] for match in with_unit if match]
         mark = "," if any(re.search(r",(?![0-9]{3}$)", each) for each in numbers) else "."
-        return np.array([classified(each, mark)[1] for each in numbers]), Kind.NUMBER
+        return np.array([classify(each, mark)[1] for each in numbers]), Kind.NUMBER
     dates = [match for label in labels if (match := _LOCAL_DATE.fullmatch(label))]
     if len(dates) < len(labels):
         return np.full(len(labels), np.nan), Kind.TEXT
@@ -122,5 +123,5 @@ def _hours(dates: list[re.Match[str]], order: tuple[int, int, int]) -> np.ndarra
             moment = datetime.datetime(year + 2000 * (year < 100), month, day, hour, int(match[5]), int(match[6] or 0))
         except ValueError:
             return None
-        hours.append(classified(moment, ".")[1])
+        hours.append(classify(moment, ".")[1])
     return np.array(hours)

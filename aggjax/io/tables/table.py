@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, listed, suggestion
+from ...errors import DataError, quote, suggest
 from . import vocabulary
 from .grid import Grid
 from .guards import remove_guards
@@ -49,9 +49,9 @@ class Table:
             )
             found = next(filter(None, (list(filter(test, range(len(self.names)))) for test in tests)), [])
         if not found:
-            known = listed(filter(None, self.names), 40)
+            known = quote(filter(None, self.names), 40)
             raise DataError(
-                f"{argument}={wanted!r} names no column.{suggestion(wanted, self.names)} The columns are {known}."
+                f"{argument}={wanted!r} names no column.{suggest(wanted, self.names)} The columns are {known}."
             )
         return found
 
@@ -66,9 +66,9 @@ class Table:
     def only(self, found: Sequence[int], what: str, argument: str, otherwise: str) -> int:
         """The one column that was found to be `what`."""
         if not found:
-            raise DataError(f"{otherwise} Its columns are {listed(filter(None, self.names), 40)}.")
+            raise DataError(f"{otherwise} Its columns are {quote(filter(None, self.names), 40)}.")
         if len(found) > 1:
-            raise DataError(f"{listed(map(self.label, found), 40)} could each be {what}. Choose with {argument}=.")
+            raise DataError(f"{quote(map(self.label, found), 40)} could each be {what}. Choose with {argument}=.")
         return found[0]
 
     def readings(self, columns: Sequence[int]) -> np.ndarray:
@@ -98,8 +98,8 @@ def find_table(grid: Grid, layout: str | None, named: Sequence[str], has_times: 
     """`named` are column names that the user gave, which mark the header."""
     header = _labelled_header(grid, named)
     if layout == "rows" or (layout is None and _has_cells_in_rows(grid, header, has_times)):
-        return _table(*_turned(grid, named))
-    return _table(grid, _unlabelled_header(grid) if header is None else header)
+        return _build_table(*_transpose(grid, named))
+    return _build_table(grid, _unlabelled_header(grid) if header is None else header)
 
 
 def _is_full(grid: Grid) -> np.ndarray:
@@ -177,7 +177,7 @@ def _has_cells_in_rows(grid: Grid, header: int | None, has_times: bool) -> bool:
     return not is_regular(below.numbers[:, 0])
 
 
-def _turned(grid: Grid, named: Sequence[str]) -> tuple[Grid, int | None]:
+def _transpose(grid: Grid, named: Sequence[str]) -> tuple[Grid, int | None]:
     header = _labelled_header(grid, named)
     grid = grid.from_row(_widest_row(grid) if header is None else header).transposed()
     header = _labelled_header(grid, named)
@@ -186,7 +186,7 @@ def _turned(grid: Grid, named: Sequence[str]) -> tuple[Grid, int | None]:
     return grid, header
 
 
-def _table(grid: Grid, header: int | None) -> Table:
+def _build_table(grid: Grid, header: int | None) -> Table:
     has_values = np.asarray(grid.is_value.any(axis=1))
     is_data = has_values | ~(grid.kinds == Kind.TEXT).any(axis=1)
     if header is None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...errors import DataError
-from .tokens import cleaned, looks_like_data
+from .tokens import clean, looks_like_data
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,7 +22,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _SAMPLED_LINES = 200
 
 
-def decoded(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
+def decode_text(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and a note if its encoding had to be assumed."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:4096]
@@ -47,7 +47,7 @@ def decoded(content: bytes, encoding: str | None = None) -> tuple[str, str | Non
     return re.sub(r"\r\r?\n?", "\n", text), note
 
 
-def delimited(text: str) -> tuple[list[tuple[int, list[str]]], str]:
+def split_fields(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     """Each row with its line number, and the name of the delimiter."""
     if declared := re.match(r'"?sep=([\t;|, ])"?[\t;|, ]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], "\n" + text[declared.end() :]
@@ -71,7 +71,7 @@ def _fit(lines: list[str], delimiter: str) -> float:
     except csv.Error:
         return 0.0
     split = Counter(len(row) > 1 for row in rows)
-    counts = [sum(len(field) for field in map(cleaned, row) if looks_like_data(field)) for row in rows if len(row) > 1]
+    counts = [sum(len(field) for field in map(clean, row) if looks_like_data(field)) for row in rows if len(row) > 1]
     if not counts or (split[True] < 2 and split[False]):
         return 0.0
     # Decimal commas and grouped digits split into numbers too, so commas and spaces must win clearly.

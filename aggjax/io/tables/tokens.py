@@ -45,7 +45,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _HOUR = datetime.timedelta(hours=1)
 
 
-def cleaned(entry: Any) -> Any:
+def clean(entry: Any) -> Any:
     """Text without padding, invisible marks, or the guards that spreadsheets put round numbers and names."""
     if not isinstance(entry, str):
         return entry
@@ -67,11 +67,11 @@ def looks_like_data(text: str) -> bool:
     )
 
 
-def classified(entry: Any, decimal: str) -> tuple[Kind, float]:
+def classify(entry: Any, decimal: str) -> tuple[Kind, float]:
     if entry is None or (isinstance(entry, str) and not entry):
         return Kind.EMPTY, math.nan
     if isinstance(entry, str):
-        return _classified_text(entry, decimal)
+        return _classify_text(entry, decimal)
     if isinstance(entry, numbers.Real) and not isinstance(entry, bool):
         value = float(entry)
         return (Kind.MISSING, value) if math.isnan(value) else (Kind.NUMBER, value)
@@ -80,11 +80,11 @@ def classified(entry: Any, decimal: str) -> tuple[Kind, float]:
     if isinstance(entry, datetime.time):
         return Kind.CLOCK, entry.hour + entry.minute / 60 + (entry.second + entry.microsecond / 1e6) / 3600
     if isinstance(entry, datetime.datetime):
-        return _classified_date(entry)
+        return _classify_date(entry)
     return Kind.TEXT, math.nan
 
 
-def _classified_text(text: str, decimal: str) -> tuple[Kind, float]:
+def _classify_text(text: str, decimal: str) -> tuple[Kind, float]:
     if NUMBER[decimal].fullmatch(text):
         return Kind.NUMBER, float(text.translate(_TO_PLAIN[decimal]))
     if text.casefold() in _MISSING:
@@ -94,13 +94,13 @@ def _classified_text(text: str, decimal: str) -> tuple[Kind, float]:
         return Kind.CLOCK, 24 * days + hours + minutes / 60 + seconds / 3600
     if _ISO_DATE.fullmatch(text):
         try:
-            return _classified_date(datetime.datetime.fromisoformat(text))
+            return _classify_date(datetime.datetime.fromisoformat(text))
         except (ValueError, OverflowError):
             pass
     return Kind.TEXT, math.nan
 
 
-def _classified_date(moment: datetime.datetime) -> tuple[Kind, float]:
+def _classify_date(moment: datetime.datetime) -> tuple[Kind, float]:
     if moment.tzinfo is not None:
         moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
     if moment.year == 1900 and moment.month <= 2:  # how a workbook holds a duration of a day or more

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.notes import DOUBT
-from ...errors import DataError, listed
+from ...data.setup import Doubt, Notes
+from ...errors import DataError, quote
 from . import vocabulary
 from .table import Table
 from .tokens import Kind, as_label
@@ -55,7 +55,7 @@ def naming_columns(table: Table, cell: Any) -> list[int]:
     return [table.only(found, "the cell", "cell", absent)]
 
 
-def tracked(table: Table, column: int, notes: list[str]) -> Table:
+def drop_untracked(table: Table, column: int, notes: Notes) -> Table:
     """Without the rows that belong to no cell."""
     untracked = table.grid.kinds[table.rows, column] <= Kind.MISSING
     if untracked.any() and vocabulary.identity_rank(table.names[column]) < _TRACK_RANK:
@@ -69,7 +69,7 @@ def tracked(table: Table, column: int, notes: list[str]) -> Table:
     return dataclasses.replace(table, rows=table.rows[~untracked & ~np.isin(labels, summaries)])
 
 
-def cell_labels(table: Table, columns: list[int], cell: Any, notes: list[str]) -> list[str]:
+def cell_labels(table: Table, columns: list[int], cell: Any, notes: Notes) -> list[str]:
     """Trackers number the cells afresh in each field of view, so an ID that is in two may be two cells."""
     labels = ["/".join(parts) for parts in zip(*(labels_of(table, column) for column in columns), strict=True)]
     for column, name in enumerate(table.names):
@@ -81,10 +81,10 @@ def cell_labels(table: Table, columns: list[int], cell: Any, notes: list[str]) -
         if shared and _could_label(table, column):
             own = table.label(columns[-1])
             doubt = (
-                f"{shared[0]!r} of {own!r} appears under more than one {name!r}. Pass cell=[{listed([name, own])}] if "
+                f"{shared[0]!r} of {own!r} appears under more than one {name!r}. Pass cell=[{quote([name, own])}] if "
                 f"those are different cells, or cell=[{own!r}] if they are one."
             )
             if cell is None:
                 raise DataError(doubt)
-            notes.append(DOUBT + doubt)
+            notes.append(Doubt(shared[0], doubt))
     return labels

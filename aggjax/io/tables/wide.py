@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, listed
+from ...data.setup import Notes
+from ...errors import DataError, quote
 from . import vocabulary
-from .cells import cell_columns, cell_names
+from .cells import cell_names, find_cell_columns
 from .records import Records
-from .stamps import stamps_of, without_footer
+from .stamps import drop_footer, read_stamps
 from .table import Table, is_regular
 from .tokens import Kind
 
@@ -34,7 +35,7 @@ def _time_columns(table: Table, time: Any, interval: float | None) -> list[int]:
             )
         return []
     if len(labelled) > 1 and (np.diff(labelled) == 1).any():
-        raise DataError(f"{listed(map(table.label, labelled))} could each be the time. Choose one with time=.")
+        raise DataError(f"{quote(map(table.label, labelled))} could each be the time. Choose one with time=.")
     if labelled:
         if time is None and vocabulary.is_frame(table.names[labelled[0]]):
             _check_no_other_clock(table, labelled[0])
@@ -63,7 +64,7 @@ def _check_no_other_clock(table: Table, frames: int) -> None:
     if len(numbers) >= _FEWEST_TO_TELL and len(rising) == 1 < numbers.shape[1] - 1:
         name = table.names[rising[0]]
         if name and not vocabulary.names_one_cell(name) and not vocabulary.is_frame(name):
-            raise DataError(f"{listed([table.label(frames), name])} could each be the time. Choose one with time=.")
+            raise DataError(f"{quote([table.label(frames), name])} could each be the time. Choose one with time=.")
 
 
 def _check_rows(table: Table, interval: float | None) -> None:
@@ -75,14 +76,12 @@ def _check_rows(table: Table, interval: float | None) -> None:
         )
 
 
-def wide_records(
-    table: Table, time: Any, interval: float | None, columns: Any, background: Any, notes: list[str]
-) -> Records:
+def read_wide(table: Table, time: Any, interval: float | None, columns: Any, background: Any, notes: Notes) -> Records:
     timing = _time_columns(table, time, interval)
     if len(timing) < 2:
-        table = without_footer(table, timing[0] if timing else 0, notes) if timing else table
+        table = drop_footer(table, timing[0] if timing else 0, notes) if timing else table
     _check_rows(table, interval)
-    by_channel = cell_columns(table, timing, columns, notes)
+    by_channel = find_cell_columns(table, timing, columns, notes)
     regions = [i for i, name in enumerate(table.names) if vocabulary.is_background(name) and table.holds_values(i)]
     regions = regions if background is None else table.matching(background, "background")
     if len(by_channel) == 1 and (background is not None or not set(regions) & set(*by_channel.values())):
@@ -93,9 +92,9 @@ def wide_records(
     if any([i in regions for i in chosen] != [i in regions for i in traces] for chosen in by_channel.values()):
         counts = ", ".join(f"{name!r} has {len(chosen)}" for name, chosen in by_channel.items())
         raise DataError(f"every channel needs one column for each cell, in the same order, but {counts}.")
-    clocks = {column: stamps_of(table, column, notes) for column in timing}
+    clocks = {column: read_stamps(table, column, notes) for column in timing}
     direction = "row" if table.grid.is_transposed else "column"
-    source = f"times from {listed(map(table.label, timing))}" if timing else f"times every {interval:g}"
+    source = f"times from {quote(map(table.label, timing))}" if timing else f"times every {interval:g}"
     notes.append(f"a {direction} for each cell, {source}")
     chosen = [column for each in by_channel.values() for column in each]
     # Where cells have their own time columns, each belongs to the nearest on its left.

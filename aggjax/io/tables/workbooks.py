@@ -18,11 +18,11 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def sheets_of(content: bytes) -> Sheets:
+def read_sheets(content: bytes) -> Sheets:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            return _xlsx(content) if content.startswith(b"PK") else _xls(content)
+            return _read_xlsx(content) if content.startswith(b"PK") else _read_xls(content)
     except DataError:
         raise
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
@@ -32,7 +32,7 @@ def sheets_of(content: bytes) -> Sheets:
         ) from error
 
 
-def _xlsx(content: bytes) -> Sheets:
+def _read_xlsx(content: bytes) -> Sheets:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -55,7 +55,7 @@ def _xlsx(content: bytes) -> Sheets:
     return sheets
 
 
-def _xls(content: bytes) -> Sheets:
+def _read_xls(content: bytes) -> Sheets:
     import datetime
 
     import xlrd

@@ -13,38 +13,48 @@ from ..parser import parse
 
 
 class Noise(eqx.Module):
-    """The methods take the values of `_settings` as further arguments, and give NaN where those are impossible."""
+    """A reading's distribution given its signal. A subclass sets `settings`, and needs the three abstract methods.
 
-    _settings: tuple[str, ...] = eqx.field(static=True)
-    _is_gaussian: ClassVar[bool] = False
-    _is_multiplicative: ClassVar[bool] = False
-    _least_reading: ClassVar[float] = -math.inf
+    The methods take the values of `settings` as further arguments, and give NaN where those are impossible.
+    `is_gaussian` says that it is exactly Gaussian, with a variance that is free of the signal. `is_multiplicative`
+    says that only a signal of zero reads zero. Data below `least_reading` are refused.
+    """
 
-    def _gain(self, *settings: Array) -> Array | None:
-        """The reading's mean over the signal, if that is not 1."""
-        return None
+    settings: tuple[str, ...] = eqx.field(static=True)
+    is_gaussian: ClassVar[bool] = False
+    is_multiplicative: ClassVar[bool] = False
+    least_reading: ClassVar[float] = -math.inf
 
     @abc.abstractmethod
-    def _variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
+    def variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
         """The reading's variance given the signal, averaged over a signal of this mean and variance."""
 
     @abc.abstractmethod
-    def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array: ...
+    def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
+        """Of the reading `value`."""
 
     @abc.abstractmethod
-    def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array: ...
+    def draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
+        """A reading for each entry of `signal`."""
 
-    def _matched(self, mean: Array, spread: Array, *settings: Array) -> tuple[Array, Array]:
-        """The reading's mean and variance, from the signal's."""
-        gain = self._gain(*settings)
-        added = self._variance(mean, spread, *settings)
-        return (mean, spread + added) if gain is None else (gain * mean, gain**2 * spread + added)
+    def mean_factor(self, *settings: Array) -> Array | None:
+        """The reading's mean over the signal, if that is not 1."""
+        return None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(repr, self._settings))})"
+        return f"{type(self).__name__}({', '.join(map(repr, self.settings))})"
 
 
-def checked_setting(source: str | float, where: str) -> str:
+def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Array) -> tuple[Array, Array]:
+    """The reading's mean and variance, from the signal's."""
+    if noise is None:
+        return mean, spread
+    factor, added = noise.mean_factor(*settings), noise.variance(mean, spread, *settings)
+    return (mean, spread + added) if factor is None else (factor * mean, factor**2 * spread + added)
+
+
+def check_setting(source: str | float, where: str) -> str:
+    """A number or an expression as the text for `Noise.settings`. `where` names it in an error."""
     expression = parse(source, where)
     if expression.tree.is_negative:
         raise ModelError(f"{where} is {expression.text}, but it cannot be negative.")

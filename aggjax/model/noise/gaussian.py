@@ -6,30 +6,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .base import Noise, checked_setting, gaussian_log_density, non_negative
+from .base import Noise, check_setting, gaussian_log_density, non_negative
 
 
 class _Bell(Noise):
     """Gaussian about the signal."""
 
-    def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
-        return gaussian_log_density(value, signal, self._variance(signal, jnp.zeros(()), *settings))
+    def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
+        return gaussian_log_density(value, signal, self.variance(signal, jnp.zeros(()), *settings))
 
-    def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
-        return signal + jnp.sqrt(self._variance(signal, jnp.zeros(()), *settings)) * jax.random.normal(
-            key, signal.shape
-        )
+    def draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
+        sd = jnp.sqrt(self.variance(signal, jnp.zeros(()), *settings))
+        return signal + sd * jax.random.normal(key, signal.shape)
 
 
 class Normal(_Bell):
     """Additive Gaussian noise with standard deviation `sd`, in the reading's own unit."""
 
-    _is_gaussian: ClassVar[bool] = True
+    is_gaussian: ClassVar[bool] = True
 
     def __init__(self, sd: str | float) -> None:
-        self._settings = (checked_setting(sd, "Normal's sd"),)
+        self.settings = (check_setting(sd, "Normal's sd"),)
 
-    def _variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
+    def variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
         return non_negative(settings[0]) ** 2
 
 
@@ -40,8 +39,8 @@ class Camera(_Bell):
     """
 
     def __init__(self, gain: str | float, read_sd: str | float) -> None:
-        self._settings = checked_setting(gain, "Camera's gain"), checked_setting(read_sd, "Camera's read_sd")
+        self.settings = check_setting(gain, "Camera's gain"), check_setting(read_sd, "Camera's read_sd")
 
-    def _variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
+    def variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
         gain, read_sd = map(non_negative, settings)
         return gain * jnp.where(mean < 0, 0.0, mean) + read_sd**2

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .base import Noise, checked_setting, gaussian_log_density, non_negative
+from .base import Noise, check_setting, gaussian_log_density, non_negative
 
 
 class LogNormal(Noise):
@@ -15,22 +15,22 @@ class LogNormal(Noise):
     `sigma` has no unit, and is about the relative error. A signal of zero, and no other, reads zero.
     """
 
-    _is_multiplicative: ClassVar[bool] = True
-    _least_reading: ClassVar[float] = 0.0
+    is_multiplicative: ClassVar[bool] = True
+    least_reading: ClassVar[float] = 0.0
 
     def __init__(self, sigma: str | float) -> None:
-        self._settings = (checked_setting(sigma, "LogNormal's sigma"),)
+        self.settings = (check_setting(sigma, "LogNormal's sigma"),)
 
-    def _gain(self, *settings: Array) -> Array:
+    def mean_factor(self, *settings: Array) -> Array:
         return jnp.exp(non_negative(settings[0]) ** 2 / 2)
 
-    def _variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
-        return self._gain(*settings) ** 2 * jnp.expm1(settings[0] ** 2) * (mean**2 + spread)
+    def variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
+        return self.mean_factor(*settings) ** 2 * jnp.expm1(settings[0] ** 2) * (mean**2 + spread)
 
-    def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
+    def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
         centre, log_value = (jnp.log(jnp.where(each > 0, each, 1.0)) for each in (signal, value))
         density = gaussian_log_density(log_value, centre, non_negative(settings[0]) ** 2) - log_value
         return jnp.where((signal > 0) == (value > 0), jnp.where(value > 0, density, 0.0), -jnp.inf)
 
-    def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
+    def draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
         return signal * jnp.exp(non_negative(settings[0]) * jax.random.normal(key, signal.shape))

@@ -11,7 +11,7 @@ from ...randomness import branch
 from .base import Noise
 
 
-def poisson_draws(key: PRNGKeyArray, mean: Array) -> Array:
+def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
     """JAX's own are made in single precision, which is too coarse for large means."""
     normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(branch(key, "large counts"), mean.shape))
     return jnp.where(mean < 1e4, jax.random.poisson(key, jnp.where(mean < 1e4, mean, 0)), normal)
@@ -20,19 +20,19 @@ def poisson_draws(key: PRNGKeyArray, mean: Array) -> Array:
 class Poisson(Noise):
     """A count of photons whose mean is the signal."""
 
-    _least_reading: ClassVar[float] = 0.0
+    least_reading: ClassVar[float] = 0.0
 
     def __init__(self) -> None:
-        self._settings = ()
+        self.settings = ()
 
-    def _variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
+    def variance(self, mean: Array, spread: Array, *settings: Array) -> Array:
         return jnp.where(mean < 1e-6, 1e-6, mean)  # a dark signal must still be able to read zero
 
-    def _log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
+    def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
         safe = jnp.where(signal > 0, signal, 1.0)
         return jnp.where(
             signal > 0, xlogy(value, safe) - safe - gammaln(value + 1), jnp.where(value == 0, 0.0, -jnp.inf)
         )
 
-    def _draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
-        return poisson_draws(key, jnp.maximum(signal, 0))
+    def draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
+        return draw_poisson(key, jnp.maximum(signal, 0))

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...errors import ModelError, listed, warn
+from ...errors import ModelError, quote, warn
 from ..symbols import TIME_NAMES
-from .directions import Scheme, directions
-from .mathml import ZERO, Term, Translator, combined, constant
+from .directions import Scheme, split_directions
+from .mathml import ZERO, Term, Translator, combine, constant
 
 _TIME = Term("time")
 _COUNTING_UNITS = ("item", "dimensionless")
@@ -80,7 +80,7 @@ class Converter:
         if at_start and identifier in self.variable:
             amount = self.initial_amount(identifier)
         compartment = self.compartment_of(identifier)
-        return combined("/", amount, self.meaning(compartment, at_start)) if compartment else amount
+        return combine("/", amount, self.meaning(compartment, at_start)) if compartment else amount
 
     def formula(
         self, element: Any, where: str, at_start: bool, local: Callable[[str], Term | None] = lambda name: None
@@ -96,7 +96,7 @@ class Converter:
 
     def as_amount(self, identifier: str, value: Term, at_start: bool) -> Term:
         compartment = self.compartment_of(identifier)
-        return combined("*", value, self.meaning(compartment, at_start)) if compartment else value
+        return combine("*", value, self.meaning(compartment, at_start)) if compartment else value
 
     def _initial_amount(self, identifier: str) -> Term:
         if identifier in self.assignments:
@@ -115,7 +115,7 @@ class Converter:
             size = self.meaning(compartment, True)
             if identifier not in self.variable and compartment not in self.rules and self.is_sized(compartment):
                 size = self.initial_amount(compartment)  # a number, so that it can be given another value
-            return combined("*", constant(element.getInitialConcentration()), size)
+            return combine("*", constant(element.getInitialConcentration()), size)
         raise ModelError(f"{identifier!r} has no initial value")
 
     @functools.cached_property
@@ -156,7 +156,7 @@ class Converter:
         if not left and not right:
             return []
         scheme = Scheme(reaction.getId(), reactants, products, self.variable, reaction.getReversible())
-        name, (forward, *backward) = self.name(reaction.getId()), directions(self.law(reaction), scheme)
+        name, (forward, *backward) = self.name(reaction.getId()), split_directions(self.law(reaction), scheme)
         lines = [f"{name}: {left} -> {right}; {forward.text}"]
         return lines + [f"{self.fresh(name + '_reverse')}: {right} -> {left}; {each.text}" for each in backward]
 
@@ -178,7 +178,7 @@ class Converter:
         reactions = [line for reaction in self.reactions.values() for line in self.reaction_lines(reaction)]
         if molar := [name for name in self.species if name in self.variable and self.is_molar(self.species[name])]:
             warn(
-                f"The SBML model declares {listed(molar, 3)} in moles, or another unit than one molecule, "
+                f"The SBML model declares {quote(molar, 3)} in moles, or another unit than one molecule, "
                 "but its amounts are used as numbers of "
                 "molecules. Unless that is what they are, rescale the model, or its noise will be wrong."
             )

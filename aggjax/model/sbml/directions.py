@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...errors import ModelError, warn
 from ..parser import names_in
-from .mathml import ONE, Term, combined
+from .mathml import ONE, Term, combine
 
 
 class Scheme(NamedTuple):
@@ -29,12 +29,12 @@ class _Split(NamedTuple):
     subtracted: frozenset[str]  # the names behind the minus sign itself
 
 
-def directions(law: Term, scheme: Scheme) -> list[Term]:
+def split_directions(law: Term, scheme: Scheme) -> list[Term]:
     """The forward rate, followed by the backward one if `law` is a net rate."""
     consumed = set(scheme.reactants - scheme.products) & scheme.variable
     made = set(scheme.products - scheme.reactants)
     is_harmless = functools.partial(_is_a_mere_factor, law=law, scheme=scheme)
-    for split in _splits(law, is_harmless):
+    for split in _list_splits(law, is_harmless):
         if split.driving & made:
             is_reverse = split.driving & consumed <= set(scheme.products)
         else:
@@ -89,22 +89,22 @@ def _signed_terms(term: Term, sign: int = 1) -> list[tuple[int, Term]]:
         for factor in term.operands:
             own, parts = zip(*_signed_terms(factor), strict=True)
             is_signed = len(set(own)) == 1
-            factors.append(combined("+", *parts) if is_signed else factor)
+            factors.append(combine("+", *parts) if is_signed else factor)
             sign *= own[0] if is_signed else 1
-        term = combined(term.operator, *factors)
+        term = combine(term.operator, *factors)
     return [(sign, term)]
 
 
-def _splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1) -> Iterator[_Split]:
+def _list_splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1) -> Iterator[_Split]:
     """Those of `sign * term`."""
     if is_harmless(term):
         return
     terms = _signed_terms(term, sign)
     forward, backward = ([each for own, each in terms if own == wanted] for wanted in (1, -1))
     if forward and backward:
-        subtracted = combined("+", *backward)
+        subtracted = combine("+", *backward)
         yield _Split(
-            combined("+", *forward), subtracted, frozenset().union(*map(_numerator_names, backward)), subtracted.names
+            combine("+", *forward), subtracted, frozenset().union(*map(_numerator_names, backward)), subtracted.names
         )
         return
     # As in -k*(B - A), a minus outside turns the difference round. Failing that, k may itself be negative.
@@ -113,9 +113,9 @@ def _splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1) -> I
             continue
         for place, factor in enumerate(product.operands[: 1 if product.operator == "/" else None]):
             before, after = product.operands[:place], product.operands[place + 1 :]
-            others = _numerator_names(combined(product.operator, *before, ONE, *after))
-            for inner in _splits(factor, is_harmless, outer):
-                ahead, back = (combined(product.operator, *before, part, *after) for part in inner[:2])
+            others = _numerator_names(combine(product.operator, *before, ONE, *after))
+            for inner in _list_splits(factor, is_harmless, outer):
+                ahead, back = (combine(product.operator, *before, part, *after) for part in inner[:2])
                 # In kf*A*(1 - B/(K*A)), the A outside is cancelled by the one below.
                 yield _Split(
                     ahead, back, inner.driving | (others - (inner.backward.names - inner.driving)), inner.subtracted

@@ -5,20 +5,20 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from ...errors import ModelError, listed
+from ...errors import ModelError, quote
 from .converter import Converter
 
 _LARGEST_FILE = 100_000_000
 _COSMETIC_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
-def network_text(path: str | os.PathLike[str]) -> str:
+def convert_to_text(path: str | os.PathLike[str]) -> str:
     try:
         import libsbml
     except ImportError:
         raise ModelError("Reading SBML needs python-libsbml. Install it with: pip install python-libsbml") from None
     try:
-        document = _document(libsbml, Path(path))
+        document = _read_document(libsbml, Path(path))
         _refuse_unsupported(document)
         _refuse_repeats(document.getModel())
         return "\n".join(Converter(libsbml, document.getModel()).lines())
@@ -28,7 +28,7 @@ def network_text(path: str | os.PathLike[str]) -> str:
         raise ModelError(f"{os.fspath(path)}: {error}") from None
 
 
-def _document(libsbml: Any, path: Path) -> Any:
+def _read_document(libsbml: Any, path: Path) -> Any:
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_FILE + 1)
@@ -54,7 +54,7 @@ def _refuse_repeats(model: Any) -> None:
     assigned = [rule.getVariable() for rule in model.rules] + [each.getSymbol() for each in model.initial_assignments]
     for names, verb in (([each.getId() for each in elements], "declared"), (assigned, "assigned")):
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise ModelError(f"it is not valid SBML: {listed(repeated)} is {verb} more than once.")
+            raise ModelError(f"it is not valid SBML: {quote(repeated)} is {verb} more than once.")
 
 
 def _is_formula(element: Any) -> bool:
@@ -83,6 +83,6 @@ def _refuse_unsupported(document: Any) -> None:
         ],
         "packages": [name for name in plugins + unknown if name not in _COSMETIC_PACKAGES],
     }
-    if found := [f"{kind} ({listed(names, 3)})" for kind, names in parts.items() if names]:
+    if found := [f"{kind} ({quote(names, 3)})" for kind, names in parts.items() if names]:
         hint = " An event that changes a rate at a set time can be written with piecewise." if parts["events"] else ""
         raise ModelError(f"it uses {' and '.join(found)}, which are not supported.{hint}")

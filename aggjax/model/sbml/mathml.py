@@ -26,10 +26,10 @@ class Term(NamedTuple):
 def constant(value: float) -> Term:
     if not math.isfinite(value):
         raise ModelError(f"it uses the number {value}")
-    return combined("negative", constant(-value)) if value < 0 else Term(repr(float(value)).removesuffix(".0"))
+    return combine("negative", constant(-value)) if value < 0 else Term(repr(float(value)).removesuffix(".0"))
 
 
-def combined(operator: str, *operands: Term) -> Term:
+def combine(operator: str, *operands: Term) -> Term:
     if operator == "negative":
         text = f"-{operands[0].enclosed}"
     elif len(operands) == 1:
@@ -40,14 +40,14 @@ def combined(operator: str, *operands: Term) -> Term:
         bare = [operator in "+-" and each.operator in ("*", "/", "^") for each in operands]
         parts = [each.text if is_bare else each.enclosed for each, is_bare in zip(operands, bare, strict=True)]
         text = (operator if operator in "*/^" else f" {operator} ").join(parts)
-    return _joined(text, operator, operands)
+    return _join(text, operator, operands)
 
 
-def _called(function: str, *operands: Term) -> Term:
-    return _joined(f"{function}({', '.join(each.text for each in operands)})", "call", operands)
+def _call(function: str, *operands: Term) -> Term:
+    return _join(f"{function}({', '.join(each.text for each in operands)})", "call", operands)
 
 
-def _joined(text: str, operator: str, operands: tuple[Term, ...]) -> Term:
+def _join(text: str, operator: str, operands: tuple[Term, ...]) -> Term:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"written out, it is longer than the limit of {MAX_LENGTH} characters")
     return Term(text, frozenset().union(*(each.names for each in operands)), operator, operands)
@@ -57,49 +57,45 @@ ZERO, ONE, TWO = constant(0), constant(1), constant(2)
 
 
 def _comparison(operator: str) -> Callable[..., Term]:
-    return lambda *parts: combined("&&", *(combined(operator, a, b) for a, b in itertools.pairwise(parts)))
+    return lambda *parts: combine("&&", *(combine(operator, a, b) for a, b in itertools.pairwise(parts)))
 
 
 def _negation(value: Term) -> Term:
-    return _called("piecewise", ZERO, value, ONE)
+    return _call("piecewise", ZERO, value, ONE)
 
 
 def _hyperbolic(sign: str) -> Callable[[Term], Term]:
-    return lambda x: combined("/", combined(sign, _called("exp", x), _called("exp", combined("negative", x))), TWO)
+    return lambda x: combine("/", combine(sign, _call("exp", x), _call("exp", combine("negative", x))), TWO)
 
 
 _OPERATIONS: dict[str, Callable[..., Term]] = {
-    "PLUS": lambda *parts: combined("+", *parts or [ZERO]),
-    "TIMES": lambda *parts: combined("*", *parts or [ONE]),
-    "MINUS": lambda a, b=None: combined("negative", a) if b is None else combined("-", a, b),
-    "DIVIDE": lambda a, b: combined("/", a, b),
-    "POWER": lambda a, b: combined("^", a, b),
-    "FUNCTION_POWER": lambda a, b: combined("^", a, b),
-    "FUNCTION_ROOT": lambda degree, x: combined("^", x, combined("/", ONE, degree)),
-    "FUNCTION_LN": lambda x: _called("log", x),
-    "FUNCTION_LOG": lambda base, x: combined("/", _called("log", x), _called("log", base)),
-    "FUNCTION_TAN": lambda x: combined("/", _called("sin", x), _called("cos", x)),
+    "PLUS": lambda *parts: combine("+", *parts or [ZERO]),
+    "TIMES": lambda *parts: combine("*", *parts or [ONE]),
+    "MINUS": lambda a, b=None: combine("negative", a) if b is None else combine("-", a, b),
+    "DIVIDE": lambda a, b: combine("/", a, b),
+    "POWER": lambda a, b: combine("^", a, b),
+    "FUNCTION_POWER": lambda a, b: combine("^", a, b),
+    "FUNCTION_ROOT": lambda degree, x: combine("^", x, combine("/", ONE, degree)),
+    "FUNCTION_LN": lambda x: _call("log", x),
+    "FUNCTION_LOG": lambda base, x: combine("/", _call("log", x), _call("log", base)),
+    "FUNCTION_TAN": lambda x: combine("/", _call("sin", x), _call("cos", x)),
     "FUNCTION_SINH": _hyperbolic("-"),
     "FUNCTION_COSH": _hyperbolic("+"),
-    "FUNCTION_PIECEWISE": lambda *parts: _called("piecewise", *parts) if len(parts) > 1 else parts[0],
-    "LOGICAL_AND": lambda *parts: combined("&&", *parts, *[ONE] * (2 - len(parts))),
-    "LOGICAL_OR": lambda *parts: combined("||", *parts, *[ZERO] * (2 - len(parts))),
+    "FUNCTION_PIECEWISE": lambda *parts: _call("piecewise", *parts) if len(parts) > 1 else parts[0],
+    "LOGICAL_AND": lambda *parts: combine("&&", *parts, *[ONE] * (2 - len(parts))),
+    "LOGICAL_OR": lambda *parts: combine("||", *parts, *[ZERO] * (2 - len(parts))),
     "LOGICAL_NOT": _negation,
-    "LOGICAL_IMPLIES": lambda a, b: combined("||", _negation(a), b),
-    "LOGICAL_XOR": lambda *parts: functools.reduce(lambda odd, x: combined("==", odd, _negation(x)), parts, ZERO),
+    "LOGICAL_IMPLIES": lambda a, b: combine("||", _negation(a), b),
+    "LOGICAL_XOR": lambda *parts: functools.reduce(lambda odd, x: combine("==", odd, _negation(x)), parts, ZERO),
     "CONSTANT_PI": lambda: constant(math.pi),
     "CONSTANT_E": lambda: constant(math.e),
     "CONSTANT_TRUE": lambda: ONE,
     "CONSTANT_FALSE": lambda: ZERO,
     "NAME_AVOGADRO": lambda: constant(6.02214179e23),
     **{
-        f"FUNCTION_{name.upper()}": lambda x, name=name: _called(name, x)
-        for name in ("exp", "abs", "sin", "cos", "tanh")
+        f"FUNCTION_{name.upper()}": lambda x, name=name: _call(name, x) for name in ("exp", "abs", "sin", "cos", "tanh")
     },
-    **{
-        f"FUNCTION_{name.upper()}": lambda *x, name=name: _called(name, *x) if x[1:] else x[0]
-        for name in ("min", "max")
-    },
+    **{f"FUNCTION_{name.upper()}": lambda *x, name=name: _call(name, *x) if x[1:] else x[0] for name in ("min", "max")},
     **{
         f"RELATIONAL_{name}": _comparison(operator)
         for name, operator in {"GT": ">", "GEQ": ">=", "LT": "<", "LEQ": "<=", "EQ": "==", "NEQ": "!="}.items()

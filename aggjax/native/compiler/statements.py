@@ -63,7 +63,9 @@ def split_statement(assignments: Mapping[Node, Value], spare: Callable[[], Node]
     for part in parts if len(parts) > 1 else ():
         places = []
         for step in list(part.steps):
-            used = step if type(step) is tuple else [aliases[step]] if step in aliases else [step, *inputs_of(step)]  # type: ignore[arg-type, index]
+            used: Any = step
+            if isinstance(step, Node):
+                used = [aliases[step]] if step in aliases else [step, *inputs_of(step)]
             places += [each for each in used if type(each) is Node and each.op == "load"]
             for node in used[1:] if type(step) is tuple else used:
                 if homes.get(node, part) is not part:

@@ -261,8 +261,8 @@ def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
         np.moveaxis(x, (*batch[side], *summed[side]), range(len(batch[side]) + len(summed[side])))
         for side, x in enumerate((a, b))
     )
-    shape, axes = a.shape[: len(batch[0])], [list(range(len(summed[0])))] * 2
-    parts = [np.tensordot(a[(*place, ...)], b[(*place, ...)], axes) for place in np.ndindex(shape)]
+    shape, axes = a.shape[: len(batch[0])], range(len(summed[0]))
+    parts = [np.tensordot(a[(*place, ...)], b[(*place, ...)], (axes, axes)) for place in np.ndindex(shape)]
     return np.stack(parts).reshape((*shape, *parts[0].shape))
 
 

@@ -1,0 +1,43 @@
+"""All that `Data` holds beside its readings: when they were taken, and how a file was understood."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from .background import Background
+from .constraints import Constraint, make_gates
+from .inputs import Input
+from .schedule import Schedule, build_schedule
+from .sharding import Shards
+from .windows import Windows
+
+
+class Doubt(NamedTuple):
+    cell: str | None  # None for a gap in the background
+    text: str
+
+
+Notes = list[str | Doubt]
+
+
+class Setup(eqx.Module):
+    windows: Windows
+    schedule: Schedule
+    shards: Shards | None = None
+    background: Background | None = None
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def plan_segments(
+    windows: Windows, inputs: dict[str, Input], constraints: tuple[Constraint, ...], at: np.ndarray
+) -> tuple[Schedule, np.ndarray]:
+    """A constraint's edges are asked for too, so that the schedule reaches them even past the last reading."""
+    wanted = [
+        at,
+        *(np.maximum(edge, windows.start)[:, None] for each in constraints for edge in (each.start, each.end)),
+    ]
+    rows = max(map(len, wanted))
+    points = np.concatenate([np.broadcast_to(part, (rows, part.shape[1])) for part in wanted], axis=1)
+    schedule, requested = build_schedule(windows, inputs | make_gates(constraints), points)
+    return schedule, requested[: at.shape[1]]

@@ -1,0 +1,125 @@
+"""The posterior density that optimisers and samplers work on."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ...data.data import Data
+from ...errors import DataError, ModelError, quote
+from ...methods.method import Method, check_method, gather_cells, score_cells
+from ...methods.sensitivities import add_slopes, make_differentiable
+from ...model.binding import Params, add_defaults, bind, check_value
+from ...model.equations import Equations
+from ...model.model import Model
+from ...modules import replace_fields
+from ...propagation.driver import Cells
+from ...workers import run_in_parallel
+from .layout import Layout
+from .order import Order
+from .parameters import Population, is_inferred, population_density
+
+
+class TargetDensity(eqx.Module):
+    """Where a method takes `jacobian`, 1 gives the density of the vector and 0 that of the natural values."""
+
+    equations: Equations
+    method: Method
+    cells: Cells  # its params are the fixed ones
+    layout: Layout
+
+    def __init__(self, model: Model, data: Data, params: Mapping[str, Any], method: Method) -> None:
+        equations, values = bind(model, data)
+        check_method(method, equations)
+        if np.isnan(values).all() and not data.constraints:
+            raise DataError("Every reading is missing, so there is nothing to infer from.")
+        given = _add_population_settings(add_defaults(equations, params, data.inputs, data.cells), equations)
+        fixed = {name: _check_known(name, value, len(data)) for name, value in given.items() if not is_inferred(value)}
+        cells = gather_cells(equations, data, values, fixed)
+        self.equations, self.method, self.layout = equations, method, Layout(equations, given, cells.count)
+        self.cells = cells if cells.placement else jax.device_put(cells)
+        if cells.placement and cells.placement.hosts > 1 and (local := self.layout.local):
+            raise ModelError(f"With cells on several hosts, every parameter must be shared, but {quote(local)} is not.")
+
+    def log_density(self, vector: ArrayLike, jacobian: float = 1.0) -> Float[Array, ""]:
+        return _differentiable_densities(self.layout.split(vector), (self, jacobian, False)).sum()
+
+    def constrain(self, vector: ArrayLike) -> Params:
+        return self.transform(self.layout.order.sort(self.layout.split(vector)))
+
+    def transform(self, positions: Params) -> Params:
+        return self.cells.params | self.layout.transform(positions)
+
+    def score_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> Float[Array, " cells"]:
+        """Each cell has its own priors, and an equal share of those that all have in common."""
+        values, layout = self.transform(positions), self.layout
+        terms = [
+            each.log_prior(positions[name], jacobian) / (layout.cells if name in layout.shared else 1)
+            for name, each in layout.unknowns.items()
+        ]
+        for name, family in layout.families if populations else ():
+            terms.append(population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"]))
+        return sum(terms, jnp.zeros(layout.cells))
+
+    def score_own_terms(self, vector: Array) -> Float[Array, " cells"]:
+        """Each cell's likelihood times the density of its own values."""
+        positions = self.layout.order.sort(self.layout.split(vector))
+        common = sum(self.layout.unknowns[name].log_prior(positions[name], 1.0) for name in self.layout.shared)
+        return _evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common / self.cells.count
+
+    def score_with_slopes(self, vector: Array, jacobian: Array, exhaustive: Array) -> Float[Array, "1+names cells"]:
+        """Each cell's share of the log density, and its slopes in the shared parameters and in the cell's own."""
+        positions = self.layout.split(vector)
+        return add_slopes(_evaluate_densities, self.layout.inferred, True, positions, (self, jacobian, exhaustive))
+
+    def use(self, method: Method) -> Self:
+        return replace_fields(self, method=method)
+
+    def select(self, index: Int[Array | np.ndarray, " chosen"]) -> Self:
+        return replace_fields(self, cells=self.cells.take(index), layout=replace_fields(self.layout, cells=len(index)))
+
+    def ignore_order(self) -> Self:
+        """The density of a checkpoint that was begun before switch times were kept in order."""
+        return replace_fields(self, layout=replace_fields(self.layout, order=Order((), (), {})))
+
+    def run_in_parallel(self, function: Callable[[Any], Any], items: Iterable[Any], compiled: bool = True) -> list[Any]:
+        """Sharded calls already use every device, and would deadlock if they overtook one another."""
+        if self.cells.placement is None:
+            return run_in_parallel(function, items, compiled=compiled)
+        return [jax.device_get(function(item)) for item in items]
+
+
+@jax.jit
+def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Array]) -> Float[Array, " cells"]:
+    target, jacobian, exhaustive = rest
+    positions = target.layout.order.sort(positions)
+    values = {name: value for name, value in target.transform(positions).items() if name in target.equations.parameters}
+    scores = score_cells(target.method, target.equations, target.cells.replace(params=values), exhaustive)
+    densities = scores + target.score_priors(positions, jacobian)
+    return jnp.where(jnp.isfinite(densities) & target.layout.order.holds(values), densities, -jnp.inf)
+
+
+_differentiable_densities = make_differentiable(_evaluate_densities)
+
+
+def _add_population_settings(given: dict[str, Any], equations: Equations) -> dict[str, Any]:
+    expanded: dict[str, Any] = {}
+    for name, value in given.items():
+        if isinstance(value, Population):
+            settings = {f"{name}_mean": value.mean, f"{name}_cv": value.cv}
+            if taken := [setting for setting in settings if setting in equations.parameters]:
+                raise ModelError(f"The Population of {name!r} needs the name {taken[0]!r}, which the model uses too.")
+            expanded |= settings
+        expanded[name] = value
+    return expanded
+
+
+def _check_known(name: str, value: Any, cells: int) -> Array:
+    value = check_value(name, value, cells)
+    if np.isnan(value).any():
+        raise ModelError(f"params[{name!r}] is NaN. Give it a number, a NumPyro prior or an aj.Free(start).")
+    return value

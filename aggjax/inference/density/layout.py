@@ -1,0 +1,75 @@
+"""Which parameters are inferred, and where each lies in one unconstrained vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ...errors import ModelError, quote
+from ...model.binding import Params, check_value
+from ...model.equations import Equations
+from .order import Order
+from .parameters import PerCell, Population, is_inferred
+from .unknowns import Unknown, build_unknown
+
+
+class Layout(eqx.Module):
+    """The vector holds each of `shared`, and then each of `local` with its `cells` values side by side."""
+
+    shared: tuple[str, ...] = eqx.field(static=True)
+    local: tuple[str, ...] = eqx.field(static=True)
+    families: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the local names that have a population
+    cells: int = eqx.field(static=True)
+    unknowns: dict[str, Unknown]  # the prior and scale of all others. A population's cells are on a log scale.
+    order: Order
+
+    def __init__(self, equations: Equations, given: Mapping[str, Any], cells: int) -> None:
+        self.local = tuple(name for name, value in given.items() if isinstance(value, PerCell | Population))
+        self.shared = tuple(name for name, value in given.items() if is_inferred(value) and name not in self.local)
+        if not self.inferred:
+            raise ModelError("Every parameter is fixed. Give at least one a NumPyro prior or an aj.Free(start).")
+        self.families = tuple((name, value.family) for name, value in given.items() if isinstance(value, Population))
+        own = {name: build_unknown(name, x.prior, cells) for name, x in given.items() if isinstance(x, PerCell)}
+        self.unknowns = {name: build_unknown(name, given[name]) for name in self.shared} | own
+        self.order, self.cells = Order.of(equations, given, self.unknowns), cells
+
+    @property
+    def inferred(self) -> tuple[str, ...]:
+        return self.shared + self.local
+
+    @property
+    def size(self) -> int:
+        return len(self.shared) + len(self.local) * self.cells
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.shared, *(f"{name}[{cell}]" for name in self.local for cell in range(self.cells)))
+
+    def split(self, vector: ArrayLike) -> Params:
+        """Each name's positions on the unconstrained scale."""
+        vector, first = jnp.asarray(vector, float), len(self.shared)
+        if vector.shape != (self.size,):
+            raise ModelError(f"The vector must have shape ({self.size},), for {quote(self.names)}, not {vector.shape}.")
+        return dict(zip(self.inferred, [*vector[:first], *vector[first:].reshape(-1, self.cells)], strict=True))
+
+    def transform(self, positions: Params) -> Params:
+        """To the natural scale."""
+        return {
+            name: self.unknowns[name].transform(position) if name in self.unknowns else jnp.exp(position)
+            for name, position in positions.items()
+        }
+
+    def join(self, values: Mapping[str, Any], cell_names: Sequence[str] | None = None) -> Float[Array, " size"]:
+        """The inverse of `split` and then `transform`."""
+        if missing := [name for name in self.inferred if name not in values]:
+            raise ModelError(f"unconstrain needs a value for {quote(missing)}.")
+        parts = []
+        for name in self.inferred:
+            value = jnp.asarray(
+                check_value(name, values[name], (cell_names or self.cells) if name in self.local else 1)
+            )
+            position = self.unknowns[name].transform.inv(value) if name in self.unknowns else jnp.log(value)
+            parts.append(jnp.broadcast_to(position, self.cells if name in self.local else 1))
+        return jnp.concatenate(parts)

@@ -1,0 +1,73 @@
+"""Expectation propagation for diffusions."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ...errors import ModelError, check_positive, check_whole
+from ...model.equations import Equations
+from ...modules import replace_fields
+from ..gaussian.filter import Filter
+from ..gaussian.method import ATOL, MAX_STEPS, RTOL, GaussianMethod, check_effort
+from ..gaussian.smoother import keep
+from ..method import Precision
+from .loss_terms import split_losses
+from .sites import update_sites
+from .sweeps import Sweeps
+
+_FINE_ACCURACY = 1000  # differences of gradients magnify what the sweeps leave unsettled
+
+
+class EP(GaussianMethod):
+    """Expectation propagation on the normal moment closure, for non-Gaussian noise and for constraints.
+
+    - `iterations`: the most sweeps after the first. With 0 it is assumed-density filtering and its smoother. `filter`
+      always is the former, since later sweeps look ahead.
+    - `damping`: the share of each update that is taken. It is lowered where the sweeps swing.
+    - `tolerance`: it has converged when no site's mean or sd moves by more than this many sd.
+
+    The log-likelihood is EP's estimate of the evidence. `diagnostics` has `iterations`, `change` and `converged`.
+    The other arguments are those of `LNA`.
+    """
+
+    iterations: Any
+    damping: Any
+    tolerance: Any
+
+    def __init__(
+        self,
+        iterations: int = 100,
+        damping: float = 0.7,
+        tolerance: float = 1e-4,
+        *,
+        solver: Any = None,
+        rtol: float = RTOL,
+        atol: float = ATOL,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        self.iterations = check_whole("iterations", iterations, least=0)
+        self.damping = check_positive("damping", damping)
+        self.tolerance = check_positive("tolerance", tolerance)
+        if self.damping > 1:
+            raise ModelError(f"damping is the share of an update that is taken, so at most 1, not {damping}.")
+        self.effort = check_effort(solver, rtol, atol, max_steps)
+
+    def check(self, equations: Equations) -> None:
+        split_losses(equations.losses.trees, equations.species)
+
+    def make_filter(self, equations: Equations) -> Sweeps:
+        closure = "normal" if equations.kinetics.is_typed else None
+        maths = Filter(closure=closure, update=update_sites, record=keep, with_transitions=True)
+        return Sweeps(maths, self.iterations, self.damping, self.tolerance)
+
+    def list_concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
+        text = (
+            f"EP did not converge: its last sweep still moved a site by {np.max(diagnostics['change']):.2g} "
+            "sd. Raise iterations, or lower damping."
+        )
+        return [(diagnostics["change"] > self.tolerance, text)]
+
+    def retune(self, precision: Precision) -> Self:
+        changes = {"tolerance": self.tolerance / _FINE_ACCURACY} if precision == "fine" else {"iterations": 0}
+        return replace_fields(super().retune(precision), **changes)

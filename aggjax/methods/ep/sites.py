@@ -1,0 +1,158 @@
+"""EP's sites.
+
+Each reading with non-Gaussian noise, and each step of a constraint, is a site: a likelihood of one scalar, which a
+Gaussian factor stands in for.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ...data.schedule import Schedule
+from ...propagation.lanes import Lanes, largest, total
+from ...propagation.state import Context, Moments
+from ..gaussian.smoother import Kept
+from ..gaussian.update import Innovation, Reading, Update, find_innovation, floor_mean, linearise_readings, take_in
+from .loss_terms import LossTerm, split_losses
+from .tilting import LogLikelihood, Tilted, tilt_by_quadrature, tilt_on_grid
+
+
+class Factor(NamedTuple):
+    """exp(shift * u - precision * u^2 / 2)"""
+
+    precision: Lanes
+    shift: Lanes
+
+    def times(self, mean: Lanes, variance: Lanes) -> Tilted:
+        scale = 1 + self.precision * variance
+        exponent = 2 * self.shift * mean + self.shift**2 * variance - self.precision * mean**2
+        return Tilted((exponent / scale - jnp.log(scale)) / 2, (mean + self.shift * variance) / scale, variance / scale)
+
+
+class Site(NamedTuple):
+    factor: Factor
+    message: Factor  # from the readings after it
+    # The scalar's moments before this site, and its offset from the state's linear part.
+    mean: Lanes
+    variance: Lanes
+    offset: Lanes
+    is_live: Bool[Array, " lanes"]
+
+
+def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, list[Site], Lanes]) -> Update:
+    values, following, sites, damping = item
+    equations, innovations, fitted = context.equations, [], []
+    readings = linearise_readings(context, state)
+    terms = split_losses(equations.losses.trees, equations.species)
+    scope = context.closing_scope()
+    readings += [Reading(0.0, {k: scope(slope) for k, slope in term.direction.items()}) for term in terms]
+    for index, (reading, site) in enumerate(zip(readings, sites, strict=True)):
+        if index >= len(values):
+            term = terms[index - len(values)]
+            likelihood, is_on = _integrate_loss(context, following, term, reading, state)
+            innovation, site = _fit(reading, state, site, damping, is_on, likelihood, tilt_on_grid)
+        elif reading.noise is None or reading.noise.is_gaussian:
+            innovation = find_innovation(reading, state, values[index])
+        else:
+            innovation, site = _fit_reading(reading, state, site, damping, values[index])
+        state = take_in(state, innovation)
+        innovations.append(innovation)
+        fitted.append(site)
+    return Update(floor_mean(context, state), readings, innovations, fitted)
+
+
+def _fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, value: Lanes) -> tuple[Innovation, Site]:
+    noise, seen = reading.noise, ~jnp.isnan(value)
+    assert noise is not None
+    # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just above.
+    value = jnp.where(
+        (value == 0) & noise.is_multiplicative, 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1])), value
+    )
+    value = jnp.where(seen, value, 1.0)
+    settings = [jnp.reshape(each, (1, -1)) for each in reading.noise_settings]
+    width = noise.variance(value, jnp.zeros(()), *reading.noise_settings) + 1e-3 * reading.signal(state)[1]
+    tilt = functools.partial(tilt_by_quadrature, peak=value, width=width)
+    return _fit(
+        reading, state, site, damping, seen, lambda points: noise.log_density(value[None], points, *settings), tilt
+    )
+
+
+def _integrate_loss(
+    context: Context, following: Schedule, term: LossTerm, reading: Reading, state: Moments
+) -> tuple[LogLikelihood, Array]:
+    """By the trapezoid rule: half of each neighbouring segment, with that segment's own inputs."""
+    sides = [(context, context.segment.end), (context._replace(segment=following), context.segment.end)]
+    weights = [side.segment.length * side.segment.levels[term.gate] / 2 for side, _ in sides]
+    slopes, species = reading.slopes, range(len(context.equations.species))
+    norm = sum(slope**2 for slope in slopes.values())
+
+    def likelihood(points: Array) -> Array:
+        # The term depends on the state through the scalar alone, so any state with that value will do.
+        x = [points * jnp.reshape(slopes.get(k, 0.0) / norm, (1, -1)) for k in species]
+        losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
+        return -total(
+            jnp.where(weight[None] > 0, weight[None] * loss, 0 * points)
+            for weight, loss in zip(weights, losses, strict=True)
+        )
+
+    return likelihood, jnp.broadcast_to(weights[0] + weights[1] > 0, state.mean.shape[1:])
+
+
+def _fit(
+    reading: Reading,
+    state: Moments,
+    site: Site,
+    damping: Lanes,
+    is_on: Array,
+    likelihood: LogLikelihood,
+    tilt: Callable[..., Tilted],
+) -> tuple[Innovation, Site]:
+    mean, variance, cross = reading.signal(state)
+    is_live = is_on & (variance > (1e3 * jnp.finfo(mean.dtype).eps * mean) ** 2)
+    known = jnp.where(is_on, likelihood(mean[None])[0], 0.0)  # the score where the scalar cannot vary
+    mean = jnp.where(is_live, mean, 1.0)
+    variance = jnp.where(is_live, variance, 1.0)
+    cavity = site.message.times(mean, variance)
+    tilted = tilt(cavity.mean, cavity.variance, likelihood)
+    # A factor may widen the state, as an outlier does, but not so far as to leave it improper.
+    least = -0.5 / jnp.maximum(variance, cavity.variance)
+    precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, least)
+    fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
+    factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
+    factor = factor._replace(precision=jnp.maximum(factor.precision, 1.8 * least))
+    score = (
+        tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
+    )
+    scale = 1 + factor.precision * variance
+    innovation = Innovation(
+        jnp.where(is_live[None], cross, 0.0),
+        factor.precision / scale,
+        (factor.shift - factor.precision * mean) / scale,
+        jnp.where(is_live, score, known),
+    )
+    return innovation, Site(factor, site.message, mean, variance, reading.offset + jnp.zeros_like(mean), is_live)
+
+
+def pass_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[Site], Lanes]:
+    """The sites with what the smoother now says, and the most that any has moved since the last sweep."""
+    sites, change = [], jnp.zeros(states.mean.shape[-1])
+    for site, slopes in zip(kept.extra, kept.slopes, strict=True):
+        (mean, variance), (old_mean, old_variance) = (
+            ((slopes * each.mean).sum(axis=1), (slopes[:, None] * each.cov * slopes[:, :, None]).sum(axis=(1, 2)))
+            for each in (states, earlier)
+        )
+        is_live = site.is_live & (variance > 1e-9 * site.variance)
+        variance = jnp.where(is_live, variance, 1.0)
+        before = jnp.where(is_live, site.variance, 1.0)
+        precision = 1 / variance - 1 / before - site.factor.precision
+        shift = (mean + site.offset) / variance - site.mean / before - site.factor.shift
+        proper = is_live & (precision > -0.9 / before)
+        sites.append(site._replace(message=Factor(jnp.where(proper, precision, 0.0), jnp.where(proper, shift, 0.0))))
+        moved = jnp.maximum(jnp.abs(mean - old_mean) / jnp.sqrt(variance), jnp.abs(old_variance / variance - 1) / 2)
+        change = jnp.maximum(change, largest(jnp.where(is_live, moved, 0.0), (0,)))
+    return sites, change

@@ -1,0 +1,65 @@
+"""The moments of a Gaussian times a likelihood, in one dimension, by quadrature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...propagation.lanes import Lanes
+
+LogLikelihood = Callable[[Float[Array, "points lanes"]], Float[Array, "points lanes"]]
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_GRID = np.arange(-160, 160) + 0.5
+
+
+class Tilted(NamedTuple):
+    log_mass: Lanes
+    mean: Lanes
+    variance: Lanes
+
+
+def _log_normal(points: Array, mean: Lanes, variance: Lanes) -> Array:
+    return -(jnp.log(2 * jnp.pi * variance)[None] + (points - mean[None]) ** 2 / variance[None]) / 2
+
+
+def _sum_moments(points: Array, log_weights: Array) -> Tilted:
+    log_weights = jnp.where(log_weights == -jnp.inf, jnp.finfo(points.dtype).min / 4, log_weights)
+    log_mass = jax.nn.logsumexp(log_weights, axis=0)
+    weights = jnp.exp(log_weights - log_mass[None])
+    mean = (weights * points).sum(axis=0)
+    return Tilted(log_mass, mean, (weights * (points - mean[None]) ** 2).sum(axis=0))
+
+
+def tilt_by_quadrature(mean: Lanes, variance: Lanes, likelihood: LogLikelihood, peak: Lanes, width: Lanes) -> Tilted:
+    """The likelihood may be far narrower than the Gaussian. It is roughly at `peak`, with variance `width`.
+
+    So half the nodes follow the Gaussian, and half close in on the product.
+    """
+
+    def refined(guess: Tilted) -> Tilted:
+        parts = lax.stop_gradient(((mean, variance), (guess.mean, 1.5 * guess.variance)))
+        points = jnp.concatenate([centre[None] + _NODES[:, None] * jnp.sqrt(spread)[None] for centre, spread in parts])
+        placement = jnp.logaddexp(*(_log_normal(points, *part) for part in parts))
+        weights = np.log(np.tile(_WEIGHTS / _WEIGHTS.sum(), 2))[:, None] - placement
+        return _sum_moments(points, weights + _log_normal(points, mean, variance) + likelihood(points))
+
+    def closer(_: Array, guess: Tilted) -> Tilted:
+        found = lax.stop_gradient(refined(guess))
+        return found._replace(variance=jnp.maximum(found.variance, guess.variance / 25))
+
+    share = variance / (variance + width)
+    guess = lax.stop_gradient(Tilted(jnp.zeros_like(mean), mean + share * (peak - mean), share * width))
+    return refined(lax.fori_loop(0, 2, closer, guess))
+
+
+def tilt_on_grid(mean: Lanes, variance: Lanes, likelihood: LogLikelihood) -> Tilted:
+    """The likelihood may jump, as at a threshold. The grid stays put as the Gaussian moves, so the result is smooth."""
+    spacing = lax.stop_gradient(jnp.exp2(jnp.floor(jnp.log2(jnp.sqrt(variance) / 12))))
+    points = spacing[None] * (lax.stop_gradient(jnp.round(mean / spacing))[None] + _GRID[:, None])
+    weights = _log_normal(points, mean, variance)
+    return _sum_moments(points, weights - jax.nn.logsumexp(weights, axis=0, keepdims=True) + likelihood(points))

@@ -1,0 +1,96 @@
+"""The truncated state space of a network: every state within bounds that its conservation laws allow."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+from jaxtyping import Int
+
+from ...errors import ModelError, quote, suggest
+from ...model.equations import Equations
+
+
+class Lattice(NamedTuple):
+    """In `targets` and `sources`, -1 is a state outside."""
+
+    states: Int[np.ndarray, "species states"]
+    targets: Int[np.ndarray, "reactions states"]  # where each reaction leads
+    sources: Int[np.ndarray, "reactions states"]  # and where it came from
+
+
+def build_lattice(equations: Equations, bounds: tuple[tuple[str, int], ...], most: int) -> Lattice:
+    for name, _ in bounds:
+        if name not in equations.species:
+            raise ModelError(
+                f"bounds[{name!r}] is no species.{suggest(name, equations.species)} The species are "
+                f"{quote(equations.species)}."
+            )
+    network = equations.network
+    known = [
+        float(mean) if mean.is_Number and sd.is_zero else None
+        for mean, sd in zip(equations.start.trees, equations.start_sd.trees, strict=True)
+    ]
+    return _enumerate_states(
+        equations.species, tuple(map(tuple, network.stoichiometry.tolist())), tuple(known), bounds, most
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _enumerate_states(
+    species: tuple[str, ...],
+    stoichiometry: tuple[tuple[int, ...], ...],
+    initial: tuple[float | None, ...],
+    bounds: tuple[tuple[str, int], ...],
+    most: int,
+) -> Lattice:
+    changes = np.array(stoichiometry)
+    limits = np.array([dict(bounds).get(name, math.inf) for name in species])
+    laws, totals = _find_conservation_laws(changes, initial, limits)
+    for law, amount in zip(laws, totals, strict=True):
+        if (law >= 0).all():
+            limits[law > 0] = np.minimum(limits[law > 0], np.floor(amount / law[law > 0] + 1e-9))
+    # Each law is solved for the first species in it, by the order that _conservation chose.
+    order = np.argsort(-np.array([dict(bounds).get(name, math.inf) for name in species]), kind="stable")
+    dependent = [next(index for index in order if law[index]) for law in laws]
+    free = [index for index in range(len(species)) if index not in dependent]
+    if unbounded := [species[index] for index in free if math.isinf(limits[index])]:
+        raise ModelError(f"FSP needs the largest count of {quote(unbounded)}. Add it to bounds.")
+    shape = [int(limits[index]) + 1 for index in free]
+    if math.prod(shape) > most:
+        raise ModelError(
+            f"These bounds span {math.prod(shape):,} states, and the limit is {most:,}. Tighten them, raise "
+            "max_states, or use method=aj.Particle(...) or aj.MomentClosure()."
+        )
+    states = np.zeros((len(species), math.prod(shape)))
+    states[free] = np.indices(shape).reshape(len(free), -1)
+    states[dependent] = totals[:, None] - laws[:, free] @ states[free]
+    inside = ((states > -1e-9) & (states < limits[:, None] + 1e-9) & (np.abs(states - states.round()) < 1e-9)).all(
+        axis=0
+    )
+    if not inside.any():
+        raise ModelError("No state within FSP's bounds has the initial state's conserved totals. Raise the bounds.")
+    whole = states[:, inside].round().astype(int)
+    number = np.where(inside, np.cumsum(inside) - 1, -1)
+
+    def neighbours(change: np.ndarray) -> np.ndarray:
+        moved = (whole + change[:, None])[free]
+        within = ((moved >= 0) & (moved < np.array(shape)[:, None])).all(axis=0)
+        return np.where(within, number[np.ravel_multi_index(tuple(moved), shape, mode="clip")] if free else 0, -1)
+
+    return Lattice(
+        whole, *(np.array([neighbours(sign * change) for change in changes.T], np.int32) for sign in (1, -1))
+    )
+
+
+def _find_conservation_laws(
+    changes: np.ndarray, initial: tuple[float | None, ...], limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The laws whose totals are plain numbers, in echelon form over the species from the least bounded on."""
+    order = [index for index in np.argsort(-limits, kind="stable") if initial[index] is not None]
+    basis = sp.Matrix(changes[order].T).nullspace() if order else []
+    laws = np.zeros((len(basis), len(changes)))
+    if basis:
+        laws[:, order] = np.array(sp.Matrix.hstack(*basis).T.rref()[0], float)
+    return laws, laws @ np.round([amount or 0.0 for amount in initial])

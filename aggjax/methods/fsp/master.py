@@ -1,0 +1,134 @@
+"""The chemical master equation on a lattice, forwards and backwards across one segment.
+
+A constraint's loss is a rate at which probability is killed. What flows out of the lattice is lost, and counted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...model.scope import Value
+from ...propagation.lanes import ByState, Lanes, largest, total
+from ...propagation.state import Context
+from .lattice import Lattice
+
+# Of a probe that starts at 1. It only has to keep the steps stable.
+_PROBE_ERROR = 0.05
+
+
+class Crossed(NamedTuple):
+    values: ByState  # summing to 1
+    log_scale: Lanes
+    lost: Lanes  # the share of the probability that left the lattice
+
+
+class _Generator(NamedTuple):
+    inflows: list[ByState]
+    neighbours: list[Array]
+    outflow: ByState
+    leak: ByState
+    loss: ByState
+
+    def gain(self, values: ByState) -> ByState:
+        return total(rate * values[index] for rate, index in zip(self.inflows, self.neighbours, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Master:
+    """The model's only integrand, if it has one, is its constraints' loss."""
+
+    lattice: Lattice
+    max_steps: Array
+    sign: int = 1
+
+    def _generator(self, context: Context, t: Value) -> _Generator:
+        # As constants, XLA would spend seconds folding them into the compiled code.
+        equations = context.equations
+        states, targets, sources = lax.optimization_barrier(self.lattice)
+        x = jnp.asarray(states, float)[..., None]
+        scope = context.spread().scope(jnp.reshape(t, (1, -1)), x)
+        zero = jnp.zeros(x.shape[1:])
+        # States that cannot be reached may have negative rates, as k*(N - X) has above N.
+        rates = [jnp.where(rate < 0, 0.0, rate) + zero for rate in equations.network.rates.values(scope)]
+        neighbours = list(sources if self.sign > 0 else targets)
+        inflows = [
+            jnp.where(index[:, None] < 0, 0.0, rate[index] if self.sign > 0 else rate)
+            for rate, index in zip(rates, neighbours, strict=True)
+        ]
+        leak = total(jnp.where(index[:, None] < 0, rate, 0.0) for rate, index in zip(rates, targets, strict=True))
+        return _Generator(
+            inflows,
+            [jnp.maximum(index, 0) for index in neighbours],
+            total(rates),
+            leak,
+            total([zero, *equations.integrands.values(scope)]),
+        )
+
+    def cross(self, context: Context, values: ByState) -> Crossed:
+        if context.is_autonomous:
+            return self._uniformise(self._generator(context, context.segment.start), values, context.segment.length)
+        from ...propagation.adaptive import Adaptive, Progress
+        from ...propagation.solvers import LeanTsit5
+
+        solver = Adaptive(LeanTsit5(), jnp.array(5e-6), jnp.array(5e-10), self.max_steps)
+        lanes = values.shape[1:]
+        typical = jnp.broadcast_to(self.lattice.states.mean(axis=1)[:, None], (len(self.lattice.states), *lanes))
+        y = jnp.concatenate([values, jnp.zeros((1, *lanes))])
+        y, _ = solver.across(self, context, y, typical, Progress(jnp.zeros(()), jnp.zeros(lanes, bool)), self.sign)
+        values = jnp.where(y[:-1] < 0, 0.0, y[:-1])
+        mass = values.sum(axis=0)
+        return Crossed(values / mass[None], jnp.log(mass), y[-1])
+
+    def field(self, context: Context, t: Value, y: Array) -> Array:
+        generator, values = self._generator(context, t), y[:-2]
+        leaving = generator.outflow + generator.loss
+        lost = (generator.leak * values).sum(axis=0, keepdims=True)
+        return jnp.concatenate(
+            [generator.gain(values) - leaving * values, lost, -2 * largest(leaving, (0,))[None] * y[-1:]]
+        )
+
+    def probe(self, y: Array, rtol: Array, atol: Array) -> Array:
+        """It decays at twice the greatest rate of leaving a state, which no mode of the master equation exceeds."""
+        return jnp.ones_like(y[:1])
+
+    def tolerances(self, magnitude: Array, to_come: Array, rtol: Array, atol: Array) -> Array:
+        own = magnitude[:-1] + atol / rtol * largest(magnitude[:-1], (0,))[None]
+        return jnp.concatenate([own, _PROBE_ERROR / rtol + 0 * magnitude[-1:]])
+
+    def _uniformise(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
+        """A Poisson mixture of the powers of a matrix with no negative entry, so small probabilities stay right."""
+        least = -largest(-generator.loss, (0,))
+        leaving = generator.outflow + generator.loss - least[None]
+        expected = largest(leaving, (0,)) * lax.stop_gradient(length)
+        feasible = (expected <= self.max_steps) & ~jnp.isnan(values[0])
+        jumps = jnp.maximum(largest(jnp.where(feasible, expected, 0.0)), 1e-3)
+        # Each round's weights must stay within the range of a float.
+        rounds = jnp.ceil(jumps / (400 if values.dtype.itemsize == 8 else 40))
+        mean = jumps / rounds
+        step = (jnp.where(feasible, length, jnp.nan) / jumps)[None]
+        staying, leak = 1 - step * leaving, step * generator.leak
+        generator = generator._replace(inflows=[step * rate for rate in generator.inflows])
+
+        def jump(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            values, gone, weight, mixture, lost = carry
+            gone = gone + (leak * values).sum(axis=0)
+            values = staying * values + generator.gain(values)
+            weight *= mean / index
+            return values, gone, weight, mixture + weight * values, lost + weight * gone
+
+        def one_round(_: Array, crossed: Crossed) -> Crossed:
+            zero, weight = jnp.zeros_like(crossed.lost), jnp.exp(-mean)
+            terms = jnp.ceil(mean + 7.5 * jnp.sqrt(mean) + 12).astype(int)
+            *_, mixture, lost = lax.fori_loop(
+                1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero)
+            )
+            mass = mixture.sum(axis=0)
+            return Crossed(
+                mixture / mass[None], crossed.log_scale + jnp.log(mass), crossed.lost + (1 - crossed.lost) * lost
+            )
+
+        zero = jnp.zeros(values.shape[1:])
+        return lax.fori_loop(0, rounds.astype(int), one_round, Crossed(values, zero - least * length, zero))

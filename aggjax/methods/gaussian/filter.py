@@ -1,0 +1,100 @@
+"""The scan that every Gaussian method shares: along the schedule, propagate and then update."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...data.schedule import Schedule
+from ...model.equations import Equations
+from ...model.scope import Value
+from ...native.engine import Along, Native
+from ...propagation.driver import Cells
+from ...propagation.initial import find_initial_moments
+from ...propagation.lanes import total
+from ...propagation.state import Context, Moments, Propagator
+from ..method import Paths
+from .smoother import collect_paths, keep, smooth_backwards
+from .update import Update, update_by_kalman
+
+Engine = Propagator | Native
+Scores = Float[Array, " cells"]
+GaveUp = Bool[Array, " cells"]  # where the solver ran out of steps, so that another might do better
+
+
+class Passes(Protocol):
+    """What a Gaussian method does with a block of cells: one `Filter`'s pass, or several in turn."""
+
+    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Scores, GaveUp]: ...
+    def find_paths(self, equations: Equations, smooth: bool, engine: Engine, cells: Cells) -> tuple[Paths, GaveUp]: ...
+    def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array: ...
+
+
+class Filter(NamedTuple):
+    """`begin`, `open` and `close` are all its maths. The native engine traces them, as `lax.scan` does here."""
+
+    restart: bool = True
+    closure: str | None = None
+    # Takes the segment's slice of the series.
+    update: Callable[[Context, Moments, Any], Update] = update_by_kalman
+    record: Callable[[Moments, Update], Any] | None = None  # what to keep of each segment
+    with_transitions: bool = False
+
+    def begin(self, context: Context, lanes: int, settled: Any = None) -> tuple[Moments, Float[Array, " lanes"]]:
+        state = find_initial_moments(context, lanes, settled)
+        state = state._replace(
+            path=None if self.restart else state.mean[: len(context.equations.species)],
+            transition=state.cov if self.with_transitions else None,
+        )
+        return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
+
+    def open(self, context: Context, state: Moments) -> Moments:
+        equations, segment = context.equations, context.segment
+        if segment.levels:  # an input of zero at the start can hide a negative rate constant
+            is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
+            state = state._replace(mean=state.mean + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, -1)))
+        return state.open(segment.opens, len(equations.species))
+
+    def close(self, context: Context, state: Moments, values: Any) -> tuple[Moments, Value, Any]:
+        """The state after the segment's readings, their log-likelihood, and the record."""
+        update = self.update(context, state, values)
+        score = total(innovation.score for innovation in update.innovations)
+        return update.after, score, self.record and self.record(state, update)
+
+    def run(self, equations: Equations, engine: Engine, cells: Cells, series: Any = None) -> tuple[Scores, Any, GaveUp]:
+        """Each cell's log-likelihood, the records, and where the solver gave up. `series` replaces the cells' own."""
+        series = cells.series if series is None else series
+        if isinstance(engine, Native):
+            score, records = engine.scan(self, equations, cells, series)
+            return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, jnp.zeros(score.shape, bool)
+
+        def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[Any, Any]:
+            (state, memory, score), (segment, values) = carry, item
+            context = Context(equations, cells.params, segment, closure=self.closure)
+            state, memory = engine.cross(context, self.open(context, state), memory)
+            state, gained, record = self.close(context, state, values)
+            return (state, memory, score + gained), record
+
+        state, score = self.begin(cells.context(equations), cells.count)
+        start = state, engine.init(cells.context(equations), state), score
+        (_, memory, score), records = lax.scan(advance, start, (cells.schedule, series))
+        gave_up = jnp.broadcast_to(engine.gave_up(memory), score.shape)
+        return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, gave_up
+
+    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Scores, GaveUp]:
+        return self.run(equations, engine, cells)[::2]
+
+    def find_paths(self, equations: Equations, smooth: bool, engine: Engine, cells: Cells) -> tuple[Paths, GaveUp]:
+        score, kept, gave_up = self._replace(record=keep, with_transitions=smooth).run(equations, engine, cells)
+        paths = collect_paths(equations, score, kept, smooth_backwards(kept) if smooth else kept.state)
+        if self.closure:  # it can imply a noise that is not positive, and the smoother then subtracts too much
+            cov = jnp.moveaxis(paths.cov, -1, 1)
+            values, vectors = jnp.linalg.eigh(jnp.nan_to_num(cov))
+            cov -= (vectors * jnp.minimum(values, 0)[..., None, :]) @ vectors.mT
+            paths = paths._replace(cov=jnp.moveaxis(cov, 1, -1))
+        return paths, gave_up
+
+    def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array:
+        return engine.differentiate(self, equations, cells, cells.series, along)[0]

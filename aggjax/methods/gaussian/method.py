@@ -1,0 +1,165 @@
+"""The base of the Gaussian methods, and its choice of engine."""
+
+import abc
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...compiling import quick_jit
+from ...errors import ModelError, check_positive, check_whole, quote
+from ...model.binding import Params
+from ...model.equations import Equations
+from ...native.compiler.machine import find_host
+from ...native.compiler.tracing import Unsupported
+from ...native.engine import Along, Native, find_stationary_start
+from ...propagation.driver import Cells, Effort, run_over_cells
+from ...propagation.state import Propagator
+from ..method import Method, Paths, Precision, Request
+from ..sensitivities import ByCell, keep_finite, push_forward, seal_scores
+from .filter import Passes
+
+RTOL, ATOL, MAX_STEPS = 1e-4, 1e-10, 2048
+BACKENDS = ("auto", "native", "diffrax")
+# A search needs only the basin. These are its rtol, and its most steps for the first solver and for diffrax's second.
+_ROUGH_RTOL, _ROUGH_STEPS = 1e-2, {"rough": (64.0, 0.0), "stiff": (256.0, 128.0)}
+# A hundred times the accuracy takes a solver of order 4 about three times the steps.
+_FINE_ACCURACY, _FINE_STEPS = 100, 4
+
+
+def _check_solver(solver: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ModelError(f"solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5(), not {solver!r}.")
+    terms = solver.term_structure
+    if not isinstance(terms, type) or not issubclass(diffrax.ODETerm, terms):
+        raise ModelError(
+            f"{type(solver).__name__} needs an equation in several parts. Use a solver for one ODE, such as "
+            "diffrax.Kvaerno5()."
+        )
+    if getattr(solver, "scan_kind", None) == "checkpointed":
+        raise ModelError("A solver with scan_kind='checkpointed' has no forward derivative. Leave scan_kind out.")
+
+
+def check_effort(solver: Any, rtol: float, atol: float, max_steps: int, backend: str = "auto") -> Effort:
+    """A `GaussianMethod`'s `effort`, from arguments like those of `LNA`."""
+    if solver is not None:
+        _check_solver(solver)
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise ModelError(f"backend must be one of {quote(BACKENDS)}, not {backend!r}.")
+    if solver is not None and backend == "native":
+        raise ModelError("backend='native' has its own solvers. Leave out either solver or backend.")
+    steps = check_whole("max_steps", max_steps)
+    tolerances = check_positive("rtol", rtol), check_positive("atol", atol)
+    return Effort(*tolerances, float(steps), float(steps), solver, 0 if solver is None else steps, backend)
+
+
+class GaussianMethod(Method):
+    """Carries a mean and a covariance, on either engine. A subclass needs `make_filter`, and may set `effort`."""
+
+    effort: Effort
+
+    def __init__(self) -> None:
+        self.effort = check_effort(None, RTOL, ATOL, MAX_STEPS)
+
+    @abc.abstractmethod
+    def make_filter(self, equations: Equations) -> Passes:
+        """The `Filter` that says how moments are closed and readings taken in."""
+
+    def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+        def engines(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
+            natively = functools.partial(_score_natively, names)
+            return self._choose_engine(natively, reference, True), self._choose_engine(natively, reference, False)
+
+        scores = seal_scores(_score_by_diffrax, engines, cells.count)
+        return scores(cells.params, (self, equations, cells.replace(params={}), exhaustive))
+
+    def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
+        run = self._choose_engine(_find_paths_natively, _find_paths_by_diffrax, jax.default_backend() == "cpu")
+        return run(self, equations, cells, request.smooth)
+
+    def _choose_engine(self, natively: Callable[..., Any], by_diffrax: Callable[..., Any], is_cpu: bool) -> Any:
+        backend = "diffrax" if self.effort.solver is not None else self.effort.backend
+
+        def run(*arguments: Any) -> Any:
+            try:
+                if backend != "diffrax":
+                    if not is_cpu:
+                        raise Unsupported("it runs on a CPU only")
+                    return natively(*arguments)
+            except Unsupported as reason:
+                if backend == "native":
+                    raise ModelError(
+                        f"backend='native' cannot do this, because {reason}. Use backend='auto' or 'diffrax'."
+                    ) from None
+            return by_diffrax(*arguments)
+
+        return run
+
+    def retune(self, precision: Precision) -> Self:
+        rtol, steps = self.effort.rtol, (self.effort.max_steps, self.effort.stiff_steps)
+        if precision == "fine":
+            floor = 1e3 * float(jnp.finfo(jnp.result_type(float)).eps)
+            numbers = max(rtol / _FINE_ACCURACY, floor), *(_FINE_STEPS * each for each in steps)
+        else:
+            numbers = max(rtol, _ROUGH_RTOL), *map(min, steps, _ROUGH_STEPS[precision])
+        return eqx.tree_at(lambda m: (m.effort.rtol, m.effort.max_steps, m.effort.stiff_steps), self, numbers)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        known = vars(self.effort) | {"max_steps": int(self.effort.max_steps)} | vars(self)
+        given = {name: known[name] for name in inspect.signature(type(self)).parameters}
+        # The default is left out, so that a checkpoint's fingerprint of the method holds on any machine.
+        return {name: value for name, value in given.items() if name != "backend" or value != "auto"}
+
+
+def count_points_at_once(method: Method, cells: int) -> int:
+    """How many sets of parameters fill the native engine's lanes, which few cells leave empty."""
+    is_native = (
+        isinstance(method, GaussianMethod) and method.effort.solver is None and method.effort.backend != "diffrax"
+    )
+    host = find_host() if is_native else None
+    return host.lanes // math.gcd(cells, host.lanes) if host and cells < 2 * host.lanes else 1
+
+
+Rest = tuple[GaussianMethod, Equations, Cells, Array]
+
+
+@jax.jit
+def _score_by_diffrax(params: Params, rest: Rest) -> Float[Array, " cells"]:
+    method, equations, cells, exhaustive = rest
+
+    def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
+        scores, gave_up = method.make_filter(equations).score(equations, propagator, block)
+        return scores, gave_up & ~jnp.isfinite(scores)  # giving up after a cell's last reading does no harm
+
+    return run_over_cells(run, equations, cells.replace(params=params), method.effort, exhaustive)
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def _score_natively(names: tuple[str, ...], params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
+    method, equations, cells = rest[0], rest[1], rest[2].replace(params=params)
+    engine = Native(method.effort, rest[3])
+    if not names:
+        return method.make_filter(equations).score(equations, engine, cells)[0][None]
+    along = Along(names, *push_forward(functools.partial(find_stationary_start, equations, cells), names, params))
+    return keep_finite(method.make_filter(equations).differentiate(equations, engine, cells, along))
+
+
+@functools.partial(jax.jit, static_argnames="smooth")
+def _find_paths_by_diffrax(method: GaussianMethod, equations: Equations, cells: Cells, smooth: bool) -> Paths:
+    return run_over_cells(
+        functools.partial(method.make_filter(equations).find_paths, equations, smooth), equations, cells, method.effort
+    )
+
+
+@functools.partial(quick_jit, static_argnames="smooth")
+def _find_paths_natively(method: GaussianMethod, equations: Equations, cells: Cells, smooth: bool) -> Paths:
+    return method.make_filter(equations).find_paths(equations, smooth, Native(method.effort), cells)[0]

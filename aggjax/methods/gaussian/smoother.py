@@ -1,0 +1,87 @@
+"""Filtered and smoothed moments.
+
+The smoother runs over species and integrals together, since an aggregated reading depends on the path inside its
+window. It is the modified Bryson-Frazier form, which inverts no covariance and so survives singular ones.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...model.equations import Equations
+from ...propagation.lanes import apply_matrix, product, rows, sandwich, transpose
+from ...propagation.state import Moments
+from ..method import Paths
+from .update import Innovation, Update
+
+
+class Kept(NamedTuple):
+    """Of one step of the filter."""
+
+    state: Moments
+    slopes: list[Float[Array, "size lanes"]]  # of each signal in the state
+    innovations: list[Innovation]
+    forecasts: list[tuple[Array, Array]]
+    extra: Any
+
+
+class _Adjoint(NamedTuple):
+    """The slope and the negative curvature of the later readings' log-likelihood in the state's mean."""
+
+    slope: Float[Array, "size lanes"]
+    curvature: Float[Array, "size size lanes"]
+
+
+def keep(before: Moments, update: Update) -> Kept:
+    size, lanes = len(before.mean), before.mean.shape[1:]
+    slopes = [rows([reading.slopes.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
+    return Kept(
+        update.after, slopes, update.innovations, [each.predict(before) for each in update.readings], update.extra
+    )
+
+
+def smooth_backwards(kept: Kept) -> Moments:
+    last = _Adjoint(jnp.zeros_like(kept.state.mean[0]), jnp.zeros_like(kept.state.cov[0]))
+    return lax.scan(_step_back, last, kept, reverse=True)[1]
+
+
+def collect_paths(equations: Equations, score: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
+    species, nothing = len(equations.species), states.mean[:, :0]
+    scores = sum((each.score for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
+    predicted, variance = (
+        jnp.concatenate([nothing, *(each[part][:, None] for each in kept.forecasts[: len(equations.channels)])], axis=1)
+        for part in (0, 1)
+    )
+    return Paths(
+        jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf),
+        states.mean[:, :species],
+        states.cov[:, :species, :species],
+        predicted,
+        variance,
+    )
+
+
+def _step_back(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:
+    state = kept.state
+    result = Moments(
+        state.mean + apply_matrix(state.cov, adjoint.slope), state.cov - sandwich(state.cov, adjoint.curvature)
+    )
+    for slopes, innovation in zip(reversed(kept.slopes), reversed(kept.innovations), strict=True):
+        adjoint = _undo_reading(adjoint, slopes, innovation)
+    assert state.transition is not None
+    # A forecast that fails after the last reading says nothing about the times before it.
+    back = transpose(jnp.where(jnp.isnan(state.transition), 0.0, state.transition))
+    return _Adjoint(apply_matrix(back, adjoint.slope), sandwich(back, adjoint.curvature)), result
+
+
+def _undo_reading(adjoint: _Adjoint, slopes: Float[Array, "size lanes"], innovation: Innovation) -> _Adjoint:
+    cross, precision, pull, _ = innovation
+    slopes = jnp.where(((precision != 0) | (pull != 0))[None], slopes, 0.0)
+    weighted = (slopes * precision[None])[:, None]
+    remaining = jnp.eye(len(slopes))[..., None] - product(weighted, cross[None])
+    return _Adjoint(
+        apply_matrix(remaining, adjoint.slope) + slopes * pull[None],
+        sandwich(remaining, adjoint.curvature) + product(weighted, slopes[None]),
+    )

@@ -1,0 +1,114 @@
+"""Taking in the readings at a segment's end."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...model.noise.base import Noise, match_moments
+from ...model.scope import Value
+from ...propagation.lanes import total
+from ...propagation.state import Context, Moments
+
+
+class Reading(NamedTuple):
+    """A channel as an affine function of the state: `offset + slopes . state`, before noise."""
+
+    offset: Value
+    slopes: dict[int, Value]
+    noise: Noise | None = None
+    noise_settings: Sequence[Value] = ()
+
+    def of(self, state: Float[Array, "size ..."]) -> Value:
+        """The linear part, applied along the first axis."""
+        zero = [] if self.slopes else [0 * state[0]]
+        return total(
+            [*zero, *(jnp.broadcast_to(slope, state.shape[1:]) * state[k] for k, slope in self.slopes.items())]
+        )
+
+    def signal(self, state: Moments) -> tuple[Array, Array, Float[Array, "size lanes"]]:
+        """The signal's mean, its variance, and its covariance with the state."""
+        cross = self.of(state.cov)
+        return self.offset + self.of(state.mean), self.of(cross), cross
+
+    def predict(self, state: Moments) -> tuple[Array, Array]:
+        """The reading's mean and variance."""
+        mean, spread, _ = self.signal(state)
+        return match_moments(self.noise, mean, spread, *self.noise_settings)
+
+
+class Innovation(NamedTuple):
+    """One channel's update. All are zero where its reading is missing."""
+
+    cross: Float[Array, "size lanes"]  # the covariance of the state with the signal
+    precision: Float[Array, " lanes"]
+    pull: Float[Array, " lanes"]  # the precision times the residual
+    score: Float[Array, " lanes"]
+
+
+def linearise_readings(context: Context, state: Moments) -> list[Reading]:
+    equations = context.equations
+    anchor = state.anchor(len(equations.species))
+    scope = context.given(state.cov).closing_scope(anchor)
+    signals, slopes = equations.snapshots.linearise(scope)
+    snapshots = iter(range(len(signals)))
+    integrals = iter(range(len(anchor), equations.size))
+    readings = []
+    for channel, settings in zip(equations.readouts, equations.noise_settings, strict=True):
+        if channel.aggregates:
+            offset = 0.0
+            row = {next(integrals): channel.weigh(context.segment.exposure)}
+        else:
+            index = next(snapshots)
+            row = {k: slope for (i, k), slope in slopes.items() if i == index}
+            offset = signals[index] - total(slope * anchor[k] for k, slope in row.items())
+        readings.append(Reading(offset, row, channel.noise, settings.values(scope)))
+    return readings
+
+
+def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
+    """Kalman's update. Where the noise is not Gaussian it is the best one that is linear in the reading."""
+    seen, (mean, variance) = ~jnp.isnan(value), reading.predict(state)
+    precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
+    residual = jnp.where(seen, value - mean, 0.0)
+    score = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
+    pull = precision * residual
+    gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None
+    if gain is not None:
+        precision, pull = precision * gain**2, pull * gain
+    return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, pull, score)
+
+
+def take_in(state: Moments, innovation: Innovation) -> Moments:
+    cross, precision, pull, _ = innovation
+    return state._replace(
+        mean=state.mean + cross * pull[None], cov=state.cov - cross[:, None] * cross[None] * precision[None, None]
+    )
+
+
+def floor_mean(context: Context, state: Moments) -> Moments:
+    """A network restarts from a mean that is not negative."""
+    if not context.equations.kinetics.is_network or state.path is not None:
+        return state
+    is_species = (np.arange(len(state.mean)) < len(context.equations.species))[:, None]
+    return state._replace(mean=jnp.where(is_species & (state.mean < 0), 0.0, state.mean))
+
+
+class Update(NamedTuple):
+    """What happened at one segment's end. The channels come first among the readings."""
+
+    after: Moments
+    readings: list[Reading]
+    innovations: list[Innovation]
+    extra: Any = None
+
+
+def update_by_kalman(context: Context, state: Moments, values: Float[Array, "channels lanes"]) -> Update:
+    """Channels are taken in one after another. Their noises are independent, so no matrix needs inverting."""
+    readings, innovations = linearise_readings(context, state), []
+    for reading, value in zip(readings, values, strict=True):
+        innovations.append(find_innovation(reading, state, value))
+        state = take_in(state, innovations[-1])
+    return Update(floor_mean(context, state), readings, innovations)

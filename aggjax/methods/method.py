@@ -1,0 +1,135 @@
+"""What every method offers."""
+
+import abc
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..data.data import Data
+from ..data.schedule import arrange_series
+from ..data.sharding import AXIS, across_devices
+from ..errors import ModelError, quote
+from ..model.binding import Params, channel_order
+from ..model.equations import Equations
+from ..propagation.driver import Cells
+
+
+class Paths(NamedTuple):
+    """At the end of every segment."""
+
+    scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
+    mean: Float[Array, "segments species cells"]
+    cov: Float[Array, "segments species species cells"]
+    predicted: Float[Array, "segments channels cells"]  # each reading, from those before its time
+    predicted_variance: Float[Array, "segments channels cells"]
+    diagnostics: dict[str, Float[Array, " cells"]] | None = None
+    marginals: dict[str, Float[Array, "segments counts cells"]] | None = None
+    samples: Float[Array, "segments paths species cells"] | None = None
+
+
+class Request(NamedTuple):
+    smooth: bool
+    paths: int = 0  # how many to sample
+
+
+# "rough" is for a search through wild values: less accurate, and quick to give up. "stiff" is the same with more
+# patience. "fine" is for differences of gradients.
+Precision = Literal["rough", "stiff", "fine"]
+
+
+class Method(eqx.Module):
+    """A way to compute the likelihood. A subclass needs `score` and `find_paths`, and may change the rest.
+
+    With `is_exact`, it samples paths, its bias is not checked, and a Gaussian method does the wide search for it.
+    With `is_random`, its likelihood is an unbiased estimate that has no gradient.
+    """
+
+    is_exact: ClassVar[bool] = False
+    is_random: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+        """Each cell's log-likelihood, differentiable in `cells.params`; -inf where it cannot be had.
+
+        Unless `exhaustive`, one cell that fails may make others -inf too.
+        """
+
+    @abc.abstractmethod
+    def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
+        """The filtered or smoothed species, and the forecast of each reading."""
+
+    def check(self, equations: Equations) -> None:
+        """Refuse a model that it cannot treat, and name a method that can. By default, one with constraints."""
+        if equations.losses.trees:
+            raise ModelError(
+                f"{type(self).__name__} takes no constraints. Use method=aj.EP(), aj.FSP(...) or aj.Particle(...)."
+            )
+
+    def list_concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
+        """Each worry about its own accuracy, with the cells that it is about."""
+        return []
+
+    def retune(self, precision: Precision) -> Self:
+        """The same method, cheaper or more accurate."""
+        return self
+
+    def reseed(self, key: PRNGKeyArray) -> Self:
+        """The same method with other random numbers."""
+        return self
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What its constructor was given, for printing and saving. By default, the fields of the same names."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.arguments.items())})"
+
+
+def check_method(method: Any, equations: Equations) -> None:
+    if not isinstance(method, Method):
+        raise ModelError(f"method must be an approximation such as aj.LNA(), not {method!r}.")
+    method.check(equations)
+
+
+def word_concerns(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[str]:
+    named = [([cells[index] for index in np.flatnonzero(affected).tolist()], text) for affected, text in concerns]
+    return [f"In {len(names)} cell(s) ({quote(names, 5)}), {text}" for names, text in named if names]
+
+
+def gather_cells(equations: Equations, data: Data, values: Any, params: Params) -> Cells:
+    """`values` are the data's, with the channels in the model's order."""
+    shards = data.setup.shards
+    if shards is None:
+        return Cells(params, data.setup.schedule, arrange_series(values, data.setup.schedule))
+    if shards.placement.hosts > 1 and any(np.ndim(value) for value in params.values()):
+        raise ModelError("With cells on several hosts, every parameter must be shared by all cells.")
+    order = channel_order(equations, data)
+    series = shards.series if order == list(range(shards.series.shape[1])) else shards.series[:, np.array(order, int)]
+    return Cells(params, shards.schedule, series, shards.placement)
+
+
+def score_cells(method: Method, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+    """`method.score`, with each device working on its own cells if they are sharded."""
+    placement = cells.placement
+    if placement is None:
+        return method.score(equations, cells, exhaustive)
+
+    def on_one_device(method: Method, cells: Cells, exhaustive: Array) -> Array:
+        own = method.reseed(jax.random.key(lax.axis_index(AXIS)))
+        return lax.all_gather(own.score(equations, cells, exhaustive), AXIS, tiled=True)
+
+    params = {name: value[placement.occupants] if value.ndim else value for name, value in cells.params.items()}
+    cells = cells.replace(params=params, placement=None)
+    whole = PartitionSpec()
+    layout = whole, jax.tree.map(lambda leaf: across_devices(leaf.ndim), cells), whole
+    run = jax.shard_map(on_one_device, mesh=placement.mesh, in_specs=layout, out_specs=whole, check_vma=False)
+    return run(method, cells, jnp.asarray(exhaustive))[placement.slots]

@@ -1,0 +1,178 @@
+"""A model once parsed and checked: all that methods and simulators see of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import sympy as sp
+
+from ..data.constraints import gate_name
+from ..errors import ModelError, quote, suggest
+from ..modules import replace_fields
+from .channels import Channel
+from .dynamics import Kinetics
+from .laws import Formulas, Laws
+from .network import NetworkKinetics
+from .parser import Expression, parse
+from .symbols import Where
+
+Pairs = tuple[tuple[str, str], ...]
+
+
+class Equations(eqx.Module):
+    """Everything here is static, so JAX compiles once for each model and never for its values."""
+
+    kinetics: Kinetics
+    channels: tuple[str, ...] = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
+    initial: Pairs | str = eqx.field(static=True)
+    initial_sd: Pairs = eqx.field(static=True)
+    readouts: tuple[Channel, ...]  # one for each of `channels`
+    start: Formulas  # for a stationary model, where the search for the fixed point begins
+    start_sd: Formulas
+    integrands: Formulas  # the signals of the channels that aggregate
+    snapshots: Formulas
+    noise_settings: tuple[Formulas, ...]
+    losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
+
+    def __init__(self, kinetics: Kinetics, initial: Any, initial_sd: Any, observe: Any) -> None:
+        self.kinetics = kinetics
+        stationary = isinstance(initial, str) and initial == "stationary"
+        if stationary and initial_sd:
+            raise ModelError("initial='stationary' sets the initial covariance too. Leave initial_sd out.")
+        means = self._read_by_species(None if stationary else initial, "initial", kinetics.is_network)
+        sds = self._read_by_species(initial_sd, "initial_sd", True)
+        if stationary:
+            self._check_settles()
+        self.initial = "stationary" if stationary else tuple((name, each.text) for name, each in means.items())
+        self.initial_sd = tuple((name, each.text) for name, each in sds.items())
+        self.start = self._gather([means.get(name) or self._find_declared(name) for name in self.species])
+        self.start_sd = self._gather([sds.get(name) or parse(0, "") for name in self.species])
+
+        observe = _check_channels(observe)
+        self.channels, self.readouts = tuple(observe), tuple(observe.values())
+        signals = [(each, self.read(each.signal, f"The signal of {name!r}")) for name, each in observe.items()]
+        self.integrands = self._gather([signal for each, signal in signals if each.aggregates])
+        self.snapshots = self._gather([signal for each, signal in signals if not each.aggregates])
+        self.noise_settings = tuple(self._read_noise(name, each) for name, each in observe.items())
+        self.losses = self._gather([])
+        # The order does not depend on the kind of channel, so that it survives ignoring_aggregation().
+        observed = self._gather([signal for _, signal in signals])
+        laws = (*kinetics.laws, self.start, self.start_sd, observed, *self.noise_settings)
+        self.parameters = tuple(dict.fromkeys(name for law in laws for name in law.names))
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.kinetics.species
+
+    def constrain(self, losses: Sequence[str]) -> "Equations":
+        """With the data's constraints, whose parameters join its own."""
+        parsed = [self.read(loss, f"The loss of {gate_name(index)}") for index, loss in enumerate(losses)]
+        gated = (
+            each._replace(tree=Where(sp.Symbol(gate_name(index)), each.tree, 0)) for index, each in enumerate(parsed)
+        )
+        laws = self._gather(list(gated))
+        return replace_fields(self, losses=laws, parameters=tuple(dict.fromkeys(self.parameters + laws.names)))
+
+    def integrate_loss(self) -> "Equations":
+        """With the sum of the losses as a last integrand."""
+        laws, losses = self.integrands, self.losses
+        joined = Formulas(laws.species, laws.names + losses.names, (*laws.trees, sp.Add(*losses.trees)), laws.counts)
+        return replace_fields(self, integrands=joined) if losses.trees else self
+
+    @property
+    def network(self) -> NetworkKinetics:
+        assert isinstance(self.kinetics, NetworkKinetics)
+        return self.kinetics
+
+    @property
+    def observe(self) -> dict[str, Channel]:
+        return dict(zip(self.channels, self.readouts, strict=True))
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.initial == "stationary"
+
+    @property
+    def size(self) -> int:
+        """The length of the state: the species, then one running integral for each channel that aggregates."""
+        return len(self.species) + len(self.integrands.trees)
+
+    @property
+    def flow_laws(self) -> tuple[Laws, ...]:
+        """Everything that is integrated over time."""
+        return (*self.kinetics.laws, self.integrands)
+
+    def read(self, source: Any, where: str) -> Expression:
+        return parse(source, where, dict(self.kinetics.shorthands))
+
+    def _gather(self, expressions: list[Expression]) -> Formulas:
+        return Formulas.of(expressions, self.species, self.kinetics.is_network)
+
+    def _read_setting(self, source: Any, where: str) -> Expression:
+        expression = self.read(source, where)
+        if used := [name for name in expression.names if name in self.species]:
+            raise ModelError(f"{where} uses the species {quote(used)}. It may use parameters, inputs and time only.")
+        return expression
+
+    def _read_noise(self, name: str, channel: Channel) -> Formulas:
+        settings = channel.noise.settings if channel.noise else ()
+        return self._gather([self._read_setting(text, f"The noise of {name!r}") for text in settings])
+
+    def _read_by_species(self, entries: Any, what: str, non_negative: bool) -> dict[str, Expression]:
+        if entries is None:
+            return {}
+        if not isinstance(entries, Mapping):
+            other = ", or be 'stationary'" if what == "initial" else ""
+            raise ModelError(f"{what} must map species to expressions{other}, not {entries!r}.")
+        parsed = {}
+        for name, source in entries.items():
+            if name not in self.species:
+                raise ModelError(
+                    f"{what}[{name!r}] is no species.{suggest(name, self.species)} The species are "
+                    f"{quote(self.species)}."
+                )
+            parsed[name] = self._read_setting(source, f"{what}[{name!r}]")
+            if non_negative and parsed[name].tree.is_negative:
+                raise ModelError(f"{what}[{name!r}] is {parsed[name].text}, but it cannot be negative.")
+        return parsed
+
+    def _find_declared(self, name: str) -> Expression:
+        if name in (declared := dict(self.kinetics.amounts)):
+            return declared[name]
+        if not self.is_stationary:
+            raise ModelError(
+                f"Species {name!r} has no initial value. Add it to initial={{{name!r}: ...}}, or use "
+                "initial='stationary'. If it stands for nothing, leave that side of the arrow empty."
+            )
+        if self.kinetics.find_tied()[self.species.index(name)]:
+            raise ModelError(
+                f"Species {name!r} is part of a conserved total, so the stationary state depends on that total. "
+                f"Declare an amount for each species in it, as a line '{name} = 1' in the network's text."
+            )
+        return parse(1, name)
+
+    def _check_settles(self) -> None:
+        """A species that no rate depends on, and that no total ties to others, has nothing to hold it in place."""
+        if not self.kinetics.is_network or not self.kinetics.is_typed:
+            return
+        used = {str(symbol) for tree in self.kinetics.laws[0].trees for symbol in tree.free_symbols}
+        for name, is_tied in zip(self.species, self.kinetics.find_tied(), strict=True):
+            if name not in used and not is_tied:
+                raise ModelError(
+                    f"No rate depends on {name!r}, so it has no stationary state. Give it a decay whose rate is "
+                    "multiplied by it. If it stands for nothing, leave that side of the arrow empty."
+                )
+
+
+def _check_channels(observe: Any) -> dict[str, Channel]:
+    if observe is None:
+        return {}
+    if not isinstance(observe, Mapping):
+        raise ModelError("observe must map names to channels, as in {'light': aj.Integral('k*P')}.")
+    for name, channel in observe.items():
+        if not isinstance(name, str) or not isinstance(channel, Channel):
+            raise ModelError(
+                f"observe[{name!r}] must be an aj.Integral, aj.Average or aj.Snapshot, under a name that is text."
+            )
+    return dict(observe)
