@@ -67,13 +67,8 @@ def _inspect(arguments: argparse.Namespace) -> None:
             flags = quote(f"--{name.replace('_', '-')}" for name in options)
             raise DataError(f"{flags} cannot be used with a study file. Write each setting in it, under [data].")
         study = Study(arguments.data)
-        print(
-            show_model(study.model, study.data.inputs),
-            study.data,
-            "Params",
-            *(f"  {k} = {v}" for k, v in study.section("params").items()),
-            sep="\n",
-        )
+        params = [f"  {name} = {value}" for name, value in study.section("params").items()]
+        print(show_model(study.model, study.data.inputs), study.data, "Params", *params, sep="\n")
         equations, _ = bind(study.model, study.data)
         add_defaults(equations, study.params, study.data.inputs, study.data.cells)
         check_method(study.method, equations)
@@ -172,11 +167,8 @@ def _simulate(arguments: argparse.Namespace) -> None:
 
 
 def _example(arguments: argparse.Namespace) -> None:
-    files = [
-        file
-        for file in (importlib.resources.files(__package__) / "example").iterdir()
-        if file.name.endswith((".csv", ".toml"))
-    ]
+    example = importlib.resources.files(__package__) / "example"
+    files = [file for file in example.iterdir() if file.name.endswith((".csv", ".toml"))]
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for file in files:
         copy = arguments.folder / file.name

@@ -126,11 +126,8 @@ class Study:
 
     @functools.cached_property
     def data(self) -> Data:
-        table = self.section(
-            "data",
-            ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints")),
-            ("file",),
-        )
+        allowed = ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints"))
+        table = self.section("data", allowed, ("file",))
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
         path = self.file("[data] file", table.pop("file"))
         inputs = self.inputs(functools.cache(lambda: read(path, **table).cells))
@@ -153,12 +150,8 @@ class Study:
         if not isinstance(name, str) or name not in known:
             raise ModelError(f"[method] name must be one of {quote(known)}, not {name!r}.")
         parameters = {key: each for key, each in inspect.signature(known[name]).parameters.items() if key != "solver"}
-        check_keys(
-            table,
-            f"[method] {name}",
-            tuple(parameters),
-            tuple(key for key, x in parameters.items() if x.default is x.empty),
-        )
+        required = tuple(key for key, x in parameters.items() if x.default is x.empty)
+        check_keys(table, f"[method] {name}", tuple(parameters), required)
         return known[name](**table)
 
     def simulation(self, simulate: Callable[..., Any]) -> dict[str, Any]:

@@ -137,11 +137,8 @@ class Data(eqx.Module):
         `log_likelihood`, `fit` and `sample` then use every device. After `jax.distributed.initialize`, each host calls
         this on its own cells, and those verbs cover all hosts' cells. Do it last: a selection is not sharded.
         """
-        labels = (
-            self.channels,
-            sorted((name, x.interpolation) for name, x in self.inputs.items()),
-            [x.loss for x in self.constraints],
-        )
+        kinds_of_input = sorted((name, x.interpolation) for name, x in self.inputs.items())
+        labels = self.channels, kinds_of_input, [x.loss for x in self.constraints]
         shards = shard(self.values, self.setup.schedule, labels, mesh)
         return replace_fields(self, setup=replace_fields(self.setup, shards=shards))
 
@@ -197,15 +194,11 @@ def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chose
     """Other readings for the `chosen` cells. A lone channel keeps no name, so that it fits any one-channel model."""
     channels = channels if data.channels or values.shape[2] > 1 else None
     times, exposure, start = (None if part is None else select_rows(part, chosen) for part in data.setup.windows)
-    return Data(
-        dict(zip(channels, np.moveaxis(values, -1, 0), strict=True)) if channels else values,
-        times,
-        exposure=exposure,
-        start=start,
-        inputs={name: select_input(signal, chosen) for name, signal in data.inputs.items()},
-        constraints=[select_constraint(each, chosen) for each in data.constraints],
-        cells=np.array(data.cells, object)[chosen],
-    )
+    readings = dict(zip(channels, np.moveaxis(values, -1, 0), strict=True)) if channels else values
+    inputs = {name: select_input(signal, chosen) for name, signal in data.inputs.items()}
+    constraints = [select_constraint(each, chosen) for each in data.constraints]
+    cells = np.array(data.cells, object)[chosen]
+    return Data(readings, times, exposure=exposure, start=start, inputs=inputs, constraints=constraints, cells=cells)
 
 
 def _show_ends(names: Sequence[str]) -> str:

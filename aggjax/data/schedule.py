@@ -47,12 +47,9 @@ class Schedule(NamedTuple):
         """With empty segments at the end, up to `count`."""
         spare = np.arange(count)[:, None] >= len(self.start)
         longer: Any = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
-        return longer._replace(
-            start=np.where(spare, longer.end, longer.start),
-            length=np.where(spare, 0.0, longer.length),
-            reading=np.where(spare, -1, longer.reading),
-            is_new=longer.is_new | spare,
-        )
+        start, length = np.where(spare, longer.end, longer.start), np.where(spare, 0.0, longer.length)
+        reading = np.where(spare, -1, longer.reading)
+        return longer._replace(start=start, length=length, reading=reading, is_new=longer.is_new | spare)
 
 
 def build_schedule(
@@ -151,11 +148,8 @@ def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int
     slack = _ROUNDING * np.abs(cut.times).max(initial=0)
     levels = {name: evaluate_input(signal, cell, start, slack) for name, signal in inputs.items()}
     closing_levels = {name: evaluate_input(signal, cell, end, slack) for name, signal in inputs.items()}
-    slopes = {
-        name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0)
-        for name, signal in inputs.items()
-        if signal.interpolation == "linear"
-    }
+    ramps = [name for name, signal in inputs.items() if signal.interpolation == "linear"]
+    slopes = {name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0) for name in ramps}
     opens, unset = np.isin(start, cut.openings), np.empty(0)
     return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset, {}])
 

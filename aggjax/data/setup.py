@@ -33,10 +33,8 @@ def plan_segments(
     windows: Windows, inputs: dict[str, Input], constraints: tuple[Constraint, ...], at: np.ndarray
 ) -> tuple[Schedule, np.ndarray]:
     """A constraint's edges are asked for too, so that the schedule reaches them even past the last reading."""
-    wanted = [
-        at,
-        *(np.maximum(edge, windows.start)[:, None] for each in constraints for edge in (each.start, each.end)),
-    ]
+    edges = [edge for each in constraints for edge in (each.start, each.end)]
+    wanted = [at, *(np.maximum(edge, windows.start)[:, None] for edge in edges)]
     rows = max(map(len, wanted))
     points = np.concatenate([np.broadcast_to(part, (rows, part.shape[1])) for part in wanted], axis=1)
     schedule, requested = build_schedule(windows, inputs | make_gates(constraints), points)

@@ -272,9 +272,7 @@ def _mix(parts: list[Paths]) -> Paths:
 
     mixed = jax.tree.map(average, *parts)
     gaps = [part.mean - mixed.mean for part in parts]
-    return mixed._replace(
-        cov=mixed.cov + average(*(gap[:, None] * gap[:, :, None] for gap in gaps)),
-        predicted_variance=mixed.predicted_variance
-        + average(*((part.predicted - mixed.predicted) ** 2 for part in parts)),
-        samples=None if mixed.samples is None else np.concatenate([part.samples for part in parts], axis=1),
-    )
+    cov = mixed.cov + average(*(gap[:, None] * gap[:, :, None] for gap in gaps))
+    variance = mixed.predicted_variance + average(*((part.predicted - mixed.predicted) ** 2 for part in parts))
+    samples = None if mixed.samples is None else np.concatenate([part.samples for part in parts], axis=1)
+    return mixed._replace(cov=cov, predicted_variance=variance, samples=samples)

@@ -24,7 +24,6 @@ from .density.problem import Problem
 from .optimisation.concerns import list_concerns, list_method_concerns
 from .optimisation.identifiability import Verdict, examine
 from .optimisation.locate import find_start
-from .optimisation.marginal import Marginal
 from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
 from .optimisation.optimum import RESOLVED, Optimum, assess, polish
 from .optimisation.profile import Profile, compute_profile
@@ -123,11 +122,8 @@ def fit(
     if optimizer is None or optimizer == "lbfgs":
         optimum = polish(objective, points)
     else:
-        points = (
-            run_nelder_mead(objective, points)
-            if isinstance(optimizer, str)
-            else run_optax(objective, points, optimizer)
-        )
+        is_optax = not isinstance(optimizer, str)
+        points = run_optax(objective, points, optimizer) if is_optax else run_nelder_mead(objective, points)
         optimum = assess(objective, points, assess(objective, points).curvature)
     verdict = examine(optimum, rivals)
     concerns = list_concerns(optimum, verdict, data.cells, problem.pooled, is_fit=True)
@@ -152,26 +148,19 @@ def _to_natural_scale(target: TargetDensity, vector: Array, sds: Array) -> tuple
 
 def _build_fit(problem: Problem, optimum: Optimum, verdict: Verdict) -> Fit:
     objective = optimum.objective
-    curvature = optimum.curvature
     target = optimum.objective.target
     usable = np.isfinite(optimum.losses)
-    if isinstance(objective, Marginal):
-        curvature = objective.joint_curvature(optimum.points[0], curvature)
-    errors = curvature.invert(RESOLVED).standard_deviations()
+    errors = optimum.joint_curvature.invert(RESOLVED).standard_deviations()
     judged = errors[:, : optimum.points.shape[1]]
     judged[verdict.endless], judged[verdict.on_bound | ~usable[:, None]] = np.inf, np.nan
     vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))
     values, errors_by_name, priors = jax.device_get(_to_natural_scale(target, vector, errors.T.ravel()))
     likelihoods = np.where(usable, -optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
-    outcome = {"log_likelihood": likelihoods, "converged": optimum.converged}
-    return Fit(
-        problem,
-        (),
-        _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])}),
-        _to_plain({name: errors_by_name[name] for name in target.layout.inferred}),
-        failed_solves=objective.tally.failures,
-        **_to_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()}),
-    )
+    outcome: Values = {"log_likelihood": likelihoods, "converged": optimum.converged}
+    estimates = _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *values])})
+    standard_errors = _to_plain({name: errors_by_name[name] for name in target.layout.inferred})
+    outcome = _to_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()})
+    return Fit(problem, (), estimates, standard_errors, failed_solves=objective.tally.failures, **outcome)
 
 
 def _to_plain(values: Values) -> Values:

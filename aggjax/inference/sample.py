@@ -1,6 +1,7 @@
 """Sampling the posterior."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +16,6 @@ from ..errors import ModelError, check_flag, check_positive, check_whole, quote,
 from ..io.files import PathLike
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
-from ..methods.stand_in import choose_stand_in
 from ..model.binding import Params
 from ..model.model import Model
 from ..model.oversights import warn_of_oversights
@@ -152,21 +152,14 @@ class _Centre(NamedTuple):
 
 
 def _find_centre(problem: Problem, target: TargetDensity, key: PRNGKeyArray, check: bool) -> _Centre:
-    guide = (
-        problem._replace(method=choose_stand_in(problem.method, target.equations))
-        if problem.method.is_random
-        else problem
-    )
+    guide = problem.make_smooth()
     objective, points, rivals = find_start(guide, target.use(guide.method), True, make_generator(key))
     optimum = polish(objective, points)
     concerns = list_concerns(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
     concerns += list_method_concerns(target, objective.vector(optimum.points), problem.data.cells)
-    return _Centre(
-        concerns,
-        lambda: check_optimum(problem, optimum, key) if check else [],
-        build_transport(optimum),
-        (Joint if problem.pooled else Separate)(target.use(guide.method), True),
-    )
+    joint = (Joint if problem.pooled else Separate)(target.use(guide.method), True)
+    run_checks = functools.partial(check_optimum, problem, optimum, key) if check else list
+    return _Centre(concerns, run_checks, build_transport(optimum), joint)
 
 
 def _run_afresh(
@@ -294,11 +287,8 @@ def _sample_by_importance(
     draws, lp = _undo_transport(target, transport, z, lp)
     # Resampled draws look independent even where they are copies, so the count of distinct ones is what holds.
     sizes = {name: np.broadcast_to(effective.squeeze(), values.shape[2:]).copy() for name, values in draws.items()}
-    statistics: Statistics = {
-        "ess_bulk": sizes,
-        "ess_tail": sizes,
-        "r_hat": {name: x * np.nan for name, x in sizes.items()},
-    }
+    no_r_hat = {name: x * np.nan for name, x in sizes.items()}
+    statistics: Statistics = {"ess_bulk": sizes, "ess_tail": sizes, "r_hat": no_r_hat}
     if (poor := (pareto_k > WORST_PARETO_K) & np.isfinite(lp[0, :, 0])).any():
         concerns.append(
             f"{name_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian "

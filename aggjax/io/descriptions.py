@@ -62,14 +62,10 @@ def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None
     observe = description.get("observe", {})
     if not isinstance(observe, Mapping):
         raise ModelError("[model] observe must hold a table for each channel, such as [model.observe.light].")
-    return Model(
-        SDE(description["drift"], description.get("noise"))
-        if "drift" in description
-        else dynamics or ReactionNetwork(description["reactions"]),
-        initial=description.get("initial"),
-        initial_sd=description.get("initial_sd"),
-        observe={name: _build_channel(f"[model.observe.{name}]", each) for name, each in observe.items()},
-    )
+    sde = SDE(description["drift"], description.get("noise")) if "drift" in description else None
+    laws = sde or dynamics or ReactionNetwork(description["reactions"])
+    channels = {name: _build_channel(f"[model.observe.{name}]", each) for name, each in observe.items()}
+    return Model(laws, initial=description.get("initial"), initial_sd=description.get("initial_sd"), observe=channels)
 
 
 def _build_channel(where: str, description: Any) -> Channel:

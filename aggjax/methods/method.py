@@ -23,7 +23,9 @@ from ..propagation.driver import Cells
 
 
 class Paths(NamedTuple):
-    """At the end of every segment."""
+    """At the end of every segment: its share of the `scores`, the species' `mean` and `cov`, and the `predicted`
+    readings with their `predicted_variance`. `diagnostics`, `marginals` and `samples` may be left out.
+    """
 
     scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
     mean: Float[Array, "segments species cells"]
@@ -33,6 +35,11 @@ class Paths(NamedTuple):
     diagnostics: dict[str, Float[Array, " cells"]] | None = None
     marginals: dict[str, Float[Array, "segments counts cells"]] | None = None
     samples: Float[Array, "segments paths species cells"] | None = None
+
+    @property
+    def variance(self) -> Float[np.ndarray, "segments species cells"]:
+        """The diagonal of `cov`."""
+        return np.diagonal(self.cov, axis1=1, axis2=2).mT
 
 
 class Request(NamedTuple):

@@ -74,14 +74,11 @@ class Particle(Method):
             "least_ess": "a reading left only {:.0f} effective particle(s)",
             "ancestors": "the smoother's early times rest on only {:.0f} path(s)",
         }
-        return list_settling_concerns(diagnostics) + [
-            (
-                diagnostics[name] < _FEWEST_EFFECTIVE,
-                f"{text.format(np.min(np.nan_to_num(diagnostics[name])))}. Use more particles.",
-            )
-            for name, text in texts.items()
-            if name in diagnostics
-        ]
+        concerns = list_settling_concerns(diagnostics)
+        for name in filter(diagnostics.__contains__, texts):
+            text = texts[name].format(np.min(np.nan_to_num(diagnostics[name])))
+            concerns.append((diagnostics[name] < _FEWEST_EFFECTIVE, f"{text}. Use more particles."))
+        return concerns
 
     def reseed(self, key: PRNGKeyArray) -> Self:
         mixed = functools.reduce(jax.random.fold_in, self._key, branch(key, "reseeding"))
@@ -185,13 +182,7 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
                 jax.random.fold_in(branch(key, "paths"), cell), method.particles, (request.paths,), p=weights[0, :, 0]
             )
             samples = x[:, :, chosen].mT[..., None]
-        return Paths(
-            steps.score,
-            *jax.vmap(weigh_moments)(x[..., None], weights),
-            *steps.forecasts,
-            diagnostics,
-            None,
-            samples,
-        )
+        mean, cov = jax.vmap(weigh_moments)(x[..., None], weights)
+        return Paths(steps.score, mean, cov, *steps.forecasts, diagnostics, None, samples)
 
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), lax.map(one, jnp.arange(cells.count)))

@@ -22,11 +22,8 @@ def score_states(context: Context, channels: list[ByState], values: Float[Array,
     ):
         seen = ~jnp.isnan(value)
         value = jnp.where(seen, value, 1.0)
-        density = (
-            channel.noise.log_density(value, signal, *settings.values(scope))
-            if channel.noise
-            else gaussian_log_density(value, signal, 0.0)
-        )
+        noise, numbers = channel.noise, settings.values(scope)
+        density = noise.log_density(value, signal, *numbers) if noise else gaussian_log_density(value, signal, 0.0)
         total = total + jnp.where(seen, density, 0.0)
     return total
 

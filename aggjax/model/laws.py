@@ -61,10 +61,8 @@ class Formulas(Laws):
         return [scope(tree) for tree in self.trees]
 
     def _forms(self, closure: str | None) -> list[Form]:
-        return [
-            close_moments(_floor_counts(tree, self.species) if self.counts else tree, self.species, closure)
-            for tree in self.trees
-        ]
+        trees = (_floor_counts(tree, self.species) if self.counts else tree for tree in self.trees)
+        return [close_moments(tree, self.species, closure) for tree in trees]
 
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         forms = self._forms(scope.closure)

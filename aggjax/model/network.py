@@ -146,26 +146,18 @@ class NetworkKinetics(Kinetics):
 
     def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
         slopes = self.rates.linearise(scope)[1].items()
-        return [
-            self._spread((reaction, slope) for (reaction, by), slope in slopes if by == species)
-            for species in range(len(self.species))
-        ]
+        by_species = ([(i, slope) for (i, by), slope in slopes if by == x] for x in range(len(self.species)))
+        return list(map(self._spread, by_species))
 
     def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:
         rates = [jnp.maximum(rate, 0) for rate in self.rates.values(scope)]
-        loadings = {
-            (species, reaction): scale_by(change, jnp.sqrt(rates[reaction]))
-            for reaction, changes in enumerate(self._changes)
-            for species, change in changes
-        }
+        changes = enumerate(self._changes)
+        loadings = {(i, j): scale_by(change, jnp.sqrt(rates[j])) for j, own in changes for i, change in own}
         return self.sum_changes(rates), loadings
 
     def sum_changes(self, amounts: Sequence[Value]) -> list[Value]:
-        totals = sum_by_key(
-            (species, scale_by(change, amount))
-            for amount, changes in zip(amounts, self._changes, strict=True)
-            for species, change in changes
-        )
+        pairs = zip(amounts, self._changes, strict=True)
+        totals = sum_by_key((species, scale_by(change, amount)) for amount, own in pairs for species, change in own)
         return [totals.get(species, 0.0) for species in range(len(self.species))]
 
     def _spread(self, rates: Iterable[tuple[int, Value]]) -> Sparse:

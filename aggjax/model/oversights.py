@@ -15,13 +15,9 @@ _LARGE_COUNT = 50
 
 def find_oversights(model: Model, data: Data) -> list[str]:
     equations = model.equations
-    return [
-        *find_rates_without_reactants(equations),
-        *(doubt.text for doubt in data.doubts if doubt.cell is not None),
-        *_find_zeros_for_missing(equations, data),
-        *_find_background_left_in(equations, data),
-        *_find_late_inputs(equations, data),
-    ]
+    doubts = [doubt.text for doubt in data.doubts if doubt.cell is not None]
+    finders = _find_zeros_for_missing, _find_background_left_in, _find_late_inputs
+    return [*find_rates_without_reactants(equations), *doubts, *(x for find in finders for x in find(equations, data))]
 
 
 def warn_of_oversights(model: Model, data: Data) -> list[str]:

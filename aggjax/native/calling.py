@@ -93,11 +93,9 @@ def _caller(name: str, shapes: Shapes, cells: int) -> Callable[..., list[Block]]
 
         def merge(x: Array) -> Block:
             shape = x.shape[2:]
-            return (
-                x[0]
-                if x.shape[:2] == (1, 1)
-                else jnp.broadcast_to(x, (size, points, *shape)).reshape(size * points, *shape)
-            )
+            if x.shape[:2] == (1, 1):
+                return x[0]
+            return jnp.broadcast_to(x, (size, points, *shape)).reshape(size * points, *shape)
 
         return [x.reshape(size, points, *x.shape[1:]) for x in call(*map(merge, arguments))], [True] * len(shapes)
 

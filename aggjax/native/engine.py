@@ -70,11 +70,7 @@ class Native(NamedTuple):
     ) -> tuple[Array, Any]:
         if jax.tree.leaves(equations):
             raise Unsupported("a noise model holds arrays of its own")
-        packings = (
-            find_packing(settled, leading=0),
-            find_packing(cells.schedule, leading=1),
-            find_packing(series, leading=1),
-        )
+        packings = find_packing(settled, 0), find_packing(cells.schedule, 1), find_packing(series, 1)
         recipe = Recipe(
             maths, jax.tree.structure(equations), tuple(cells.params), *packings, with_slopes, bool(weights)
         )

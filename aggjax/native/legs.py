@@ -35,11 +35,8 @@ class Legs:
         tape, module, count = setting.tape, setting.tape.module, system.row_count
         self.setting, self.system = setting, system
         rows = count + system.species + Leg.count_forced(example)
-        self.y, (self.t,), (self.turn, length) = (
-            tape.register(rows),
-            tape.register(1),
-            tape.register(2, has_slope=False),
-        )
+        self.y, (self.t,) = tape.register(rows), tape.register(1)
+        self.turn, length = tape.register(2, has_slope=False)
         self.moments, self.has_turns = self.y[:count], has_watched_curves(example)
         places = Places(Array("%y", 0, rows), Array("%after", 0, rows), module.number(), module.number())
         given = (column(self.moments), *map(lane, (self.t, self.turn, places.elapsed, places.share)))
@@ -48,21 +45,12 @@ class Legs:
         )
         self.is_cut = end is not None
         jacobian = {key: entry for key, value in jacobian.items() if (entry := flat(value)[0]) != 0}
-        values, constants, sloped = tape.hoist(
-            [*flat(field), *flat(tolerances), *jacobian.values()],
-            [*places.y, *places.after, places.elapsed, places.share],
-        )
+        changing = [*places.y, *places.after, places.elapsed, places.share]
+        values, constants, sloped = tape.hoist([*flat(field), *flat(tolerances), *jacobian.values()], changing)
         self.preparation = constants | dict(zip(self.y, flat(first), strict=True)) | {length: span[0]}
         self.preparation |= {self.t: end[0]} if self.is_cut else {}
-        ode = Ode(
-            values[:rows],
-            values[rows : 2 * rows],
-            dict(zip(jacobian, values[2 * rows :], strict=True)),
-            list(system.couplings(jacobian)),
-            setting.closure is None,
-            count,
-            sloped,
-        )
+        entries, couplings = dict(zip(jacobian, values[2 * rows :], strict=True)), list(system.couplings(jacobian))
+        ode = Ode(values[:rows], values[rows : 2 * rows], entries, couplings, setting.closure is None, count, sloped)
         self.solve = Stepper(tape, ode, places, self.y, length, setting.most_steps).solve
 
     def _leg(self, context: Context, *arguments: JaxArray) -> tuple[Any, ...]:
@@ -78,14 +66,8 @@ class Legs:
             stretch = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
         leg, t = Leg.of(self.system, context, start, span, moments, x, rtol, atol), start + elapsed * stretch
         field = leg.field(t, y) * jnp.reshape(stretch, (1, -1))
-        return (
-            end,
-            span,
-            leg.first,
-            field,
-            leg.tolerances(y, after, share),
-            self.system.local(context, t, y).jacobian,
-        )
+        jacobian = self.system.local(context, t, y).jacobian
+        return end, span, leg.first, field, leg.tolerances(y, after, share), jacobian
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
         tape, segment = self.setting.tape, self.setting.segment
@@ -120,12 +102,9 @@ class Legs:
         has_turned: Value = 0.0
         for old, new in zip(directions, flat(found), strict=True):
             has_turned = (old < new) | (old > new) | has_turned
-        moved = {
-            index: index + 1.0,
-            turn: select(
-                index >= PROBE_POINTS - 1, math.inf, select(has_turned & (index >= 1.0), values[0], -math.inf)
-            ),
-        } | dict(zip([*heights, *directions], [*values[1:], *flat(found)], strict=True))
+        turned_at = select(has_turned & (index >= 1.0), values[0], -math.inf)
+        moved = {index: index + 1.0, turn: select(index >= PROBE_POINTS - 1, math.inf, turned_at)}
+        moved |= dict(zip([*heights, *directions], [*values[1:], *flat(found)], strict=True))
         with module.function() as walk, walk.loop_while(turn <= self.t, PROBE_POINTS + 1):
             walk.assign({place: select(turn <= self.t, value, place) for place, value in moved.items()})
         code.assign(constants | {index: -1.0, turn: -math.inf})

@@ -77,11 +77,8 @@ class Stepper:
     def _write_field_back(self) -> Function:
         """From `weights` on the field to those on its state. Those on the constants are added to `totals`."""
         y, constants = self.places.y[: self.ode.sloped_rows], self.ode.constants
-        weights, result, totals = (
-            Array("%weights", 0, y.size),
-            Array("%result", 0, y.size),
-            Array("%totals", 0, constants.size),
-        )
+        weights, result = Array("%weights", 0, y.size), Array("%result", 0, y.size)
+        totals = Array("%totals", 0, constants.size)
         found = pull_back(zip(self.ode.field, weights, strict=False), {*y, *constants})
         with self.module.function([y.pointer, weights.pointer, result.pointer, totals.pointer]) as code:
             code.assign(

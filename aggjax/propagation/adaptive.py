@@ -1,6 +1,7 @@
 """Crossing a segment with `diffrax.diffeqsolve`, for a block of cells at once."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
@@ -14,6 +15,10 @@ from .moment_system import MomentSystem, Packed
 from .pieces import Pieces
 from .solvers import Measured
 from .state import Context, Moments
+
+# A user's solver measures errors against the values, which are far larger than their sds. It may not grow steps fast.
+_OWN_SOLVER_TIGHTENING, _OWN_SOLVER_FIRST_SHARE = 100, 0.01
+_solve = functools.partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), throw=False)
 
 
 class Progress(NamedTuple):
@@ -93,19 +98,11 @@ class Adaptive:
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
         """The state at the end, a step for the next leg, and which lanes arrived."""
         alive &= jnp.isfinite(leg.first).all(axis=0)
-        solution = diffrax.diffeqsolve(
-            term,
-            Measured(self.solver, leg.tolerances, jnp.where(alive, self.max_steps, 0.0)),
-            0.0,
-            1.0,
-            None,
-            jnp.where(alive[None], leg.first, 1.0),
-            saveat=diffrax.SaveAt(t1=True, solver_state=True),
-            stepsize_controller=_Resuming(rtol=0.0, atol=1.0, factormax=5.0, norm=jnp.max, first_step=step),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=None,  # each lane's budget ends the solve
-            throw=False,
-        )
+        solver = Measured(self.solver, leg.tolerances, jnp.where(alive, self.max_steps, 0.0))
+        controller = _Resuming(rtol=0.0, atol=1.0, factormax=5.0, norm=jnp.max, first_step=step)
+        options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(t1=True, solver_state=True)}
+        first = jnp.where(alive[None], leg.first, 1.0)
+        solution = _solve(term, solver, 0.0, 1.0, None, first, max_steps=None, **options)  # the lanes' budgets end it
         solved = (solution.solver_state[1] > 0) & (solution.result == diffrax.RESULTS.successful)
         return solution.ys[0], 1.0 / solution.stats["num_accepted_steps"], solved
 
@@ -114,16 +111,16 @@ class WithOwnSolver(Adaptive):
     """Any adaptive diffrax solver, for one cell. Its controller measures errors against the values themselves."""
 
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
-        solution = diffrax.diffeqsolve(
+        end, first = jnp.where(alive[0], 1.0, 0.0), jnp.where(alive[0], leg.first, 1.0)
+        controller = diffrax.PIDController(self.rtol / _OWN_SOLVER_TIGHTENING, self.atol)
+        solution = _solve(
             term,
             self.solver,
             0.0,
-            jnp.where(alive[0], 1.0, 0.0),
-            0.01,
-            jnp.where(alive[0], leg.first, 1.0),
-            stepsize_controller=diffrax.PIDController(self.rtol / 100, self.atol),
-            adjoint=diffrax.ForwardMode(),
+            end,
+            _OWN_SOLVER_FIRST_SHARE,
+            first,
+            stepsize_controller=controller,
             max_steps=int(self.max_steps),
-            throw=False,
         )
         return solution.ys[0], step, alive & (solution.result == diffrax.RESULTS.successful)

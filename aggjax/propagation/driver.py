@@ -20,6 +20,7 @@ from .exact import Exact, is_worth_solving_exactly
 from .state import Context, Propagator
 
 _BLOCK = 32
+_FLOW_ENTRIES, _MOMENT_ENTRIES = 2**19, 2**13  # numbers in a block's largest array, so that it stays in cache
 
 
 class Cells(eqx.Module):
@@ -78,11 +79,11 @@ def run_over_cells(
         return run_in_blocks(functools.partial(run, chosen), cells, 1)[0]
     if is_worth_solving_exactly(cells.context(equations)):
         return run_in_blocks(
-            functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, 2**19 // equations.size**3))
+            functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, _FLOW_ENTRIES // equations.size**3))
         )[0]
     explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.max_steps)
     results, pending = run_in_blocks(
-        functools.partial(run, explicit), cells, max(4, min(_BLOCK, 2**13 // equations.size**2))
+        functools.partial(run, explicit), cells, max(4, min(_BLOCK, _MOMENT_ENTRIES // equations.size**2))
     )
     stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
 

@@ -131,9 +131,7 @@ def apply_flow(state: Moments, flow: Flow) -> Moments:
     def change_from(x: Float[Array, "species lanes"]) -> Float[Array, "size lanes"]:
         return flow.change[1:, 0] + apply_matrix(flow.change[1:, 1 : 1 + species], x)
 
-    return Moments(
-        state.mean + change_from(state.mean[:species]),
-        sandwich(transition, state.cov) + flow.noise[0] + _mix(flow.noise[1:], anchor[:, None])[0],
-        None if state.path is None else state.path + change_from(state.path)[:species],
-        None if state.transition is None else product(transition, state.transition),
-    )
+    cov = sandwich(transition, state.cov) + flow.noise[0] + _mix(flow.noise[1:], anchor[:, None])[0]
+    path = None if state.path is None else state.path + change_from(state.path)[:species]
+    so_far = None if state.transition is None else product(transition, state.transition)
+    return Moments(state.mean + change_from(state.mean[:species]), cov, path, so_far)

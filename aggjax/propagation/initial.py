@@ -28,10 +28,8 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
         checks += [*(mean >= 0), equations.kinetics.is_possible(context.scope(start, jnp.floor(mean)))]
     mean = jnp.where(functools.reduce(jnp.logical_and, checks)[None], mean, jnp.nan)
     size, integrals = equations.size, (0, equations.size - len(mean))
-    return Moments(
-        jnp.broadcast_to(jnp.pad(mean, (integrals, (0, 0))), (size, lanes)),
-        jnp.broadcast_to(jnp.pad(cov, (integrals, integrals, (0, 0))), (size, size, lanes)),
-    )
+    mean, cov = jnp.pad(mean, (integrals, (0, 0))), jnp.pad(cov, (integrals, integrals, (0, 0)))
+    return Moments(jnp.broadcast_to(mean, (size, lanes)), jnp.broadcast_to(cov, (size, size, lanes)))
 
 
 def find_stationary_moments(

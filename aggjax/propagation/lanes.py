@@ -62,11 +62,8 @@ def multiplier(entries: Sparse, shape: tuple[int, int], lanes: tuple[int, ...]) 
     width = max(1, *map(len, columns))
     if width > LARGEST_UNROLLED:
         return functools.partial(product, dense(entries, shape, lanes))
-    packed = dense(
-        {(i, place): entries[i, k] for i, row in enumerate(columns) for place, k in enumerate(row)},
-        (shape[0], width),
-        lanes,
-    )
+    to_the_left = {(i, place): entries[i, k] for i, row in enumerate(columns) for place, k in enumerate(row)}
+    packed = dense(to_the_left, (shape[0], width), lanes)
     index = np.array([row + [0] * (width - len(row)) for row in columns])
     return lambda other: total(packed[:, place, None] * other[index[:, place]] for place in range(width))
 

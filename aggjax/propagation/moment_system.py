@@ -63,12 +63,10 @@ class MomentSystem:
         return jnp.concatenate([part for part in (state.mean, *upper, state.path, transition) if part is not None])
 
     def unpack(self, y: Packed) -> Moments:
-        return Moments(
-            y[: self.size],
-            self._take(y, self._cov_rows.ravel()).reshape(self.size, self.size, -1),
-            y[self._path_rows] if self.has_path else None,
-            y[self._path_rows.stop : self.row_count].reshape(self.size, self.size, -1) if self.has_transition else None,
-        )
+        square = self.size, self.size, -1
+        cov = self._take(y, self._cov_rows.ravel()).reshape(square)
+        transition = y[self._path_rows.stop : self.row_count].reshape(square) if self.has_transition else None
+        return Moments(y[: self.size], cov, y[self._path_rows] if self.has_path else None, transition)
 
     def _take(self, y: Packed, index: np.ndarray) -> Packed:
         if self.size > LARGEST_UNROLLED:
@@ -122,14 +120,10 @@ class MomentSystem:
         times_jacobian = multiplier(local.jacobian, (self.size, self.species), lanes)
         spread = times_jacobian(state.cov[: self.species])
         probe = 2 * times_jacobian(y[self.row_count :, None])[: self.species, 0]
-        moments = self.pack(
-            Moments(
-                mean,
-                spread + transpose(spread) + dense(local.diffusion, (self.size, self.size), lanes),
-                rows(local.drift[: self.species], lanes) if self.has_path else None,
-                None if state.transition is None else times_jacobian(state.transition[: self.species]),
-            )
-        )
+        cov = spread + transpose(spread) + dense(local.diffusion, (self.size, self.size), lanes)
+        path = rows(local.drift[: self.species], lanes) if self.has_path else None
+        transition = None if state.transition is None else times_jacobian(state.transition[: self.species])
+        moments = self.pack(Moments(mean, cov, path, transition))
         return jnp.concatenate([moments, probe])
 
     def probe(self, y: Packed, rtol: Array, atol: Array) -> Float[Array, "species lanes"]:

@@ -35,6 +35,13 @@ def _store(stages: Array, stage: Array, index: Array) -> Array:
 class _Solver(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    degree: ClassVar[int]
+
+    def order(self, terms: Any) -> int:
+        return self.degree
+
+    def error_order(self, terms: Any) -> int:
+        return self.order(terms)
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -52,9 +59,6 @@ class Measured(_Solver):
 
     def order(self, terms: Any) -> int:
         return self.solver.order(terms)
-
-    def error_order(self, terms: Any) -> int:
-        return self.solver.error_order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Any, Array]:
         return self.solver.init(terms, t0, t1, y0, args), self.budget
@@ -74,11 +78,7 @@ class Measured(_Solver):
 class LeanTsit5(_Solver):
     """Tsitouras' 5(4) pair, for a state that is one array."""
 
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def error_order(self, terms: Any) -> int:
-        return 5
+    degree: ClassVar[int] = 5
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -123,11 +123,7 @@ _SLOPE_WEIGHTS = [
 class Rodas4(_Solver):
     """An L-stable Rosenbrock method of order 4(3), for one cell's stiff equations. It needs no Newton iteration."""
 
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def error_order(self, terms: Any) -> int:
-        return 4
+    degree: ClassVar[int] = 4
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
         return None

@@ -12,6 +12,8 @@ from .state import Context
 Vector = Float[Array, " free"]
 Matrix = Float[Array, "free free"]
 _MOST_STEPS = 2000
+_ROUGH_ERROR = 0.02  # of the state, in one step: enough to stay in the right basin
+_CALM_STEPS = 20  # steps that grow tenfold and change nothing for this long have passed every time scale
 
 
 def solve_stationary(
@@ -80,11 +82,10 @@ def _relax(linearised: Callable[[Array], tuple[Vector, Matrix, Matrix]], basis: 
         change = basis @ _solve(matrix, drift)
         error = basis @ _solve(matrix, lax.stop_gradient(linearised(x + change)[0]) - drift) / 2
         size = jnp.abs(x) + 1e-6 * jnp.abs(x).max() + 1e-9
-        ratio = jnp.nan_to_num(jnp.max(jnp.abs(error) / (0.02 * size)), nan=jnp.inf)
+        ratio = jnp.nan_to_num(jnp.max(jnp.abs(error) / (_ROUGH_ERROR * size)), nan=jnp.inf)
         calm = jnp.where(jnp.all(jnp.abs(change) <= precision * size), calm + 1, 0)
         step *= jnp.clip(0.8 / jnp.sqrt(ratio), 0.2, 10.0)
         return jnp.where(ratio <= 1, x + change, x), jnp.minimum(step, 1e30), calm, count + 1
 
-    # Steps that grow tenfold and change nothing for this long have passed every time scale.
     start: tuple[Array, ...] = origin, jnp.array(1e-6, origin.dtype), jnp.array(0), jnp.array(0)
-    return lax.while_loop(lambda carry: (carry[2] < 20) & (carry[3] < _MOST_STEPS), attempt, start)[0]
+    return lax.while_loop(lambda carry: (carry[2] < _CALM_STEPS) & (carry[3] < _MOST_STEPS), attempt, start)[0]

@@ -22,11 +22,8 @@ def _columns(posterior: Posterior, names: Any) -> dict[str, np.ndarray]:
         if values.ndim == 3:
             columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(posterior.data.cells)}
     labels = list(columns)
-    chosen = (
-        (default or labels)[:_MOST_BY_DEFAULT]
-        if names is None
-        else [labels[i] for i in places(names, labels, "parameter")]
-    )
+    by_default = (default or labels)[:_MOST_BY_DEFAULT]
+    chosen = by_default if names is None else [labels[i] for i in places(names, labels, "parameter")]
     return {name: columns[name] for name in chosen}
 
 
@@ -53,15 +50,8 @@ def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> Any:
 def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
     values = values[np.isfinite(values)]
     if values.size:
-        panel.hist(
-            values,
-            40,
-            range=tuple(np.quantile(values, [0.001, 0.999])),
-            density=True,
-            histtype="stepfilled",
-            alpha=0.55,
-            **style,
-        )
+        without_outliers = tuple(np.quantile(values, [0.001, 0.999]))
+        panel.hist(values, 40, range=without_outliers, density=True, histtype="stepfilled", alpha=0.55, **style)
     panel.set_yticks([])
     panel.locator_params(axis="x", nbins=4)
 

@@ -129,32 +129,15 @@ def _time_series(result: Fit | Posterior, paths: Trajectories) -> list[str]:
         plot.data(data, cells=spread_over(len(data), 200), ax=axes[:, 0])
         plot.residuals(paths, ax=axes[:, 1])
 
+    each_cell = "Readings (black) over the range that the model foresaw for each from the earlier ones."
+    together = "The cells together, and how the model's errors are correlated in time. If it is right, about 19 bars"
+    molecules = "The number of molecules given all of a cell's readings, with a 90% band."
     return [
         "<h2>The fit over the data</h2>",
-        _figure(
-            "Readings (black) over the range that the model foresaw for each from the earlier ones. Nine in "
-            "ten should be inside.",
-            channels,
-            len(cells),
-            (3.6, 2.4),
-            readings,
-        ),
-        _figure(
-            "The cells together, and how the model's errors are correlated in time. If it is right, about 19 "
-            "bars in 20 end inside the grey band.",
-            channels,
-            2,
-            (5.2, 2.4),
-            overview,
-        ),
+        _figure(f"{each_cell} Nine in ten should be inside.", channels, len(cells), (3.6, 2.4), readings),
+        _figure(f"{together} in 20 end inside the grey band.", channels, 2, (5.2, 2.4), overview),
         "<h2>Hidden species</h2>",
-        _figure(
-            "The number of molecules given all of a cell's readings, with a 90% band.",
-            len(species),
-            len(cells),
-            (3.6, 2.2),
-            hidden,
-        ),
+        _figure(molecules, len(species), len(cells), (3.6, 2.2), hidden),
     ]
 
 

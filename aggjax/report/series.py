@@ -42,13 +42,8 @@ def data(data: Data, *, cells: Any = None, ax: Any = None) -> Any:
             middles = data.times[cell] - (0 if data.exposure is None else data.exposure[cell] / 2)
             seen = ~np.isnan(values)
             colour = f"C{number % 10}" if are_few else "C0"
-            panel.plot(
-                middles[seen],
-                values[seen],
-                color=colour,
-                linewidth=0.7,
-                alpha=max(0.05, min(0.5, 3 / len(chosen) ** 0.5)),
-            )
+            fainter_for_many = max(0.05, min(0.5, 3 / len(chosen) ** 0.5))
+            panel.plot(middles[seen], values[seen], color=colour, linewidth=0.7, alpha=fainter_for_many)
             if are_few:
                 draw_readings(panel, data, cell, values, color=colour, label=literal(data.cells[cell]))
         label(panel, "time" if panel is axes[-1, 0] else None, names[channel])
@@ -72,15 +67,8 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
         mean = paths.mean[place, order, index]
         spread = width * paths.sd[place, order, index]
         (line,) = panel.plot(times[order], mean, label="mean")
-        panel.fill_between(
-            times[order],
-            mean - spread,
-            mean + spread,
-            color=line.get_color(),
-            alpha=0.25,
-            linewidth=0,
-            label=f"{level:.0%} band",
-        )
+        shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        panel.fill_between(times[order], mean - spread, mean + spread, label=f"{level:.0%} band", **shade)
         for source, values, aggregates in _readings_of(paths, paths.species[index], place):
             draw_readings(panel, source, place, values, aggregates, label="readings")
         label(panel, "time" if panel is axes[-1, 0] else None, paths.species[index])

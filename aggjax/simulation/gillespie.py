@@ -98,11 +98,9 @@ def _take_event(
     walker = walker.flag(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
     later = jnp.where(moving & (walker.fault == 0), later, t)
     x = jnp.where((walker.fault == Fault.BAD_RATE)[None], x, moved)
-    integrals = (
-        walker.integrals + _integrate_signals(context, t, later, walker.x)
-        if len(walker.integrals)
-        else walker.integrals
-    )
+    integrals = walker.integrals
+    if len(integrals):
+        integrals += _integrate_signals(context, t, later, walker.x)
     look = jnp.where(arrives & (passed[-1] == 0), look / 2, look * 1.5)
     return Walker(later, x, integrals, walker.events + (arrives & moving), walker.fault), look
 

@@ -106,13 +106,9 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
             walker = walker.flag(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
         taken = moving & ~refused & (walker.fault == 0)
         area = (signals_at(context, t + step / 2, x) + signals_at(context, t + step / 2, moved)) * (step / 2)[None]
-        walker = Walker(
-            jnp.where(taken, later, t),
-            jnp.where(taken[None], moved, x),
-            walker.integrals + jnp.where(taken[None], area, 0.0),
-            walker.events + moving,
-            walker.fault,
-        )
+        t, x = jnp.where(taken, later, t), jnp.where(taken[None], moved, x)
+        integrals = walker.integrals + jnp.where(taken[None], area, 0.0)
+        walker = Walker(t, x, integrals, walker.events + moving, walker.fault)
         allowed = jnp.where(refused, step / 2, jnp.minimum(2 * allowed, longest))
         return index + 1, walker.flag(walker.events > limits.events, Fault.TOO_MANY_EVENTS), allowed
 

@@ -63,10 +63,8 @@ def diagnose_settling(equations: Equations, cells: Cells, whole: bool, max_event
     if kinetics.is_network:
         is_unsettled &= x < _GAUSSIAN_SDS * jnp.sqrt(variance)
     is_short = is_unsettled.any(axis=0) & (work > allowed_work(max_events))
-    return {
-        "multistable": has_several_stable_states(equations, cells).astype(float),
-        "events_to_settle": jnp.where(is_short, work / _SHARE_OF_EVENTS, 0.0),
-    }
+    needed = jnp.where(is_short, work / _SHARE_OF_EVENTS, 0.0)
+    return {"multistable": has_several_stable_states(equations, cells).astype(float), "events_to_settle": needed}
 
 
 def list_settling_concerns(diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
@@ -75,16 +73,10 @@ def list_settling_concerns(diagnostics: Mapping[str, np.ndarray]) -> list[tuple[
         return []
     needed = np.nan_to_num(diagnostics["events_to_settle"], posinf=0)
     enough = 10 ** int(np.ceil(np.log10(max(needed.max(), 1))))
-    return [
-        (
-            diagnostics["multistable"] > 0,
-            "the model has several stable states, and a simulated stationary start stays near one of them. Give "
-            "initial= the amounts that the cells begin with. For a network, method=aj.FSP(...) has the true "
-            "stationary distribution.",
-        ),
-        (
-            needed > 0,
-            "the stationary start had no time to settle, since some of the dynamics are far slower than the rest. "
-            f"Pass max_events={enough:_}, which gives it that time.",
-        ),
-    ]
+    trapped = (
+        "the model has several stable states, and a simulated stationary start stays near one of them. Give initial= "
+        "the amounts that the cells begin with. For a network, method=aj.FSP(...) has the true stationary distribution."
+    )
+    hurried = "the stationary start had no time to settle, since some of the dynamics are far slower than the rest."
+    advice = f"Pass max_events={enough:_}, which gives it that time."
+    return [(diagnostics["multistable"] > 0, trapped), (needed > 0, f"{hurried} {advice}")]

@@ -12,6 +12,8 @@ from .gaussian import draw_gaussian, step_linear_sde
 from .settling import allowed_work, plan_settling
 from .walk import Fault, Limits, Stepper, Walker, walk_pieces
 
+_SPARE_WORK = 4  # times what settling should take, since a cell may fire far more often than the mean
+
 
 def start_walker(
     stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
@@ -28,13 +30,8 @@ def start_walker(
     if not equations.is_stationary or stepper is step_linear_sde:
         return walker
     frozen = context.freeze(plan_settling(context, moments.mean[:species], whole, limits.events)[0])
-    settled = walk_pieces(
-        stepper,
-        frozen,
-        walker,
-        settle_key,
-        limits._replace(step=jnp.zeros(()), events=limits.events + 4 * allowed_work(limits.events)),
-    )
+    limits = limits._replace(step=jnp.zeros(()), events=limits.events + _SPARE_WORK * allowed_work(limits.events))
+    settled = walk_pieces(stepper, frozen, walker, settle_key, limits)
     return walker._replace(x=settled.x, fault=settled.fault)
 
 

@@ -14,7 +14,6 @@ from ...data.schedule import arrange_series
 from ...errors import ModelError, check_whole, warn
 from ...methods.method import Method, Request, check_method
 from ...methods.particle import Particle
-from ...methods.stand_in import choose_stand_in
 from ...model.binding import bind, check_values
 from ...model.equations import Equations
 from ...model.model import Model
@@ -23,6 +22,7 @@ from ...randomness import Seed, as_key, branch
 from ...workers import run_in_parallel
 from ..density.problem import Problem
 from ..estimates import choose_method, list_parameter_sets
+from ..fit import Fit
 from ..optimisation.locate import resume_at
 from ..optimisation.optimum import assess, polish
 from ..results.result import Result, require_problem
@@ -117,16 +117,12 @@ def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], 
     if is_own:
         problem = require_problem(params)._replace(model=model, data=data, method=method)
     else:
-        priors = {
-            name: LogNormal(np.log(value), 1.0) if value > 0 else Normal(value, -value)
-            for name, value in values.items()
-            if name in given and not np.ndim(value) and value != 0
-        }
+        judged = {name: x for name, x in values.items() if name in given and not np.ndim(x) and x != 0}
+        priors = {name: LogNormal(np.log(x), 1.0) if x > 0 else Normal(x, -x) for name, x in judged.items()}
         if not priors:
             return None
         problem = Problem.of(model, data, values | priors, method, True, 0)
-    guide = problem._replace(method=choose_stand_in(method, bind(model, data)[0])) if method.is_random else problem
-    objective, points = resume_at(guide, given | values, jacobian=not (is_own and hasattr(params, "converged")))
+    objective, points = resume_at(problem.make_smooth(), given | values, not (is_own and isinstance(params, Fit)))
     optimum = polish(objective, points) if is_own else assess(objective, points)
     if not np.isfinite(optimum.losses).any():
         raise ModelError("The likelihood of these data is -inf at these parameter values. Pass those of a fit.")

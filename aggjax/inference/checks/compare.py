@@ -72,13 +72,8 @@ def _rank_by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
     counts = np.array([count(fit) for fit in fits.values()])
     aic = 2 * counts - 2 * likelihoods
     weights = np.exp((aic.min() - aic) / 2)
-    return {
-        "aic": aic,
-        "difference": aic - aic.min(),
-        "weight": weights / weights.sum(),
-        "log_likelihood": likelihoods,
-        "parameters": counts,
-    }
+    ranking = {"aic": aic, "difference": aic - aic.min(), "weight": weights / weights.sum()}
+    return ranking | {"log_likelihood": likelihoods, "parameters": counts}
 
 
 def _check_maximum(name: str, result: Fit) -> None:
@@ -141,9 +136,5 @@ def _rank_by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
     by_cell = np.array(scores)
     gaps = by_cell[np.argmax(by_cell.sum(axis=1))] - by_cell
     root = np.sqrt(by_cell.shape[1])
-    return {
-        "elpd": by_cell.sum(axis=1),
-        "difference": gaps.sum(axis=1),
-        "difference_se": root * gaps.std(axis=1),
-        "pareto_k": np.array(shapes),
-    }
+    ranking = {"elpd": by_cell.sum(axis=1), "difference": gaps.sum(axis=1), "difference_se": root * gaps.std(axis=1)}
+    return ranking | {"pareto_k": np.array(shapes)}

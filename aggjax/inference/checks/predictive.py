@@ -60,10 +60,8 @@ def predictive(
     else:
         given = add_defaults(equations, params, data.inputs, data.cells).items()
         prior_key = branch(key, "priors")
-        values = {
-            name: _draw_prior(name, each, draws, cells, jax.random.fold_in(prior_key, i))
-            for i, (name, each) in enumerate(given)
-        }
+        keys = (jax.random.fold_in(prior_key, index) for index in range(len(given)))
+        values = {name: _draw_prior(name, each, draws, cells, next(keys)) for name, each in given}
     flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
     limits = Limits(float(check_whole("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
     result = simulate_cells(
@@ -83,10 +81,8 @@ def predictive(
 
 def _draw_prior(name: str, value: Any, draws: int, cells: int, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
     if isinstance(value, Population):
-        means, cvs = (
-            _draw_prior(name, part, draws, 1, own)
-            for part, own in zip((value.mean, value.cv), jax.random.split(key), strict=True)
-        )
+        mean_key, cv_key = jax.random.split(key)
+        means, cvs = _draw_prior(name, value.mean, draws, 1, mean_key), _draw_prior(name, value.cv, draws, 1, cv_key)
         return draw_population(value.family, means, cvs, make_generator(key), (draws, cells))
     prior = value.prior if isinstance(value, PerCell) else value
     if not is_inferred(prior):

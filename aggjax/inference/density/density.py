@@ -57,10 +57,8 @@ class TargetDensity(eqx.Module):
     def score_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> Float[Array, " cells"]:
         """Each cell has its own priors, and an equal share of those that all have in common."""
         values, layout = self.transform(positions), self.layout
-        terms = [
-            each.log_prior(positions[name], jacobian) / (layout.cells if name in layout.shared else 1)
-            for name, each in layout.unknowns.items()
-        ]
+        sharers = {name: layout.cells if name in layout.shared else 1 for name in layout.unknowns}
+        terms = [each.log_prior(positions[name], jacobian) / sharers[name] for name, each in layout.unknowns.items()]
         for name, family in layout.families if populations else ():
             terms.append(population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"]))
         return sum(terms, jnp.zeros(layout.cells))

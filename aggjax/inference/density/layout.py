@@ -56,10 +56,8 @@ class Layout(eqx.Module):
 
     def transform(self, positions: Params) -> Params:
         """To the natural scale."""
-        return {
-            name: self.unknowns[name].transform(position) if name in self.unknowns else jnp.exp(position)
-            for name, position in positions.items()
-        }
+        maps = {name: each.transform for name, each in self.unknowns.items()}
+        return {name: maps.get(name, jnp.exp)(position) for name, position in positions.items()}
 
     def join(self, values: Mapping[str, Any], cell_names: Sequence[str] | None = None) -> Float[Array, " size"]:
         """The inverse of `split` and then `transform`."""

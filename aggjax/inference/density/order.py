@@ -33,18 +33,11 @@ class Order(eqx.Module):
     @classmethod
     def of(cls, equations: Equations, given: Mapping[str, Any], unknowns: Mapping[str, Unknown]) -> "Order":
         inferred = {sp.Symbol(name): name for name, value in given.items() if is_inferred(value)}
-        gaps = [
-            gap
-            for earlier, later in find_switching(equations).pairs
-            if (gap := sp.factor_terms(later - earlier).as_content_primitive()[1]).free_symbols & inferred.keys()
-            and all(str(symbol) in given for symbol in gap.free_symbols)
-        ]
-        pairs = {
-            (inferred[a], inferred[b]): gap
-            for gap in gaps
-            for a in gap.free_symbols & inferred.keys()
-            if (b := gap + a) in inferred
-        }
+        intervals = (later - earlier for earlier, later in find_switching(equations).pairs)
+        gaps = [sp.factor_terms(each).as_content_primitive()[1] for each in intervals]
+        gaps = [gap for gap in gaps if gap.has(*inferred) and set(map(str, gap.free_symbols)) <= given.keys()]
+        ends = ((a, gap + a, gap) for gap in gaps for a in gap.free_symbols & inferred.keys())
+        pairs = {(inferred[a], inferred[b]): gap for a, b, gap in ends if b in inferred}
         ranges = {name: _find_range(name, given[name]) for pair in pairs for name in pair}
         runs = _find_runs([(a, b) for a, b in pairs if ranges[a] == ranges[b]])
         ensured = {gap for pair, gap in pairs.items() if any(set(pair) <= set(run) for run in runs)}

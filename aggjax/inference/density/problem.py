@@ -9,6 +9,7 @@ import numpy as np
 from ...data.data import Data
 from ...errors import ModelError
 from ...methods.method import Method
+from ...methods.stand_in import choose_stand_in
 from ...model.binding import add_defaults, bind
 from ...model.model import Model
 from ...randomness import Seed, as_key
@@ -33,6 +34,11 @@ class Problem(NamedTuple):
         return cls(
             model, data, given, method, bool(pooled), int(seed) if isinstance(seed, int | np.integer) else numbers
         )
+
+    def make_smooth(self) -> "Problem":
+        """With a method that has a gradient, in place of a random one."""
+        stand_in = choose_stand_in(self.method, bind(self.model, self.data)[0])
+        return self._replace(method=stand_in) if self.method.is_random else self
 
     def build_target(self) -> TargetDensity:
         if not self.pooled and self.data.setup.shards is not None:

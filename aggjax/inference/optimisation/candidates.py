@@ -16,6 +16,9 @@ from .objective import Points
 SOURCES = ("prior", "around", "below", "data")
 _DECADE = np.log(10)
 _SCALE_POINTS = 320
+# Decades about a prior's centre. Vague priors on rates err upwards far more often than downwards.
+_DECADES = {"around": (-3, 2), "below": (-8, 1)}
+_REDRAWN_SHARE = 0.25  # a hop that redraws more loses what the best point had right
 
 
 class Candidates:
@@ -36,7 +39,7 @@ class Candidates:
         """Each point with a few of its coordinates drawn afresh, and those that have run far out always."""
         drawn = np.stack([self.draw(source, len(points)) for source in SOURCES])
         fresh = np.take_along_axis(drawn, self.rng.integers(len(SOURCES), size=(1, *points.shape)), axis=0)[0]
-        redraw = self.rng.random(points.shape) < 0.25
+        redraw = self.rng.random(points.shape) < _REDRAWN_SHARE
         redraw[np.arange(len(points)), self.rng.integers(points.shape[1], size=len(points))] = True
         redraw |= (points < drawn.min(axis=(0, 1))) | (points > drawn.max(axis=(0, 1)))
         return np.where(redraw, fresh, points)
@@ -47,19 +50,15 @@ class Candidates:
             return np.interp(level, LEVELS, np.asarray(unknown.quantiles))
         if source == "data":
             return self.from_data[index][(level * len(self.from_data[index])).astype(int)]
-        low, high = (-3, 2) if source == "around" else (-8, 1)
+        low, high = _DECADES[source]
         offset = _DECADE * (low + (high - low) * level)
         return centre + (np.exp(offset) * self.rng.choice([-1, 1], len(level)) if unknown.is_real else offset)
 
 
 @quick_jit
 def find_extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
-    return (
-        schedule.start.min(),
-        schedule.end.max(),
-        (schedule.reading >= 0).sum(axis=0).max(),
-        jnp.nanmean(jnp.abs(series)),
-    )
+    readings = (schedule.reading >= 0).sum(axis=0).max()
+    return schedule.start.min(), schedule.end.max(), readings, jnp.nanmean(jnp.abs(series))
 
 
 def _list_natural_scales(target: TargetDensity) -> Float[np.ndarray, " values"]:

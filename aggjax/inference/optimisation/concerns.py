@@ -12,6 +12,15 @@ from ..density.density import TargetDensity
 from .identifiability import Verdict
 from .optimum import Optimum
 
+_FLAT = (
+    "The model is unidentifiable: a flat direction involves {}. A tenfold change fits about as well once the others "
+    "adjust. Fix one of them or give it an informative prior."
+)
+_RIVAL = (
+    "Another optimum, which differs in {}, fits about as well. This result describes only one of the two; a prior or a "
+    "bound can choose between them."
+)
+
 
 def name_cells(cells: Sequence[str], affected: np.ndarray | np.bool_, pooled: bool) -> str:
     """The opening of a sentence about some of the cells that were treated separately."""
@@ -43,23 +52,9 @@ def list_concerns(optimum: Optimum, verdict: Verdict, cells: Sequence[str], pool
             f"{optimum.promised[stuck].max():.2g} log units. Try other priors or starts, or fix a parameter."
         )
     consequence = "Its standard error means nothing" if is_fit else "With no prior to hold it, its draws will drift"
-    messages = (
-        (
-            verdict.on_bound,
-            f"The optimum of {{}} is on a bound, such as zero. {consequence}; fix it, or give it a prior "
-            "that keeps it away.",
-        ),
-        (
-            verdict.flat,
-            "The model is unidentifiable: a flat direction involves {}. A tenfold change fits about as well once the "
-            "others adjust. Fix one of them or give it an informative prior.",
-        ),
-        (
-            verdict.rival,
-            "Another optimum, which differs in {}, fits about as well. This result describes only one of the two; "
-            "a prior or a bound can choose between them.",
-        ),
-    )
+    advice = "fix it, or give it a prior that keeps it away"
+    bound = f"The optimum of {{}} is on a bound, such as zero. {consequence}; {advice}."
+    messages = (verdict.on_bound, bound), (verdict.flat, _FLAT), (verdict.rival, _RIVAL)
     for flags, message in messages:
         if flags.any():
             involved = quote(dict.fromkeys(map(str, names[flags.any(axis=0)])), 20)

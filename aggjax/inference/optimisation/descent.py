@@ -9,6 +9,11 @@ from .lbfgs import minimise
 from .objective import Objective
 from .scales import find_axes, measure_scales
 
+# L-BFGS's evaluations, as a base and so many for each parameter: to tell basins apart, to compare them, and to arrive.
+_BUDGETS = {"scout": (20, 3), "trial": (40, 8), "full": (60, 15)}
+_TAMING = 10.0  # log units for each reading, beyond which a loss is compressed
+_TOLERANCE, _REACH = 1e-3, 2.0  # polishing does the rest; a first step of a factor of seven seldom leaves a basin
+
 
 class Found(NamedTuple):
     points: Float[np.ndarray, "groups found size"]
@@ -32,13 +37,14 @@ def score_points(objective: Objective, points: Float[np.ndarray, "*groups found 
 
 
 def descend(
-    objective: Objective, starts: np.ndarray, budget: int, chosen: np.ndarray | None = None, pace: Any = 1.0
+    objective: Objective, starts: np.ndarray, budget: int | str, chosen: np.ndarray | None = None, pace: Any = 1.0
 ) -> Found:
     """`starts` has a row for each of the groups `chosen`, by default all. A coordinate whose `pace` is 0 is held."""
     groups = np.repeat(np.arange(objective.groups) if chosen is None else chosen, starts.shape[1])
     origins = starts.reshape(len(groups), -1)
+    budget = budget if isinstance(budget, int) else int(np.dot(_BUDGETS[budget], (1, origins.shape[1])))
     readings = objective.target.cells.series.size / objective.groups
-    unit = 10.0 * readings
+    unit = _TAMING * readings
 
     def tame(losses: np.ndarray) -> np.ndarray:
         """Far from the optimum the loss grows exponentially. Its logarithm takes a few steps in place of dozens."""
@@ -51,6 +57,6 @@ def descend(
         losses, gradients = objective(origins[runs] + scales[runs] * steps, groups[runs])
         return tame(losses), scales[runs] * gradients / np.hypot(1, losses / unit)[:, None]
 
-    steps, losses = minimise(evaluate, np.zeros_like(origins), budget=budget, tolerance=1e-3, reach=2.0)
+    steps, losses = minimise(evaluate, np.zeros_like(origins), budget=budget, tolerance=_TOLERANCE, reach=_REACH)
     points = objective.sort_times(origins + scales * steps)
     return Found(points.reshape(starts.shape), unit * np.sinh(losses.reshape(starts.shape[:2]) / unit))

@@ -21,6 +21,8 @@ Evaluate = Callable[[Points, Groups], tuple[Losses, Points]]
 _MEMORY = 12
 _RUNS_PER_CALL = 32
 _MOST_BACKTRACKS = 8
+# Wolfe's usual constants for a sufficient fall and a flattened slope, and the factors by which a step then changes.
+_ARMIJO, _WOLFE, _GROWTH, _SHRINKAGE = 1e-4, 0.9, 3.0, (0.1, 0.5)
 
 
 @quick_jit
@@ -69,14 +71,12 @@ def minimise(
     losses, gradients = evaluate(points, np.arange(runs))
     directions = _Directions(*points.shape)
     active = np.isfinite(losses)
-    turning = np.ones(runs, bool)
-    forget = np.ones(runs, bool)
+    turning, forget = np.ones((2, runs), bool)
     direction = np.zeros_like(points)
     line_gradients = gradients.copy()
     line_losses = np.full(runs, np.inf)
     step = np.ones(runs)
-    backtracks = np.zeros(runs, int)
-    quiet = np.zeros(runs, int)
+    backtracks, quiet = np.zeros((2, runs), int)
     for _ in range(budget):
         if (turning := turning & active).any():
             forget |= turning & ~(_dot(gradients - line_gradients, direction) > 0)  # it must curve upwards
@@ -95,12 +95,12 @@ def minimise(
         trial_gradients = gradients.copy()
         trial_losses[active], trial_gradients[active] = evaluate(trials[active], np.flatnonzero(active))
         expected = step * _dot(gradients, direction)
-        better = active & (trial_losses < losses) & (trial_losses <= losses + 1e-4 * expected)
+        better = active & (trial_losses < losses) & (trial_losses <= losses + _ARMIJO * expected)
         parabola = np.nan_to_num(-expected / (2 * (trial_losses - losses - expected)), nan=0.0)
         points[better] = trials[better]
         losses[better] = trial_losses[better]
         gradients[better] = trial_gradients[better]
-        is_steep = _dot(gradients, direction) < 0.9 * _dot(line_gradients, direction)
+        is_steep = _dot(gradients, direction) < _WOLFE * _dot(line_gradients, direction)
         extend = better & is_steep & (backtracks == 0)
         backtracks += active & ~better
         has_moved = losses < line_losses
@@ -108,5 +108,5 @@ def minimise(
         active &= ~(stalled & (quiet > 0))
         quiet[stalled], forget[stalled] = 1, True
         turning = (has_moved & ~extend) | stalled
-        step *= np.where(extend, 3.0, np.clip(parabola, 0.1, 0.5))
+        step *= np.where(extend, _GROWTH, np.clip(parabola, *_SHRINKAGE))
     return points, losses

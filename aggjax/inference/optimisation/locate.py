@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import sympy as sp
 
 from ...errors import ModelError, quote
 from ...model.stages import find_switching
@@ -19,6 +20,7 @@ from .search import search
 
 # A logit at which the value has rounded to its bound.
 _ON_BOUND = 40.0
+_FIRST_CV, _UNTYING_STEPS = 0.3, 150  # a typical spread between cells; evaluations for them to part
 
 
 class Start(NamedTuple):
@@ -93,7 +95,7 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
     if rng is not None and problem.data.setup.shards is None and _cells_switch_apart(target):
         guesses += _search_each_cell(problem, joint, guesses[0], rng)
     starts = np.stack([_untie(target, guess) for guess in guesses])
-    best = _require_finite(descend(_SpreadHeld(joint), starts[None], 150), joint).best(1).points[:, 0]
+    best = _require_finite(descend(_SpreadHeld(joint), starts[None], _UNTYING_STEPS), joint).best(1).points[:, 0]
     fine = joint.use(problem.method.retune("fine"))
     if not target.layout.families:
         return Start(fine, best, None)
@@ -101,11 +103,7 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
 
 
 def _cells_switch_apart(target: TargetDensity) -> bool:
-    return any(
-        str(each) in target.layout.local
-        for time in find_switching(target.equations).times
-        for each in time.free_symbols
-    )
+    return any(time.has(*map(sp.Symbol, target.layout.local)) for time in find_switching(target.equations).times)
 
 
 def _search_each_cell(
@@ -128,7 +126,7 @@ def _search_each_cell(
 def _untie(target: TargetDensity, guess: Mapping[str, Any]) -> np.ndarray:
     values = dict(guess)
     for name, _ in target.layout.families:
-        values[f"{name}_mean"], values[f"{name}_cv"] = np.mean(guess[name]), 0.3
+        values[f"{name}_mean"], values[f"{name}_cv"] = np.mean(guess[name]), _FIRST_CV
     vector = np.array(target.layout.join(values), float)
     for index, name in enumerate(target.layout.shared):  # a guess may lie outside a prior's bounds
         if name in _spreads(target):

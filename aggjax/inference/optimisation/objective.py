@@ -97,10 +97,8 @@ class Objective(abc.ABC):
         if not self.target.layout.order.runs or not points.size:
             return points
         split = len(self.shared)
-        columns = [
-            *points[:, :split].T,
-            *points[:, split:].reshape(len(points), len(self.local), self.cells).swapaxes(0, 1),
-        ]
+        local = points[:, split:].reshape(len(points), len(self.local), self.cells)
+        columns = [*points[:, :split].T, *local.swapaxes(0, 1)]
         positions = dict(zip(self.shared + self.local, columns, strict=True))
         return np.column_stack(list(self.target.layout.order.sort(positions, np).values()))
 

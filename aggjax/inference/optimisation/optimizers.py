@@ -13,6 +13,8 @@ from .scales import find_axes, measure_scales
 _OPTAX_STEPS = 5000
 _PATIENCE = 300
 _LONGEST_PAUSE = 50
+# For each parameter. The simplex begins near the optimum, and ends far inside a standard error.
+_SIMPLEX_STEPS, _SIMPLEX_OPTIONS = 500, {"xatol": 1e-5, "fatol": 1e-7, "adaptive": True}
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -41,13 +43,7 @@ def run_nelder_mead(objective: Objective, starts: Points) -> Points:
         if not np.isfinite(loss(start)):
             return start
         simplex = np.vstack([start, start + 0.05 * np.eye(len(start))])
-        options = {
-            "initial_simplex": simplex,
-            "xatol": 1e-5,
-            "fatol": 1e-7,
-            "adaptive": True,
-            "maxfev": 500 * len(start),
-        }
+        options = {"initial_simplex": simplex, "maxfev": _SIMPLEX_STEPS * len(start), **_SIMPLEX_OPTIONS}
         return minimize(loss, start, method="Nelder-Mead", options=options).x
 
     return scales * np.stack([one(group, start) for group, start in enumerate(starts / scales)])

@@ -33,6 +33,12 @@ class Optimum(NamedTuple):
         return self.curvature.invert(WIDEST)
 
     @property
+    def joint_curvature(self) -> Curvature:
+        """With the cells' own values, where the objective has integrated them out."""
+        restore = getattr(self.objective, "joint_curvature", None)
+        return restore(self.points[0], self.curvature) if restore else self.curvature
+
+    @property
     def converged(self) -> Bool[np.ndarray, " groups"]:
         return np.isfinite(self.losses) & (self.promised < _CONVERGED)
 

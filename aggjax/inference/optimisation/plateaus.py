@@ -19,7 +19,7 @@ _MOST_ROUNDS = 4
 
 def leave_plateaus(objective: Objective, found: Found, rounds: int = _MOST_ROUNDS) -> Found:
     """`found`, and where it leads to move each such parameter of its best point until that matters."""
-    best, size = found.best(1), found.points.shape[2]
+    best = found.best(1)
     points, losses = best.points[:, 0], best.losses[:, 0]
     starts, gains = points.copy(), np.full(len(points), _GAIN)
     groups, coordinates = np.nonzero(np.isfinite(losses)[:, None] & ~find_real(objective))
@@ -35,5 +35,5 @@ def leave_plateaus(objective: Objective, found: Found, rounds: int = _MOST_ROUND
         groups, coordinates = groups[is_level], coordinates[is_level]
     if not (gains > _GAIN).any():
         return found
-    found = join(found, descend(objective, starts[:, None], 60 + 15 * size))
+    found = join(found, descend(objective, starts[:, None], "full"))
     return leave_plateaus(objective, found, rounds - 1) if rounds > 1 else found

@@ -82,11 +82,8 @@ def _isolate_cell(problem: Problem, estimates: Mapping[str, Any], cell: Any) -> 
     place = int(locate_cells(problem.data.cells, cell)[0])
 
     def own(value: Any) -> Any:
-        return (
-            np.asarray(value)[place]
-            if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-            else getattr(value, "prior", value)
-        )
+        is_by_cell = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        return np.asarray(value)[place] if is_by_cell else getattr(value, "prior", value)
 
     params, estimates = ({name: own(value) for name, value in each.items()} for each in (problem.params, estimates))
     return problem._replace(data=problem.data[place], params=params, pooled=True), estimates
@@ -104,11 +101,8 @@ def _find_coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int
         )
     if cell is None:
         raise ModelError(f"{name!r} has a value in each cell, so say which one to profile with cell=.")
-    return (
-        len(target.layout.shared)
-        + target.layout.local.index(name) * len(problem.data)
-        + int(locate_cells(problem.data.cells, cell)[0])
-    )
+    first = len(target.layout.shared) + target.layout.local.index(name) * len(problem.data)
+    return first + int(locate_cells(problem.data.cells, cell)[0])
 
 
 def _find_limits(optimum: Optimum, coordinate: int) -> Float[np.ndarray, " 2"]:

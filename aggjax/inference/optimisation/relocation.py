@@ -54,7 +54,7 @@ def relocate_switches(objective: Objective, found: Found, rng: np.random.Generat
         moves = descend(objective, starts, _SETTLING, chosen, ~is_time).best(count // _TRIED_SHARE)
         moves = descend(objective, moves.points, _TRYING, chosen, pace).best(_FINALISTS)
         landed = Found(np.repeat(best.points, _FINALISTS, axis=1), np.full((objective.groups, _FINALISTS), np.inf))
-        landed.points[chosen], landed.losses[chosen] = descend(objective, moves.points, 40 + 8 * size, chosen, pace)
+        landed.points[chosen], landed.losses[chosen] = descend(objective, moves.points, "trial", chosen, pace)
         idle = np.where(landed.losses.min(axis=1) < best.losses[:, 0] - _GAIN, 0, idle + 1)
         found = join(found, landed)
     return found

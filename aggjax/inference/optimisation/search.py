@@ -18,6 +18,8 @@ _MOST_HOP_ROUNDS = 4
 _MOST_CELLS, _MOST_STIFF_CELLS = 128, 3
 # A loss lower by less than this is the same optimum, or its mirror image.
 _TIE = 0.02
+_LEEWAY = 5.0  # log units for each reading, within which the user's own start is worth the stiff solver
+_NEW_BASIN = 0.5  # log units that a hop must gain for another round
 
 
 def search(objective: Objective, rng: np.random.Generator | None) -> Found:
@@ -28,15 +30,10 @@ def search(objective: Objective, rng: np.random.Generator | None) -> Found:
         surrogate = choose_stand_in(target.method, target.equations)
         if surrogate is target.method:
             return _search_widely(objective, rng)
-        starts = np.concatenate(
-            [
-                _search_widely(type(objective)(target.use(surrogate), bool(objective.jacobian)), rng).points[:, :1],
-                starts,
-            ],
-            axis=1,
-        )
+        guide = type(objective)(target.use(surrogate), bool(objective.jacobian))
+        starts = np.concatenate([_search_widely(guide, rng).points[:, :1], starts], axis=1)
         objective = objective.use(target.method.retune("stiff"))
-    found = leave_plateaus(objective, descend(objective, starts, 60 + 15 * starts.shape[2]))
+    found = leave_plateaus(objective, descend(objective, starts, "full"))
     return found.best(starts.shape[1])
 
 
@@ -55,15 +52,15 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
         rough = objective
         pools = _draw_pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
     centre = score_points(rough, candidates.centre[None])
-    scouts = descend(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, 20 + 3 * size)
-    found = descend(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, 60 + 15 * size)
+    scouts = descend(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, "scout")
+    found = descend(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, "full")
     found = _hop(rough, leave_plateaus(rough, found), candidates)
     found = relocate_switches(rough, found, rng)
     own = found.at(own_start).points
     if np.isinf(centre.losses).any():  # it may be stiff and yet close, if it is the user's own
-        leeway = 5.0 * objective.target.cells.series.size / objective.groups
+        leeway = _LEEWAY * objective.target.cells.series.size / objective.groups
         if (score_points(objective, own).losses < score_points(objective, found.best(1).points).losses + leeway).any():
-            own = descend(stiff, own, 60 + 15 * size).points
+            own = descend(stiff, own, "full").points
     finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
     found = score_points(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
@@ -77,10 +74,8 @@ def _draw_pools(objective: Objective, candidates: Candidates, count: int, rounds
     for _ in range(rounds - 1):
         if _count_finite(pools) >= count:
             break
-        pools = [
-            join(pool, score_points(objective, candidates.draw(source, count)))
-            for pool, source in zip(pools, SOURCES, strict=True)
-        ]
+        fresh = [score_points(objective, candidates.draw(source, count)) for source in SOURCES]
+        pools = list(map(join, pools, fresh))
     return pools
 
 
@@ -94,11 +89,11 @@ def _hop(objective: Objective, found: Found, candidates: Candidates) -> Found:
     for _ in range(_MOST_HOP_ROUNDS):
         best = found.best(1)
         starts = candidates.mutate(np.repeat(best.points[chosen], _HOPS, axis=1).reshape(-1, size))
-        landed = descend(objective, starts.reshape(len(chosen), _HOPS, size), 40 + 8 * size, chosen).best(2)
+        landed = descend(objective, starts.reshape(len(chosen), _HOPS, size), "trial", chosen).best(2)
         hops = Found(np.repeat(best.points, 2, axis=1), np.full((objective.groups, 2), np.inf))
         hops.points[chosen], hops.losses[chosen] = landed
         found = join(found, hops)
-        chosen = np.flatnonzero(hops.losses[:, 0] < best.losses[:, 0] - 0.5)
+        chosen = np.flatnonzero(hops.losses[:, 0] < best.losses[:, 0] - _NEW_BASIN)
         if not chosen.size:
             break
     return found

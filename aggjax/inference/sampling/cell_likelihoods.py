@@ -100,11 +100,8 @@ def _integrate_out(
         local = np.concatenate(
             [mean + (shape @ each)[..., 0] for (mean, shape), each in zip(proposals, steps, strict=True)]
         )
-        densities = [
-            student_density(np.linalg.solve(shape, (local - mean)[..., None])[..., 0], _FREEDOM)
-            - np.linalg.slogdet(shape)[1]
-            for mean, shape in proposals
-        ]
+        whitened = [(np.linalg.solve(shape, (local - mean)[..., None])[..., 0], shape) for mean, shape in proposals]
+        densities = [student_density(z, _FREEDOM) - np.linalg.slogdet(shape)[1] for z, shape in whitened]
         points = np.c_[np.tile(vectors[draw, :split], (len(local), 1)), local.mT.reshape(len(local), -1)]
         return logsumexp(np.asarray(_score_own_terms(target, points)) - np.logaddexp(*densities), axis=0) - np.log(
             _INNER_POINTS

@@ -25,6 +25,9 @@ _LARGEST_DENSE_METRIC = 40  # beyond this, a warm-up has too few draws to estima
 _NOISY_STEP_RANGE = 0.1, 4.0
 # A kernel splits its key in two, which gives the same keys as folding in 0 and 1.
 _LIKELIHOOD_STREAM = 2
+_LOG_DRAW_OF_STEP = 0.7  # tuning is drawn towards twice the step, not blackjax's ten times: the start is close
+# An estimated metric is shrunk as if by this many draws: for each dimension if dense, and in all if diagonal.
+_DENSE_SHRINKAGE, _DIAGONAL_SHRINKAGE = 5, 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,14 +129,10 @@ def _begin_tuning(step_size: np.ndarray) -> Any:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
     log_size = np.log(step_size).astype(jnp.result_type(float))
-    # Tuning is drawn towards twice the step, not blackjax's ten times: the start is known to be close.
     steps = np.ones(log_size.shape, jnp.result_type(int))
+    mu, no_error = log_size + log_size.dtype.type(_LOG_DRAW_OF_STEP), np.zeros_like(log_size)
     return DualAveragingAdaptationState(
-        log_step_size=log_size,
-        log_step_size_avg=log_size,
-        step=steps,
-        avg_error=np.zeros_like(log_size),
-        mu=log_size + log_size.dtype.type(0.7),
+        log_step_size=log_size, log_step_size_avg=log_size, step=steps, avg_error=no_error, mu=mu
     )
 
 
@@ -163,15 +162,8 @@ def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray) -> None:
     shapes = (shared,), (shared, shared), (local, cells), (local, local, cells), (local, shared, cells)
     transport: Any = Transport._make(np.zeros((groups, *shape), real) for shape in shapes)  # type: ignore[misc]
     z: Any = np.zeros((1, groups, shared + local * cells), real)
-    _run_chunk(
-        plan,
-        target,
-        jax.device_put(transport),
-        key,
-        begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z)),
-        0,
-        0,
-    )
+    run = begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z))
+    _run_chunk(plan, target, jax.device_put(transport), key, run, 0, 0)
 
 
 def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
@@ -206,6 +198,6 @@ def _pool_adaptation(plan: Plan, run: Run) -> Chain:
         # Shrunk towards the shape that the optimum gave, at the size that the draws show.
         variances = (np.diagonal(scatter, axis1=1, axis2=2) if dense else scatter) / count + 1e-3
         prior = variances[..., None] * np.eye(size) if dense else np.ones(size)
-        weight = 5 * size if dense else 50
+        weight = _DENSE_SHRINKAGE * size if dense else _DIAGONAL_SHRINKAGE
         metric = np.broadcast_to((scatter + weight * prior) / (count + weight), metric.shape).astype(metric.dtype)
     return Chain(chains.point, _begin_tuning(np.exp(log_size)), metric)  # type: ignore[arg-type]

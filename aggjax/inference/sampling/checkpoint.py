@@ -87,10 +87,8 @@ def _name_leaves(**trees: Any) -> dict[str, Any]:
 def _complete_version_1(arrays: dict[str, Any], thin: int) -> dict[str, Any]:
     """Its energies are lost. A tree of depth d has from 2^(d-1) to 2^d - 1 steps."""
     steps = arrays["records.outcome.n_steps"] // thin
-    return arrays | {
-        "records.outcome.energy": np.full(steps.shape, np.nan),
-        "records.outcome.tree_depth": np.ceil(np.log2(steps + 1)),
-    }
+    energy, depth = np.full(steps.shape, np.nan), np.ceil(np.log2(steps + 1))
+    return arrays | {"records.outcome.energy": energy, "records.outcome.tree_depth": depth}
 
 
 class Checkpoint:
@@ -112,15 +110,9 @@ class Checkpoint:
             return
         records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
         arrays = _name_leaves(transport=state.transport, chains=run.chains, records=records)
-        header = {
-            "aggjax_checkpoint": FORMAT_VERSION,
-            "of": self.fingerprints,
-            "done": run.done,
-            "concerns": state.concerns,
-            "checks": [check._asdict() for check in state.checks],
-            "keeps_order": state.keeps_order,
-            "arrays": list(arrays),
-        }
+        header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "arrays": list(arrays)}
+        header |= {"done": run.done, "keeps_order": state.keeps_order, "concerns": state.concerns}
+        header["checks"] = [check._asdict() for check in state.checks]
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, *arrays.values(), header=dump_json(header))
         self.due = time.monotonic() + 20 * (time.monotonic() - began)

@@ -25,10 +25,8 @@ def _normal_scores(draws: Float[np.ndarray, "chains draws columns"]) -> np.ndarr
     from scipy.special import ndtri
 
     columns = draws.reshape(-1, draws.shape[2]).T
-    ranks = [
-        (np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right") + 1) / 2
-        for x, ordered in zip(columns, np.sort(columns), strict=True)
-    ]
+    pairs = zip(np.sort(columns), columns, strict=True)
+    ranks = [(ordered.searchsorted(x) + ordered.searchsorted(x, "right") + 1) / 2 for ordered, x in pairs]
     return ndtri((np.transpose(ranks) - 3 / 8) / (columns.shape[1] + 1 / 4)).reshape(draws.shape)
 
 
@@ -46,11 +44,9 @@ def _compute_statistics(draws: Float[np.ndarray, "chains draws columns"]) -> dic
         """Draws that alternate can be worth more than their number, but an estimate of that is noisy."""
         return count / np.maximum(count / effective_sample_size(values.astype(float)), 1 / np.log10(count))
 
-    found = {
-        "ess_bulk": effective(bulk),
-        "ess_tail": np.minimum(effective(split <= low), effective(split <= high)),
-        "r_hat": np.nan_to_num(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), nan=np.inf, posinf=np.inf),
-    }
+    tail = np.minimum(effective(split <= low), effective(split <= high))
+    r_hat = np.nan_to_num(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), nan=np.inf, posinf=np.inf)
+    found = {"ess_bulk": effective(bulk), "ess_tail": tail, "r_hat": r_hat}
     return {title: np.where(np.isfinite(draws).all(axis=(0, 1)), x, np.nan) for title, x in found.items()}
 
 
@@ -61,35 +57,26 @@ def measure_convergence(draws: Draws) -> Statistics:
     if matrix.shape[1] >= _FEWEST_DRAWS:
         columns = _compute_statistics(matrix)
     edges = np.cumsum([values[0, 0].size for values in draws.values()])[:-1]
-    return {
-        title: {
-            name: part.reshape(draws[name].shape[2:]) for name, part in zip(draws, np.split(column, edges), strict=True)
-        }
-        for title, column in columns.items()
-    }
+    parts = {title: zip(draws, np.split(column, edges), strict=True) for title, column in columns.items()}
+    return {title: {name: x.reshape(draws[name].shape[2:]) for name, x in each} for title, each in parts.items()}
 
 
 def judge_convergence(draws: Draws, statistics: Statistics, cells: Sequence[str], pooled: bool) -> list[str]:
     sampled = {name: np.isfinite(values[0, 0]) for name, values in draws.items()}
     r_hat = {name: np.where(sampled[name], statistics["r_hat"][name], 1.0) for name in draws}
-    ess = {
-        name: np.where(sampled[name], np.minimum(statistics["ess_bulk"][name], statistics["ess_tail"][name]), np.inf)
-        for name in draws
-    }
+    bulk, tail = statistics["ess_bulk"], statistics["ess_tail"]
+    ess = {name: np.where(sampled[name], np.minimum(bulk[name], tail[name]), np.inf) for name in draws}
     worst_r_hat = max(np.nan_to_num(value, nan=np.inf, posinf=np.inf).max() for value in r_hat.values())
     how_high = f"up to {worst_r_hat:#.4g}" if np.isfinite(worst_r_hat) else "infinite"
     least_ess = min(np.nan_to_num(value).min() for value in ess.values())
+    disagreement = (
+        f"The chains disagree about {{}}: R-hat is {how_high}, and should be under {_WORST_R_HAT}. "
+        "Take more draws, or give weakly determined parameters tighter priors."
+    )
+    scarcity = f"The effective sample size (ESS) of {{}} is as low as {least_ess:.0f}, and should be over {_LEAST_ESS}."
     checks = (
-        (
-            {name: ~(value <= _WORST_R_HAT) for name, value in r_hat.items()},
-            f"The chains disagree about {{}}: R-hat is {how_high}, and should be under {_WORST_R_HAT}. "
-            "Take more draws, or give weakly determined parameters tighter priors.",
-        ),
-        (
-            {name: ~(value >= _LEAST_ESS) for name, value in ess.items()},
-            f"The effective sample size (ESS) of {{}} is as low as {least_ess:.0f}, and should be over {_LEAST_ESS}. "
-            "Take more draws.",
-        ),
+        ({name: ~(value <= _WORST_R_HAT) for name, value in r_hat.items()}, disagreement),
+        ({name: ~(value >= _LEAST_ESS) for name, value in ess.items()}, f"{scarcity} Take more draws."),
     )
     concerns = []
     for flags, message in checks:

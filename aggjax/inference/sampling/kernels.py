@@ -71,14 +71,9 @@ def _to_point(state: Any) -> Point:
 
 
 def _outcome(info: Any, energy: Array, tree_depth: Array | int, *ends: Any) -> Outcome:
-    return Outcome(
-        acceptance_rate=info.acceptance_rate,
-        diverging=info.is_divergent,
-        n_steps=jnp.asarray(info.num_integration_steps, int),
-        failed_solves=(~jnp.isfinite(jnp.array([end.logdensity for end in ends])).all()).astype(int),
-        energy=energy,
-        tree_depth=jnp.asarray(tree_depth, int),
-    )
+    has_failed = ~jnp.isfinite(jnp.array([end.logdensity for end in ends])).all()
+    steps, failures, depth = (jnp.asarray(x, int) for x in (info.num_integration_steps, has_failed, tree_depth))
+    return Outcome(info.acceptance_rate, info.is_divergent, steps, failures, energy, depth)
 
 
 class Nuts(Kernel):
@@ -137,14 +132,8 @@ class Metropolis(Kernel):
             return failed[-1]
 
         state, info = random_walk.build_additive_step()(key, state, watched, random_walk.normal(root))
-        outcome = Outcome(
-            acceptance_rate=info.acceptance_rate,
-            diverging=jnp.array(False),
-            n_steps=jnp.array(1),
-            failed_solves=(~jnp.isfinite(failed[0])).astype(int),
-            energy=jnp.zeros(()),
-            tree_depth=jnp.array(0),
-        )
+        failures = (~jnp.isfinite(failed[0])).astype(int)
+        outcome = Outcome(info.acceptance_rate, jnp.array(False), jnp.array(1), failures, jnp.zeros(()), jnp.array(0))
         return Point(state.position, state.logdensity, point.logdensity_grad), outcome
 
     def proposal(self, key: PRNGKeyArray, root: Array) -> Array:

@@ -12,6 +12,7 @@ from .kernels import Point
 from .transport import Transport
 
 Positions = Float[np.ndarray, "count groups size"]
+_WIDENING, _CLIFF = 2.0, 10  # posterior sds; log units below where even that wider Gaussian would be
 
 
 @quick_jit
@@ -36,11 +37,11 @@ def disperse(objective: Objective, transport: Transport, chains: int, rng: np.ra
     """Wider than the posterior, so that R-hat means something, but drawn in where the density falls off a cliff."""
     shared = transport.shared.shape[1]
     size = transport.shared.shape[1] + transport.local[0].size
-    z = rng.standard_normal((chains, objective.groups, size)) * np.where(np.arange(size) < shared, 2.0, 1.0)
+    z = rng.standard_normal((chains, objective.groups, size)) * np.where(np.arange(size) < shared, _WIDENING, 1.0)
     peak = evaluate_at(objective, transport, np.zeros_like(z)).logdensity
     for shrink in [0.5] * 8 + [0.0]:
         starts = evaluate_at(objective, transport, z)
-        too_low = np.asarray(starts.logdensity < peak - np.square(z).sum(axis=2) - 10)
+        too_low = np.asarray(starts.logdensity < peak - np.square(z).sum(axis=2) - _CLIFF)
         if not too_low.any():
             return starts
         z[too_low] *= shrink

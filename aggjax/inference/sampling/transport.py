@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from ..density.density import TargetDensity
 from ..density.parameters import population_shape
-from ..optimisation.marginal import Marginal
 from ..optimisation.optimum import WIDEST, Optimum
 
 
@@ -77,12 +76,8 @@ def build_transport(optimum: Optimum) -> Transport:
     """With a leading axis for the groups."""
     objective, target = optimum.objective, optimum.objective.target
     split = len(objective.shared)
-    curvature = optimum.curvature
-    points = optimum.points
-    root = optimum.root.shared
-    if isinstance(objective, Marginal):
-        curvature = objective.joint_curvature(points[0], curvature)
-        points = objective.vector(points)[None]
+    curvature, root = optimum.joint_curvature, optimum.root.shared
+    points = objective.vector(optimum.points).reshape(-1, objective.groups).T
     groups, cells, count, _ = curvature.cross.shape
     local = points[:, split:].reshape(groups, count, cells)
     precision = curvature.local

@@ -1,6 +1,7 @@
 """The bias in words, with advice that has been tried on these data."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -54,11 +55,9 @@ def _judge_bias(estimate: Estimate, found: Bias, key: PRNGKeyArray) -> Check:
     meaning = "How far the method misses the truth on exactly simulated cells, in standard errors."
     warning = ""
     if found.is_biased.any():
-        warning = (
-            f"The method is biased here: on exactly simulated cells it is off by "
-            f"{_figures(found, found.is_biased, found.bias, '{1:+.1f} standard errors in {0!r}')}. "
-            f"{_advise(estimate, key)}"
-        )
+        figures = _figures(found, found.is_biased, found.bias, "{1:+.1f} standard errors in {0!r}")
+        advice = _advise(estimate, key)
+        warning = f"The method is biased here: on exactly simulated cells it is off by {figures}. {advice}"
     return judge(_BIAS, np.abs(found.bias).max(), WORST_BIAS, warning, meaning, warning)
 
 
@@ -83,12 +82,11 @@ def _list_alternatives(estimate: Estimate) -> dict[str, Method]:
         found["MomentClosure()"] = MomentClosure()
     if any(channel.noise and not channel.noise.is_gaussian for channel in equations.readouts):
         found["EP()"] = EP()
-    settings = {"restart": getattr(method, "restart", None)}
-    return {
-        text: other
-        for text, other in found.items()
-        if type(other) is not type(method) or {"restart": getattr(other, "restart", None)} != settings
-    }
+
+    def identify(method: Method) -> tuple[type, Any]:
+        return type(method), getattr(method, "restart", None)
+
+    return {text: other for text, other in found.items() if identify(other) != identify(method)}
 
 
 def _advise(estimate: Estimate, key: PRNGKeyArray) -> str:
@@ -115,10 +113,7 @@ def _advise_exact_method(estimate: Estimate) -> str:
     equations = estimate.equations
     if equations.kinetics.is_network and not equations.integrands.trees:
         before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
-        reach = [
-            paths.mean + _LATTICE_REACH * (1 + np.sqrt(np.abs(np.diagonal(paths.cov, axis1=1, axis2=2).mT)))
-            for paths in (before, estimate.filtered)
-        ]
+        reach = [x.mean + _LATTICE_REACH * (1 + np.sqrt(np.abs(x.variance))) for x in (before, estimate.filtered)]
         most = np.ceil(np.nanmax(reach, axis=(0, 1, 3)))
         if np.prod(most + 1) <= _MOST_LATTICE_STATES:
             return f"Use method=aj.FSP({dict(zip(equations.species, map(int, most), strict=True))}), which is exact."

@@ -59,7 +59,7 @@ def least_count(estimate: Estimate) -> float:
     if not estimate.equations.kinetics.is_network:
         return math.inf if estimate.equations.kinetics.is_affine else 0.0
     before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
-    variance = np.diagonal(before.cov, axis1=1, axis2=2).mT
+    variance = before.variance
     with np.errstate(all="ignore"):
         counts = np.minimum(before.mean, before.mean**2 / variance)
     counts = np.where(variance == 0, 1e300, np.nan_to_num(counts))
@@ -91,14 +91,9 @@ def measure_bias(estimate: Estimate, key: PRNGKeyArray, effort: float = 1.0) -> 
     cells = np.array([estimate.cell_count] * len(estimate.shared) + [1] * len(estimate.local))
     squares = np.square(pulls - pulls.mean(axis=1, keepdims=True))
     spread, count = np.sqrt(cells * squares.mean(axis=1)), pulls.shape[1]
-    return Bias(
-        estimate.shared + estimate.local,
-        cells * pulls.mean(axis=1),
-        spread,
-        spread * np.sqrt(cells / count),
-        cells * squares.std(axis=1) / np.sqrt(count) / np.maximum(2 * spread, 1e-300),
-        np.concatenate(slopes, axis=1),
-    )
+    spread_error = cells * squares.std(axis=1) / np.sqrt(count) / np.maximum(2 * spread, 1e-300)
+    bias, bias_error = cells * pulls.mean(axis=1), spread * np.sqrt(cells / count)
+    return Bias(estimate.target.layout.inferred, bias, spread, bias_error, spread_error, np.concatenate(slopes, axis=1))
 
 
 def _measure_pulls(estimate: Estimate, slopes: Slopes) -> Float[np.ndarray, "names cells"]:

@@ -17,7 +17,6 @@ from ...propagation.driver import Cells
 from ...randomness import as_key
 from ..density.density import TargetDensity
 from ..density.problem import Problem
-from ..optimisation.marginal import Marginal
 from ..optimisation.optimum import WIDEST, Optimum
 
 # More cells than this would show nothing that is large enough to matter.
@@ -30,14 +29,12 @@ class Estimate:
     """`cells` are those of the data that the checks look at, and `chosen` their positions."""
 
     def __init__(self, problem: Problem, optimum: Optimum) -> None:
-        objective, curvature = optimum.objective, optimum.curvature
+        objective = optimum.objective
         self.problem, self.optimum = problem, optimum
         self.target = objective.target.use(problem.method)
         self.equations, readings = bind(problem.model, problem.data)
         self.vector = objective.vector(np.nan_to_num(optimum.points))
-        if isinstance(objective, Marginal):
-            curvature = objective.joint_curvature(optimum.points[0], curvature)
-        self.root = curvature.invert(WIDEST)
+        self.root = optimum.joint_curvature.invert(WIDEST)
         usable = np.flatnonzero(np.broadcast_to(np.isfinite(optimum.losses), len(problem.data)))
         self.chosen = usable[spread_over(len(usable), _MOST_CELLS)]
         values = jax.device_get(_values(self.target, self.vector))

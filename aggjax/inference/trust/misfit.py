@@ -105,11 +105,11 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     suspects = [
         estimate.shared[row - len(offsets)] for row in np.argsort(-ratio) if is_off[row] and row >= len(offsets)
     ]
+    named = [names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]]
+    culprit = f"one of {quote(suspects, 3)}" if suspects else "a rate or the gain"
     warning = (
-        f"The cells differ from one another more than the model allows, most of all "
-        f"{quote([names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]])}. Let "
-        f"{f'one of {quote(suspects, 3)}' if suspects else 'a rate or the gain'} differ between cells, with "
-        "aj.Population or aj.PerCell, or fit each kind of cell on its own."
+        f"The cells differ from one another more than the model allows, most of all {quote(named)}. Let {culprit} "
+        "differ between cells, with aj.Population or aj.PerCell, or fit each kind of cell on its own."
     )
     meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
     return judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)

@@ -78,11 +78,8 @@ def _choose_columns(table: Table, wanted: Any, timing: list[int], notes: Notes) 
 def _drop_summaries(table: Table, columns: list[int], notes: Notes) -> list[int]:
     names = {column: table.names[column] for column in columns if not vocabulary.is_background(table.names[column])}
     numbered = [name for name in names.values() if vocabulary.names_one_cell(name)]
-    summaries = [
-        column
-        for column, name in names.items()
-        if vocabulary.is_summary(name) or (len(numbered) > 1 and vocabulary.summarises(name, numbered))
-    ]
+    averages = {name for name in names.values() if len(numbered) > 1 and vocabulary.summarises(name, numbered)}
+    summaries = [column for column, name in names.items() if vocabulary.is_summary(name) or name in averages]
     if len(summaries) == len(names):  # as when the one cell's column is called Mean
         return columns
     notes += [f"{table.label(column)!r} left out as no cell" for column in summaries]

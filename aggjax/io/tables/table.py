@@ -131,22 +131,16 @@ def _unlabelled_header(grid: Grid) -> int | None:
     is_full = _is_full(grid)
     body = np.flatnonzero(is_full & (values > texts) & (grid.kinds[:, 0] != Kind.TEXT))
     rows = np.flatnonzero((is_full & (texts > 0))[: body[0] if body.size else 1])
-    rows = (
-        rows[texts[rows] > values[rows]]
-        if (texts[rows] > values[rows]).any()
-        else rows[values[rows] >= values.max() - 1]
-    )
+    is_wordy = texts[rows] > values[rows]
+    rows = rows[is_wordy] if is_wordy.any() else rows[values[rows] >= values.max() - 1]
     return max(rows.tolist(), key=lambda row: (len(set(grid.labels(row))), row), default=None)
 
 
 def _widest_row(grid: Grid) -> int:
     """The first row of numbers that spans the table; numbers with a unit count too."""
     for row in np.flatnonzero(_is_full(grid)[:_HEADER_DEPTH]):
-        count = grid.is_value[row].sum() + sum(
-            bool(vocabulary.UNIT_SUFFIX.fullmatch(each))
-            for each in grid.labels(row)
-            if not each[-1:].isdigit() or each[:1].isalpha()
-        )
+        worded = [each for each in grid.labels(row) if not each[-1:].isdigit() or each[:1].isalpha()]
+        count = grid.is_value[row].sum() + sum(bool(vocabulary.UNIT_SUFFIX.fullmatch(each)) for each in worded)
         if count >= max(1, np.median(grid.is_value.sum(axis=1)) / 2):
             return int(row)
     return int(np.argmax(grid.is_value.any(axis=1)))

@@ -56,11 +56,8 @@ def _time_columns(table: Table, time: Any, interval: float | None) -> list[int]:
 def _check_no_other_clock(table: Table, frames: int) -> None:
     """A column that rises evenly beside the frame numbers may be the time, under a name that is not known."""
     numbers = table.grid.numbers[table.rows]
-    rising = [
-        column
-        for column, values in enumerate(numbers.T)
-        if column != frames and (np.diff(values[np.isfinite(values)]) > 0).all() and is_regular(values)
-    ]
+    rising = [column for column, x in enumerate(numbers.T) if (np.diff(x[np.isfinite(x)]) > 0).all() and is_regular(x)]
+    rising = [column for column in rising if column != frames]
     if len(numbers) >= _FEWEST_TO_TELL and len(rising) == 1 < numbers.shape[1] - 1:
         name = table.names[rising[0]]
         if name and not vocabulary.names_one_cell(name) and not vocabulary.is_frame(name):
@@ -107,14 +104,9 @@ def read_wide(table: Table, time: Any, interval: float | None, columns: Any, bac
         row = table.rows[np.argwhere(untimed)[0, 1]]
         raise DataError(f"{table.grid.row_name(row)} has readings but no time. Give it one, or delete it.")
     place, rows = np.nonzero(~np.isnan(times))
+    names, channels = cell_names(table, traces), list(by_channel) if isinstance(columns, Mapping) else None
+    by_record = place % len(traces), place // len(traces), times[place, rows], values[place, rows]
+    lines = table.rows[rows]
     return Records(
-        cell_names(table, traces),
-        np.isin(traces, regions),
-        list(by_channel) if isinstance(columns, Mapping) else None,
-        place % len(traces),
-        place // len(traces),
-        times[place, rows],
-        values[place, rows],
-        lambda record: table.grid.row_name(table.rows[rows[record]]),
-        is_long=False,
+        names, np.isin(traces, regions), channels, *by_record, lambda x: table.grid.row_name(lines[x]), is_long=False
     )

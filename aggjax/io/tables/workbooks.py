@@ -65,11 +65,9 @@ def _read_xls(content: bytes) -> Sheets:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             is_duration = cell.value < 60
-            return (
-                datetime.timedelta(days=cell.value)
-                if is_duration
-                else xlrd.xldate_as_datetime(cell.value, book.datemode)
-            )
+            if is_duration:
+                return datetime.timedelta(days=cell.value)
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value

@@ -21,6 +21,9 @@ from ..gaussian.update import Innovation, Reading, Update, find_innovation, floo
 from .loss_terms import LossTerm, split_losses
 from .tilting import LogLikelihood, Tilted, tilt_by_quadrature, tilt_on_grid
 
+# A negative precision may take this share of the state's when fitted, and this once damped or as a message.
+_FRESH_WIDENING, _MOST_WIDENING = 0.5, 0.9
+
 
 class Factor(NamedTuple):
     """exp(shift * u - precision * u^2 / 2)"""
@@ -95,10 +98,8 @@ def _integrate_loss(
         # The term depends on the state through the scalar alone, so any state with that value will do.
         x = [points * jnp.reshape(slopes.get(k, 0.0) / norm, (1, -1)) for k in species]
         losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
-        return -total(
-            jnp.where(weight[None] > 0, weight[None] * loss, 0 * points)
-            for weight, loss in zip(weights, losses, strict=True)
-        )
+        halves = zip(weights, losses, strict=True)
+        return -total(jnp.where(weight[None] > 0, weight[None] * loss, 0 * points) for weight, loss in halves)
 
     return likelihood, jnp.broadcast_to(weights[0] + weights[1] > 0, state.mean.shape[1:])
 
@@ -120,21 +121,17 @@ def _fit(
     cavity = site.message.times(mean, variance)
     tilted = tilt(cavity.mean, cavity.variance, likelihood)
     # A factor may widen the state, as an outlier does, but not so far as to leave it improper.
-    least = -0.5 / jnp.maximum(variance, cavity.variance)
+    least = -_FRESH_WIDENING / jnp.maximum(variance, cavity.variance)
     precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, least)
     fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
     factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
-    factor = factor._replace(precision=jnp.maximum(factor.precision, 1.8 * least))
+    factor = factor._replace(precision=jnp.maximum(factor.precision, _MOST_WIDENING / _FRESH_WIDENING * least))
     score = (
         tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
     )
     scale = 1 + factor.precision * variance
-    innovation = Innovation(
-        jnp.where(is_live[None], cross, 0.0),
-        factor.precision / scale,
-        (factor.shift - factor.precision * mean) / scale,
-        jnp.where(is_live, score, known),
-    )
+    precision, pull = factor.precision / scale, (factor.shift - factor.precision * mean) / scale
+    innovation = Innovation(jnp.where(is_live[None], cross, 0.0), precision, pull, jnp.where(is_live, score, known))
     return innovation, Site(factor, site.message, mean, variance, reading.offset + jnp.zeros_like(mean), is_live)
 
 
@@ -142,16 +139,15 @@ def pass_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[S
     """The sites with what the smoother now says, and the most that any has moved since the last sweep."""
     sites, change = [], jnp.zeros(states.mean.shape[-1])
     for site, slopes in zip(kept.extra, kept.slopes, strict=True):
-        (mean, variance), (old_mean, old_variance) = (
-            ((slopes * each.mean).sum(axis=1), (slopes[:, None] * each.cov * slopes[:, :, None]).sum(axis=(1, 2)))
-            for each in (states, earlier)
-        )
+        mean, old_mean = ((slopes * each.mean).sum(axis=1) for each in (states, earlier))
+        outer = slopes[:, None] * slopes[:, :, None]
+        variance, old_variance = ((outer * each.cov).sum(axis=(1, 2)) for each in (states, earlier))
         is_live = site.is_live & (variance > 1e-9 * site.variance)
         variance = jnp.where(is_live, variance, 1.0)
         before = jnp.where(is_live, site.variance, 1.0)
         precision = 1 / variance - 1 / before - site.factor.precision
         shift = (mean + site.offset) / variance - site.mean / before - site.factor.shift
-        proper = is_live & (precision > -0.9 / before)
+        proper = is_live & (precision > -_MOST_WIDENING / before)
         sites.append(site._replace(message=Factor(jnp.where(proper, precision, 0.0), jnp.where(proper, shift, 0.0))))
         moved = jnp.maximum(jnp.abs(mean - old_mean) / jnp.sqrt(variance), jnp.abs(old_variance / variance - 1) / 2)
         change = jnp.maximum(change, largest(jnp.where(is_live, moved, 0.0), (0,)))

@@ -124,11 +124,9 @@ def _eliminate(rates: ByReaction, targets: np.ndarray, origin: ByState, order: n
         shares = _divide(leaving, pivot)
         last_row = jnp.pad(to_earlier[1:], ((0, 1), (0, 0)))[None]
         window = jnp.concatenate([jnp.concatenate([window[1:, 1:], from_earlier[1:, None]], axis=1), last_row])
-        return (
-            window + arriving[:, None] * shares[None],
-            jnp.concatenate([ends[1:], jnp.full((1, lanes), ending)]) + arriving * _divide(ends[:1], pivot),
-            jnp.concatenate([starts[1:], own_start[None]]) + starts[:1] * shares,
-        ), (arriving, starts[:1], pivot)
+        ends = jnp.concatenate([ends[1:], jnp.full((1, lanes), ending)]) + arriving * _divide(ends[:1], pivot)
+        later_starts = jnp.concatenate([starts[1:], own_start[None]]) + starts[:1] * shares
+        return (window + arriving[:, None] * shares[None], ends, later_starts), (arriving, starts[:1], pivot)
 
     def restore(following: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
         arriving, start, pivot = item
@@ -176,11 +174,8 @@ def _iterate(rates: ByReaction, sources: Array, origin: ByState, max_steps: Arra
         return after, steps + _STEPS_PER_CHECK, (has_hope & (distance(*after) > tolerance)).any()
 
     reached = lax.while_loop(lambda carry: carry[1], spread, (origin[None], jnp.array(True)))[0]
-    start: tuple[Array, ...] = (
-        jnp.concatenate([origin[None], reached / reached.sum(axis=1, keepdims=True)]),
-        jnp.zeros(()),
-        jnp.array(True),
-    )
+    both = jnp.concatenate([origin[None], reached / reached.sum(axis=1, keepdims=True)])
+    start: tuple[Array, ...] = both, jnp.zeros(()), jnp.array(True)
     values = lax.while_loop(lambda carry: carry[2], advance, start)[0]
     return values[0] / pace, distance(*values) > tolerance
 

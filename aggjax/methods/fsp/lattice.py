@@ -28,10 +28,8 @@ def build_lattice(equations: Equations, bounds: tuple[tuple[str, int], ...], mos
                 f"{quote(equations.species)}."
             )
     network = equations.network
-    known = [
-        float(mean) if mean.is_Number and sd.is_zero else None
-        for mean, sd in zip(equations.start.trees, equations.start_sd.trees, strict=True)
-    ]
+    starts = zip(equations.start.trees, equations.start_sd.trees, strict=True)
+    known = [float(mean) if mean.is_Number and sd.is_zero else None for mean, sd in starts]
     return _enumerate_states(
         equations.species, tuple(map(tuple, network.stoichiometry.tolist())), tuple(known), bounds, most
     )

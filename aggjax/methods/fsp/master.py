@@ -17,6 +17,8 @@ from .lattice import Lattice
 
 # Of a probe that starts at 1. It only has to keep the steps stable.
 _PROBE_ERROR = 0.05
+_RTOL, _ATOL = 5e-6, 5e-10  # for rates that change with time; a reading may rest on a state of small probability
+_TAIL_SDS, _TAIL_TERMS = 7.5, 12  # beyond these, the Poisson weights are at rounding
 
 
 class Crossed(NamedTuple):
@@ -59,13 +61,8 @@ class Master:
             for rate, index in zip(rates, neighbours, strict=True)
         ]
         leak = total(jnp.where(index[:, None] < 0, rate, 0.0) for rate, index in zip(rates, targets, strict=True))
-        return _Generator(
-            inflows,
-            [jnp.maximum(index, 0) for index in neighbours],
-            total(rates),
-            leak,
-            total([zero, *equations.integrands.values(scope)]),
-        )
+        loss = total([zero, *equations.integrands.values(scope)])
+        return _Generator(inflows, [jnp.maximum(index, 0) for index in neighbours], total(rates), leak, loss)
 
     def cross(self, context: Context, values: ByState) -> Crossed:
         if context.is_autonomous:
@@ -73,7 +70,7 @@ class Master:
         from ...propagation.adaptive import Adaptive, Progress
         from ...propagation.solvers import LeanTsit5
 
-        solver = Adaptive(LeanTsit5(), jnp.array(5e-6), jnp.array(5e-10), self.max_steps)
+        solver = Adaptive(LeanTsit5(), jnp.array(_RTOL), jnp.array(_ATOL), self.max_steps)
         lanes = values.shape[1:]
         typical = jnp.broadcast_to(self.lattice.states.mean(axis=1)[:, None], (len(self.lattice.states), *lanes))
         y = jnp.concatenate([values, jnp.zeros((1, *lanes))])
@@ -121,7 +118,7 @@ class Master:
 
         def one_round(_: Array, crossed: Crossed) -> Crossed:
             zero, weight = jnp.zeros_like(crossed.lost), jnp.exp(-mean)
-            terms = jnp.ceil(mean + 7.5 * jnp.sqrt(mean) + 12).astype(int)
+            terms = jnp.ceil(mean + _TAIL_SDS * jnp.sqrt(mean) + _TAIL_TERMS).astype(int)
             *_, mixture, lost = lax.fori_loop(
                 1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero)
             )

@@ -81,17 +81,12 @@ class FSP(Method):
 
     def list_concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
         lost = np.nan_to_num(diagnostics["truncation"], nan=1.0)
-        return [
-            (
-                lost > _WORST_TRUNCATION,
-                f"up to {lost.max():.2%} of the probability was lost to truncation. Raise FSP's bounds.",
-            ),
-            (
-                diagnostics.get("unsettled", np.zeros_like(lost)) > 0,
-                "the stationary distribution was not found: the lattice is too large to solve directly, and the chain "
-                "mixes too slowly to iterate. Tighten FSP's bounds, raise its max_steps, or give initial= amounts.",
-            ),
-        ]
+        truncated = f"up to {lost.max():.2%} of the probability was lost to truncation. Raise FSP's bounds."
+        unsettled = (
+            "the stationary distribution was not found: the lattice is too large to solve directly, and the chain "
+            "mixes too slowly to iterate. Tighten FSP's bounds, raise its max_steps, or give initial= amounts."
+        )
+        return [(lost > _WORST_TRUNCATION, truncated), (diagnostics.get("unsettled", 0 * lost) > 0, unsettled)]
 
     def retune(self, precision: Precision) -> Self:
         return self if precision == "fine" else replace_fields(self, max_steps=min(self.max_steps, _ROUGH_STEPS))
@@ -152,13 +147,8 @@ def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: 
         channels = read_signals(context.spread(), x, ())
         likelihoods = score_states(context.spread(), channels, item[1])
         values, score = reweight(crossed.values, likelihoods)
-        return values, _Step(
-            values,
-            likelihoods,
-            score + crossed.log_scale,
-            crossed.lost,
-            forecast_readings(context.spread(), channels, crossed.values),
-        )
+        forecasts = forecast_readings(context.spread(), channels, crossed.values)
+        return values, _Step(values, likelihoods, score + crossed.log_scale, crossed.lost, forecasts)
 
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
     return steps._replace(score=steps.score.at[0].add(start.log_scale), lost=steps.lost.at[0].add(start.lost))
@@ -192,13 +182,12 @@ def _score(params: Params, rest: tuple[FSP, Equations, Cells]) -> Float[Array, "
     master = Master(build_lattice(equations, method.bounds, method.max_states), method.max_steps)
     equations, cells = equations.integrate_loss(), cells.replace(params=params)
     shared = _solve_shared_balance(master, equations, cells)
-    scores = run_in_blocks(
-        lambda block: _filter_forwards(
-            master, equations, block, _find_start(master, equations, block, shared)[0]
-        ).score.sum(axis=0),
-        cells,
-        _block_size(master.lattice),
-    )
+
+    def run(block: Cells) -> Array:
+        start, _ = _find_start(master, equations, block, shared)
+        return _filter_forwards(master, equations, block, start).score.sum(axis=0)
+
+    scores = run_in_blocks(run, cells, _block_size(master.lattice))
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 

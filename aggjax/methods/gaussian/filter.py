@@ -33,7 +33,10 @@ class Passes(Protocol):
 
 
 class Filter(NamedTuple):
-    """`begin`, `open` and `close` are all its maths. The native engine traces them, as `lax.scan` does here."""
+    """`begin`, `open` and `close` are all its maths. The native engine traces them, as `lax.scan` does here.
+
+    `restart` is as for `LNA`, and `closure` as for `MomentClosure`. `update` takes in one segment's readings.
+    """
 
     restart: bool = True
     closure: str | None = None
@@ -44,10 +47,8 @@ class Filter(NamedTuple):
 
     def begin(self, context: Context, lanes: int, settled: Any = None) -> tuple[Moments, Float[Array, " lanes"]]:
         state = find_initial_moments(context, lanes, settled)
-        state = state._replace(
-            path=None if self.restart else state.mean[: len(context.equations.species)],
-            transition=state.cov if self.with_transitions else None,
-        )
+        path = None if self.restart else state.mean[: len(context.equations.species)]
+        state = state._replace(path=path, transition=state.cov if self.with_transitions else None)
         return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
 
     def open(self, context: Context, state: Moments) -> Moments:

@@ -50,17 +50,10 @@ def smooth_backwards(kept: Kept) -> Moments:
 def collect_paths(equations: Equations, score: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
     species, nothing = len(equations.species), states.mean[:, :0]
     scores = sum((each.score for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
-    predicted, variance = (
-        jnp.concatenate([nothing, *(each[part][:, None] for each in kept.forecasts[: len(equations.channels)])], axis=1)
-        for part in (0, 1)
-    )
-    return Paths(
-        jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf),
-        states.mean[:, :species],
-        states.cov[:, :species, :species],
-        predicted,
-        variance,
-    )
+    forecasts = kept.forecasts[: len(equations.channels)]
+    predicted, variance = (jnp.concatenate([nothing, *(x[part][:, None] for x in forecasts)], 1) for part in (0, 1))
+    scores = jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf)
+    return Paths(scores, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
 
 
 def _step_back(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:
@@ -81,7 +74,5 @@ def _undo_reading(adjoint: _Adjoint, slopes: Float[Array, "size lanes"], innovat
     slopes = jnp.where(((precision != 0) | (pull != 0))[None], slopes, 0.0)
     weighted = (slopes * precision[None])[:, None]
     remaining = jnp.eye(len(slopes))[..., None] - product(weighted, cross[None])
-    return _Adjoint(
-        apply_matrix(remaining, adjoint.slope) + slopes * pull[None],
-        sandwich(remaining, adjoint.curvature) + product(weighted, slopes[None]),
-    )
+    curvature = sandwich(remaining, adjoint.curvature) + product(weighted, slopes[None])
+    return _Adjoint(apply_matrix(remaining, adjoint.slope) + slopes * pull[None], curvature)

@@ -86,11 +86,8 @@ class Converter:
         self, element: Any, where: str, at_start: bool, local: Callable[[str], Term | None] = lambda name: None
     ) -> Term:
         try:
-            return self.translate(
-                element and element.getMath(),
-                lambda name: local(name) or self.meaning(name, at_start),
-                ZERO if at_start else _TIME,
-            )
+            math_, time = element and element.getMath(), ZERO if at_start else _TIME
+            return self.translate(math_, lambda name: local(name) or self.meaning(name, at_start), time)
         except ModelError as error:
             raise (error if str(error).endswith(".") else ModelError(f"{where} cannot be used: {error}.")) from None
 

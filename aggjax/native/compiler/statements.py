@@ -54,10 +54,8 @@ def split_statement(assignments: Mapping[Node, Value], spare: Callable[[], Node]
         nodes = _in_order([place if place in needed else 0.0, value], aliases, done, inlines)
         steps += [node for node in nodes if node.op != "load" or node in assignments]
         steps.append((place, value))
-    parts = [
-        Part(steps[first : first + _LONGEST_PART], {}, [], inlines)
-        for first in range(0, len(steps) or 1, _LONGEST_PART)
-    ]
+    firsts = range(0, len(steps) or 1, _LONGEST_PART)
+    parts = [Part(steps[first : first + _LONGEST_PART], {}, [], inlines) for first in firsts]
     homes = {step: part for part in parts for step in part.steps if type(step) is Node}
     left: dict[Node, Node] = {}
     for part in parts if len(parts) > 1 else ():

@@ -257,10 +257,8 @@ def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Nodes]:
 
 def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
     summed, batch = dimension_numbers
-    a, b = (
-        np.moveaxis(x, (*batch[side], *summed[side]), range(len(batch[side]) + len(summed[side])))
-        for side, x in enumerate((a, b))
-    )
+    leading = [(*batch[side], *summed[side]) for side in (0, 1)]
+    a, b = (np.moveaxis(x, axes, range(len(axes))) for x, axes in zip((a, b), leading, strict=True))
     shape, axes = a.shape[: len(batch[0])], range(len(summed[0]))
     parts = [np.tensordot(a[(*place, ...)], b[(*place, ...)], (axes, axes)) for place in np.ndindex(shape)]
     return np.stack(parts).reshape((*shape, *parts[0].shape))
