@@ -147,8 +147,11 @@ def test_every_public_name_is_documented():
         assert f"`{name}" in reference, name
 
 
-def test_every_public_member_is_documented_by_itself_or_its_class():
+def test_every_public_member_is_documented_by_itself_its_class_or_a_base():
     for name, thing in (*public_things(), *returned_things()):
         for member, value in public_members(thing):
-            has_its_own = (callable(value) or isinstance(value, property)) and value.__doc__
-            assert has_its_own or re.search(rf"`[\w.]*\b{member}\b", thing.__doc__), f"{name}.{member}"
+            kinds = [kind for kind in thing.__mro__ if kind.__module__.startswith("aggjax")]
+            versions = [vars(kind).get(member) for kind in kinds]
+            has_its_own = any((callable(each) or isinstance(each, property)) and each.__doc__ for each in versions)
+            in_a_class = any(re.search(rf"`[\w.]*\b{member}\b", kind.__doc__ or "") for kind in kinds)
+            assert has_its_own or in_a_class, f"{name}.{member}"

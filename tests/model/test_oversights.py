@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import aggjax as aj
+from aggjax.inference.density.problem import Problem
 from aggjax.model.oversights import find_oversights
 from aggjax_command import main
 
@@ -83,17 +84,16 @@ def test_inspect_checks_a_study_whose_times_use_arithmetic(tmp_path, capsys):
 
 
 def test_readings_are_converted_to_molecules_draw_by_draw():
-    class Draws:
-        def _parameter_sets(self, count):
-            return [{"c": 5, "k": 1}, {"c": 5, "k": 4}]
-
+    model, data = model_of(signal="k*P"), aj.Data([8], [1], start=0)
+    problem = Problem.of(model, data, {"c": 5, "k": aj.Free(1)}, aj.LNA(), True, 0)
+    posterior = aj.Posterior(problem, (), {"k": np.array([[1.0, 4.0]])}, {}, {}, {})
     plt.switch_backend("agg")
-    ax = aj.plot.trajectories(aj.smooth(model_of(signal="k*P"), aj.Data([8], [1], start=0), Draws()))
+    ax = aj.plot.trajectories(aj.smooth(model, data, posterior))
     (readings,) = (line for line in ax.lines if line.get_label() == "readings")
     np.testing.assert_allclose(readings.get_ydata(), (8 / 1 + 8 / 4) / 2)
     plt.close("all")
     with pytest.raises(aj.ModelError, match="takes the result of"):
-        aj.plot.trajectories(Draws())
+        aj.plot.trajectories(posterior)
 
 
 def test_a_slip_is_said_before_a_search_that_it_makes_fail():
