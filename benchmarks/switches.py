@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import aggjax as aj
+from aggjax.inference.density.density import TargetDensity
 
 from .common import quietly, shared, table, timed
 
@@ -30,14 +31,14 @@ def _race(
     from aggjax.inference.optimisation.objective import Joint
 
     target = aj.Target(model, data, KNOWN | priors)
-    objective = Joint(target, jacobian=False)
+    objective = Joint(TargetDensity(model, data, KNOWN | priors, aj.LNA()), jacobian=False)
 
     def loss(vector: Any) -> tuple[float, np.ndarray]:
         losses, gradients = objective(np.asarray(vector)[None], np.zeros(1, int))
         return losses[0], gradients[0]
 
     informed = minimize(loss, target.unconstrain(near), jac=True).fun
-    fits = [timed(aj.fit, model, data, KNOWN | priors, seed=seed) for seed in SEEDS]
+    fits = [timed(aj.fit, model, data, KNOWN | priors, seed=seed, check=False) for seed in SEEDS]
     losses = np.array([loss(target.unconstrain(fit.params))[0] for fit, _ in fits])
     best = min(informed, losses.min())
     rows = [

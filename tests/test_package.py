@@ -149,9 +149,15 @@ def test_every_public_name_is_documented():
 
 def test_every_public_member_is_documented_by_itself_its_class_or_a_base():
     for name, thing in (*public_things(), *returned_things()):
-        for member, value in public_members(thing):
+        for member, _ in public_members(thing):
             kinds = [kind for kind in thing.__mro__ if kind.__module__.startswith("aggjax")]
             versions = [vars(kind).get(member) for kind in kinds]
             has_its_own = any((callable(each) or isinstance(each, property)) and each.__doc__ for each in versions)
             in_a_class = any(re.search(rf"`[\w.]*\b{member}\b", kind.__doc__ or "") for kind in kinds)
             assert has_its_own or in_a_class, f"{name}.{member}"
+
+
+if __name__ == "__main__":
+    lines = list(interface())
+    assert set(PINNED.read_text().splitlines()) <= set(lines), "A released line would change. Edit the file by hand."
+    PINNED.write_text("\n".join(lines) + "\n")
