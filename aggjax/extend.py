@@ -2,7 +2,8 @@
 
 from .methods.gaussian.filter import Filter
 from .methods.gaussian.method import GaussianMethod, check_effort
-from .methods.method import Method, Paths
+from .methods.method import Method, Paths, Request
 from .model.noise.base import Noise, check_setting
+from .propagation.driver import Cells
 
-__all__ = ["Filter", "GaussianMethod", "Method", "Noise", "Paths", "check_effort", "check_setting"]
+__all__ = ["Cells", "Filter", "GaussianMethod", "Method", "Noise", "Paths", "Request", "check_effort", "check_setting"]

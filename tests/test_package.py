@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType
 
 import pytest
 
@@ -152,7 +153,9 @@ def test_every_public_member_is_documented_by_itself_its_class_or_a_base():
         for member, _ in public_members(thing):
             kinds = [kind for kind in thing.__mro__ if kind.__module__.startswith("aggjax")]
             versions = [vars(kind).get(member) for kind in kinds]
-            has_its_own = any((callable(each) or isinstance(each, property)) and each.__doc__ for each in versions)
+            has_its_own = any(
+                isinstance(each, FunctionType | property | classmethod) and each.__doc__ for each in versions
+            )
             in_a_class = any(re.search(rf"`[\w.]*\b{member}\b", kind.__doc__ or "") for kind in kinds)
             assert has_its_own or in_a_class, f"{name}.{member}"
 

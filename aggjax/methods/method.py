@@ -43,8 +43,10 @@ class Paths(NamedTuple):
 
 
 class Request(NamedTuple):
+    """Whether to `smooth` or only filter, and how many `paths` to sample."""
+
     smooth: bool
-    paths: int = 0  # how many to sample
+    paths: int = 0
 
 
 # "rough" is for a search through wild values: less accurate, and quick to give up. "stiff" is the same with more

@@ -24,12 +24,17 @@ _FLOW_ENTRIES, _MOMENT_ENTRIES = 2**19, 2**13  # numbers in a block's largest ar
 
 
 class Cells(eqx.Module):
-    """The last axis of every array is the cells, or has length 1 or is absent for what they share."""
+    """The last axis of every array is the `count` cells, or has length 1 or is absent for what they share.
+
+    `params` is by name. `series` has the readings that arrive at the end of each segment of the `schedule`, or NaN.
+    `block`, `take` and `replace` give other cells, and `context` the setting of one segment. A method sees no
+    `placement`: with one, the schedule and the series are by a device's slot, and not by cell.
+    """
 
     params: Params
     schedule: Schedule
-    series: Float[Array, "segments channels cells"]  # what arrives at each segment's end
-    placement: Placement | None = None  # if sharded, the schedule and the series are by slot, and not by cell
+    series: Float[Array, "segments channels cells"]
+    placement: Placement | None = None
 
     @property
     def count(self) -> int:

@@ -54,7 +54,7 @@ def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Ar
 
 
 def check_setting(source: str | float, where: str) -> str:
-    """A number or an expression as the text for `Noise.settings`. `where` names it in an error."""
+    """A number or an expression as the text for `Noise.settings`. A negative one is refused, as `where`."""
     expression = parse(source, where)
     if expression.tree.is_negative:
         raise ModelError(f"{where} is {expression.text}, but it cannot be negative.")
