@@ -101,22 +101,22 @@ def memory() -> None:
 
 
 def agreement() -> None:
-    """Both engines on 2,000 draws from 25 random models, and the native one on 10,000 extreme points."""
+    """Both engines on 2,000 draws from 16 random models, and the native one on 10,000 extreme points."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     problems = importlib.import_module("random_problems")
 
     def examine(seed: int) -> tuple[np.ndarray, np.ndarray]:
         family = problems.Family(seed)
-        return np.array([family.compare() for _ in range(80)], float), np.array(family.count_unsound(400))
+        return np.array([family.compare() for _ in range(125)], float), np.array(family.count_unsound(625))
 
-    results, _ = timed(run_in_parallel, examine, range(25))
+    results, _ = timed(run_in_parallel, examine, range(16))
     gaps, (unsound, failed) = np.concatenate([each[0] for each in results]), sum(each[1] for each in results)
     print(f"{len(gaps)} draws, {gaps[:, 2].sum():.0f} with a finite likelihood. Worst by model:")
     table(
         ["seed", "gap in value", "in slopes"],
         ((seed, *each[0][:, :2].max(axis=0)) for seed, each in enumerate(results)),
     )
-    print(f"Of {400 * len(results)} extreme points, {failed} were -inf and {unsound} were unsound.")
+    print(f"Of {625 * len(results)} extreme points, {failed} were -inf and {unsound} were unsound.")
 
 
 PARTS = [generated, stiff, oscillator_fit, oscillator_posterior, memory, agreement]

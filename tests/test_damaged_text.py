@@ -162,6 +162,7 @@ def study(path):
     return Study(path).simulation(aj.simulate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parse", "texts"),
     [

@@ -76,6 +76,7 @@ def fitted(data):
     return aj.fit(TRANSLATION, data, {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()}).params
 
 
+@pytest.mark.slow
 def test_cells_sharded_over_three_devices(start):
     code = """
 data = data_of("predation", 2).sharded()
@@ -87,6 +88,7 @@ print(json.dumps([with_slopes(PREDATION, data, PREDATION_TRUTH | {"theta3": np.l
     np.testing.assert_allclose(result_of(child)[0], wanted, atol=0.01)
 
 
+@pytest.mark.slow
 def test_two_processes_with_their_own_cells(start):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -104,6 +106,7 @@ print(json.dumps([with_slopes(TRANSLATION, data, TRANSLATION_TRUTH), fitted(data
         assert params == pytest.approx(fitted(whole), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_single_precision(start):
     code = """
 assert jax.numpy.zeros(1).dtype == "float32"
@@ -115,6 +118,7 @@ print(json.dumps([slopes, fitted(data_of("translation", 0.5))]))
     assert params == pytest.approx(fitted(translation_data()), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params"),
     [(PREDATION, PREDATION_TRUTH), (TRANSLATION, TRANSLATION_TRUTH), (OU, {"alpha": 1.0, "sigma": 1.0, "s": 0.1})],

@@ -33,6 +33,7 @@ class OnePath(GaussianMethod):
         return Filter(restart=False)
 
 
+@pytest.mark.slow
 def test_a_new_noise_model_simulates_filters_and_is_saved(tmp_path):
     model = aj.Model(LEVEL.dynamics, initial={"X": "level"}, observe={"y": aj.Average("X", Laplace(2))})
     data = aj.simulate(model, {"level": 5}, np.arange(1, 201), exposure=1).data

@@ -33,6 +33,7 @@ def test_help_needs_no_jax():
     assert output.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_example_recovers_its_truth(study):
     assert main(["sample", str(study)]) == 0
     folder = study.with_name("study-sample")
@@ -50,6 +51,7 @@ def test_simulated_readings_can_be_read_again(study, capsys):
     assert "30 cell(s), 540 reading(s)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_names_stay_text(study):
     edit(study.with_name("cells.csv"), "cell_1,cell_2", "<script>alert(1)</script>,=1+1")
     edit(study, 'm0 = "LogNormal(6, 2)"', 'm0 = "PerCell(LogNormal(6, 2))"  # </pre><script>')

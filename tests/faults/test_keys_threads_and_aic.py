@@ -18,6 +18,7 @@ def test_workers_have_the_callers_settings_and_do_not_keep_them():
     assert run_in_parallel(settings, range(4)) == [(8, "raise")] * 4
 
 
+@pytest.mark.slow
 def test_no_two_draws_share_a_key(monkeypatch):
     """With the default seed throughout, as users have it."""
     keys = []

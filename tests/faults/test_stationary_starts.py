@@ -31,6 +31,7 @@ def test_both_modes_have_their_weight_however_seldom_cells_switch(volume):
     np.testing.assert_allclose(found, detailed_balance(volume, 2000), rtol=1e-8, atol=1e-200)
 
 
+@pytest.mark.slow
 def test_its_derivatives_in_cells_that_differ():
     data, volumes = aj.Data([[5.0], [55.0]], [0]), np.array([0.7, 1.0])
 
@@ -83,6 +84,7 @@ def test_a_large_lattice_is_iterated_and_never_taken_for_settled_in_one_mode(mon
     assert any("was not found" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_simulators_warn_of_several_stable_states():
     data = aj.Data([5.0], [0])
     calls = (
@@ -95,6 +97,7 @@ def test_simulators_warn_of_several_stable_states():
             call()
 
 
+@pytest.mark.slow
 def test_settling_that_is_cut_short_warns_and_the_advice_works():
     model = aj.Model(aj.ReactionNetwork("-> X; 0.0002\nX -> ; 0.002*X\n-> F; 4\nF -> ; 40*F"), initial="stationary")
     with pytest.warns(aj.InferenceWarning, match="no time to settle") as caught:

@@ -22,6 +22,7 @@ def marginal(mean, cv, noise):
     return law.logpdf(VALUES)
 
 
+@pytest.mark.slow
 def test_a_fit_integrates_the_cells_out():
     fit = aj.fit(LOG_LEVEL, DATA, {"level": aj.Population(mean=aj.Free(1), cv=aj.Free(1)), "s": aj.Free(1)})
     best = optimize.minimize(
@@ -36,6 +37,7 @@ def test_a_fit_integrates_the_cells_out():
     assert aj.compare([fit])["parameters"].item() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.3, 3.0], ids=["strong data", "weak data"])
 def test_sampling_needs_no_choice_of_parameterisation(noise):
     priors = {"mean": dist.LogNormal(1, 1), "cv": dist.HalfNormal(0.5)}
@@ -90,6 +92,7 @@ def test_separate_fits_and_a_bad_cell():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "laplace"])
 def test_separate_posteriors_and_a_bad_cell(sampler):
     params = {"level": dist.Normal(0, 0.15), "s": np.where(np.arange(CELLS) == 3, -1, 0.3)}

@@ -33,6 +33,7 @@ def copy_of(name, folder):
     return shutil.copy(STORED / f"checkpoint-{name}-v1.npz", folder / "checkpoint.npz")
 
 
+@pytest.mark.slow
 def test_more_draws_take_more_steps_and_lengthen_a_random_walk(tmp_path):
     short, long = (run("mh", draws, tmp_path / "run.npz") for draws in (1000, 3000))
     assert long.stats["n_steps"].sum() == 3 * short.stats["n_steps"].sum()

@@ -22,6 +22,7 @@ def density_at(target, draws, index):
     return target.log_density(target.unconstrain({name: values[index] for name, values in draws.items()}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "mh", "laplace"])
 def test_lp_is_the_targets_density(sampler):
     posterior = aj.sample(LEVEL, DATA, POPULATION, sampler=sampler, chains=2, draws=20, warmup=20, progress=False)
@@ -30,6 +31,7 @@ def test_lp_is_the_targets_density(sampler):
     np.testing.assert_allclose(posterior.stats["lp"].ravel(), wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "laplace"])
 def test_cells_that_are_sampled_apart_have_their_own_lp_and_evidence(sampler, tmp_path):
     params = {"level": dist.Normal(4, 3), "s": 2}
@@ -48,6 +50,7 @@ def test_cells_that_are_sampled_apart_have_their_own_lp_and_evidence(sampler, tm
         np.testing.assert_allclose(theirs.sample_stats["energy"], posterior.stats["energy"].sum(axis=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "thin"), [("nuts", 1), ("nuts", 3), ("hmc", 1)])
 def test_energy_is_that_of_the_draw(sampler, thin):
     """What it has over -lp is kinetic, and in two dimensions that is a standard exponential."""
@@ -68,6 +71,7 @@ def test_a_random_walk_has_no_energy_and_likelihoods_are_not_stored_unasked():
     assert posterior.log_likelihood is None
 
 
+@pytest.mark.slow
 def test_arviz_plots_energy_and_leaves_cells_out(tmp_path):
     arviz = pytest.importorskip("arviz")
     values = np.random.default_rng(0).normal(5, 2, (15, 2))
@@ -87,6 +91,7 @@ def test_arviz_plots_energy_and_leaves_cells_out(tmp_path):
     pytest.importorskip("matplotlib.pyplot").close("all")
 
 
+@pytest.mark.slow
 def test_a_cells_own_values_are_integrated_out_of_its_likelihood():
     params = {"level": aj.PerCell(dist.Normal(4, 3)), "s": dist.HalfNormal(3)}
     posterior = aj.sample(LEVEL, DATA, params, sampler="laplace", draws=150, log_likelihood=True)
@@ -124,6 +129,7 @@ def test_r_hat_is_printed_briefly(r_hat, text):
     assert f"R-hat is {text}" in concern
 
 
+@pytest.mark.slow
 def test_a_chain_on_particles_is_tuned_to_the_acceptance_that_is_asked_for():
     model = aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")})
     given = model, aj.Data([1, 3, 4], [1, 2, 3], start=0), {"c": dist.Gamma(2, 1)}

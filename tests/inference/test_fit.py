@@ -9,6 +9,7 @@ from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, counting_compilations,
 from outside import shared
 
 import aggjax as aj
+from aggjax.inference.density.density import TargetDensity
 from aggjax.inference.optimisation.objective import Joint
 from aggjax.inference.optimisation.optimizers import run_optax
 from aggjax.inference.optimisation.optimum import assess
@@ -47,6 +48,7 @@ def test_wide_priors_of_any_support(prior):
     assert fit.standard_errors["level"] == pytest.approx(2 / np.sqrt(60), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_vague_priors_find_the_optimum_for_every_seed_and_compile_once():
     near = aj.fit(TRANSLATION, translation_data(), {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()})
     aj.fit(TRANSLATION, translation_data(1), VAGUE)
@@ -57,11 +59,17 @@ def test_vague_priors_find_the_optimum_for_every_seed_and_compile_once():
     assert not compiled
 
 
+def level_density():
+    return TargetDensity(LEVEL, level_data(VALUES), {"level": aj.Free(1), "s": 2}, aj.LNA())
+
+
+@pytest.mark.slow
 def test_the_real_hes1_cells():
     model = model_of("-> P; c\nP -> ; d*P", "stationary", "k*P", 7)
     data = aj.read(shared("data/hes1/hes1_luciferase.csv"), exposure=0.5)
-    with pytest.warns(aj.InferenceWarning, match="uncertainty is understated"):  # the fit has two molecules a cell
+    with pytest.warns(aj.InferenceWarning, match="uncertainty is understated|cells differ"):
         fit = aj.fit(model, data, dict.fromkeys("cdk", aj.Free(1)))
+    assert "Let one of 'k' differ" in fit.checks["message"]["cells alike"]  # as a population model confirms
     assert fit.log_likelihood == pytest.approx(-7189.2711, abs=1e-3)
     assert fit.params == pytest.approx({"c": 0.6014, "d": 0.3185, "k": 119.77}, rel=1e-3)
     assert fit.standard_errors == pytest.approx({"c": 0.162, "d": 0.037, "k": 14.3}, rel=0.01)
@@ -135,8 +143,7 @@ def test_target_is_likelihood_times_priors_times_jacobian():
     ids=["first step is zero", "holds a key"],
 )
 def test_optax_optimisers_leave_a_poor_start(optimizer):
-    target = aj.Target(LEVEL, level_data(VALUES), {"level": aj.Free(1), "s": 2})
-    (found,) = run_optax(Joint(target, False), np.zeros((1, 1)), optimizer)
+    (found,) = run_optax(Joint(level_density(), False), np.zeros((1, 1)), optimizer)
     assert np.exp(found) == pytest.approx(VALUES.mean(), rel=1e-3)
 
 
@@ -149,11 +156,11 @@ def kinked(jump, corner):
     """A curvature of 100, and a slope that jumps at the corner."""
 
     class Kinked(Joint):
-        def _evaluate(self, points, groups):
+        def evaluate(self, points, groups):
             beyond = points - corner
             return (50 * points**2 + jump / 2 * np.abs(beyond))[:, 0], 100 * points + jump / 2 * np.sign(beyond)
 
-    return Kinked(aj.Target(LEVEL, level_data(VALUES), {"level": aj.Free(1), "s": 2}), False)
+    return Kinked(level_density(), False)
 
 
 def test_a_kink_beside_the_optimum_is_not_taken_for_curvature():

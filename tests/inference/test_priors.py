@@ -89,6 +89,7 @@ print(_take_fingerprints(problem, Plan(None, True, 1, 1, 1, 1, True)), hashlib.s
 """
 
 
+@pytest.mark.slow
 def test_a_checkpoint_and_compiled_code_are_the_same_whatever_the_hash_seed():
     def run(seed):
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": seed}

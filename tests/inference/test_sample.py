@@ -11,6 +11,7 @@ VALUES = np.random.default_rng(0).normal(5, 2, (2, 6))
 FLAT = {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "hmc", "mh", "adaptive_mh"])
 def test_the_posterior_of_a_normal_sample(sampler):
     posterior = aj.sample(LEVEL, level_data(VALUES), FLAT, sampler=sampler, draws=2000, progress=False)
@@ -41,6 +42,7 @@ def test_a_short_run_warns_shows_progress_and_repeats(capsys):
     assert len(set(first[:, 0])) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "mh"])
 def test_impossible_values_are_counted_and_reported(sampler):
     model = aj.Model(LEVEL.dynamics, initial={"X": "sqrt(a)^2"}, observe={"y": aj.Average("X", aj.noise.Normal(30))})
@@ -75,6 +77,7 @@ def assert_published(posterior, published):
     assert summary["r_hat"].max() < 1.01
 
 
+@pytest.mark.slow
 def test_the_published_translation_posterior():
     data = aj.read(shared("data/folia2018/translation_integrated.csv"), exposure=0.5)
     posterior = aj.sample(TRANSLATION, data, dict.fromkeys(TRANSLATION_TRUTH, dist.Exponential(1e-4)), progress=False)
@@ -88,6 +91,7 @@ def test_the_published_translation_posterior():
     assert_published(posterior, published)
 
 
+@pytest.mark.slow
 def test_the_published_lotka_volterra_posterior():
     data = aj.read(shared("data/folia2018/lotka_volterra_integrated.csv"), exposure=2)
     published = {"theta1": (0.4939, 0.0054), "theta2": (0.002491, 0.000052), "theta3": (0.2978, 0.0105)}

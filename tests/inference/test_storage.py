@@ -21,6 +21,7 @@ FLAT = {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}
 STORED = Path(__file__).parent / "stored"
 
 
+@pytest.mark.slow
 def test_a_fit_comes_back_whole(tmp_path):
     network = aj.ReactionNetwork("make: -> P; rate\nP -> ; d*P\nrate := cell*u\nd = 0.5; P = 2*cell")
     model = aj.Model(
@@ -204,6 +205,7 @@ aj.sample(LEVEL, data, {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}, ch
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     path = tmp_path / "run.npz"
     environment = os.environ | {

@@ -46,9 +46,10 @@ def pulse_data(start, end, height, cells=1):
     ],
 )
 def test_the_order_that_a_text_implies(signal, wanted):
-    assert {f"{a}{b}" for a, b in find_switching(reading(signal)).pairs} == wanted
+    assert {f"{a}{b}" for a, b in find_switching(reading(signal).equations).pairs} == wanted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_both_pulses_of_the_lab_case_are_found(seed):
     data = aj.read(shared("lab-cases/two_pulses.csv"), exposure=0.5)
@@ -59,6 +60,7 @@ def test_both_pulses_of_the_lab_case_are_found(seed):
     assert [fit.params[f"t{index}"] for index in range(1, 5)] == pytest.approx([9, 15, 28, 36], abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signal", "times"),
     [
@@ -78,6 +80,7 @@ def test_a_short_pulse_is_found_however_its_times_are_given(signal, times):
     assert fit.standard_errors["on"] == pytest.approx(1 / 12, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooled", [False, True])
 def test_each_cell_has_its_own_switches(pooled):
     starts = np.array([4.5, 18.5, 33.5])
@@ -93,6 +96,7 @@ def test_independent_switches_are_left_free():
     assert fit.params == pytest.approx({"p": 25.5, "q": 10.5}, abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")
 @pytest.mark.parametrize("latest", [40, 39], ids=["sorted", "walled"])
 def test_the_posterior_is_that_of_the_priors_cut_off_at_a_tie(latest):

@@ -32,6 +32,7 @@ def failed(verb, *arguments, **options):
     return result, messages
 
 
+@pytest.mark.slow
 def test_a_right_model_passes_every_check_and_they_are_saved(tmp_path):
     fit = aj.fit(TRANSLATION, translation_data(), FREE)
     assert len(fit.checks) == 7
@@ -63,6 +64,7 @@ def test_bursting_is_flagged_and_the_advice_finds_the_truth():
     assert check.bias == pytest.approx(fit.checks["figure"]["method's bias"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_real_spread_is_that_of_the_closed_form():
     """The variance of a noise level's estimate grows with the kurtosis, which is 3 + 1/mean for a Poisson count."""
     model = model_of("-> X; c\nX -> ; 50*X", "stationary", "g*X", 1e-3, aj.Snapshot)
@@ -91,6 +93,7 @@ def test_a_rate_against_zero_is_flagged():
     assert "prior that is positive" in messages["impossible values"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "other"), [("m0", 300), ("d_p", 0.8), ("k", 0.025)])
 def test_cells_of_two_kinds_are_flagged_until_the_named_parameter_may_differ(name, other):
     truth = TRANSLATION_TRUTH | {name: np.repeat([TRANSLATION_TRUTH[name], other], 15)}

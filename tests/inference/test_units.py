@@ -42,6 +42,7 @@ def analyse(light, time):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("light", UNITS)
 @pytest.mark.parametrize("time", UNITS)
 def test_estimates_errors_and_profiles_follow_the_units(light, time):
@@ -56,6 +57,7 @@ def test_a_standard_error_has_no_cap():
     assert fit.standard_errors["x0"] == pytest.approx(1e4 / np.sqrt(2 * middle - low - high), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("light", "start"), [(1e5, 1e5), (1e6, 1), (1e-6, 1), (1, 1e-12)])
 def test_a_profile_comes_back_from_a_bound(light, start):
     from scipy.optimize import brentq, minimize_scalar
@@ -121,6 +123,7 @@ def test_a_real_parameter_whose_effect_levels_off_is_named():
         aj.fit(reading("exp(a)"), data, {"a": REAL, "s": 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("each", [False, True], ids=["shared", "per cell"])
 def test_a_posterior_follows_the_unit(unit, each):

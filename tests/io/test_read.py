@@ -203,6 +203,7 @@ def test_what_is_wrong_or_ambiguous_is_refused(read, content, message):
         read(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "cells", "readings", "total"),
     [

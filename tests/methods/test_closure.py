@@ -21,6 +21,7 @@ def test_the_equations_are_those_of_the_raw_moments(closure):
     np.testing.assert_allclose([paths.mean.item(), paths.cov.item()], [m1, m2 - m1**2], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closure", THIRD_MOMENTS)
 def test_it_is_nearer_to_the_master_equation_than_the_lna(closure):
     data, at = aj.simulate(DIMERS, {"k": 0.1}, np.arange(1, 9), cells=4).data, np.arange(0.5, 8)

@@ -27,6 +27,7 @@ def test_it_is_the_kalman_smoother_on_a_linear_gaussian_model():
     assert ours.diagnostics["converged"].all()
 
 
+@pytest.mark.slow
 def test_a_quadratic_loss_on_brownian_motion_has_cameron_and_martins_evidence():
     model = aj.Model(aj.SDE({"X": 0, "Y": 0}, {"X": 0.6, "Y": 0.8}), initial={"X": 0, "Y": 0})
     data = aj.Data([np.nan], [0], constraints=[aj.Constraint("a^2*(X + Y)^2/2", 0, 1)])
@@ -34,6 +35,7 @@ def test_a_quadratic_loss_on_brownian_motion_has_cameron_and_martins_evidence():
     assert (value, slope) == pytest.approx((-np.log(np.cosh(2)) / 2, -np.tanh(2) / 2), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["1e-4*(X - 45)^4", "2*(X < 49.5)"], ids=["quartic", "threshold"])
 def test_it_is_close_to_the_master_equation(loss):
     ours, exact = (aj.smooth(MODEL, constrained(loss), {"c": 5}, at=AT, method=method) for method in (aj.EP(), EXACT))

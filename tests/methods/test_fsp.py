@@ -27,6 +27,7 @@ def test_the_birth_death_bridge():
     assert (value, slopes["c1"]) == pytest.approx((50 * np.expm1(-5), 10 * np.expm1(-5)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_rates_that_change_with_time_forwards_and_backwards():
     model = aj.Model(
         aj.ReactionNetwork("-> X; piecewise(3*t, t < 1.3, 1)"), initial={"X": 0}, observe={"y": aj.Snapshot("X")}
@@ -66,6 +67,7 @@ def test_truncation_is_reported():
     assert paths.diagnostics["truncation"][0] == pytest.approx(stats.poisson.sf(7, 5))
 
 
+@pytest.mark.slow
 def test_fit_gives_the_poisson_estimate():
     model = aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")})
     counts = [[1, 4], [0, 2], [3, 3]]

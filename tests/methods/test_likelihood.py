@@ -89,6 +89,7 @@ def test_accuracy_does_not_depend_on_the_number_of_molecules_or_the_readings_uni
         assert found == pytest.approx(wanted, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_very_stiff_model_at_default_settings():
     model = model_of("A + B -> C; f*A*B\nC -> A + B; 50*f*C\nC -> A; C", {"A": 40, "B": 300, "C": 0}, "B", 3)
     values, times, fast = [250.0, 214, 185], [1, 2, 3], np.array([0.1, 1e6])
@@ -122,6 +123,7 @@ def test_hill_functions_have_a_gradient_with_no_molecule_present():
         assert slopes[1] == pytest.approx(float(both(n, 10.1)[0] - both(n, 9.9)[0]) / 0.2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_functions_and_other_solvers_agree_with_text():
     def rates(t, x, p):
         return jnp.array([p["theta1"] * x[0], p["theta2"] * x[0] * x[1], p["theta3"] * x[1]])
@@ -145,6 +147,7 @@ def test_correlated_noise_from_a_function():
     assert aj.log_likelihood(model, aj.Data(values, times, exposure=1), {"a": 0.8}) == pytest.approx(wanted, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_vmap_jvp_and_hessian():
     data, steps = predation_data(), 1e-3 * np.eye(3)
     ahead, behind = (
@@ -159,6 +162,7 @@ def test_vmap_jvp_and_hessian():
     assert np.isfinite(values).all()
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_and_mapping_over_datasets():
     def likelihood(decay, data):
         return aj.log_likelihood(TRANSLATION, data, TRANSLATION_TRUTH | {"d_p": decay})

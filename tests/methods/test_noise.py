@@ -31,6 +31,7 @@ def averaged(function):
     return integrate.quad(lambda s: function(s) * stats.norm.pdf(s, 20, 3), 1e-3, 45, points=[20, 27])[0]
 
 
+@pytest.mark.slow
 @each_noise
 def test_draws_and_densities(noise, law):
     settings = [float(each) for each in noise.settings]
@@ -51,6 +52,7 @@ def test_the_lna_matches_moments(noise, law):
     assert 2 * paths.mean[0, 0, 0] == pytest.approx(20 + gain * (27 - mean), abs=1e-5)
 
 
+@pytest.mark.slow
 @each_noise
 def test_ep_is_exact_for_one_reading(noise, law):
     evidence = averaged(lambda s: density(law(s), 27))

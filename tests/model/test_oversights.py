@@ -23,6 +23,7 @@ def model_of(reactions="-> P; c\nP -> ; P", signal="P", initial="stationary"):
     )
 
 
+@pytest.mark.slow
 def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
     data = aj.read(TABLE)
     with pytest.warns(aj.InferenceWarning, match="background was not subtracted"):

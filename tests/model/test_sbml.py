@@ -117,6 +117,7 @@ def test_other_files(tmp_path, content):
         aj.ReactionNetwork.from_sbml(tmp_path / "model.xml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", sorted(path.name for path in SHARED.glob("data/dsmts/*.xml")) or ["absent"])
 def test_the_stochastic_test_suite(case):
     path = shared(f"data/dsmts/{case}")

@@ -51,6 +51,7 @@ def test_waves(function):
     np.testing.assert_allclose(natively(function, x), function(x), rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -52,6 +52,7 @@ def test_extreme_points_give_no_nan(seed):
     assert 0 < failed < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "settings"), [(aj.LNA, {}), (aj.LNA, {"restart": False}), (aj.MomentClosure, {})])
 def test_the_gradient_of_stiff_and_mild_cells_side_by_side(kind, settings):
     data = aj.Data([[31.0, 33, 35]] * 3, [0.5, 1, 1.5], exposure=0.5)
@@ -62,6 +63,7 @@ def test_the_gradient_of_stiff_and_mild_cells_side_by_side(kind, settings):
     assert {name: np.sum(slopes[name] * params[name]) for name in params} == pytest.approx(wanted, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["native", pytest.param("diffrax", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("forcing", "birth", "breaks"), [("sin(6*t)", lambda t: np.sin(6 * t), []), ("(t > 3)", lambda t: t > 3, [3])]
@@ -88,7 +90,7 @@ def test_a_nonlinear_model_in_other_units(unit, clock):
     values, times = np.array([17.0, 34, 55, 80]), np.arange(1.0, 5)
     plain = aj.log_likelihood(model, aj.Data(values, times, exposure=1), {"r": 1, "g": 1, "s": 1})
     data, params = aj.Data(unit * values, clock * times, exposure=clock), {"r": 1 / clock, "g": unit / clock, "s": unit}
-    assert aj.log_likelihood(model, data, params) + 4 * np.log(unit) == pytest.approx(plain, abs=1e-3)
+    assert aj.log_likelihood(model, data, params) + 4 * np.log(unit) == pytest.approx(float(plain), abs=1e-3)
 
 
 def test_a_failure_after_the_last_reading_harms_no_slope():
@@ -103,7 +105,7 @@ def test_a_long_series_is_differentiated_in_chunks():
     model = model_of("-> X; 50*c\nX -> ; X^2/50", {"X": 50}, "X", 1)
     data = aj.Data(np.random.default_rng(0).normal(50, 4, 60_000), np.arange(1, 60_001), exposure=1)
     function = jax.jit(lambda params: aj.log_likelihood(model, data, params, method=NATIVE))
-    assert jax.grad(function)({"c": 1.0})["c"] == pytest.approx(differences(function, {"c": 1.0})["c"], rel=1e-4)
+    assert jax.grad(function)({"c": 1.0})["c"] == pytest.approx(float(differences(function, {"c": 1.0})["c"]), rel=1e-4)
 
 
 def test_points_that_share_lanes_keep_their_own_results():
@@ -113,6 +115,7 @@ def test_points_that_share_lanes_keep_their_own_results():
     np.testing.assert_allclose(mapped, [[both(rate) for rate in row] for row in rates], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [aj.LNA(), aj.LNA(backend="diffrax")], ids=["native", "diffrax"])
 def test_directly_under_shard_map(method):
     data = aj.Data([[0.3, -0.2, 0.6]] * 2, [1, 2, 3], exposure=1)

@@ -87,6 +87,7 @@ def test_the_slope_in_a_threshold_on_a_linear_input():
     assert slope == pytest.approx((late - early) / 4e-4, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_switch_that_has_no_slope_is_still_fitted():
     def rates(t, x, p):
         return jnp.array([jnp.where(t < p["when"], 12, 2), 0.4 * x[0]])

@@ -22,6 +22,7 @@ def assert_agrees(model, data, params, exact_method, at):
             assert (error < 0.05).all()
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_master_equation_under_a_constraint():
     model = aj.Model(
         aj.ReactionNetwork("-> X; 3\n2 X -> ; 0.2*X*(X - 1)"),
@@ -32,11 +33,13 @@ def test_it_agrees_with_the_master_equation_under_a_constraint():
     assert_agrees(model, data, {}, aj.FSP({"X": 25}), [0.7, 2, 2.5])
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_exact_filter_on_aggregated_readings():
     data = aj.Data([0.3, -0.1, np.nan, 0.5], [1, 1.5, 3, 4], exposure=0.5)
     assert_agrees(OU, data, {"alpha": 1.3, "sigma": 1, "s": 0.15}, aj.LNA(), [0.8, 1.5, 3.9])
 
 
+@pytest.mark.slow
 def test_the_check_tells_a_poor_density_from_a_biased_estimate():
     assert aj.check_approximation(TRANSLATION, translation_data(), TRANSLATION_TRUTH, cells=5).adequate
     few = {"c_p": 2.5, "d_p": 1, "m0": 3, "k": 2, "s": 0.2}
@@ -47,6 +50,7 @@ def test_the_check_tells_a_poor_density_from_a_biased_estimate():
     assert check.bias < 1
 
 
+@pytest.mark.slow
 def test_a_chain_on_the_estimate_has_the_exact_posterior():
     model = aj.Model(aj.ReactionNetwork("-> X; c"), initial={"X": 0}, observe={"y": aj.Snapshot("X")})
     given = model, aj.Data([1, 3, 4], [1, 2, 3], start=0), {"c": dist.Gamma(2, 1)}

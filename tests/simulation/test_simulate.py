@@ -17,6 +17,7 @@ def assert_moments(draws, mean, variance):
     assert abs(squares.mean() - variance) < 4 * squares.std() / np.sqrt(len(draws))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", ["gillespie", "tau_leap", "langevin", "lna"])
 def test_birth_and_death_with_its_integral(simulator):
     network = aj.ReactionNetwork("-> X; 60\nX -> ; 1.5*X")
@@ -32,6 +33,7 @@ def test_birth_and_death_with_its_integral(simulator):
     assert_moments(result.states[:, 1, 0] - result.data.values[:, 1, 0], 8, cov[0, 0] + cov[2, 2] - 2 * cov[0, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", ["gillespie", "tau_leap", "langevin", "lna"])
 def test_rates_that_change_with_time(simulator):
     network = aj.ReactionNetwork("-> X; 3*t^2 + 2e4*exp(-((t - 1.3)/1e-3)^2) + u\nY -> ; t*Y/4")
@@ -62,6 +64,7 @@ def test_the_integral_is_exact_along_the_path():
     np.testing.assert_allclose(square, life**2, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", [None, "langevin"])
 def test_a_linear_sde_jointly_with_its_integral(simulator):
     result = aj.simulate(OU, {"alpha": 4, "sigma": 2, "s": 0}, [1, 1.5], exposure=0.5, cells=CELLS, simulator=simulator)
@@ -75,6 +78,7 @@ def test_multiplicative_noise_follows_itos_rule():
     assert_moments(aj.simulate(model, {}, [1], cells=CELLS).states[:, 0, 0], np.exp(0.5), np.e * np.expm1(0.16))
 
 
+@pytest.mark.slow
 def test_a_stationary_start_keeps_one_gene_copy():
     params = {"k_on": 0.3, "k_off": 0.9, "k_R": 8, "gamma_R": 1, "k_P": 1, "gamma_P": 1, "k": 1, "s": 0}
     off, on, mrna, _ = (

@@ -132,7 +132,8 @@ def _power(base: Value, exponent: Value) -> Value:
     if type(exponent) is not Node and abs(exponent) < 1e3 and exponent == int(exponent):
         return _whole_power(base, int(exponent))
     is_whole, is_even = (apply("equal", apply("floor", each), each) for each in (exponent, exponent * 0.5))
-    sign = select(base < 0, select(is_even, 1.0, select(is_whole, -1.0, math.nan)), 1.0)
+    of_root = select(base > -math.inf, math.nan, 1.0)
+    sign = select(base < 0, select(is_even, 1.0, select(is_whole, -1.0, of_root)), 1.0)
     at_zero = select(
         exponent > 0, select(apply("equal", exponent, 1.0), base, 0.0), select(exponent < 0, math.inf, 1.0)
     )
