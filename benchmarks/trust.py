@@ -188,7 +188,6 @@ def bursting() -> None:
         "LNA()": aj.LNA(),
         "LNA(restart=False)": aj.LNA(False),
         "MomentClosure()": aj.MomentClosure(),
-        "EP()": aj.EP(),
     }
     fits = (
         (name, *timed(aj.fit, aj.catalog.two_state_promoter(), data, params, method=x)) for name, x in methods.items()
