@@ -174,14 +174,14 @@ def gillespie() -> None:
 
 
 def cold() -> None:
-    """Seconds from a new interpreter to a published posterior, in turn with the first release, over three rounds."""
+    """Seconds from a new interpreter to a published posterior, in turn with the first release, over two rounds."""
     shared("data/folia2018")
     runs: dict[tuple[str, str], list[dict[str, float]]] = {}
     with released() as release, tempfile.TemporaryDirectory() as folder:
         cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         for name in ("lotka_volterra", "translation"):
             run = functools.partial(in_new_process, "cold", name)
-            for _ in range(3):
+            for _ in range(2):
                 runs.setdefault((name, "defaults"), []).append(run())
                 runs.setdefault((name, "first release"), []).append(run(folder=release))
                 runs.setdefault((name, "no checks"), []).append(run("check=false"))

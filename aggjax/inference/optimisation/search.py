@@ -14,8 +14,8 @@ _SCOUTS_PER_SOURCE = 4
 _FINALISTS = 6
 _HOPS = 12
 _MOST_HOP_ROUNDS = 4
-# More cells than these narrow a basin without moving it much.
-_MOST_CELLS, _MOST_STIFF_CELLS = 128, 3
+# More cells or readings than these narrow a basin without moving it much. Cells are kept in whole vectors of eight.
+_MOST_CELLS, _MOST_READINGS, _VECTOR, _MOST_STIFF_CELLS = 128, 1000, 8, 3
 # A loss lower by less than this is the same optimum, or its mirror image.
 _TIE = 0.02
 _LEEWAY = 5.0  # log units for each reading, within which the user's own start is worth the stiff solver
@@ -42,7 +42,8 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     method = objective.target.method
     size = len(candidates.centre)
     own_start = np.zeros((objective.groups, 1), int)
-    rough = objective.use(method.retune("rough")).drop_cells(_MOST_CELLS)
+    vectors = _MOST_READINGS * objective.cells // (objective.target.cells.series.size * _VECTOR)
+    rough = objective.use(method.retune("rough")).drop_cells(int(np.clip(vectors * _VECTOR, _VECTOR, _MOST_CELLS)))
     stiff = rough.use(method.retune("stiff")).blank_cells(_MOST_STIFF_CELLS)
     pools = _draw_pools(rough, candidates, _SCORED_PER_SOURCE + 4 * size, rounds=5)
     if _count_finite(pools) < _SCOUTS_PER_SOURCE:  # stiff throughout, so nothing is cheap
@@ -62,6 +63,8 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
         if (score_points(objective, own).losses < score_points(objective, found.best(1).points).losses + leeway).any():
             own = descend(stiff, own, "full").points
     finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
+    if rough.cells < objective.cells:  # rivals can be compared only at their optima for all cells
+        finalists = descend(objective.use(rough.target.method), finalists, "scout").points
     found = score_points(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
     handicap = np.where(np.arange(found.losses.shape[1]) == 0, _TIE, 0.0)
