@@ -85,8 +85,8 @@ def oscillator_fit() -> None:
 
 
 def oscillator_posterior() -> None:
-    """The same problem, with four chains of 100 warm-up steps and 150 draws."""
-    posterior, seconds = timed(aj.sample, *_oscillator()[:3], warmup=100, draws=150)
+    """The same problem, with two chains of 50 warm-up steps and 100 draws."""
+    posterior, seconds = timed(aj.sample, *_oscillator()[:3], chains=2, warmup=50, draws=100)
     print(posterior, f"{seconds:.0f} s, and {posterior.stats['n_steps'].mean():.1f} gradients a draw.", sep="\n")
 
 
