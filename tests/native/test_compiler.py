@@ -113,11 +113,13 @@ def renamed(name):
 )
 def test_code_for_other_processors_gives_the_same_here(monkeypatch, processor, instruction):
     name = f"secret_{processor.name[:4]}"
-    found, (text,) = slopes_with(monkeypatch, renamed(name), PREDATION_TRUTH, find_lanes=lambda: processor.lanes)
+    found, texts = slopes_with(monkeypatch, renamed(name), PREDATION_TRUTH, find_lanes=lambda: processor.lanes)
     wanted = jax.value_and_grad(functools.partial(aj.log_likelihood, PREDATION, predation_data()))(PREDATION_TRUTH)
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(wanted), rtol=1e-8)
-    assert instruction in machine.assemble(text, processor)
-    assert not any(word in text for word in (name, "theta", "prey"))
+    assert texts
+    for text in set(texts):
+        assert instruction in machine.assemble(text, processor)
+        assert not any(word in text for word in (name, "theta", "prey"))
 
 
 def test_a_log_that_cannot_grow_is_a_failed_solve(monkeypatch):
