@@ -111,6 +111,8 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
         f"The cells differ from one another more than the model allows, most of all {quote(named)}. Let {culprit} "
         "differ between cells, with aj.Population or aj.PerCell, or fit each kind of cell on its own."
     )
+    if not estimate.problem.pooled:
+        warning = f"The model misses whole cells even on their own, most of all {quote(named)}. Add what it lacks."
     meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
     return judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)
 
