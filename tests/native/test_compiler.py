@@ -30,7 +30,7 @@ def natively(function, x):
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.tanh, jax.nn.sigmoid, jnp.sign, jax.nn.softplus]
+    [jnp.exp, jnp.expm1, jnp.log, jnp.log2, jnp.log10, jnp.log1p, jnp.tanh, jax.nn.sigmoid, jnp.sign, jax.nn.softplus]
     + [lambda x, power=power: x**power for power in (2.5, -3.0, 0.0)]
     + [lambda x: (-2.0) ** jnp.round(x), lambda x: jnp.maximum(x, 0.5)],
 )

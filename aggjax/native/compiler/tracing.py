@@ -172,6 +172,7 @@ _ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "square": lambda a: a * a,
     "rsqrt": lambda a: apply("div", 1.0, apply("sqrt", a)),
     "exp2": lambda a: apply("exp", a * math.log(2)),
+    "log2": lambda x: apply("log", x) * (1 / math.log(2)),
     "tan": lambda a: apply("div", apply("sin", a), apply("cos", a)),
     "logistic": lambda a: apply("div", 1.0, apply("exp", select(a < -700.0, 700.0, -a)) + 1.0),
     "sign": lambda a: select(a > 0, 1.0, select(a < 0, -1.0, select(is_nan(a), math.nan, 0.0))),
