@@ -1,6 +1,8 @@
 """The state at the start."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +37,12 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
 def find_stationary_moments(
     context: Context,
 ) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
-    start = context.segment.start
-    origin = rows(context.equations.start.values(context.scope(start)), lanes_of(context.params, start))
-    setting = jax.tree.map(lambda value: jnp.broadcast_to(value, origin.shape[1:]), (context.params, context.segment))
-    return jax.vmap(
-        lambda setting, origin: solve_stationary(Context(context.equations, *setting), origin), in_axes=-1, out_axes=-1
-    )(setting, origin)
+    return map_over_origins(solve_stationary, context, lanes_of(context.params, context.segment.start))
+
+
+def map_over_origins(solve: Callable[[Context, Array], Any], context: Context, lanes: tuple[int, ...]) -> Any:
+    """`solve` for one lane at a time, from its declared amounts."""
+    equations = context.equations
+    origins = rows(equations.start.values(context.scope(context.segment.start)), lanes)
+    settings = jax.tree.map(lambda value: jnp.broadcast_to(value, lanes), (context.params, context.segment))
+    return jax.vmap(lambda own, origin: solve(Context(equations, *own), origin), -1, -1)(settings, origins)

@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..model.equations import Equations
 from .driver import Cells
-from .lanes import lanes_of, rows
+from .initial import map_over_origins
+from .lanes import lanes_of
 from .state import Context
 from .stationary import solve_stationary
 
@@ -23,15 +24,8 @@ _DISTINCT = 1e-2
 def has_several_stable_states(equations: Equations, cells: Cells) -> Bool[Array, " lanes"]:
     """One lane stands for cells that are alike. The search is from scattered starts, so it can miss a small basin."""
     context = cells.context(equations)
-    segment = context.segment
-    lanes = lanes_of(context.params, segment)
-    if equations.kinetics.is_affine:
-        return jnp.zeros(lanes, bool)
-    origins = rows(equations.start.values(context.scope(segment.start)), lanes)
-    settings = jax.tree.map(lambda value: jnp.broadcast_to(value, lanes), (context.params, segment))
-    return jax.vmap(lambda setting, origin: _search(Context(equations, *setting), origin), in_axes=-1)(
-        settings, origins
-    )
+    lanes = lanes_of(context.params, context.segment)
+    return jnp.zeros(lanes, bool) if equations.kinetics.is_affine else map_over_origins(_search, context, lanes)
 
 
 def _search(context: Context, origin: Float[Array, " species"]) -> Bool[Array, ""]:

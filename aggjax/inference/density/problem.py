@@ -37,8 +37,9 @@ class Problem(NamedTuple):
 
     def make_smooth(self) -> "Problem":
         """With a method that has a gradient, in place of a random one."""
-        stand_in = choose_stand_in(self.method, bind(self.model, self.data)[0])
-        return self._replace(method=stand_in) if self.method.is_random else self
+        if not self.method.is_random:
+            return self
+        return self._replace(method=choose_stand_in(self.method, bind(self.model, self.data)[0]))
 
     def build_target(self) -> TargetDensity:
         if not self.pooled and self.data.setup.shards is not None:
