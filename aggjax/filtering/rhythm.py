@@ -45,7 +45,7 @@ def rhythm(model: Model, params: Any) -> "pd.DataFrame":
 
     - `period`: of the cycle, or of the slowest-fading oscillation about the stable state. NaN if there is none.
     - `quality`: the radians over which the autocorrelation falls by a factor of e, halved. It keeps time for about
-      `quality / pi` periods. Round a cycle, noise in the phase sets it.
+      `quality/3` periods. Round a cycle, noise in the phase sets it.
     - `self_sustained`: 1 on a cycle, and 0 where only noise keeps a rhythm going. For a `Posterior`, its mean is the
       probability. For a `Fit`, its standard error is 0.5 for a toss-up, and under 0.22 where the side is 95% sure.
 
@@ -182,7 +182,10 @@ class _Rhythms(Quantities):
     def warn_if_undefined(self, found: Mapping[str, np.ndarray]) -> None:
         """A period of NaN is an answer."""
         if any(np.isnan(x).any() for name, x in found.items() if name.startswith(_NAMES[2])):
-            warn("At some of these values, neither a stable state nor a cycle round a fixed point was found.")
+            warn(
+                "At some of these values, neither a stable state nor a cycle round a fixed point was found. If a "
+                "baseline or gain wanders without end, let it return, by writing it as `fluctuating`."
+            )
 
 
 @quick_jit

@@ -31,7 +31,10 @@ _RHYTHM = (
 def _explain_columns(result: Fit | Posterior) -> str:
     if isinstance(result, Posterior):
         return "The truth lies between the 5% and 95% columns with 90% probability."
-    return "About 95% of the time, the truth is within two standard errors of the estimate."
+    return (
+        "About 95% of the time, the truth is within two standard errors of the estimate. Where an error is over a "
+        "fifth of a rate or a ratio, the true range is lopsided: sample gives it."
+    )
 
 
 def _row_of(name: str, caption: str, source: Any, names: list[str]) -> Picture:
@@ -50,7 +53,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
     if "derived" in tables:
         derived = tables["derived"]
         yield from (heading("Derived quantities", 3), paragraph(_explain_columns(result)), table(derived))
-        if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= _MOST_LEVELS]:
+        if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= 2 * _MOST_LEVELS]:
             caption = "Those that differ between groups, with 90% intervals."
             caption += " A fit's are symmetric, so for a wide one use sample." * isinstance(result, Fit)
             yield _row_of("derived", caption, derived, names)
@@ -100,11 +103,14 @@ def show_checks(result: Fit | Posterior) -> Parts:
         yield paragraph(
             "No check raised a warning. That does not prove the model right: look at the fit below.", "fine"
         )
+    outcome = checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged")
+    is_unclear = (outcome == "passed") & (checks["figure"] > checks["limit"])
     outcomes = checks[["figure", "limit"]].assign(
-        outcome=checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged"),
+        outcome=outcome.mask(is_unclear, "unclear"),
         meaning=checks["message"].where(checks["passed"].fillna(True), "See the warning above."),
     )
-    yield paragraph("A figure beyond its limit fails only if it is far beyond chance too. Such a pass is weak comfort.")
+    if is_unclear.any():
+        yield paragraph("Unclear means over the limit, but with too few data to tell that from chance.")
     yield table(outcomes[["outcome", "figure", "limit", "meaning"]], "checks", digits=3)
 
 

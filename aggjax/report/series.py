@@ -1,5 +1,6 @@
 """Plots against time."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -204,8 +205,9 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by
     check_kind(replicates, Predictive, "the result of aj.predictive")
     source, names = replicates.data, channel_names(replicates.data)
     band_width(level)
+    spread = functools.partial(np.nanstd, ddof=1)  # NaN where a single cell was read
     measures: dict[str, Any] = (
-        {"mean of cells": np.nanmean, "sd between cells": np.nanstd} if len(source) > 1 else {"reading": np.nanmean}
+        {"mean of cells": np.nanmean, "sd between cells": spread} if len(source) > 1 else {"reading": np.nanmean}
     )
     axes = make_panels(ax, len(names), len(measures), size=(4.2, 2.6))
     matched = np.where(np.isnan(source.values), np.nan, replicates.values)

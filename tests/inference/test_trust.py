@@ -133,6 +133,13 @@ def test_errors_that_all_cells_share_are_flagged(share, wanted):
     assert fit.checks["figure"]["cells independent"] == pytest.approx(share, abs=0.015)
 
 
+def test_a_single_cell_passes_no_check_that_compares_cells():
+    data = level_data(np.random.default_rng(0).normal(size=(1, 50)))
+    fit = aj.fit(LEVEL, data, {"level": aj.Free(1, -np.inf), "s": 1}, search=False)
+    assert "worst reading" in fit.checks.index
+    assert not {"cells alike", "cells independent"} & set(fit.checks.index)
+
+
 def test_unlike_cells_widen_an_error_to_that_of_their_own_means():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(200, 200)) + rng.normal(0, 0.2, (200, 1))

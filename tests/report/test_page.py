@@ -7,6 +7,7 @@ import pytest
 from common import LEVEL, level_data
 
 import aggjax as aj
+from aggjax.report.answer import show_checks
 
 STORED = Path(__file__).parents[1] / "inference/stored"
 
@@ -56,3 +57,11 @@ def test_a_wide_interval_stays_positive_and_a_prior_in_conflict_is_pointed_out(t
         fit = aj.fit(LEVEL, data, {"level": prior, "s": 0.1}, check=False, search=False)
         aj.write_report(fit, tmp_path / "page.html", figures=False)
         assert ("one chance in 10,000" in (tmp_path / "page.html").read_text()) == is_in_conflict
+
+
+def test_a_figure_over_its_limit_is_not_shown_as_passed():
+    fit = aj.fit(LEVEL, level_data([[-2.0, 2.0, 0.0]]), {"level": aj.Free(1, -np.inf), "s": 1}, search=False)
+    assert fit.checks["passed"].all()
+    rows = "".join(show_checks(fit)).split("<tr")
+    assert ["unclear" in row for row in rows if "spread</th>" in row and "residuals" in row] == [True]
+    assert ["passed" in row for row in rows if "worst reading" in row] == [True]

@@ -6,6 +6,7 @@ import pytest
 from common import TRANSLATION, TRANSLATION_TRUTH, translation_data
 
 import aggjax as aj
+from aggjax.inference.checks.predictive import Predictive
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +28,12 @@ def test_readings_are_drawn_across_their_windows_in_molecules():
     assert len(aj.plot.residuals(paths, lags=4).patches) == 8
     assert aj.plot.predictions(paths).get_title("left") == "cell_1"
     assert aj.plot.predictive(aj.predictive(TRANSLATION, data, TRANSLATION_TRUTH, draws=5)).shape == (2,)
+
+
+def test_a_time_with_one_cell_has_no_spread_between_cells():
+    data = aj.Data([[1.0, 2.0], [3.0, np.nan]], [1, 2])
+    _, spread = aj.plot.predictive(Predictive(np.ones((5, 2, 2, 1)), data))
+    np.testing.assert_allclose(spread.lines[-1].get_ydata(), [np.sqrt(2), np.nan])
 
 
 def test_names_are_not_read_as_formulas():

@@ -12,7 +12,7 @@ from .marginal import Marginal
 from .optimum import Optimum
 
 _FLAT = (
-    "The model is unidentifiable: a flat direction involves {}. A tenfold change fits about as well once the others "
+    "The model is unidentifiable: a flat direction involves {}. A large change fits about as well once the others "
     "adjust. Fix one of them or give it an informative prior."
 )
 _RIVAL = (

@@ -43,8 +43,8 @@ def check_misfit(estimate: Estimate, simulated: Bias | None) -> list[Check]:
     return [
         _check_spread(residuals, channels, share),
         _check_correlation(residuals, channels, share),
-        _check_cells(estimate, residuals, names, simulated),
-        _check_independence(residuals, channels, times),
+        *_check_cells(estimate, residuals, names, simulated),
+        *_check_independence(residuals, channels, times, estimate.equations.is_stationary),
         _check_readings(residuals, names, times, _FAR_OFF_IN_A_TAIL if has_tails else _FAR_OFF),
     ]
 
@@ -91,7 +91,7 @@ def _check_correlation(residuals: Residuals, channels: tuple[str, ...], share: f
     return judge("residuals' correlation", size, _WORST_CORRELATION, has_failed, meaning, warning)
 
 
-def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], simulated: Bias | None) -> Check:
+def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], simulated: Bias | None) -> list[Check]:
     """By each cell's summed residuals, and by how hard it pulls on each shared parameter."""
     from scipy.special import chdtrc, chdtri
 
@@ -122,7 +122,8 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     elif slopes is not None and is_off.any():
         warning += _advise_widening(estimate, slopes)
     meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
-    return judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)
+    check = judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)
+    return [check] if cells > 1 or not check.passed else []  # one cell can fail it, but has none to be like
 
 
 def _advise_widening(estimate: Estimate, slopes: Slopes) -> str:
@@ -155,11 +156,13 @@ def _standardise_slopes(
     return rows
 
 
-def _check_independence(residuals: Residuals, channels: tuple[str, ...], times: np.ndarray) -> Check:
-    """By the errors of the cells that were read at the same time."""
+def _check_independence(
+    residuals: Residuals, channels: tuple[str, ...], times: np.ndarray, is_stationary: bool
+) -> list[Check]:
+    """By the errors of the cells that were read at the same time, if any were."""
     from scipy.special import chdtrc
 
-    found = [(False, 0.0, channels[0], 0.0)]
+    found = []
     for name, rows in zip(channels, np.moveaxis(residuals, 2, 0), strict=True):
         errors = rows[np.isfinite(rows)]
         stamps, places = np.unique(times[np.isfinite(rows)], return_inverse=True)
@@ -169,16 +172,19 @@ def _check_independence(residuals: Residuals, channels: tuple[str, ...], times: 
             # A burst in one cell, or a lull in all, says nothing of what they share.
             pulls = (sums**2 / np.maximum(squares, counts * variance)) * (counts > 1)
             is_certain = chdtrc((counts > 1).sum() / 2, pulls.sum() / 2) < _CHANCE
-            found.append((is_certain and size > _WORST_CORRELATION, size, name, stamps[pulls.argmax()]))
+            found.append((is_certain and size > _WORST_CORRELATION, max(size, 0), name, stamps[pulls.argmax()]))
+    if not found:
+        return []
     has_failed, size, name, time = max(found)
     warning = (
         f"The cells' errors in {name!r} rise and fall together (correlated by {size:.2f}, most of all at time "
         f"{time:g}), so the standard errors are too small. The model may miss a step in their mean course. Or "
         "something acts on all cells at once, such as a stimulus or a drift in focus: give it as an input or as a "
-        "function of t. For a rhythm in which they keep step, give initial values."
+        "function of t."
     )
+    warning += " For a rhythm in which they keep step, give initial values." * is_stationary
     meaning = "The correlation between the errors of different cells at the same time."
-    return judge("cells independent", size, _WORST_CORRELATION, has_failed, meaning, warning)
+    return [judge("cells independent", size, _WORST_CORRELATION, has_failed, meaning, warning)]
 
 
 def _check_readings(residuals: Residuals, names: list[str], times: np.ndarray, limit: float) -> Check:
