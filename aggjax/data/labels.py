@@ -17,6 +17,8 @@ Column = tuple[Any, ...]
 # Tuples, so that a Data stays hashable where it is static.
 Labels = tuple[tuple[str, Column], ...]
 
+_MOST_SHOWN = 12  # a plate's columns
+
 
 def list_labels(labels: Any) -> dict[Any, Any]:
     if labels is not None and not isinstance(labels, Mapping) and not hasattr(labels, "columns"):
@@ -97,5 +99,5 @@ def describe_label(column: Column) -> str:
     for entry in sorted(column) if all(isinstance(entry, float) for entry in column) else column:
         text = "missing" if entry is None else repr(entry) if isinstance(entry, str) else show_level(entry)
         counts[text] = counts.get(text, 0) + 1
-    rest = f" and {len(counts) - 6} more" if len(counts) > 6 else ""
-    return ", ".join(f"{text} ({count})" for text, count in list(counts.items())[:6]) + rest
+    rest = f" and {len(counts) - _MOST_SHOWN} more" if len(counts) > _MOST_SHOWN else ""
+    return ", ".join(f"{text} ({count})" for text, count in list(counts.items())[:_MOST_SHOWN]) + rest

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -37,7 +38,8 @@ def read_plate_map(source: Any, cells: Sequence[str]) -> Mapping[str, Any]:
 
 
 def _spell(name: str) -> str:
-    """A01 is A1."""
+    """A01 is A1, and letters that look the same are the same."""
+    name = unicodedata.normalize("NFC", name).replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
     return re.sub(r"^([A-Z])0+(?=[0-9])", r"\1", name)
 
 

@@ -38,7 +38,7 @@ def find_rates_without_reactants(equations: Equations) -> list[str]:
         return []
     return [
         f"Reaction {number} has the reactant {name!r}, but its rate, {reaction.rate.strip()!r}, depends on no species. "
-        f"Mass action is not implied: multiply the rate by {name}."
+        f"Mass action is not implied: multiply the rate by {name}, or if it is saturated, by ({name} > 0)."
         for number, (reaction, rate) in enumerate(zip(network.reactions, network.rates.trees, strict=False), start=1)
         for name, _ in reaction.reactants[:1]
         if not rate.free_symbols & state

@@ -106,7 +106,7 @@ def show_checks(result: Fit | Posterior) -> Parts:
     outcome = checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged")
     is_unclear = (outcome == "passed") & (checks["figure"] > checks["limit"])
     outcomes = checks[["figure", "limit"]].assign(
-        outcome=outcome.mask(is_unclear, "unclear"),
+        outcome=outcome.mask(is_unclear, "unclear").mask(checks["message"].str.startswith("Not needed"), "not needed"),
         meaning=checks["message"].where(checks["passed"].fillna(True), "See the warning above."),
     )
     if is_unclear.any():

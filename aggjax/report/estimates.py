@@ -73,6 +73,7 @@ def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
         panel.hist(values, 40, range=without_outliers, density=True, histtype="stepfilled", alpha=0.55, **style)
     panel.set_yticks([])
     panel.locator_params(axis="x", nbins=4)
+    panel.ticklabel_format(axis="x", scilimits=(-2, 5))  # long decimals would run together
 
 
 def _draw_prior(panel: Any, prior: Any) -> None:
@@ -142,6 +143,7 @@ def pairs(posterior: Fit | Posterior, names: Any = None, *, ax: Any = None) -> A
             panel.tick_params(labelleft=column == 0)
         panel.tick_params(labelsize="small", labelbottom=row == len(shown) - 1)
         panel.locator_params(axis="x", nbins=3)
+        panel.ticklabel_format(scilimits=(-2, 5))
         label(panel, shown[column] if row == len(shown) - 1 else None, shown[row] if row and not column else None)
     return finish(axes)
 

@@ -55,6 +55,15 @@ def test_derived_quantities_of_a_fit():
             fitted().derive(fold=text)
 
 
+def test_a_derived_row_can_be_named_by_a_later_one():
+    later = {"ratio": f"life[control]/life[{ODD}]", "gap": "known[5] - known[0]"}
+    table = fitted().derive(fold=FOLD, life="log(2)/level", known="s + dose", **later)
+    np.testing.assert_allclose(table.loc["ratio"], table.loc["fold"])
+    np.testing.assert_allclose(table.loc["gap"], [5, 0])
+    with pytest.raises(aj.ModelError, match=r"Did you mean 'life\[control\]'"):
+        fitted().derive(life="log(2)/level", ratio="life[ctrl]")
+
+
 def test_a_dose_response_is_one_line_and_its_errors_are_correlated():
     model = aj.Model(LEVEL.dynamics, initial={"X": "a + b*dose"}, observe=LEVEL.equations.observe)
     fit = aj.fit(model, DATA, {"a": aj.Free(1), "b": aj.Free(1), "s": 1}, search=False)
@@ -74,6 +83,8 @@ def test_derived_quantities_of_single_cells(pooled):
     fit = aj.fit(LEVEL, DATA, {"level": aj.PerCell(aj.Free(5)), "s": 1}, pooled=pooled, search=False, check=False)
     table = fit.derive(gap="level[cell_5] - level[cell_1]", own="level - level[cell_1]")
     np.testing.assert_allclose(table["standard_error"], [0.5, 0, *[0.5] * 5], atol=1e-3)
+    named = fit.derive(half="level/2", gap="2*(half[cell_5] - half[cell_1])")
+    np.testing.assert_allclose(named.loc["gap"], table.loc["gap"])
     assert table.loc["own[cell_5]", "estimate"] == pytest.approx((DATA.values[4] - DATA.values[0]).mean(), 1e-4)
 
 

@@ -148,6 +148,25 @@ def test_unlike_cells_widen_an_error_to_that_of_their_own_means():
     assert f"widen the errors of 'level' {wanted:.1f} times," in messages["cells alike"]
 
 
+def test_few_unlike_cells_widen_errors_as_refitting_without_each_does():
+    rng, dose = np.random.default_rng(0), np.array([0, 1, 1, 2, 2, 3, 4, 12.0])
+    values = rng.normal(size=(8, 50)) + rng.normal(dose, 1)[:, None]
+    model = aj.Model(LEVEL.dynamics, initial={"X": "a + b*dose"}, observe=LEVEL.equations.observe)
+    data, free = level_data(values).labelled({"dose": dose}), aj.Free(1, -np.inf)
+    fit, messages = failed(aj.fit, model, data, {"a": free, "b": free, "s": 1}, search=False)
+    without = np.array([np.polyfit(np.delete(dose, i), np.delete(values.mean(axis=1), i), 1) for i in range(8)])
+    for name, error in zip("ba", np.sqrt(8) * without.std(axis=0), strict=True):
+        assert f"of {name!r} {error / fit.standard_errors[name]:.1f} times" in messages["cells alike"]
+    assert "only 8 cells" in messages["cells alike"]
+
+    data = level_data(values).labelled({"kind": ["many"] * 7 + ["lone"]})
+    message = failed(aj.fit, LEVEL, data, {"level": aj.ByGroup(free, by="kind"), "s": 1}, search=False)[1][
+        "cells alike"
+    ]
+    assert "widen the errors of 'level[many]'" in message
+    assert "The errors of 'level[lone]' rest on single cells" in message
+
+
 def test_one_odd_cell_and_one_wild_reading_are_named():
     values = np.random.default_rng(0).normal(size=(200, 200))
     values[7] += 0.8

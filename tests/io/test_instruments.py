@@ -130,6 +130,11 @@ def test_plate_maps(read, tmp_path, text):
         read(GFP.replace("A2", "C2"), labels=tmp_path / "map.csv")
 
 
+def test_a_plate_map_may_spell_micro_with_the_other_letter(read):
+    frame = pd.DataFrame({"well": ["5 \u03bcM", "0 \u03bcM"], "dose": [5, 0]})
+    assert read("time,0 \u00b5M,5 \u00b5M\n1,2,3\n2,4,7\n", labels=frame).labels["dose"].tolist() == [0, 5]
+
+
 def test_plate_maps_in_memory(read):
     frame = pd.DataFrame({"well": ["A2", "A1"], "dose": [5, 0]})
     for labels in (frame, frame.set_index("well"), frame.set_index("well")["dose"], {"dose": {"A2": 5, "A1": 0}}):

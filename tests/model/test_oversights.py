@@ -47,6 +47,9 @@ def test_mass_action_is_not_implied():
     assert "Reaction 2 has the reactant 'P'" in find_oversights(model, data)[0]
     with pytest.raises(aj.ModelError, match="multiply the rate by P"):
         aj.simulate(model, {"c": 0.1}, [50])
+    saturated = model_of("-> P; c\nP -> ; 2*(P > 0)", initial={"P": 0})
+    assert not find_oversights(saturated, data)
+    assert aj.simulate(saturated, {"c": 0.1}, [50]).states.min() >= 0
 
 
 @pytest.mark.parametrize(

@@ -56,17 +56,31 @@ class Quantities:
         }
         known = {} if isinstance(problem.model, Unstored) else dict(problem.model.equations.kinetics.shorthands)
         self.parsed: dict[str, Expression] = {}
+        self.rows: dict[str, list[Row]] = {}
         for name, text in expressions.items():
             if name in self.given:
                 raise ModelError(f"{name!r} is a parameter. Give the derived quantity another name.")
-            self.parsed[name] = parse(text, f"The derived {name!r}", known | self.parsed, [*self.given, *self.indexed])
-        self.rows = {name: self.list_rows(name, each.tree) for name, each in self.parsed.items()}
+            earlier = known | self.parsed | self._pin_rows(str(text))
+            self.parsed[name] = parse(text, f"The derived {name!r}", earlier, [*self.given, *self.indexed, *earlier])
+            self.rows[name] = self.list_rows(name, self.parsed[name].tree)
+
+    def _pin_rows(self, text: str) -> dict[str, Expression]:
+        """The earlier rows that `text` names, such as `half_life[drug]`, each in terms of its own group's values."""
+        pinned = {}
+        for name, rows in self.rows.items():
+            for row in (row for row in rows if row.title != name and row.title in text):
+                names = {key: f"{key} in {row.title}" for key in row.sources}
+                self.indexed |= {names[key]: source for key, source in row.sources.items()}
+                tree = self.parsed[name].tree.xreplace({sp.Symbol(key): sp.Symbol(new) for key, new in names.items()})
+                pinned[row.title] = self.parsed[name]._replace(tree=tree)
+        return pinned
 
     def list_rows(self, title: str, tree: sp.Expr) -> list[Row]:
         names, cells = sorted(map(str, tree.free_symbols)), self.data.cells
         usable = [*self.given, *self.labels]
         for name in names:
             if name not in usable and name not in self.indexed:
+                usable += [row.title for rows in self.rows.values() for row in rows]
                 raise ModelError(
                     f"The derived {title!r} uses {name!r}, which is no parameter.{suggest(name, usable)} It may use "
                     f"{quote(usable, 30)}."

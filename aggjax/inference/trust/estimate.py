@@ -1,5 +1,6 @@
 """An optimum, with what the checks need to know of its cells."""
 
+import copy
 import functools
 from typing import Any
 
@@ -63,6 +64,13 @@ class Estimate:
     @functools.cached_property
     def filtered(self) -> Paths:
         return self.run_filter(self.cells.series)
+
+    def move(self, offset: Float[np.ndarray, " size"]) -> "Estimate":
+        """The same cells at another point, for their slopes there."""
+        moved = copy.copy(self)
+        moved.vector = self.vector + offset
+        vars(moved).pop("_priors", None)
+        return moved
 
     def _score_jointly(self, series: Any) -> Float[np.ndarray, "1+names cells"]:
         joint = Joint(self.target, False).read(np.asarray(series))

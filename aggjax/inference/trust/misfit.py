@@ -9,9 +9,10 @@ from jaxtyping import Float
 from ...data.schedule import pick_readings
 from ...errors import quote
 from ..density.groups import strip_level
-from .bias import WORST_SPREAD, Bias, measure_pulls
+from .bias import Bias
 from .check import Check, judge
 from .estimate import Estimate, Slopes
+from .jackknife import advise_widening
 
 Residuals = Float[np.ndarray, "cells readings channels"]
 
@@ -120,18 +121,10 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     if not estimate.problem.pooled:
         warning = f"The model misses whole cells even on their own, most of all {quote(named)}. Add what it lacks."
     elif slopes is not None and is_off.any():
-        warning += _advise_widening(estimate, slopes)
+        warning += advise_widening(estimate, slopes)
     meaning = "How much whole cells differ from one another, over what the model's own randomness gives."
     check = judge("cells alike", ratio.max(), _WORST_UNLIKENESS, is_off.any() or far.any(), meaning, warning)
     return [check] if cells > 1 or not check.passed else []  # one cell can fail it, but has none to be like
-
-
-def _advise_widening(estimate: Estimate, slopes: Slopes) -> str:
-    """By the sandwich estimate, which is about what resampling the cells would give."""
-    factors = np.sqrt(estimate.cell_count * measure_pulls(estimate, slopes)[: len(estimate.shared)].var(axis=1))
-    worst = [f"of {estimate.shared[i]!r} {factors[i]:.1f} times" for i in np.argsort(-factors)[:8]]
-    worst = worst[: (factors > WORST_SPREAD).sum()]
-    return f" Until then, widen the errors {', '.join(worst)}, and trust none that rests on a few cells." * bool(worst)
 
 
 def _standardise_slopes(
