@@ -30,6 +30,7 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
         ("--skip", "columns to leave out", "+"),
     ):
         parser.add_argument(flag, type=_column, nargs=count, metavar="COLUMN", help=meaning)  # type: ignore[arg-type]
+    parser.add_argument("--between", type=float, nargs=2, metavar="TIME", help="the first and last time to keep")
     parser.add_argument("--sheet", type=_column, help="a workbook's sheet")
     parser.add_argument("--block", type=_column, nargs="+", help="which of the tables that lie one below another")
     parser.add_argument("--join", choices=["channels", "cells", "times"], help="what several tables are")

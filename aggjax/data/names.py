@@ -119,6 +119,8 @@ def adopt_names(count: int, offers: Iterable[Names | None], otherwise: Names) ->
 
 def locate_cells(cells: Names, index: Any) -> np.ndarray:
     """The positions that `data[index]` selects."""
+    if isinstance(index, tuple) and any(isinstance(each, slice) for each in index):
+        raise DataError("data[...] selects cells only. To keep some of a file's times, read it with between=.")
     if not isinstance(index, slice):
         if unmask(index) is not index:
             raise DataError("That selection has masked or missing entries. Fill them in, with False in a mask.")

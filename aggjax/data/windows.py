@@ -103,6 +103,7 @@ def _check_start(start: Any, times: Rows, exposure: Rows | None, cells: Sequence
         at, place = _place(early, cells)
         raise DataError(
             f"{place} begins at time {opening[at]:g}, before the start at {limit[at]:g}. A reading stamped t covers "
-            "[t - exposure, t]: move start earlier, or stamp each window with its end."
+            "[t - exposure, t]: move start earlier, or stamp each window with its end. To leave a file's early "
+            "readings out, read it with between=."
         )
     return begin

@@ -55,6 +55,7 @@ def read(
     skip: Column | Sequence[Column] = (),
     block: Choice = None,
     join: str | None = None,
+    between: Sequence[float] | None = None,
 ) -> Data:
     """Read a CSV, TSV, text, xlsx or xls file, compressed or not, or a DataFrame.
 
@@ -66,6 +67,7 @@ def read(
 
     - `exposure`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
     - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if no column has it.
+    - `between`: the first and last time stamp to keep, after `time_scale`. Either may be infinite.
     - `stamp`: whether a time marks its window's `"start"`, `"middle"` or `"end"`.
     - `layout`: `"columns"` or `"rows"` for one of those for each cell, or `"long"` for a row for each reading.
     - `cell`, `value`: a long table's columns. For several channels, `value` is a list or a mapping from their names.
@@ -85,6 +87,7 @@ def read(
     _check_choice("decimal", decimal, (None, ".", ","))
     _check_choice("join", join, (None, "channels", "cells", "times"))
     _check_timing(time_scale, interval, stamp, exposure)
+    span = _check_between(between, time_scale)
     skipped, ledger = list(skip) if isinstance(skip, list | tuple | range) else [skip], Ledger()
     layout = layout or ("long" if cell is not None or value is not None else None)
     names = [each for each in skipped if not isinstance(each, numbers.Integral)]
@@ -96,7 +99,7 @@ def read(
         )
         is_named = isinstance(block, Mapping | list | tuple) or (block is None and "" not in grids)
         readings = join_tables([(title, _assign_roles(each, wishes)) for title, each in blocks], join, is_named, ledger)
-        cells, own_labels, times, values, levels = assemble(readings, duplicates, ledger)
+        cells, own_labels, times, values, levels = assemble(readings, duplicates, span, ledger)
         times, cells = times * time_scale, list(unique_names(cells))
         if stamp != "end":
             times = times + _SHARE_AFTER_STAMP[stamp] * exposure_rows(exposure, cells, values.shape[1])
@@ -152,6 +155,14 @@ def _assign_roles(block: Block, wishes: Wishes) -> Readings:
 def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise DataError(f"{name} must be one of {quote(choices)}, not {value!r}.")
+
+
+def _check_between(between: Any, time_scale: float) -> tuple[float, float]:
+    """In the file's unit of time."""
+    match (-math.inf, math.inf) if between is None else between:
+        case [numbers.Real() as first, numbers.Real() as last] if first <= last:
+            return float(first) / time_scale, float(last) / time_scale
+    raise DataError(f"between must list a first and a last time, as in [5, 60] or [5, inf], not {between!r}.")
 
 
 def _check_timing(time_scale: Any, interval: Any, stamp: str, exposure: Any) -> None:

@@ -11,6 +11,7 @@ from ..errors import quote, warn
 from .equations import Equations
 from .model import Model
 from .network import NetworkKinetics
+from .stages import find_switching
 
 _ZEROS_IN_A_ROW = 3
 _LARGE_COUNT = 50
@@ -20,7 +21,14 @@ _CELLS_COMPARED, _FEWEST_COPIES, _SHARE_COPIED = 200, 8, 0.9
 def find_oversights(model: Model, data: Data) -> list[str]:
     equations = model.equations
     doubts = [doubt.text for doubt in data.doubts if doubt.cell is not None]
-    finders = _find_zeros_for_missing, _find_repeated_frame, _find_background_left_in, _find_late_inputs
+    finders = (
+        _find_zeros_for_missing,
+        _find_repeated_frame,
+        _find_repeated_cells,
+        _find_background_left_in,
+        _find_late_inputs,
+        _find_late_switches,
+    )
     return [*find_rates_without_reactants(equations), *doubts, *(x for find in finders for x in find(equations, data))]
 
 
@@ -83,6 +91,30 @@ def _find_repeated_frame(equations: Equations, data: Data) -> list[str]:
         for (earlier, later), values in copies.items()
         if len(set(values)) >= _FEWEST_COPIES and len(values) >= _SHARE_COPIED * min(cells[earlier], cells[later])
     ][:1]
+
+
+def _find_repeated_cells(equations: Equations, data: Data) -> list[str]:
+    """As when a wildcard takes two exports of one region. Short runs of counts agree by chance."""
+    first, pairs = dict[bytes, str](), []
+    for cell, values in zip(data.cells, data.values, strict=True):
+        if (original := first.setdefault(values.tobytes(), cell)) != cell:
+            distinct = np.unique(values[np.isfinite(values)])
+            pairs += [(cell, original)] * (len(distinct) >= _FEWEST_COPIES)
+    return [
+        f"{len(pairs)} cell(s) repeat another's readings exactly, as {cell!r} does those of {original!r}. A copy "
+        "counts as more evidence, so the errors are too small: leave copies out."
+        for cell, original in pairs[:1]
+    ]
+
+
+def _find_late_switches(equations: Equations, data: Data) -> list[str]:
+    times, last = find_switching(equations).times, np.nanmax(data.times)
+    if not times or not all(time.is_number and float(time) > last for time in times):
+        return []
+    return [
+        f"The model first switches at time {min(map(float, times)):g}, after the last reading at {last:g}. Its times "
+        "must be in the unit that results from time_scale."
+    ]
 
 
 def _find_background_left_in(equations: Equations, data: Data) -> list[str]:

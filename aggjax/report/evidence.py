@@ -45,9 +45,9 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
         plot.residuals(paths, ax=axes[:, 1])
 
     columns = min(len(cells), 2)
-    caption = (
-        "Typical cells beside those that fit worst. Nine readings in ten (black) should lie inside the range that the "
-        "model foresaw for each from the earlier ones."
+    caption = "Typical cells beside those that fit worst. " * (len(data) > 1) + (
+        "Nine readings in ten (black) should lie inside the range that the model foresaw for each from the earlier "
+        "ones."
     )
     yield Picture("cells", caption, (channels * len(cells) // columns, columns), (4.6, 2.1), readings)
     caption = (
@@ -55,7 +55,7 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
         "end inside the grey band."
     )
     yield Picture("residuals", caption, (channels, 2), (4.6, 2.3), overview)
-    yield from _show_species(result.model.equations, paths, list(cells)[:columns])
+    yield from _show_species(result.model.equations, paths, list(cells)[:columns], isinstance(result, Fit))
 
 
 def _choose_cells(paths: Trajectories, warnings: str) -> dict[int, str]:
@@ -99,7 +99,7 @@ def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: 
         yield Picture("spectrum", caption, (channels, 1), (5.4, 2.6), lambda ax: plot.spectrum(found, by=by, ax=ax))
 
 
-def _show_species(equations: Equations, paths: Trajectories, cells: list[int]) -> Parts:
+def _show_species(equations: Equations, paths: Trajectories, cells: list[int], is_fit: bool) -> Parts:
     species = paths.species[-_SHOWN_SPECIES:]
 
     def hidden(axes: np.ndarray) -> None:
@@ -113,6 +113,7 @@ def _show_species(equations: Equations, paths: Trajectories, cells: list[int]) -
         yield Picture("bursts", caption, (3, 1), (8, 1.3), lambda ax: plot.bursts(paths, cell=cells[0], on=on, ax=ax))
     what = "The number of molecules" if equations.kinetics.is_network else "Each variable"
     caption = f"{what} given all of a cell's readings, with a 90% band."
+    caption += " The band takes the estimates as exact; after sample, it has their uncertainty too." * is_fit
     yield Picture("species", caption, (len(species), len(cells)), (4.6, 1.6), hidden)
 
 

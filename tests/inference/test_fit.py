@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -202,3 +203,19 @@ def test_a_curvature_of_no_minimum_is_warned_of():
     saddle = optimum._replace(curvature=optimum.curvature._replace(shared=hessian + 1e4 * (1 - np.eye(2))))
     (concern,) = list_concerns(saddle, examine(saddle, None), data.cells, True, True)
     assert "too rough" in concern and "'s' is too small" in concern
+
+
+@pytest.mark.parametrize(("last", "is_long"), [(1.35, True), (6, False)])
+def test_a_recovery_that_stops_short_of_its_plateau_is_said_to_have_a_long_tail(last, is_long):
+    times = np.linspace(0.1, last, 20)
+    values = 5 * (1 - np.exp(-times))
+    model = aj.Model(
+        aj.SDE({"X": "k*(top - X)"}), initial={"X": 0}, observe={"y": aj.Snapshot("X", aj.noise.Normal(0.5))}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = aj.fit(model, aj.Data(values, times, start=0), {"k": aj.Free(1), "top": aj.Free(5)}, check=False)
+    shapes = 1 - np.exp(-np.geomspace(1e-3, 10, 2000)[:, None] * times)
+    far = 5 * np.exp(4 * fit.standard_errors["top"] / 5)
+    assert (np.square(far * shapes - values).sum(axis=1).min() / (2 * 0.5**2) < 1.92) == is_long
+    assert ["long tail in 'top'" in each for each in fit.warnings] == [True] * is_long

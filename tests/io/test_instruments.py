@@ -145,3 +145,37 @@ def test_a_number_without_a_role_is_an_error(read, monkeypatch):
     monkeypatch.setattr(wide, "_guess_cells", lambda block, columns: columns[1:])
     with pytest.raises(aj.DataError, match="number on line 2, column 2 is no reading"):
         read(GFP)
+
+
+def test_an_export_with_sizes_intensities_and_the_incubator(read):
+    names = "Time::Relative Time!!R,C1_R1_Area::a,C1_R1_IntensityMean::a,Event.Incubation.Channel1Temperature::b"
+    text = f"{names}\n0,1.7,170,37.2\n1.2,1.8,180,37.1\n2.1,1.7,160,37.2\n"
+    data = read(text)
+    assert data.times.tolist() == [[0, 1.2, 2.1]] * 2
+    assert ["Both sizes" in doubt.text for doubt in data.doubts] == [True]
+    assert not read(text, columns="*Mean*").doubts
+    with pytest.raises(aj.DataError, match="A position is '#0'"):
+        read(text, time="0")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,a,b,c,blank\n6,1,2,9,0.1\n12,3,4,,0.2\n18,5,6,,0.3\n24,7,8,,0.4\n",
+        "cell,time,y\na,6,1\nb,6,2\nc,6,9\na,12,3\nb,12,4\na,18,5\nb,18,6\na,24,7\nb,24,8\n",
+    ],
+)
+def test_a_span_of_times_is_kept_and_the_rest_is_listed(read, text):
+    data = read(text, time_scale=1 / 60, between=[0.2, 0.3], exposure=0.1)
+    assert data.values[..., 0].tolist() == [[3, 5], [4, 6]]
+    assert data.start == pytest.approx(0.1)
+    assert "outside between=: 'earlier times', 'later times'" in repr(data)
+    assert "having no reading: 'c'" in repr(data)
+    if "blank" in text:
+        np.testing.assert_allclose(data.subtract_background().values[0, :, 0], [2.8, 4.7])
+    assert read(text, between=(20, np.inf)).values.ravel().tolist() == [7, 8]
+    for between, message in (([30, 40], "run from 6 to 24"), ([9, 7], "first and a last"), (5, "first and a last")):
+        with pytest.raises(aj.DataError, match=message):
+            read(text, between=between)
+    with pytest.raises(aj.DataError, match="between="):
+        data[:, 1:]

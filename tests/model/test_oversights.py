@@ -185,3 +185,17 @@ def test_a_frame_that_was_stored_twice_is_named_but_counts_that_agree_are_not():
     values[:, 7] = values[:, 1]
     (message,) = find_oversights(model_of(), aj.Data(values, times))
     assert "at time 8 is exactly that at time 2" in message
+
+
+def test_a_cell_that_is_a_copy_is_pointed_out_but_counts_that_agree_by_chance_are_not():
+    values = np.random.default_rng(0).normal(size=(3, 10))
+    assert not find_oversights(model_of(), aj.Data(values, np.arange(10)))
+    (message,) = find_oversights(model_of(), aj.Data(values[[0, 1, 2, 1]], np.arange(10)))
+    assert "'cell_4' does those of 'cell_2'" in message
+    assert not find_oversights(model_of(), aj.Data([[0, 1] * 5] * 3, np.arange(10)))
+
+
+@pytest.mark.parametrize(("pulse", "warns"), [("5 < t < 6", True), ("3 < t < 6", False), ("on < t < 6", False)])
+def test_a_pulse_after_the_last_reading(pulse, warns):
+    found = find_oversights(model_of(f"-> P; c*({pulse})\nP -> ; P"), aj.Data([1, 2], [2, 4]))
+    assert ["first switches at time 5," in text for text in found] == [True] * warns

@@ -23,6 +23,10 @@ _ROUGH = (
     "The likelihood is too rough at the optimum for a standard error, and that of {} is too small. Use the result's "
     "profile, or sample."
 )
+_LOPSIDED = (
+    "The likelihood has a long tail in {}: values 4 standard errors away, on one side, still fit. So that error, and "
+    "those derived from it, overstate the evidence. Use the result's profile, or sample."
+)
 # Data that leave a value this much less certain than its population does have a flat top or two peaks.
 _WIDEST_CELL = 2.0
 _FAR = 99.0  # log units, beyond which a Newton step's promise says nothing
@@ -59,6 +63,7 @@ def list_concerns(optimum: Optimum, verdict: Verdict, cells: Sequence[str], pool
         (verdict.flat, _FLAT),
         (verdict.rival, _RIVAL),
         (verdict.rough & is_fit, _ROUGH),
+        (verdict.lopsided & is_fit, _LOPSIDED),
     )
     for flags, message in messages:
         if flags.any():

@@ -4,8 +4,9 @@ The Hessian only says where to look. Each verdict rests on the loss itself, with
 curved ridge is found too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -25,6 +26,7 @@ _PARABOLA = 0.2
 _LEAST_WIDENING = 0.7
 RIVAL_SDS = 5.0  # optima that are closer count as one
 _FAR_SDS = 4.0  # a 95% interval that reaches this far is twice what the standard error says
+_BENDING_SD, _BRIEF = 0.15, 15  # in spans; and evaluations, since only a rise far below the Hessian's matters
 _MIDWAY = 3.0  # as a logit, which is 5% from an end
 
 
@@ -36,6 +38,7 @@ class Verdict(NamedTuple):
     endless: Bool[np.ndarray, "groups size"]  # so flat that no standard error describes it
     rival: Bool[np.ndarray, "groups size"]  # differs in another optimum that is about as good
     rough: Bool[np.ndarray, "groups size"]  # a kink has made its standard error too small
+    lopsided: Bool[np.ndarray, "groups size"]  # its profile has a long tail
 
 
 def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
@@ -45,7 +48,7 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     sd = optimum.root.standard_deviations()
     usable = np.isfinite(optimum.losses)[:, None] & (np.arange(size) < shared)
     suspect = usable & (sd > _SUSPECT_SD * spans)
-    on_bound, flat, endless, rival, rough = np.zeros((5, count, size), bool)
+    on_bound, flat, endless, rival, rough, lopsided = np.zeros((6, count, size), bool)
     # Refitting every cell's own value would cost a fit apiece; for those, the Hessian's word is taken.
     flat[:, shared:] = endless[:, shared:] = (sd > _FLAT_SD * spans)[:, shared:]
 
@@ -78,7 +81,34 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     rough[:, :shared] = (sd[:, :shared] * alone < _LEAST_WIDENING) & (usable & ~suspect)[:, :shared]
     if not objective.jacobian:  # draws need no standard error
         rough |= _find_kinked(optimum, usable & ~(on_bound | flat), sd)
-    return Verdict(on_bound, flat, endless, rival, rough & optimum.converged[:, None])
+        is_sound = optimum.converged[:, None] & ~(on_bound | flat | rival | rough).any(axis=1, keepdims=True)
+        lopsided = _find_lopsided(optimum, usable & is_sound, sd)
+    return Verdict(on_bound, flat, endless, rival, rough & optimum.converged[:, None], lopsided)
+
+
+def _find_lopsided(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:
+    root, names, lopsided = optimum.root.shared, optimum.objective.shared, np.zeros(sd.shape, bool)
+    # A ridge can bend only where some parameter moves far along it.
+    moves = np.abs(root @ root.mT) / sd[:, : len(names), None] / optimum.curvature.spans[:, None, : len(names)]
+    is_tried = eligible[:, : len(names)] & (moves.max(axis=2, initial=0) > _BENDING_SD)
+    ends = np.full((2, *is_tried.shape), np.nan)
+    for place in np.flatnonzero(is_tried.any(axis=0)).tolist():
+        transform = optimum.objective.target.layout.unknowns[names[place]].transform
+        ends[..., place] = _step_far(transform, optimum.points[:, place], sd[:, place])
+    _, groups, coordinates = chosen = np.nonzero(is_tried & np.isfinite(ends))
+    if groups.size:
+        _, losses = minimise_pinned(optimum, groups, coordinates, ends[chosen], budget=_BRIEF)
+        np.logical_or.at(lopsided, (groups, coordinates), losses - optimum.losses[groups] < _TWO_SIGMA)
+    return lopsided
+
+
+def _step_far(transform: Any, here: np.ndarray, sd: np.ndarray) -> Float[np.ndarray, "2 groups"]:
+    """Far to each side, both on the optimiser's scale and on the reported one. NaN where that is past a bound."""
+    steps = np.outer([-1, 1], _FAR_SDS * sd)
+    value, slope = jax.device_get(jax.jvp(transform, (here,), (np.ones_like(here),)))
+    with np.errstate(all="ignore"):
+        natural = np.asarray(transform.inv(value + slope * steps)) - here
+    return here + np.sign(steps) * np.maximum(np.abs(natural), np.abs(steps))
 
 
 def _find_kinked(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from ...data.background import Background
 from ...data.setup import Doubt
 from ...errors import DataError
-from .ledger import Ledger, check_entries
+from .ledger import Ids, Ledger, check_entries
 from .readings import Readings
 
 _FEWEST_TO_JUDGE = 8
@@ -68,15 +68,31 @@ def _assign_slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.
     return times, rank[pair]
 
 
-def assemble(records: Readings, duplicates: str, ledger: Ledger) -> Assembled:
+def _find_between(time: np.ndarray, between: tuple[float, float], ids: Ids, ledger: Ledger) -> np.ndarray:
+    slack = 1e-12 * np.abs(time)  # an end that was typed in another unit has been rounded
+    is_inside = (time + slack >= between[0]) & (time - slack <= between[1])
+    if time.size and not is_inside.any():
+        raise DataError(
+            f"between= keeps none of its times, which run from {time.min():g} to {time.max():g} before time_scale."
+        )
+    for side, is_out in (("earlier", time < between[0]), ("later", time > between[1])):
+        if (is_out & ~is_inside).any():
+            ledger.leave_out(ids[is_out & ~is_inside], f"{side} times", "outside between=")
+    return is_inside
+
+
+def assemble(records: Readings, duplicates: str, between: tuple[float, float], ledger: Ledger) -> Assembled:
+    """`between` is in the file's unit of time."""
     kept, count = _drop_repeats(records, duplicates, ledger), len(records.traces)
+    if records.is_dated:
+        ledger.notes.append("dates, taken as hours since the first")
+        records = records._replace(time=np.round((records.time - records.time.min()) * 3600, 4) / 3600)
+    listed = records.trace[kept]
+    kept[kept] = _find_between(records.time[kept], between, records.ids[kept], ledger)
     is_background = np.array([trace.is_background for trace in records.traces])
     trace, channel, time, value, ids = (x[kept] for x in records[2:7])
     if not np.isfinite(value[~is_background[trace]]).any():
         raise DataError("no cell has any reading.")
-    if records.is_dated:
-        ledger.notes.append("dates, taken as hours since the first")
-        time = np.round((time - records.time.min()) * 3600, 4) / 3600
     times, slot = _assign_slots(trace, time, count)
     shape = count, times.shape[1], len(records.channels)
     check_entries(int(np.prod(shape)))
@@ -90,7 +106,7 @@ def assemble(records: Readings, duplicates: str, ledger: Ledger) -> Assembled:
     values = lay_out(value)
     ledger.use(ids[(values[trace, slot, channel] == value) | (duplicates == "mean")])
     is_read = ~np.isnan(values).all(axis=(1, 2))
-    for empty in np.setdiff1d(trace, np.flatnonzero(is_read)):
+    for empty in np.setdiff1d(listed, np.flatnonzero(is_read)):
         ledger.leave_out(ids[:0], records.traces[empty].name, "having no reading")
     cells, own = np.flatnonzero(is_read & ~is_background), np.arange((is_read & ~is_background).sum())
     if records.own_background is not None:

@@ -82,7 +82,10 @@ class Block:
             found = next(filter(None, (list(filter(test, range(len(self.names)))) for test in tests)), [])
         if not found:
             known = quote(filter(None, self.names), 40)
-            raise DataError(f"{argument}={wanted!r} names no column.{suggest(wanted, self.names)} They are {known}.")
+            hint = suggest(wanted, self.names)
+            if isinstance(wanted, str) and wanted.isdecimal():
+                hint = f" A position is '#{wanted}' on the command line, and elsewhere has no quotation marks."
+            raise DataError(f"{argument}={wanted!r} names no column.{hint} They are {known}.")
         return found
 
     def one(self, wanted: Any, argument: str) -> int:

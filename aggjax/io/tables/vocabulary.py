@@ -26,7 +26,11 @@ _CONDITION = re.compile(
     r"(?:condition|treatment|drug|compound|dose|conc(?:entration)?|genotype|strain|(?:cell )?line|group|batch|day|date"
     r"|construct|mouse|animal|patient|donor)(?: .*)?"
 )
-_SETTING = re.compile(r"(?:temp(?:erature)?|humidity|co 2|o 2|baseline|trend|(?:start|end) time)(?: .*)?")
+_SETTING = re.compile(
+    r"(?:temp(?:erature)?|humidity|co 2|o 2|baseline|trend|(?:start|end) time|focus position"
+    r"|.*\bincubat(?:or|ion) .*temperature)(?: .*)?"
+)
+_SIZE, _BRIGHTNESS = re.compile(r"\b(?:area|perimeter|volume)\b"), re.compile(r"\b(?:intensity|mean)\b")
 _ID = re.compile(r"id|label|name|variable|series")
 _BACKGROUND = re.compile(
     r"(?:^| )(?:back ?ground|b ?ground|backgr?|backgrd|bc?kg(?:r?n?d)?|bgr?n?d?|blank|hintergrund|"
@@ -50,7 +54,9 @@ def _words(label: str) -> str:
 
 
 def is_time(label: str) -> bool:
-    return "°" not in label and any(_TIME.fullmatch(_words(each)) for each in (label, re.sub(r"[(\[].*", "", label)))
+    return "°" not in label and any(
+        _TIME.fullmatch(_words(each)) for each in (label, re.sub(r"([(\[]|::).*", "", label))
+    )
 
 
 def mentions_time(label: str) -> bool:
@@ -104,6 +110,14 @@ def summarises(label: str, cells: Sequence[str]) -> bool:
     """Such as "GFP mean" or "St Dev" beside numbered `cells`, which do not have that word themselves."""
     own = set(_words(label).split()).difference(*(_words(cell).split() for cell in cells))
     return any(map(_STATISTIC.fullmatch, own))
+
+
+def is_size(label: str) -> bool:
+    return bool(_SIZE.search(_words(label)))
+
+
+def is_brightness(label: str) -> bool:
+    return bool(_BRIGHTNESS.search(_words(label))) and not is_size(label)
 
 
 def measure_of(label: str) -> str | None:

@@ -201,6 +201,11 @@ def _guess_cells(block: Block, columns: list[int]) -> list[int]:
     if len(measures) > 1:
         raise DataError(f"each region has several measurements ({quote(measures)}). Choose one, as in columns='Mean*'.")
     names = [block.names[column] for column in block.where(lambda x: x and not vocabulary.is_background(x), columns)]
+    sizes, lights = (list(filter(test, names)) for test in (vocabulary.is_size, vocabulary.is_brightness))
+    if sizes and lights:
+        text = f"Both sizes, such as {sizes[0]!r}, and intensities, such as {lights[0]!r}, were read as cells."
+        block.ledger.doubt(f"{text} Choose one measurement with columns=, where * stands for any text.", sizes[0])
+        return columns
     patterns = Counter(re.sub(r"[0-9]+", "*", name) for name in names if vocabulary.names_one_cell(name))
     odd = [name for name in names if not vocabulary.names_one_cell(name)]
     # Repeated names label groups, such as genotypes.
