@@ -205,7 +205,7 @@ def test_a_curvature_of_no_minimum_is_warned_of():
     assert "too rough" in concern and "'s' is too small" in concern
 
 
-@pytest.mark.parametrize(("last", "is_long"), [(1.35, True), (6, False)])
+@pytest.mark.parametrize(("last", "is_long"), [(1.5, True), (6, False)])
 def test_a_recovery_that_stops_short_of_its_plateau_is_said_to_have_a_long_tail(last, is_long):
     times = np.linspace(0.1, last, 20)
     values = 5 * (1 - np.exp(-times))
@@ -216,6 +216,6 @@ def test_a_recovery_that_stops_short_of_its_plateau_is_said_to_have_a_long_tail(
         warnings.simplefilter("ignore")
         fit = aj.fit(model, aj.Data(values, times, start=0), {"k": aj.Free(1), "top": aj.Free(5)}, check=False)
     shapes = 1 - np.exp(-np.geomspace(1e-3, 10, 2000)[:, None] * times)
-    far = 5 * np.exp(4 * fit.standard_errors["top"] / 5)
+    far = 5 + 4 * fit.standard_errors["top"]
     assert (np.square(far * shapes - values).sum(axis=1).min() / (2 * 0.5**2) < 1.92) == is_long
     assert ["long tail in 'top'" in each for each in fit.warnings] == [True] * is_long

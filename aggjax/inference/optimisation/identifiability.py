@@ -103,12 +103,10 @@ def _find_lopsided(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bo
 
 
 def _step_far(transform: Any, here: np.ndarray, sd: np.ndarray) -> Float[np.ndarray, "2 groups"]:
-    """Far to each side, both on the optimiser's scale and on the reported one. NaN where that is past a bound."""
-    steps = np.outer([-1, 1], _FAR_SDS * sd)
+    """Far to each side, on the scale that is reported. NaN where that is past a bound."""
     value, slope = jax.device_get(jax.jvp(transform, (here,), (np.ones_like(here),)))
     with np.errstate(all="ignore"):
-        natural = np.asarray(transform.inv(value + slope * steps)) - here
-    return here + np.sign(steps) * np.maximum(np.abs(natural), np.abs(steps))
+        return np.asarray(transform.inv(value + slope * np.outer([-1, 1], _FAR_SDS * sd)))
 
 
 def _find_kinked(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:
