@@ -91,7 +91,7 @@ def read(
     skipped, ledger = list(skip) if isinstance(skip, list | tuple | range) else [skip], Ledger()
     layout = layout or ("long" if cell is not None or value is not None else None)
     names = [each for each in skipped if not isinstance(each, numbers.Integral)]
-    wishes = Wishes(layout, time, interval, cell, value, columns, background, names, duplicates)
+    wishes = Wishes(layout, time, interval, cell, value, columns, background, names, duplicates, time_scale)
     try:
         grids = load_grids(path_or_dataframe, sheet, encoding, decimal, ledger)
         blocks = _find_blocks(
@@ -145,7 +145,7 @@ def _find_blocks(grids: dict[str, Grid], wanted: Choice, wishes: Wishes, ledger:
 
 
 def _assign_roles(block: Block, wishes: Wishes) -> Readings:
-    if wishes.layout == "long" or (wishes.layout is None and wishes.columns is None and looks_long(block, wishes.time)):
+    if wishes.layout == "long" or (wishes.layout is None and wishes.columns is None and looks_long(block, wishes)):
         if wishes.columns is not None or wishes.interval is not None:
             raise DataError("this is a long table, so use value= and time_scale=, not columns= or interval=.")
         return read_long(block, wishes)

@@ -190,7 +190,9 @@ class Equations(eqx.Module):
         if not self.is_stationary:
             raise ModelError(
                 f"Species {name!r} has no initial value. Add it to initial={{{name!r}: ...}}, or use "
-                "initial='stationary'. If it stands for nothing, leave that side of the arrow empty."
+                "initial='stationary'."
+                + " If it stands for nothing, leave that side of the arrow empty."
+                * self.kinetics.is_network
             )
         if self.kinetics.find_tied()[self.species.index(name)]:
             raise ModelError(

@@ -167,6 +167,27 @@ def test_few_unlike_cells_widen_errors_as_refitting_without_each_does():
     assert "The errors of 'level[lone]' rest on single cells" in message
 
 
+def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_cell():
+    times = np.arange(1, 33) / 6
+    values = 0.4 / (1 + 79 * np.exp(-1.2 * times)) + np.random.default_rng(0).normal(0, 0.003, (12, 32))
+    values[3, 15] += 0.06
+    data, free = aj.Data(values, times, start=0), {"r": aj.Free(1), "K": aj.Free(0.4), "s": aj.Free(0.005)}
+    observe = {"y": aj.Snapshot("X", aj.noise.Normal("s"))}
+    model = aj.Model(aj.SDE({"X": "r*X*(1 - X/K)"}), initial={"X": 0.005}, observe=observe)
+    _, messages = failed(aj.fit, model, data, free, search=False)
+    assert messages["worst reading"].startswith("In 'cell_4',")
+    assert "most of all 'cell_4'." in messages["cells alike"]
+
+
+@pytest.mark.slow
+def test_concentrations_taken_for_molecules_are_sent_to_rate_equations():
+    times = np.arange(1, 21) / 4
+    values = 0.8 * np.exp(-times / 2) + np.random.default_rng(0).normal(0, 0.003, (4, 20))
+    model = model_of("X -> ; d*X", {"X": 0.8}, "X", 0.003, aj.Snapshot)
+    fit, _ = failed(aj.fit, model, aj.Data(values, times, start=0), {"d": aj.Free(1)}, search=False)
+    assert sum("write rate equations" in each for each in fit.warnings) == 1
+
+
 def test_one_odd_cell_and_one_wild_reading_are_named():
     values = np.random.default_rng(0).normal(size=(200, 200))
     values[7] += 0.8

@@ -179,3 +179,13 @@ def test_a_span_of_times_is_kept_and_the_rest_is_listed(read, text):
             read(text, between=between)
     with pytest.raises(aj.DataError, match="between="):
         data[:, 1:]
+
+
+def test_skip_settles_two_clocks_and_hours_are_not_divided_in_silence(read):
+    text = "Time,t,A1,A2\n0:30:00,30,1,2\n1:00:00,60,3,5\n1:30:00,90,4,7\n"
+    for options in ({"skip": "t"}, {"skip": "Time", "time_scale": 1 / 60}):
+        data = read(text, **options)
+        np.testing.assert_allclose(data.times, [[0.5, 1, 1.5]] * 2)
+        assert not data.doubts
+    assert "read as hours already" in read(text, time="Time", time_scale=1 / 60).doubts[0].text
+    assert not read(text, time="Time", time_scale=60).doubts

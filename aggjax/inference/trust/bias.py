@@ -58,7 +58,7 @@ def least_count(estimate: Estimate) -> float:
     """The fewest molecules of any species. One in bursts counts as the Poisson number that varies as much."""
     if not estimate.equations.kinetics.is_network:
         return math.inf if estimate.equations.kinetics.is_affine else 0.0
-    before = estimate.run_filter(np.full_like(estimate.cells.series, np.nan))
+    before = estimate.unread
     variance = before.variance
     with np.errstate(all="ignore"):
         counts = np.minimum(before.mean, before.mean**2 / variance)
@@ -72,8 +72,8 @@ def is_gaussian(estimate: Estimate) -> bool:
     equations = estimate.equations
     if not all(channel.noise is None or channel.noise.is_gaussian for channel in equations.readouts):
         return False
-    if not equations.kinetics.is_network and not equations.has_linear_signals:
-        return False
+    if not equations.kinetics.is_network and not (equations.has_linear_signals and equations.kinetics.is_affine):
+        return not estimate.unread.variance.any()  # rate equations, whose only noise is the readings'
     readings = np.isfinite(estimate.cells.series).sum() / estimate.cells.count
     return least_count(estimate) >= max(
         _HIGH_COUNT, math.sqrt(readings * (estimate.cell_count if estimate.shared else 1))

@@ -65,6 +65,11 @@ class Estimate:
     def filtered(self) -> Paths:
         return self.run_filter(self.cells.series)
 
+    @functools.cached_property
+    def unread(self) -> Paths:
+        """What the model foresees before any reading."""
+        return self.run_filter(np.full_like(self.cells.series, np.nan))
+
     def move(self, offset: Float[np.ndarray, " size"]) -> "Estimate":
         """The same cells at another point, for their slopes there."""
         moved = copy.copy(self)

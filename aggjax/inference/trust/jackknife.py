@@ -18,7 +18,7 @@ def advise_widening(estimate: Estimate, slopes: Slopes) -> str:
     worst = [i for i in np.argsort(-factors) if factors[i] > WORST_SPREAD and not is_alone[i]][:_MOST_NAMED]
     listed = ", ".join(f"of {estimate.shared[i]!r} {factors[i]:.1f} times" for i in worst)
     alone = [estimate.shared[i] for i in np.flatnonzero(is_alone)]
-    advice = f" Until then, widen the errors {listed}, as leaving out each cell in turn suggests." * bool(worst)
+    advice = f" Until then, widen the errors {listed}, going by how far each cell moves the fit." * bool(worst)
     if worst and estimate.cell_count < _FEW_CELLS:
         advice += f" From only {estimate.cell_count} cells, those factors can be off twofold."
     return advice + f" The errors of {quote(alone, _MOST_NAMED)} rest on single cells, and mean little." * bool(alone)

@@ -108,9 +108,10 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     is_off = (ratio > _WORST_UNLIKENESS) & (chdtrc(cells / 2, squares.sum(axis=1) / 2) < _CHANCE) & (cells > 1)
     # A few cells among many hardly change that ratio.
     far = (np.abs(offsets) > 1.5 * np.sqrt(chdtri(1, _CHANCE / cells))) & (np.abs(offsets) > np.sqrt(counts) / 2)
-    worst = np.argsort(-(squares[is_off] if is_off.any() else far * np.square(offsets)).sum(axis=0))
+    scores = (squares[is_off] if is_off.any() else far * np.square(offsets)).sum(axis=0)
+    worst = np.argsort(-scores)[: (scores > is_off.any() * scores.max() / 4).sum()]
     suspects = [list(pulls)[row - len(offsets)] for row in np.argsort(-ratio) if is_off[row] and row >= len(offsets)]
-    named = [names[cell] for cell in worst[: 3 if is_off.any() else min(far.any(axis=0).sum(), 5)]]
+    named = [names[cell] for cell in worst[: 3 if is_off.any() else 5]]
     culprit = quote(suspects[:1]) if suspects else "a rate or the gain"
     culprit += f" (or else {quote(suspects[1:], 5)})" * (len(suspects) > 1)
     warning = (

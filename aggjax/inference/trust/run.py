@@ -14,18 +14,28 @@ from .estimate import Estimate
 from .misfit import check_misfit
 from .wall import check_stable_states, check_wall
 
+_HARDLY_ANY = 2.0
+_NOT_COUNTS = (
+    "But no species ever reaches two molecules. If the amounts are concentrations, write rate equations instead: "
+    "aj.SDE, or drift in a study file."
+)
+
 
 def check_optimum(estimate: Estimate, key: PRNGKeyArray) -> list[Check]:
     if not estimate.chosen.size:
         return []
     bias, simulated = check_bias(estimate, branch(key, "checks"))
-    return [
+    checks = [
         *bias,
         *check_misfit(estimate, simulated),
         check_wall(estimate),
         *check_stable_states(estimate),
         *check_delays(estimate),
     ]
+    first = next((check for check in checks if check.passed is False), None)
+    if first and estimate.equations.kinetics.is_network and (estimate.filtered.mean < _HARDLY_ANY).all():
+        checks[checks.index(first)] = first._replace(message=f"{first.message} {_NOT_COUNTS}")
+    return checks
 
 
 def list_method_concerns(estimate: Estimate) -> list[str]:

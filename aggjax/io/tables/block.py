@@ -28,6 +28,7 @@ class Wishes(NamedTuple):
     background: Any
     skip: list[Any]
     duplicates: str
+    time_scale: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +102,12 @@ class Block:
             raise DataError(f"{quote(map(self.name, found), 40)} could each be {what}. Choose with {argument}=.")
         return found[0]
 
-    def find_times(self, time: Any) -> list[int]:
+    def find_times(self, wishes: Wishes) -> list[int]:
         """The columns that are named as times. Real times come before frame numbers."""
-        if time is not None:
-            return self.matching(time, "time")
+        if wishes.time is not None:
+            return self.matching(wishes.time, "time")
         filled = np.flatnonzero((self.grid.kinds[self.rows] >= Kind.NUMBER).any(axis=0)).tolist()
+        filled = sorted(set(filled).difference(self.matching(wishes.skip, "skip")))
         return self.where(vocabulary.is_time, filled) or self.where(vocabulary.is_frame, filled)
 
     def find_background(self, background: Any) -> list[int]:

@@ -19,8 +19,8 @@ _MANY_REPEATS = 0.2  # a few may be tracks that split, which a column could tell
 _BOOKKEEPING = vocabulary.is_time, vocabulary.is_frame, vocabulary.is_field, vocabulary.identity_rank
 
 
-def looks_long(block: Block, time: Any) -> bool:
-    if block.grid.is_transposed or not (timing := block.find_times(time)):
+def looks_long(block: Block, wishes: Wishes) -> bool:
+    if block.grid.is_transposed or not (timing := block.find_times(wishes)):
         return False
     has_more = block.grid.is_value[block.rows].sum(axis=1) > block.grid.is_value[block.rows, timing[0]]
     stamps = list(filter(None, itertools.compress(block.texts(timing[0]), has_more)))
@@ -39,9 +39,7 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     block.leave_out(skipped, "skipped")
     for row in (row for row in block.heads if grid.is_value[row].any()):
         ledger.leave_out(grid.ids[row], grid.row_name(row), "above the table")
-    time = block.only(
-        block.find_times(wishes.time), "the time", "time", "no time column was found; name it with time=."
-    )
+    time = block.only(block.find_times(wishes), "the time", "time", "no time column was found; name it with time=.")
     naming = _find_naming(block, wishes.cell, skipped)
     block = _drop_untracked(drop_footer(block, time), naming[-1])
     splitting, beside = block.where(vocabulary.is_channel), block.find_background(wishes.background)
@@ -55,7 +53,7 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     conditions = naming[:-1] if has_own_id else naming
     constant = {i: label for i in [*conditions, *free] if (label := _read_constant(block, i, trace)) is not None}
     values = _find_values(block, wishes.value, [i for i in free if i not in naming], constant)
-    times, is_dated = read_stamps(block, time, trace)
+    times, is_dated = read_stamps(block, time, wishes.time_scale, trace)
     if wishes.time is None and vocabulary.is_frame(block.names[time]):
         _question_frames(block, time, times, trace, [i for i in free if i not in (*naming, *values.values())])
     if np.isnan(times).any():

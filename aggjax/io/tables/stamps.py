@@ -33,7 +33,7 @@ def drop_footer(block: Block, key: int) -> Block:
     return block.without(is_summary | is_blank, "a summary")
 
 
-def read_stamps(block: Block, column: int, tracks: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+def read_stamps(block: Block, column: int, scale: float, tracks: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
     """The times, with NaN for none, and whether they are dates. `tracks` says which cell each row is of."""
     grid, rows, notes = block.grid, block.rows, block.ledger.notes
     kinds, times = grid.kinds[rows, column], grid.numbers[rows, column]
@@ -53,6 +53,13 @@ def read_stamps(block: Block, column: int, tracks: np.ndarray | None = None) -> 
             "If it is a footer, delete it."
         )
     block.ledger.use(grid.ids[rows, column])
+    last = grid.labels(rows[given][-1])[column]
+    is_in_hours = usual == Kind.DATE or (usual == Kind.CLOCK and last.count(":") == 2)
+    if is_in_hours and np.isclose(1 / scale, [60, 3600], 0.05).any():
+        block.ledger.doubt(
+            f"Times such as {last!r} are read as hours already, and time_scale divided them by {1 / scale:.4g} too. "
+            "For hours, leave time_scale out."
+        )
     if usual == Kind.CLOCK:
         notes.append("clock times, with the first field as the unit: 1:30:00 and 1:30 are both 1.5")
         times = _unwrap_midnight(times, notes) if tracks is None else _unwrap_tracks(times, tracks, notes)

@@ -32,7 +32,7 @@ def read_wide(block: Block, wishes: Wishes) -> Readings:
     if any([i in regions for i in chosen] != [i in regions for i in traces] for chosen in by_channel.values()):
         counts = ", ".join(f"{name!r} has {len(chosen)}" for name, chosen in by_channel.items())
         raise DataError(f"every channel needs one column for each cell, in the same order, but {counts}.")
-    clocks = {column: read_stamps(block, column) for column in timing}
+    clocks = {column: read_stamps(block, column, wishes.time_scale) for column in timing}
     source = f"times from {quote(map(block.name, timing))}" if timing else f"times every {wishes.interval:g}"
     ledger.notes.append(f"a {'row' if grid.is_transposed else 'column'} for each cell, {source}")
     chosen = [column for each in by_channel.values() for column in each]
@@ -62,7 +62,7 @@ def read_wide(block: Block, wishes: Wishes) -> Readings:
 
 
 def _find_times(block: Block, wishes: Wishes) -> list[int]:
-    named = block.find_times(wishes.time)
+    named = block.find_times(wishes)
     if wishes.interval is not None:
         if named and (wishes.time is not None or vocabulary.is_time(block.names[named[0]])):
             raise DataError(
