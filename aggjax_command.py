@@ -27,7 +27,7 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
         ("--value", "a long table's column(s) of readings", "+"),
         ("--columns", "the columns that are cells; * is a wildcard", "+"),
         ("--background", "the background columns", "*"),
-        ("--skip", "columns to leave out", "+"),
+        ("--skip", "columns to leave out; * is a wildcard", "+"),
     ):
         parser.add_argument(flag, type=_column, nargs=count, metavar="COLUMN", help=meaning)  # type: ignore[arg-type]
     parser.add_argument("--between", type=float, nargs=2, metavar="TIME", help="the first and last time to keep")

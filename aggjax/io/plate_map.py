@@ -38,8 +38,8 @@ def read_plate_map(source: Any, cells: Sequence[str]) -> Mapping[str, Any]:
 
 
 def _spell(name: str) -> str:
-    """A01 is A1, and letters that look the same are the same."""
-    name = unicodedata.normalize("NFC", name).replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+    """A01 is A1, and so is Incucyte's ": A1". Letters that look the same are the same."""
+    name = unicodedata.normalize("NFC", name).removeprefix(": ").replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
     return re.sub(r"^([A-Z])0+(?=[0-9])", r"\1", name)
 
 

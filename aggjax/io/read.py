@@ -76,7 +76,7 @@ def read(
     - `background`: the background columns, if their names do not say so; `[]` for none.
     - `duplicates`: for readings of one cell at one time: `"error"`, `"mean"`, or `"drop"` the track (or the rows).
     - `labels`: a plate map, as a file or a DataFrame, or a mapping as for `Data`. The table's own need no argument.
-    - `skip`: columns to leave out. A position is that of the file's column, even where each cell is a row.
+    - `skip`: columns to leave out; `*` is a wildcard. A position is the file's column, even where cells are rows.
     - `sheet`, and `block` for tables one below another: a title or position, a list of them, or a mapping from names
       to them. `join` says whether several are `"channels"`, groups of `"cells"`, or later `"times"`.
     - `decimal` (`"."` or `","`), `encoding`: for a file that leaves them open.

@@ -13,7 +13,7 @@ from .model import Model
 from .network import NetworkKinetics
 from .stages import find_switching
 
-_ZEROS_IN_A_ROW = 3
+_ZEROS_IN_A_ROW, _FEWEST_ALIKE = 3, 3
 _LARGE_COUNT = 50
 _CELLS_COMPARED, _FEWEST_COPIES, _SHARE_COPIED = 200, 8, 0.9
 
@@ -25,6 +25,7 @@ def find_oversights(model: Model, data: Data) -> list[str]:
         _find_zeros_for_missing,
         _find_repeated_frame,
         _find_repeated_cells,
+        _find_noiseless_readings,
         _find_background_left_in,
         _find_late_inputs,
         _find_late_switches,
@@ -105,6 +106,29 @@ def _find_repeated_cells(equations: Equations, data: Data) -> list[str]:
         "counts as more evidence, so the errors are too small: leave copies out."
         for cell, original in pairs[:1]
     ]
+
+
+def _find_noiseless_readings(equations: Equations, data: Data) -> list[str]:
+    """Among readings that have noise and decimals, exact agreement was made by a program."""
+    messages = []
+    for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
+        noise, is_read = equations.observe[name].noise, np.isfinite(values)
+        if noise is None or noise.least_reading == 0 or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
+            continue
+        is_flat = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
+        if (is_flat := is_flat & (is_read.sum(axis=1) > _ZEROS_IN_A_ROW)).any() and not is_flat.all():
+            messages.append(
+                f"In {quote(np.array(data.cells)[is_flat].tolist(), 5)}, {name!r} never changes at all. If they are "
+                "empty, saturated or no cells, leave them out."
+            )
+        first = values[is_read[:, 0], 0]
+        if len(first) >= _FEWEST_ALIKE and not np.ptp(first) and first[0] in (0, 1, 100):
+            messages.append(
+                f"Every cell's first reading of {name!r} is exactly {first[0]:g}, as if normalised to it. It then has "
+                "no noise, which drags a fitted noise level to zero. Fit the raw readings, or leave the first out, "
+                "with between= and start=."
+            )
+    return messages
 
 
 def _find_late_switches(equations: Equations, data: Data) -> list[str]:

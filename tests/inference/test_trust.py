@@ -157,6 +157,9 @@ def test_few_unlike_cells_widen_errors_as_refitting_without_each_does():
     without = np.array([np.polyfit(np.delete(dose, i), np.delete(values.mean(axis=1), i), 1) for i in range(8)])
     for name, error in zip("ba", np.sqrt(8) * without.std(axis=0), strict=True):
         assert f"of {name!r} {error / fit.standard_errors[name]:.1f} times" in messages["cells alike"]
+    covariance = np.linalg.inv(50 * np.vander(dose, 2).T @ np.vander(dose, 2))
+    widest = np.sqrt(np.linalg.eigvals(np.linalg.solve(covariance, 8 * np.cov(without.T, ddof=0))).max())
+    assert float(re.search(r"up to (\S+) times", messages["cells alike"])[1]) == pytest.approx(widest, rel=0.02)
     assert "only 8 cells" in messages["cells alike"]
 
     data = level_data(values).labelled({"kind": ["many"] * 7 + ["lone"]})

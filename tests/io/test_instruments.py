@@ -189,3 +189,28 @@ def test_skip_settles_two_clocks_and_hours_are_not_divided_in_silence(read):
         assert not data.doubts
     assert "read as hours already" in read(text, time="Time", time_scale=1 / 60).doubts[0].text
     assert not read(text, time="Time", time_scale=60).doubts
+
+
+@pytest.mark.parametrize("suffix", ["SD", "SEM", "(SE)", "(Std Dev)", "(Std Err Img)", "StdErr", "Std. Error"])
+def test_a_wells_own_error_is_no_cell(read, suffix):
+    text = f"Time,: B2,: B3,: B2 {suffix},: B3 {suffix}\n1,5,6,0.1,0.2\n2,7,9,0.3,0.4\n"
+    for options in ({}, {"columns": ": B*"}):
+        data = read(text, labels=pd.DataFrame({"well": ["B3", "B2"], "dose": [1, 0]}), **options)
+        assert data.values[..., 0].tolist() == [[5, 7], [6, 9]]
+        assert data.labels["dose"].tolist() == [0, 1]
+        assert not data.doubts
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "doubts"),
+    [
+        ("GFP,RFP,GFP SD", 2, 0),
+        ("GFP,RFP,Std Err", 2, 0),
+        ("Mean B2,SD B2,Mean B3", 2, 0),
+        ("Cell 1,Cell 2,B2 SD", 3, 1),
+        ("Sample 1,Std 1,Std 2", 3, 0),
+    ],
+)
+def test_errors_are_told_from_standards(read, names, cells, doubts):
+    data = read(f"Time,{names}\n1,5,6,1\n2,7,9,3\n")
+    assert (len(data), len(data.doubts)) == (cells, doubts)

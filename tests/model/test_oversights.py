@@ -199,3 +199,13 @@ def test_a_cell_that_is_a_copy_is_pointed_out_but_counts_that_agree_by_chance_ar
 def test_a_pulse_after_the_last_reading(pulse, warns):
     found = find_oversights(model_of(f"-> P; c*({pulse})\nP -> ; P"), aj.Data([1, 2], [2, 4]))
     assert ["first switches at time 5," in text for text in found] == [True] * warns
+
+
+def test_readings_that_a_program_made_exact_are_pointed_out():
+    values, times = np.random.default_rng(0).normal(9, 1, (4, 6)), np.arange(6)
+    (normalised,) = find_oversights(model_of(), aj.Data(values / values[:, :1], times))
+    assert "first reading of 'y' is exactly 1," in normalised
+    values[2] = 0
+    (flat,) = find_oversights(model_of(), aj.Data(values, times))
+    assert flat.startswith("In 'cell_3', 'y' never changes")
+    assert not find_oversights(model_of(), aj.Data((values - values[:, :1]).round(), times))

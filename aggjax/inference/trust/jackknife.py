@@ -14,18 +14,20 @@ _ALONE = 0.25  # the share of a variance that no other cell can vouch for
 
 
 def advise_widening(estimate: Estimate, slopes: Slopes) -> str:
-    factors, is_alone = _leave_each_out(estimate, slopes)
+    factors, widest, is_alone = _leave_each_out(estimate, slopes)
     worst = [i for i in np.argsort(-factors) if factors[i] > WORST_SPREAD and not is_alone[i]][:_MOST_NAMED]
     listed = ", ".join(f"of {estimate.shared[i]!r} {factors[i]:.1f} times" for i in worst)
     alone = [estimate.shared[i] for i in np.flatnonzero(is_alone)]
     advice = f" Until then, widen the errors {listed}, going by how far each cell moves the fit." * bool(worst)
-    if worst and estimate.cell_count < _FEW_CELLS:
+    if len(factors) > 1 and widest > WORST_SPREAD:
+        advice += f" A fold, or any other derived quantity, may need its error widened up to {widest:.1f} times."
+    if advice and estimate.cell_count < _FEW_CELLS:
         advice += f" From only {estimate.cell_count} cells, those factors can be off twofold."
     return advice + f" The errors of {quote(alone, _MOST_NAMED)} rest on single cells, and mean little." * bool(alone)
 
 
-def _leave_each_out(estimate: Estimate, slopes: Slopes) -> tuple[Float[np.ndarray, " shared"], np.ndarray]:
-    """Each standard error's factor, and whether it rests on one cell.
+def _leave_each_out(estimate: Estimate, slopes: Slopes) -> tuple[Float[np.ndarray, " shared"], float, np.ndarray]:
+    """Each standard error's factor, the largest for any combination, and whether each rests on one cell.
 
     A cell's pull alone understates its effect where it draws the fit to itself, as the only well at a dose does.
     """
@@ -41,6 +43,7 @@ def _leave_each_out(estimate: Estimate, slopes: Slopes) -> tuple[Float[np.ndarra
     information = np.nan_to_num(pulls[..., None] - np.stack(moved, axis=-1)) / _STEP
     shares, axes = np.linalg.eigh((information + information.mT) / 2)
     along = np.einsum("cij,ci->cj", axes, pulls) / (1 - np.clip(shares, 0, _WHOLE_SHARE))
-    shifts = np.einsum("cij,cj->ci", rows @ axes, along)
+    shifts = np.einsum("cij,cj->ci", axes, along)
+    shifts = np.nan_to_num(shifts - shifts.mean(axis=0)) * np.sqrt(estimate.cell_count / len(shifts))
     unmeasured = np.einsum("cij,cj->i", np.square(rows @ axes), shares > _WHOLE_SHARE)
-    return np.sqrt(estimate.cell_count * shifts.var(axis=0)), unmeasured > _ALONE
+    return np.linalg.norm(shifts @ rows.T, axis=0), float(np.linalg.norm(shifts, 2)), unmeasured > _ALONE

@@ -50,7 +50,7 @@ def read_stamps(block: Block, column: int, scale: float, tracks: np.ndarray | No
         raise DataError(
             f"{block.ledger.locate(grid.ids[row, column])} holds {grid.labels(row)[column][:40]!r} where a time is "
             "expected. Times are all numbers, all h:mm:ss, or all dates with a time of day. "
-            "If it is a footer, delete it."
+            + ("If it is a footer, delete it." if row > rows[0] else "Choose another column with time=.")
         )
     block.ledger.use(grid.ids[rows, column])
     last = grid.labels(rows[given][-1])[column]

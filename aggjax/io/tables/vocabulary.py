@@ -41,6 +41,7 @@ _SUMMARY = re.compile(
     r"(?: (?:of )?(?:all )?cells| all)?|(?:note|comment|remark)s?"
 )
 _STATISTIC = re.compile(r"average|avg|mean|median|sum|totals?|sd|std?|stdev|dev|sem?|err|error|ci|cv|min|max|n|count")
+_SPREAD = re.compile(r"\b(?:(?:st|std|standard) ?(?:dev|deviation|err|error)|sd|std|sem?|err|error)(?: img| well)?\b")
 _MEASURE = re.compile(
     r"(Area|Mean|Min|Max|StdDev|Mode|Median|IntDen|RawIntDen|X|Y|XM|YM|Perim\.|Major|Minor|Angle)(?:[0-9]+|\(.*\))"
 )
@@ -110,6 +111,23 @@ def summarises(label: str, cells: Sequence[str]) -> bool:
     """Such as "GFP mean" or "St Dev" beside numbered `cells`, which do not have that word themselves."""
     own = set(_words(label).split()).difference(*(_words(cell).split() for cell in cells))
     return any(map(_STATISTIC.fullmatch, own))
+
+
+def list_spreads(labels: Sequence[str]) -> list[str]:
+    """Such as "B2 (Std Err)" beside "B2", "SD B2" beside "Mean B2", or "St Dev" alone."""
+
+    def stem(label: str) -> tuple[str, ...]:
+        return tuple(word for word in _SPREAD.sub("", _words(label)).split() if not _STATISTIC.fullmatch(word))
+
+    plain = {(), *(stem(label) for label in labels if not _SPREAD.search(_words(label)))}
+    return [
+        label for label in labels if _SPREAD.search(_words(label)) and stem(label) in plain and not measure_of(label)
+    ]
+
+
+def ends_as_spread(label: str) -> bool:
+    """As "B2 SD" does, and "Std 1", which is a standard, does not."""
+    return any(match.end() == len(_words(label)) for match in _SPREAD.finditer(_words(label)))
 
 
 def is_size(label: str) -> bool:

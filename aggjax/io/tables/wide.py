@@ -235,9 +235,14 @@ def _drop_summaries(block: Block, columns: list[int]) -> list[int]:
     names = {column: block.names[column] for column in columns if not vocabulary.is_background(block.names[column])}
     numbered = [name for name in names.values() if vocabulary.names_one_cell(name)]
     averages = {name for name in names.values() if len(numbered) > 1 and vocabulary.summarises(name, numbered)}
+    averages.update(vocabulary.list_spreads(list(names.values())))
     summaries = [column for column, name in names.items() if vocabulary.is_summary(name) or name in averages]
     summaries *= len(summaries) < len(names)  # the one cell's column may be called Mean
     block.leave_out(summaries, "a summary")
+    kept = [name for column, name in names.items() if column not in summaries]
+    if 0 < len(spreads := list(filter(vocabulary.ends_as_spread, kept))) < len(kept):
+        text = f"{quote(spreads, 3)} may hold errors, but was read as a cell. Settle that with skip= or columns=."
+        block.ledger.doubt(text, spreads[0])
     return [column for column in columns if column not in summaries]
 
 
