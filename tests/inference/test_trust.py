@@ -40,7 +40,7 @@ def test_a_right_model_passes_every_check_and_they_are_saved(tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert aj.load(tmp_path / "fit.nc").checks.equals(fit.checks)
     aj.write_report(fit, tmp_path / "page.html", figures=False)
-    assert (tmp_path / "page.html").read_text().count("<td>passed</td>") == 8
+    assert [(tmp_path / "page.html").read_text().count(f"<td>{x}</td>") for x in ("passed", "not needed")] == [6, 2]
     assert aj.fit(TRANSLATION, translation_data(), FREE, check=False).checks.empty
     with pytest.raises(aj.ModelError, match="check must be true or false"):
         aj.fit(TRANSLATION, translation_data(), FREE, check="no")

@@ -12,7 +12,7 @@ from ...errors import ModelError, quote
 from ...model.binding import Params, check_value
 from ...model.equations import Equations
 from ...modules import replace_fields
-from .groups import Draw, Expanded, Grouping
+from .groups import Draw, Expanded, Grouping, strip_level
 from .order import Order
 from .parameters import PerCell, Population, is_inferred
 from .unknowns import Unknown, build_unknown
@@ -42,6 +42,16 @@ class Layout(eqx.Module):
         own = {name: build_unknown(name, x.prior, cells) for name, x in given.items() if isinstance(x, PerCell)}
         self.unknowns = {name: build_unknown(name, given[name]) for name in self.shared} | own
         self.order, self.cells = Order.of(equations, given, self.unknowns), cells
+
+    @property
+    def populations(self) -> set[str]:
+        return {name for name, _ in self.families} | {strip_level(draw.name) for draw in self.draws}
+
+    @property
+    def spreads(self) -> list[str]:
+        """The populations' inferred cvs."""
+        names = {f"{name}_cv" for name in self.populations}
+        return [name for name in self.shared if strip_level(name) in names]
 
     @property
     def inferred(self) -> tuple[str, ...]:

@@ -182,7 +182,7 @@ def _search_each_cell(
 
 def _untie(target: TargetDensity, guess: Mapping[str, Any], cv: float = _FIRST_CV) -> np.ndarray:
     values = {name: value for name, value in guess.items() if name == strip_level(name)}
-    for name in _list_populations(target):
+    for name in target.layout.populations:
         is_grouped = f"{name}_mean" in target.layout.groupings
         values[f"{name}_mean"] = guess[name] if is_grouped else np.mean(guess[name])
     return np.nan_to_num(np.asarray(target.unconstrain(_set_spreads(target, values, cv))), posinf=20, neginf=-20)
@@ -191,19 +191,10 @@ def _untie(target: TargetDensity, guess: Mapping[str, Any], cv: float = _FIRST_C
 def _set_spreads(target: TargetDensity, values: Mapping[str, Any], cv: float = _FIRST_CV) -> dict[str, Any]:
     """With this cv for each population, or the nearest that its prior allows."""
     values = dict(values)
-    for name in _list_spreads(target):
+    for name in target.layout.spreads:
         unknown = target.layout.unknowns[name]
         values[name] = np.clip(cv, *np.sort(unknown.transform(np.asarray(unknown.quantiles)[[0, -1]])))
     return values
-
-
-def _list_populations(target: TargetDensity) -> set[str]:
-    return {name for name, _ in target.layout.families} | {strip_level(draw.name) for draw in target.layout.draws}
-
-
-def _list_spreads(target: TargetDensity) -> list[str]:
-    spreads = {f"{name}_cv" for name in _list_populations(target)}
-    return [name for name in target.layout.shared if strip_level(name) in spreads]
 
 
 class _SpreadHeld(Objective):
@@ -212,7 +203,7 @@ class _SpreadHeld(Objective):
     def __init__(self, joint: Joint) -> None:
         super().__init__(joint.target, bool(joint.jacobian))
         self.joint = joint
-        self.held = [i for i, name in enumerate(joint.shared) if name in _list_spreads(joint.target)]
+        self.held = [i for i, name in enumerate(joint.shared) if name in joint.target.layout.spreads]
 
     def evaluate(self, points: Points, groups: np.ndarray) -> tuple[np.ndarray, Points]:
         losses, gradients = self.joint(points, groups)
