@@ -21,6 +21,7 @@ from ..inference.fit import Fit, fit
 from ..inference.posterior import Posterior, is_cut_short
 from ..inference.results.tables import show_table
 from ..inference.sample import sample
+from ..inference.trust.check import find_unclear, word_unclear
 from ..io.files import replacing
 from ..io.read import read
 from ..io.tables.guards import SEPARATOR, add_guards
@@ -132,6 +133,8 @@ def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
         print(show_table(table, format_number), end="\n\n", flush=True)
     if result.checks.empty:
         print("The method's bias and the model's fit were not checked.")
+    elif find_unclear(result.checks).any():
+        print(word_unclear(result.checks))
     title, figures = study.report.get("title", study.path.stem), study.report.get("figures", True)
     write_page(result, path.with_name("report.html"), tables, title, figures, study.text)
     files = ["report.html", *["report-figures"] * figures, *(f"{name}.csv" for name in tables)]

@@ -131,7 +131,7 @@ class Data(eqx.Module):
         if self.setup.background is None:
             raise DataError(
                 "These data hold no background, or it was already subtracted. aj.read looks for columns with names "
-                "such as 'Background' or 'bg'; name others with background=."
+                "such as 'Background' or 'bg'; name others with background=. One with no readings does not count."
             )
         levels = self.setup.background.choose(group, self.cells)
         if (uncovered := np.isnan(levels) & ~np.isnan(self.values)).any():

@@ -12,6 +12,7 @@ from ..inference.density.groups import expand_groups
 from ..inference.density.parameters import list_grouping_labels
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
+from ..inference.trust.check import find_unclear, word_unclear
 from . import plot
 from .drawing import channel_names, split_cells
 from .estimates import gather_draws
@@ -99,18 +100,17 @@ def show_checks(result: Fit | Posterior) -> Parts:
     if (checks := result.checks).empty:
         yield paragraph("The method's bias and the model's fit were not checked.")
         return
-    if not concerns:
+    if (is_unclear := find_unclear(checks)).any():
+        yield paragraph(word_unclear(checks))
+    elif not concerns:
         yield paragraph(
             "No check raised a warning. That does not prove the model right: look at the fit below.", "fine"
         )
     outcome = checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged")
-    is_unclear = (outcome == "passed") & (checks["figure"] > checks["limit"])
     outcomes = checks[["figure", "limit"]].assign(
         outcome=outcome.mask(is_unclear, "unclear").mask(checks["message"].str.startswith("Not needed"), "not needed"),
         meaning=checks["message"].where(checks["passed"].fillna(True), "See the warning above."),
     )
-    if is_unclear.any():
-        yield paragraph("Unclear means over the limit, but with too few data to tell that from chance.")
     yield table(outcomes[["outcome", "figure", "limit", "meaning"]], "checks", digits=3)
 
 

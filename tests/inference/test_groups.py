@@ -181,6 +181,8 @@ def test_a_drug_moves_the_mean_of_a_population_in_dishes_of_different_gain():
     fit = aj.fit(TRANSLATION, simulated.data, params)
     fold, error = fit.derive(fold="d_p_mean[drug]/d_p_mean[control]").loc["fold"]
     assert abs(fold - 3) < 3 * error < 0.6
+    with pytest.raises(aj.ModelError, match=r"Did you mean 'd_p_mean\[drug\]'"):
+        fit.derive(fold="d_p[drug]")
     np.testing.assert_allclose(fit.params["k"], simulated.params["k"], rtol=0.05)
     assert aj.check_approximation(TRANSLATION, simulated.data, fit, particles=100, cells=1)
 

@@ -170,6 +170,20 @@ def test_few_unlike_cells_widen_errors_as_refitting_without_each_does():
     assert "The errors of 'level[lone]' rest on single cells" in message
 
 
+@pytest.mark.parametrize(
+    "noise", [aj.noise.Normal("s"), pytest.param(aj.noise.StudentT("s", 30), marks=pytest.mark.slow)]
+)
+def test_an_odd_cell_is_blamed_on_its_rate_and_widens_the_error_as_refits_do(noise):
+    rng, times = np.random.default_rng(0), np.arange(9.0)
+    values = np.array([0.2, 1, 1.05, 0.95, 1.1, 0.9, 1, 1])[:, None] * times + rng.normal(0, 0.2, (8, 9))
+    model = aj.Model(aj.SDE({"X": "v"}), initial={"X": "x0"}, observe={"y": aj.Snapshot("X", noise)})
+    params = {"v": aj.Free(1), "x0": aj.PerCell(aj.Free(1, -np.inf)), "s": aj.Free(1)}
+    fit, messages = failed(aj.fit, model, aj.Data(values, times), params, search=False)
+    assert "Let 'v'" in messages["cells alike"]
+    wanted = np.polyfit(times, values.T, 1)[0].std(ddof=1) / np.sqrt(7) / fit.standard_errors["v"]
+    assert float(re.search(r"of 'v' (\S+) times", messages["cells alike"])[1]) == pytest.approx(wanted, abs=0.1)
+
+
 def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_cell():
     times = np.arange(1, 33) / 6
     values = 0.4 / (1 + 79 * np.exp(-1.2 * times)) + np.random.default_rng(0).normal(0, 0.003, (12, 32))

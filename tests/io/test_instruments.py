@@ -214,3 +214,9 @@ def test_a_wells_own_error_is_no_cell(read, suffix):
 def test_errors_are_told_from_standards(read, names, cells, doubts):
     data = read(f"Time,{names}\n1,5,6,1\n2,7,9,3\n")
     assert (len(data), len(data.doubts)) == (cells, doubts)
+
+
+def test_a_plates_column_is_chosen_by_a_question_mark(read):
+    text = "time,cycle_num,A1,A11,B1\n0,1,5,6,7\n9,2,8,9,3\n"
+    assert read(text).cells == ("A1", "A11", "B1")
+    assert read(text, columns="?1").cells == ("A1", "B1")

@@ -81,9 +81,10 @@ class Quantities:
         for name in names:
             if name not in usable and name not in self.indexed:
                 usable += [row.title for rows in self.rows.values() for row in rows]
+                mean = name.replace("[", "_mean[", 1)
+                hint = suggest(name, [mean] if mean in usable else usable)
                 raise ModelError(
-                    f"The derived {title!r} uses {name!r}, which is no parameter.{suggest(name, usable)} It may use "
-                    f"{quote(usable, 30)}."
+                    f"The derived {title!r} uses {name!r}, which is no parameter.{hint} It may use {quote(usable, 30)}."
                 )
         parts = list(dict.fromkeys(filter(None, map(self._name_groups, names))))
         tags = [", ".join(each) for each in zip(*parts, strict=True)] if cells not in parts else list(cells)

@@ -101,12 +101,20 @@ def measure_pulls(estimate: Estimate, slopes: Slopes) -> Float[np.ndarray, "name
     root, split = estimate.root, len(estimate.shared)
     if not estimate.problem.pooled:
         return _measure_own_pulls(root.shared[estimate.chosen], slopes)
-    shared, local = slopes[:split], slopes[split:]
-    if estimate.local:  # a cell's own values follow the shared ones
-        shared = shared + np.einsum("cks,kc->sc", root.follow[0, estimate.chosen], local)
+    shared, local = follow_shared(estimate, slopes), slopes[split:]
+    if estimate.local:
         local = _measure_own_pulls(root.local[0, estimate.chosen], local)
     covariance = root.shared[0] @ root.shared[0].T
     return np.concatenate([covariance @ shared / np.sqrt(np.diag(covariance))[:, None], local])
+
+
+def follow_shared(estimate: Estimate, slopes: Slopes) -> Float[np.ndarray, "shared cells"]:
+    """The shared values' slopes when each cell's own values follow them, for one or more copies of the cells."""
+    shared, local = np.split(slopes, [len(estimate.shared)])
+    if not estimate.local:
+        return shared
+    cells = np.resize(estimate.chosen, slopes.shape[1])
+    return shared + np.einsum("cks,kc->sc", estimate.root.follow[0, cells], local)
 
 
 def _measure_own_pulls(

@@ -25,6 +25,16 @@ def list_failures(checks: Sequence[Check]) -> list[str]:
     return [check.message for check in checks if check.passed is False]
 
 
+def find_unclear(checks: "pd.DataFrame") -> "pd.Series":
+    """Those that passed only because their figures may be chance."""
+    return checks["passed"].fillna(False).astype(bool) & (checks["figure"] > checks["limit"])
+
+
+def word_unclear(checks: "pd.DataFrame") -> str:
+    names = ", ".join(checks.index[find_unclear(checks)])
+    return f"Over the limit, though perhaps by chance: {names}. See the fit's figures before you rely on the model."
+
+
 def tabulate_checks(checks: Sequence[Check]) -> "pd.DataFrame":
     import pandas as pd
 

@@ -37,10 +37,12 @@ def _leave_each_out(estimate: Estimate, slopes: Slopes) -> tuple[Float[np.ndarra
     def whiten(slopes: Slopes) -> Float[np.ndarray, "cells shared"]:
         return np.linalg.solve(rows, measure_pulls(estimate, slopes)[:count]).T
 
-    pulls = whiten(slopes)
+    # On the model's own mean course. In the real readings, an odd cell's misfit would pass for information.
+    course = np.where(np.isnan(estimate.cells.series), np.nan, estimate.unread.predicted)
+    pulls, here = whiten(slopes), whiten(estimate.find_slopes(course))
     offsets = estimate.root.times(_STEP * np.eye(count, len(estimate.vector)), np.zeros(count, int))
-    moved = [whiten(estimate.move(offset).find_slopes(estimate.cells.series)) for offset in offsets]
-    information = np.nan_to_num(pulls[..., None] - np.stack(moved, axis=-1)) / _STEP
+    moved = [whiten(estimate.move(offset).find_slopes(course)) for offset in offsets]
+    information = np.nan_to_num(here[..., None] - np.stack(moved, axis=-1)) / _STEP
     shares, axes = np.linalg.eigh((information + information.mT) / 2)
     along = np.einsum("cij,ci->cj", axes, pulls) / (1 - np.clip(shares, 0, _WHOLE_SHARE))
     shifts = np.einsum("cij,cj->ci", axes, along)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ...data.schedule import pick_readings
 from ...errors import quote
 from ..density.groups import strip_level
-from .bias import Bias
+from .bias import Bias, follow_shared
 from .check import Check, judge
 from .estimate import Estimate, Slopes
 from .jackknife import advise_widening
@@ -17,7 +17,7 @@ from .jackknife import advise_widening
 Residuals = Float[np.ndarray, "cells readings channels"]
 
 _WORST_SPREAD = 1.25  # of the residuals over the foreseen one, or the other way round
-_WORST_CORRELATION, _LAGS = 0.1, 3
+_WORST_CORRELATION, _STRONG_CORRELATION, _LAGS = 0.1, 0.3, 3
 _WORST_UNLIKENESS = 1.5  # the spread between cells, over what chance gives
 # In standard errors; and as a chance. Many figures are looked at, and together they should raise few false alarms.
 _SIGNIFICANT, _CHANCE = 4.0, 2e-4
@@ -82,7 +82,9 @@ def _check_correlation(residuals: Residuals, channels: tuple[str, ...], share: f
                 products = products / np.nanmean(rows**2)
                 error = max(products.std(), 1.0) / np.sqrt(len(products))
                 size = abs(products.mean()) - share * (products.mean() < 0)
-                found.append((size > max(_WORST_CORRELATION, _SIGNIFICANT * error), abs(products.mean()), name))
+                # Fitting makes errors alternate, so a strong tendency to persist needs less proof.
+                proof = _SIGNIFICANT - (products.mean() > _STRONG_CORRELATION)
+                found.append((size > max(_WORST_CORRELATION, proof * error), abs(products.mean()), name))
     has_failed, size, name = max(found)
     warning = (
         f"The model misses a pattern in {name!r}: its errors from one reading to the next are correlated (by up to "
@@ -110,7 +112,7 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     far = (np.abs(offsets) > 1.5 * np.sqrt(chdtri(1, _CHANCE / cells))) & (np.abs(offsets) > np.sqrt(counts) / 2)
     scores = (squares[is_off] if is_off.any() else far * np.square(offsets)).sum(axis=0)
     worst = np.argsort(-scores)[: (scores > is_off.any() * scores.max() / 4).sum()]
-    suspects = [list(pulls)[row - len(offsets)] for row in np.argsort(-ratio) if is_off[row] and row >= len(offsets)]
+    suspects = _rank_suspects(estimate, dict(zip(pulls, ratio[len(offsets) :], strict=True))) if is_off.any() else []
     named = [names[cell] for cell in worst[: 3 if is_off.any() else 5]]
     culprit = quote(suspects[:1]) if suspects else "a rate or the gain"
     culprit += f" (or else {quote(suspects[1:], 5)})" * (len(suspects) > 1)
@@ -128,6 +130,15 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
     return [check] if cells > 1 or not check.passed else []  # one cell can fail it, but has none to be like
 
 
+def _rank_suspects(estimate: Estimate, ratios: dict[str, float]) -> list[str]:
+    """A noise level comes last, since a cell that differs in anything else pulls on it too."""
+    equations = estimate.equations
+    laws = *equations.flow_laws, equations.snapshots, equations.start
+    shaping = {name for law in laws for name in law.names}
+    suspects = [name for name, ratio in ratios.items() if ratio > _WORST_UNLIKENESS]
+    return sorted(suspects, key=lambda name: (name not in shaping, -ratios[name]))
+
+
 def _standardise_slopes(
     estimate: Estimate, slopes: Slopes, simulated: Bias | None
 ) -> dict[str, Float[np.ndarray, " cells"]]:
@@ -138,7 +149,7 @@ def _standardise_slopes(
     split, groupings = len(estimate.shared), estimate.target.layout.groupings
     variance = np.square(np.linalg.inv(estimate.root.shared[0])).sum(axis=0) / estimate.cell_count
     if simulated is not None:
-        variance = np.maximum(variance, np.nanvar(simulated.slopes[:split], axis=1))
+        variance = np.maximum(variance, np.nanvar(follow_shared(estimate, simulated.slopes), axis=1))
     rows: dict[str, np.ndarray] = {}
     for name, slope, spread in zip(estimate.shared, slopes[:split], np.maximum(variance, 1e-300), strict=True):
         grouping, own = groupings.get(strip_level(name)), np.ones(len(slope), bool)

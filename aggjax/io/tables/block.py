@@ -78,7 +78,7 @@ class Block:
                 lambda i: self.names[i] == text,
                 lambda i: self.names[i] == remove_guards(text),
                 lambda i: any(row[i].casefold() == text.casefold() for row in (self.names, *heads)),
-                lambda i: "*" in text and fnmatch.fnmatchcase(self.names[i], text.replace("[", "[[]")),
+                lambda i: is_pattern(text) and fnmatch.fnmatchcase(self.names[i], text.replace("[", "[[]")),
             )
             found = next(filter(None, (list(filter(test, range(len(self.names)))) for test in tests)), [])
         if not found:
@@ -127,6 +127,10 @@ class Block:
                 "for a missing reading."
             )
         return values.T, self.grid.ids[part].T
+
+
+def is_pattern(wanted: Any) -> bool:
+    return isinstance(wanted, str) and ("*" in wanted or "?" in wanted)
 
 
 def read_label(grid: Grid, rows: Any, columns: Any) -> list[Any]:

@@ -11,7 +11,7 @@ _TIME = re.compile(
     rf"|time (?:since|after|from|post|elapsed)\b.*|time(?:{_UNITS})"
     rf"|(?:{_UNITS}) (?:since|after|from|post)\b.*|[hd]p[fit]"
 )
-_FRAME = re.compile(r"(?:frames?|slices?|time index|cycle|index|image)(?: ?(?:no|nr|number|index|id))?")
+_FRAME = re.compile(r"(?:frames?|slices?|time index|cycle|index|image)(?: ?(?:no|nr|num|number|index|id))?")
 _TRACK = re.compile(
     r"(?:track|trace|trajectory|particle|spur|piste) ?(?:id|no|nr|number|name|index)?|parent|track ?objects label.*"
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import DataError, quote
 from . import vocabulary
-from .block import Block, Wishes, is_regular, read_label
+from .block import Block, Wishes, is_pattern, is_regular, read_label
 from .readings import Readings, Trace
 from .stamps import drop_footer, read_stamps
 from .tokens import Kind
@@ -223,7 +223,7 @@ def _choose_cells(block: Block, wanted: Any, taken: set[int]) -> list[int]:
     chosen: list[int] = []
     for each in wanted if isinstance(wanted, list | tuple) else [wanted]:
         found = [column for column in block.matching(each, "columns") if column not in taken]
-        if isinstance(each, str) and "*" in each:
+        if is_pattern(each):
             kinds = vocabulary.is_setting, vocabulary.is_time, vocabulary.is_frame
             others = {column for is_kind in kinds for column in block.where(is_kind)}
             found = _drop_summaries(block, [column for column in found if column not in others] or found)
