@@ -53,6 +53,8 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.showwarning = show
         try:
             return _COMMANDS[arguments.command](arguments) or 0
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            return 1
         except (DataError, ModelError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1

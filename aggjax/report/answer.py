@@ -54,6 +54,9 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
     if "derived" in tables:
         derived = tables["derived"]
         yield from (heading("Derived quantities", 3), paragraph(_explain_columns(result)), table(derived))
+        if derived.iloc[:, :2].isna().any(axis=None):
+            cause = "is undefined at some of the values that fit, or holds a comparison that a fit cannot decide"
+            yield paragraph(f"A row with a figure missing {cause}, or rests on a parameter with no error.", "warning")
         if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= 2 * _MOST_LEVELS]:
             caption = "Those that differ between groups, with 90% intervals."
             caption += " A fit's are symmetric, so for a wide one use sample." * isinstance(result, Fit)

@@ -64,6 +64,13 @@ def test_a_derived_row_can_be_named_by_a_later_one():
         fitted().derive(life="log(2)/level", ratio="life[ctrl]")
 
 
+def test_a_comparison_that_could_go_either_way_has_no_standard_error():
+    near = MEANS[0] + ERRORS[0]
+    with pytest.warns(aj.InferenceWarning, match=r"'above\[control\]', 'most\[control\]', a comparison could go"):
+        table = fitted().derive(above=f"level > {near}", most=f"max(level, {near})", fixed="level*(s > 1)")
+    np.testing.assert_allclose(table["standard_error"], [np.nan, 0, np.nan, ERRORS[1], 0, 0], 1e-3)
+
+
 def test_a_dose_response_is_one_line_and_its_errors_are_correlated():
     model = aj.Model(LEVEL.dynamics, initial={"X": "a + b*dose"}, observe=LEVEL.equations.observe)
     fit = aj.fit(model, DATA, {"a": aj.Free(1), "b": aj.Free(1), "s": 1}, search=False)

@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -10,7 +11,12 @@ from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, level_data, model_of, 
 from outside import shared
 
 import aggjax as aj
+from aggjax.inference.density.problem import Problem
+from aggjax.inference.optimisation.locate import resume_at
+from aggjax.inference.optimisation.optimum import assess
 from aggjax.inference.sampling.diagnostics import check_depth
+from aggjax.inference.trust.bias import measure_bias
+from aggjax.inference.trust.estimate import Estimate
 
 FREE = {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()}
 DESIGN = {"times": np.arange(1, 19) / 2, "exposure": 0.5}
@@ -182,6 +188,31 @@ def test_an_odd_cell_is_blamed_on_its_rate_and_widens_the_error_as_refits_do(noi
     assert "Let 'v'" in messages["cells alike"]
     wanted = np.polyfit(times, values.T, 1)[0].std(ddof=1) / np.sqrt(7) / fit.standard_errors["v"]
     assert float(re.search(r"of 'v' (\S+) times", messages["cells alike"])[1]) == pytest.approx(wanted, abs=0.1)
+
+
+def falling(**options):
+    return model_of("E -> ; d*E", {"E": "a0/u"}, "u*E", 0.3, aj.Snapshot, **options)
+
+
+@pytest.mark.slow
+def test_rounding_an_initial_count_is_not_taken_for_the_methods_bias():
+    truth = {"d": 0.1, "u": 1, "a0": 200}
+    data = aj.simulate(falling(), truth, np.arange(6), cells=60).data
+    _, messages = failed(aj.fit, falling(), data, truth | {"d": aj.Free(0.1), "a0": aj.Free(200)}, search=False)
+    assert not messages
+    problem = Problem.of(falling(), data, truth | {"a0": aj.Free(200)}, aj.LNA(), True, 0)
+    for a0 in (200.45, 200.55):
+        found = measure_bias(Estimate(problem, assess(*resume_at(problem, {"a0": a0}))), jax.random.key(0))
+        assert abs(found.bias) < 3 * found.bias_error
+
+
+@pytest.mark.slow
+def test_a_lattice_warns_of_its_peak_at_each_initial_count_unless_that_has_a_spread():
+    truth, free = {"d": 0.1, "u": 1, "a0": 20}, {"d": 0.1, "u": 1, "a0": aj.Free(20.2)}
+    for model, warns in ((falling(), True), (falling(initial_sd={"E": 1}), False)):
+        data = aj.simulate(model, truth, np.arange(6), cells=20).data
+        fit, _ = failed(aj.fit, model, data, free, method=aj.FSP({"E": 30}), search=False)
+        assert any("each whole initial count of 'E'" in each for each in fit.warnings) == warns
 
 
 def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_cell():

@@ -220,3 +220,9 @@ def test_a_plates_column_is_chosen_by_a_question_mark(read):
     text = "time,cycle_num,A1,A11,B1\n0,1,5,6,7\n9,2,8,9,3\n"
     assert read(text).cells == ("A1", "A11", "B1")
     assert read(text, columns="?1").cells == ("A1", "B1")
+
+
+def test_a_row_of_unlike_units_is_no_label_and_a_position_may_be_text(read):
+    text = 'Time;Count;Area;Share\n;"#";"µm²";"%"\n1;1;77,5;7,5\n2;1;70,5;6,5\n'
+    assert not read(text).labels
+    assert read(text, columns="#2").cells == ("Area",)

@@ -13,6 +13,7 @@ from ...data.labels import find_levels
 from ...errors import ModelError, quote, suggest, warn
 from ...model.parser import Expression, parse
 from ...model.scope import Scope
+from ...model.symbols import Step
 from ..density.groups import Grouping, expand_groups
 from ..density.parameters import PerCell, Population, is_inferred
 from ..density.problem import Problem
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 # An estimate's error is its loadings times standard normal factors: first those that all cells share, then its cell's.
 Loadings = dict[str, Float[np.ndarray, "*cells factors"]]
+
+_DECIDED = 3  # standard errors
 
 
 class Source(NamedTuple):
@@ -115,11 +118,15 @@ class Quantities:
         return self.indexed.get(name) or Source(name, cell if name in self.by_cell or name in self.labels else None)
 
     def evaluate(self, name: str, inputs: Mapping[str, Any]) -> Any:
-        scope = Scope({sp.Symbol(key): jnp.asarray(value, float) for key, value in inputs.items()})
-        return jnp.asarray(scope(self.parsed[name].tree), float)
+        return _evaluate(self.parsed[name].tree, inputs)
 
     def differentiate(self, name: str, inputs: Mapping[str, Any]) -> dict[str, Any]:
-        return jax.device_get(jax.grad(lambda inputs: self.evaluate(name, inputs).sum())(inputs))
+        return _differentiate(self.parsed[name].tree, inputs)
+
+    def list_margins(self, name: str, inputs: Mapping[str, Any]) -> list[tuple[np.ndarray, dict[str, Any]]]:
+        """How far each comparison in it is from turning, with the slopes of that."""
+        trees = [step.args[0] for step in self.parsed[name].tree.atoms(Step)] if name in self.parsed else []
+        return [(np.asarray(_evaluate(tree, inputs)), _differentiate(tree, inputs)) for tree in trees]
 
     def gather(self, name: str, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> dict[str, np.ndarray]:
         """What the expression uses, with its rows along a last axis. `values` are those that were inferred."""
@@ -140,7 +147,16 @@ class Quantities:
 
     def warn_if_undefined(self, found: Mapping[str, np.ndarray]) -> None:
         if undefined := [title for title, each in found.items() if not np.isfinite(each).all()]:
-            warn(f"The derived {quote(undefined)} is not always a finite number.")
+            share = max(np.mean(~np.isfinite(found[title])) for title in undefined)
+            warn(f"The derived {quote(undefined)} is not always a finite number: {share:.1%} of its values are not.")
+
+
+def _evaluate(tree: sp.Expr, inputs: Mapping[str, Any]) -> Any:
+    return jnp.asarray(Scope({sp.Symbol(key): jnp.asarray(x, float) for key, x in inputs.items()})(tree), float)
+
+
+def _differentiate(tree: sp.Expr, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    return jax.device_get(jax.grad(lambda inputs: _evaluate(tree, inputs).sum())(inputs))
 
 
 def _is_by_cell(value: Any, pooled: bool) -> bool:
@@ -154,16 +170,29 @@ def propagate_errors(
 ) -> "pd.DataFrame":
     """By the delta method. What rests on a parameter without a standard error has none either."""
     shared = sum(each.ndim == 1 for each in loadings.values())
-    found = {}
+
+    def spread(row: Row, place: int, slopes: Mapping[str, Any]) -> float:
+        common, own, mark = np.zeros(shared), dict[Any, Any](), 0.0
+        for key, source in row.sources.items():
+            if source.name in loadings and slopes[key][place] != 0:
+                loading = slopes[key][place] * loadings[source.name][() if source.cell is None else source.cell]
+                common += loading[:shared]
+                own[source.cell] = own.get(source.cell, 0) + loading[shared:]
+                mark += 0.0 if np.isfinite(error := source.pick(errors)) else error
+        return float(mark + np.linalg.norm(np.concatenate([common, *own.values()])))
+
+    found, undecided = {}, []
     for name, rows in quantities.rows.items():
-        slopes = quantities.differentiate(name, quantities.gather(name, values))
+        inputs = quantities.gather(name, values)
+        slopes, margins = quantities.differentiate(name, inputs), quantities.list_margins(name, inputs)
         for place, row in enumerate(rows):
-            common, own, mark = np.zeros(shared), dict[Any, Any](), 0.0
-            for key, source in row.sources.items():
-                if source.name in loadings and slopes[key][place] != 0:
-                    loading = slopes[key][place] * loadings[source.name][() if source.cell is None else source.cell]
-                    common += loading[:shared]
-                    own[source.cell] = own.get(source.cell, 0) + loading[shared:]
-                    mark += 0.0 if np.isfinite(error := source.pick(errors)) else error
-            found[row.title] = mark + np.linalg.norm(np.concatenate([common, *own.values()]))
+            found[row.title] = spread(row, place, slopes)
+            if any(not abs(gap[place]) >= _DECIDED * spread(row, place, own) for gap, own in margins):
+                found[row.title] = np.nan
+                undecided.append(row.title)
+    if undecided:
+        warn(
+            f"In the derived {quote(undecided)}, a comparison could go either way within {_DECIDED} standard errors, "
+            "so a fit gives it no error. With sample, the mean of a comparison is its probability."
+        )
     return tabulate_summary({"estimate": quantities.compute(values), "standard_error": found}, ())

@@ -19,6 +19,7 @@ from ...simulation.simulate import choose_simulator, simulate_cells
 from ...simulation.walk import Limits
 from ...workers import run_in_parallel
 from .estimate import Estimate, Slopes
+from .whole import make_whole
 
 WORST_BIAS, WORST_SPREAD = 2.0, 1.5  # in standard errors
 # A figure fails only if it is also this many of its own errors from the ideal.
@@ -82,6 +83,7 @@ def is_gaussian(estimate: Estimate) -> bool:
 
 def measure_bias(estimate: Estimate, key: PRNGKeyArray, effort: float = 1.0) -> Bias | None:
     """None if too few cells can be simulated at `effort` times the usual cost."""
+    estimate = make_whole(estimate)
     readings = _simulate_replicates(estimate, key, effort)
     slopes: np.ndarray = np.stack(run_in_parallel(estimate.find_slopes, readings, compiled=False))
     if np.isfinite(slopes).all(axis=1).mean() < _LEAST_FINISHED:

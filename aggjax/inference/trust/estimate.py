@@ -70,11 +70,14 @@ class Estimate:
         """What the model foresees before any reading."""
         return self.run_filter(np.full_like(self.cells.series, np.nan))
 
-    def move(self, offset: Float[np.ndarray, " size"]) -> "Estimate":
-        """The same cells at another point, for their slopes there."""
-        moved = copy.copy(self)
-        moved.vector = self.vector + offset
-        vars(moved).pop("_priors", None)
+    def move(self, steps: Float[np.ndarray, " shared"]) -> "Estimate":
+        """The same cells, these many standard errors along the shared values' axes. Their own values follow."""
+        moved, padded = copy.copy(self), np.pad(steps, (0, len(self.vector) - len(steps)))
+        moved.vector = self.vector + self.root.times(padded[None], np.zeros(1, int))[0]
+        values = jax.device_get(_values(self.target, moved.vector))
+        moved.cells = self.cells.replace(params={name: x[self.chosen] if x.ndim else x for name, x in values.items()})
+        for name in ("filtered", "unread", "_priors"):
+            vars(moved).pop(name, None)
         return moved
 
     def _score_jointly(self, series: Any) -> Float[np.ndarray, "1+names cells"]:

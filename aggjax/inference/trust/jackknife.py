@@ -40,8 +40,7 @@ def _leave_each_out(estimate: Estimate, slopes: Slopes) -> tuple[Float[np.ndarra
     # On the model's own mean course. In the real readings, an odd cell's misfit would pass for information.
     course = np.where(np.isnan(estimate.cells.series), np.nan, estimate.unread.predicted)
     pulls, here = whiten(slopes), whiten(estimate.find_slopes(course))
-    offsets = estimate.root.times(_STEP * np.eye(count, len(estimate.vector)), np.zeros(count, int))
-    moved = [whiten(estimate.move(offset).find_slopes(course)) for offset in offsets]
+    moved = [whiten(estimate.move(_STEP * axis).find_slopes(course)) for axis in np.eye(count)]
     information = np.nan_to_num(here[..., None] - np.stack(moved, axis=-1)) / _STEP
     shares, axes = np.linalg.eigh((information + information.mT) / 2)
     along = np.einsum("cij,ci->cj", axes, pulls) / (1 - np.clip(shares, 0, _WHOLE_SHARE))

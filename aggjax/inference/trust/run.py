@@ -13,6 +13,7 @@ from .delays import check_delays
 from .estimate import Estimate
 from .misfit import check_misfit
 from .wall import check_stable_states, check_wall
+from .whole import warn_of_peaks
 
 _HARDLY_ANY = 2.0
 _NOT_COUNTS = (
@@ -48,4 +49,4 @@ def list_method_concerns(estimate: Estimate) -> list[str]:
     is_slow = choose_stand_in(method, estimate.equations) is not method
     paths = estimate.filtered if is_slow or only_bends else estimate.run_filter(estimate.cells.series, smooth=True)
     cells = [estimate.problem.data.cells[index] for index in estimate.chosen]
-    return word_concerns(method.list_concerns(jax.device_get(paths.diagnostics or {})), cells)
+    return word_concerns(method.list_concerns(jax.device_get(paths.diagnostics or {})), cells) + warn_of_peaks(estimate)

@@ -70,6 +70,8 @@ class Block:
         """The columns that a name, a pattern with * or a position from 0 picks out."""
         if isinstance(wanted, list | tuple | range | np.ndarray):
             return list(dict.fromkeys(column for each in wanted for column in self.matching(each, argument)))
+        if isinstance(wanted, str) and re.fullmatch("#[0-9]{1,9}", wanted) and wanted not in self.names:
+            wanted = int(wanted[1:])
         if isinstance(wanted, int | np.integer):
             found = np.flatnonzero(self.grid.columns == wanted + 1).tolist()
         else:
@@ -85,7 +87,7 @@ class Block:
             known = quote(filter(None, self.names), 40)
             hint = suggest(wanted, self.names)
             if isinstance(wanted, str) and wanted.isdecimal():
-                hint = f" A position is '#{wanted}' on the command line, and elsewhere has no quotation marks."
+                hint = f" A position is '#{wanted}'."
             raise DataError(f"{argument}={wanted!r} names no column.{hint} They are {known}.")
         return found
 

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _UNITS = r"ms|msec|s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?"
 _TIME = re.compile(
@@ -41,6 +41,7 @@ _SUMMARY = re.compile(
     r"(?: (?:of )?(?:all )?cells| all)?|(?:note|comment|remark)s?"
 )
 _STATISTIC = re.compile(r"average|avg|mean|median|sum|totals?|sd|std?|stdev|dev|sem?|err|error|ci|cv|min|max|n|count")
+_UNIT = re.compile(r"[(\[]?(?:[#%]|°C|[µμun]m(?:\^?[23²³])?|px|pixels?|a\.u\.|R[FL]U|counts|sec|min)[)\]]?")
 _SPREAD = re.compile(r"\b(?:(?:st|std|standard) ?(?:dev|deviation|err|error)|sd|std|sem?|err|error)(?: img| well)?\b")
 _MEASURE = re.compile(
     r"(Area|Mean|Min|Max|StdDev|Mode|Median|IntDen|RawIntDen|X|Y|XM|YM|Perim\.|Major|Minor|Angle)(?:[0-9]+|\(.*\))"
@@ -128,6 +129,10 @@ def list_spreads(labels: Sequence[str]) -> list[str]:
 def ends_as_spread(label: str) -> bool:
     """As "B2 SD" does, and "Std 1", which is a standard, does not."""
     return any(match.end() == len(_words(label)) for match in _SPREAD.finditer(_words(label)))
+
+
+def are_units(labels: Iterable[object]) -> bool:
+    return all(label is None or _UNIT.fullmatch(str(label)) for label in labels)
 
 
 def is_size(label: str) -> bool:

@@ -279,6 +279,7 @@ def _find_labels(block: Block, columns: list[int], regions: list[int], timing: l
         if (
             is_wanted
             and not vocabulary.is_summary(name)
+            and not (not name and vocabulary.are_units(levels))
             and [values[i] for i in cells] != _name_cells(block, [columns[i] for i in cells])
         ):
             name = name or next(x for x in ("group", f"group_{len(labels) + 1}") if x not in labels)
