@@ -142,6 +142,11 @@ class Equations(eqx.Module):
         """Everything that is integrated over time."""
         return (*self.kinetics.laws, self.integrands)
 
+    def list_noise_levels(self) -> set[str]:
+        """The parameters that shape only the readings' noise."""
+        others = *self.flow_laws, self.snapshots, self.start, self.start_sd, self.drifts, self.losses
+        return {name for law in self.noise_settings for name in law.names}.difference(*(law.names for law in others))
+
     def read(self, source: Any, where: str) -> Expression:
         return parse(source, where, dict(self.kinetics.shorthands))
 

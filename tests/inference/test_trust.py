@@ -213,6 +213,8 @@ def test_a_lattice_warns_of_its_peak_at_each_initial_count_unless_that_has_a_spr
         data = aj.simulate(model, truth, np.arange(6), cells=20).data
         fit, _ = failed(aj.fit, model, data, free, method=aj.FSP({"E": 30}), search=False)
         assert any("each whole initial count of 'E'" in each for each in fit.warnings) == warns
+    fit, _ = failed(aj.fit, model, data, truth | {"u": aj.Free(1)}, method=aj.FSP({"E": 30}), search=False)
+    assert any("many close peaks in 'u'" in each for each in fit.warnings)
 
 
 def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_cell():

@@ -91,8 +91,10 @@ def _find_lopsided(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bo
     # A ridge can bend only where some parameter moves far along it.
     moves = np.abs(root @ root.mT) / sd[:, : len(names), None] / optimum.curvature.spans[:, None, : len(names)]
     is_tried = eligible[:, : len(names)] & (moves.max(axis=2, initial=0) > _BENDING_SD)
-    # The spread between a few dishes is always lopsided, and is seldom the question.
-    is_tried &= ~np.isin(names, optimum.objective.target.layout.spreads)
+    # A spread from a few dishes or readings is always lopsided, and is seldom the question.
+    target = optimum.objective.target
+    spreads = {*map(strip_level, target.layout.spreads), *target.equations.list_noise_levels()}
+    is_tried &= np.array([strip_level(name) not in spreads for name in names], bool)
     ends = np.full((2, *is_tried.shape), np.nan)
     for place in np.flatnonzero(is_tried.any(axis=0)).tolist():
         transform = optimum.objective.target.layout.unknowns[names[place]].transform

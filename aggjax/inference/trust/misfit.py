@@ -132,11 +132,9 @@ def _check_cells(estimate: Estimate, residuals: Residuals, names: list[str], sim
 
 def _rank_suspects(estimate: Estimate, ratios: dict[str, float]) -> list[str]:
     """A noise level comes last, since a cell that differs in anything else pulls on it too."""
-    equations = estimate.equations
-    laws = *equations.flow_laws, equations.snapshots, equations.start
-    shaping = {name for law in laws for name in law.names}
+    levels = estimate.equations.list_noise_levels()
     suspects = [name for name, ratio in ratios.items() if ratio > _WORST_UNLIKENESS]
-    return sorted(suspects, key=lambda name: (name not in shaping, -ratios[name]))
+    return sorted(suspects, key=lambda name: (name in levels, -ratios[name]))
 
 
 def _standardise_slopes(

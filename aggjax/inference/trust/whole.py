@@ -1,4 +1,4 @@
-"""Initial counts are whole numbers, where the parameters that set them are not."""
+"""Counts are whole numbers, where the parameters that set or scale them are not."""
 
 import numpy as np
 import sympy as sp
@@ -7,10 +7,13 @@ from jaxtyping import Float
 from ...errors import quote
 from ...methods.hybrid.method import Hybrid
 from ...model.scope import Scope
+from ..density.groups import strip_level
 from .estimate import Estimate
 
 _STEP, _ROUNDS = 0.01, 4  # in standard errors; and Newton steps
 _SHARP = 0.5  # a standard error of fewer molecules than this lies within one peak
+# A count is told to the molecule below this variance. Peaks lie close from so many molecules, at this share of times.
+_RESOLVED, _MANY, _OFTEN = 0.5, 5.0, 0.25
 
 
 def _list_inferred_counts(estimate: Estimate) -> dict[str, sp.Expr]:
@@ -50,10 +53,31 @@ def make_whole(estimate: Estimate) -> Estimate:
 
 
 def warn_of_peaks(estimate: Estimate) -> list[str]:
-    """A method that counts molecules has a peak at every whole initial count."""
-    method, trees = estimate.problem.method, _list_inferred_counts(estimate)
-    counted = dict(method.bounds) if isinstance(method, Hybrid) else trees if method.is_exact else {}
-    if not (trees := {name: tree for name, tree in trees.items() if name in counted}):
+    """A method that counts molecules has a peak for every whole number that a parameter can stand for."""
+    method, equations = estimate.problem.method, estimate.equations
+    if not equations.kinetics.is_network or not (method.is_exact or isinstance(method, Hybrid)):
+        return []
+    counted = list(dict(method.bounds) if isinstance(method, Hybrid) else equations.species)
+    return _warn_of_gains(estimate, counted) or _warn_of_starts(estimate, counted)
+
+
+def _warn_of_gains(estimate: Estimate, counted: list[str]) -> list[str]:
+    equations, paths = estimate.equations, estimate.filtered
+    is_resolved = ((paths.variance < _RESOLVED) & (paths.mean > _MANY)).mean(axis=(0, 2)) > _OFTEN
+    resolved = [name for name, flag in zip(equations.species, is_resolved, strict=False) if flag and name in counted]
+    signals = [tree for tree in equations.snapshots.trees if tree.has(*map(sp.Symbol, resolved))]
+    inferred = dict.fromkeys(map(strip_level, estimate.target.layout.inferred))
+    gains = [name for name in inferred if any(tree.has(sp.Symbol(name)) for tree in signals)]
+    message = (
+        f"The readings tell single molecules of {quote(resolved)} apart, so the likelihood has many close peaks in "
+        f"{quote(gains)}. This result describes one of them, and its errors can be far too small. Fix those "
+        "parameters, for instance at the LNA's estimates, and take their errors from the LNA."
+    )
+    return [message] if gains else []
+
+
+def _warn_of_starts(estimate: Estimate, counted: list[str]) -> list[str]:
+    if not (trees := {name: tree for name, tree in _list_inferred_counts(estimate).items() if name in counted}):
         return []
     errors = np.linalg.norm(_measure_slopes(estimate, trees), axis=1)
     sharp = [name for name, error in zip(trees, errors, strict=True) if error < _SHARP]
