@@ -77,7 +77,10 @@ class Fit(Result):
         )
 
     def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
-        """The profile likelihood of `name`, with its interval. `cell` picks one cell's own value."""
+        """The profile likelihood of `name`, with its interval. One cell's own value is `"A[a]"`, or has `cell=`."""
+        base, _, tag = str(name).removesuffix("]").partition("[")
+        if cell is None and name not in self.standard_errors and base in self.standard_errors and tag:
+            name, cell = base, tag
         return compute_profile(require_problem(self), self.params, name, level, cell)
 
     def save(self, path: PathLike) -> None:

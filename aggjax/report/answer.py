@@ -58,7 +58,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
             cause = "is undefined at some of the values that fit, or holds a comparison that a fit cannot decide"
             yield paragraph(f"A row with a figure missing {cause}, or rests on a parameter with no error.", "warning")
         if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= 2 * _MOST_LEVELS]:
-            caption = "Those that differ between groups, with 90% intervals."
+            caption = "Those that differ between groups or cells, with 90% intervals."
             caption += " A fit's are symmetric, so for a wide one use sample." * isinstance(result, Fit)
             yield _row_of("derived", caption, derived, names)
     if "rhythm" in tables:

@@ -64,7 +64,9 @@ def test_residuals_are_correlated_only_under_the_wrong_model():
 
 
 def test_fits_are_ranked_by_aic():
-    table = aj.compare({"zero": aj.fit(LEVEL, DATA, FLAT | {"level": 0}), "free": aj.fit(LEVEL, DATA, FLAT)})
+    with pytest.warns(aj.InferenceWarning, match="misses a pattern"):
+        zero = aj.fit(LEVEL, DATA, FLAT | {"level": 0})
+    table = aj.compare({"zero": zero, "free": aj.fit(LEVEL, DATA, FLAT)})
     assert list(table.index) == ["free", "zero"]
     assert table["difference"]["zero"] == pytest.approx(30 * np.log(np.mean(VALUES**2) / VALUES.var()) - 2, abs=1e-3)
 

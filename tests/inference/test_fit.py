@@ -219,3 +219,19 @@ def test_a_recovery_that_stops_short_of_its_plateau_is_said_to_have_a_long_tail(
     far = 5 + 4 * fit.standard_errors["top"]
     assert (np.square(far * shapes - values).sum(axis=1).min() / (2 * 0.5**2) < 1.92) == is_long
     assert ["long tail in 'top'" in each for each in fit.warnings] == [True] * is_long
+
+
+def test_values_of_each_cell_are_tried_for_flat_directions_and_long_tails():
+    times, own = np.arange(20.0), lambda start: aj.PerCell(aj.Free(start))
+    product = aj.Model(aj.SDE({"X": "-k*X"}), initial={"X": "a*b"}, observe={"y": aj.Snapshot("X", aj.noise.Normal(1))})
+    data = aj.Data(np.outer([40, 50, 60], np.exp(-0.3 * times)), times)
+    with pytest.warns(aj.InferenceWarning, match="flat direction involves 'a', 'b'"):
+        fit = aj.fit(product, data, {"k": aj.Free(0.3), "a": own(30), "b": own(1)}, check=False, search=False)
+    assert np.isinf(fit.standard_errors["a"]).all()
+    assert np.isfinite(fit.standard_errors["k"])
+
+    rising = aj.Model(aj.SDE({"X": "k*(top - X)"}), initial={"X": 0}, observe=product.equations.observe)
+    data = aj.Data(100 * (1 - np.exp(-np.outer([0.2, 0.02], times))), times)
+    with pytest.warns(aj.InferenceWarning, match="long tail in 'top'"):
+        fit = aj.fit(rising, data, {"k": own(0.1), "top": own(50)}, check=False, search=False)
+    assert fit.profile("top[cell_2]").interval[1] > 100 + 4 * fit.standard_errors["top"][1]

@@ -226,3 +226,10 @@ def test_a_row_of_unlike_units_is_no_label_and_a_position_may_be_text(read):
     text = 'Time;Count;Area;Share\n;"#";"µm²";"%"\n1;1;77,5;7,5\n2;1;70,5;6,5\n'
     assert not read(text).labels
     assert read(text, columns="#2").cells == ("Area",)
+
+
+def test_a_column_named_background_is_doubted_where_another_was_chosen(read):
+    text = "time,A1,A2,Background\n0,5,1,1\n9,8,2,1\n"
+    assert ["'Background' is named like" in each.text for each in read(text, background="A2").doubts] == [True]
+    assert not read(text, background="A2", skip="Background").doubts
+    assert not read(text, background=["A2", "Background"]).doubts

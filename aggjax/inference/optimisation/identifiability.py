@@ -23,7 +23,7 @@ _SUSPECT_SD, _FLAT_SD = 0.35, 2.5
 _NO_CHANGE, _TWO_SIGMA = 0.02, 1.92
 # A rise within this share of the Hessian's puts the standard error right to a tenth.
 _PARABOLA = 0.2
-_LEAST_WIDENING = 0.7
+_LEAST_WIDENING, _LIKE = 0.7, 0.9
 RIVAL_SDS = 5.0  # optima that are closer count as one
 _FAR_SDS = 4.0  # a 95% interval that reaches this far is twice what the standard error says
 _BENDING_SD, _BRIEF = 0.15, 15  # in spans; and evaluations, since only a rise far below the Hessian's matters
@@ -49,7 +49,8 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     usable = np.isfinite(optimum.losses)[:, None] & (np.arange(size) < shared)
     suspect = usable & (sd > _SUSPECT_SD * spans)
     on_bound, flat, endless, rival, rough, lopsided = np.zeros((6, count, size), bool)
-    # Refitting every cell's own value would cost a fit apiece; for those, the Hessian's word is taken.
+    # Refitting every cell's own value would cost a fit apiece. The least certain stands for those like it.
+    loosest = _find_loosest(optimum, sd / spans)
     flat[:, shared:] = endless[:, shared:] = (sd > _FLAT_SD * spans)[:, shared:]
 
     def at(groups: np.ndarray) -> tuple[Objective, np.ndarray, np.ndarray, np.ndarray]:
@@ -62,7 +63,7 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     if groups.size:  # a real parameter's effect may level off. Two distances tell that from one that repeats.
         both = [measure_rises(*at(groups), coordinates, far * spans[groups, coordinates]) for far in (1, _TENFOLD)]
         suspect[groups, coordinates] = np.max(both, axis=0).min(axis=0) < _TWO_SIGMA
-    groups, coordinates = chosen = np.nonzero(suspect & ~on_bound)
+    groups, coordinates = chosen = np.nonzero((suspect & ~on_bound) | (loosest & (sd > _SUSPECT_SD * spans)))
     if groups.size:
         shift = _TENFOLD * spans[chosen]
         rises = _measure_profiles(optimum, groups, coordinates, shift)
@@ -72,8 +73,10 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
         is_measured = is_real[coordinates] & is_parabola & (error < RESOLVED / 3 * spans[chosen])
         # One long tail spoils a standard error, but draws show it as it is.
         one_side = ONE_SIGMA if objective.jacobian else _TWO_SIGMA
-        flat[chosen] = ((rises.min(axis=0) < one_side) | (rises.max(axis=0) < _TWO_SIGMA)) & ~is_measured
-        endless[chosen] = (rises.min(axis=0) < _NO_CHANGE) & ~is_measured
+        flat[chosen] |= ((rises.min(axis=0) < one_side) | (rises.max(axis=0) < _TWO_SIGMA)) & ~is_measured
+        endless[chosen] |= (rises.min(axis=0) < _NO_CHANGE) & ~is_measured
+        for place in np.flatnonzero((endless & loosest)[0]):
+            endless[0] |= axes[axes[:, place].argmax()] & (sd[0] > _LIKE * sd[0, place])
     if rivals is not None:
         rival = _rival_coordinates(optimum, rivals, sd) & ~(on_bound | flat).any(axis=1, keepdims=True)
     # At a minimum, letting the others move can only widen an error.
@@ -82,23 +85,30 @@ def examine(optimum: Optimum, rivals: Found | None) -> Verdict:
     if not objective.jacobian:  # draws need no standard error
         rough |= _find_kinked(optimum, usable & ~(on_bound | flat), sd)
         is_sound = optimum.converged[:, None] & ~(on_bound | flat | rival | rough).any(axis=1, keepdims=True)
-        lopsided = _find_lopsided(optimum, usable & is_sound, sd)
+        lopsided = _find_lopsided(optimum, (usable | loosest) & is_sound, sd)
     return Verdict(on_bound, flat, endless, rival, rough & optimum.converged[:, None], lopsided)
 
 
+def _find_loosest(optimum: Optimum, widths: np.ndarray) -> Bool[np.ndarray, "groups size"]:
+    """For each parameter with a value in each cell, the cell that says least of it. Draws show that by themselves."""
+    objective, loosest = optimum.objective, np.zeros(widths.shape, bool)
+    if objective.local and not objective.jacobian and np.isfinite(optimum.losses).all():
+        loosest[0, (find_axes(objective)[len(objective.shared) :] * widths[0]).argmax(axis=1)] = True
+    return loosest
+
+
 def _find_lopsided(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:
-    root, names, lopsided = optimum.root.shared, optimum.objective.shared, np.zeros(sd.shape, bool)
+    objective, root, spans = optimum.objective, optimum.root.shared, optimum.curvature.spans
+    target, axes, split = objective.target, find_axes(objective), len(objective.shared)
     # A ridge can bend only where some parameter moves far along it.
-    moves = np.abs(root @ root.mT) / sd[:, : len(names), None] / optimum.curvature.spans[:, None, : len(names)]
-    is_tried = eligible[:, : len(names)] & (moves.max(axis=2, initial=0) > _BENDING_SD)
+    moves, lopsided = sd / (spans @ axes), np.zeros(sd.shape, bool)
+    moves[:, :split] = (np.abs(root @ root.mT) / sd[:, :split, None] / spans[:, None, :split]).max(axis=2, initial=0)
+    is_tried, ends = eligible & (moves > _BENDING_SD), np.full((2, *sd.shape), np.nan)
     # A spread from a few dishes or readings is always lopsided, and is seldom the question.
-    target = optimum.objective.target
     spreads = {*map(strip_level, target.layout.spreads), *target.equations.list_noise_levels()}
-    is_tried &= np.array([strip_level(name) not in spreads for name in names], bool)
-    ends = np.full((2, *is_tried.shape), np.nan)
-    for place in np.flatnonzero(is_tried.any(axis=0)).tolist():
-        transform = optimum.objective.target.layout.unknowns[names[place]].transform
-        ends[..., place] = _step_far(transform, optimum.points[:, place], sd[:, place])
+    for name, own in zip(objective.shared + objective.local, axes, strict=True):
+        if is_tried[:, own].any() and name in target.layout.unknowns and strip_level(name) not in spreads:
+            ends[..., own] = _step_far(target.layout.unknowns[name].transform, optimum.points[:, own], sd[:, own])
     _, groups, coordinates = chosen = np.nonzero(is_tried & np.isfinite(ends))
     if groups.size:
         _, losses = minimise_pinned(optimum, groups, coordinates, ends[chosen], budget=_BRIEF)
@@ -106,11 +116,11 @@ def _find_lopsided(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bo
     return lopsided
 
 
-def _step_far(transform: Any, here: np.ndarray, sd: np.ndarray) -> Float[np.ndarray, "2 groups"]:
+def _step_far(transform: Any, here: np.ndarray, sd: np.ndarray) -> Float[np.ndarray, "2 groups cells"]:
     """Far to each side, on the scale that is reported. NaN where that is past a bound."""
     value, slope = jax.device_get(jax.jvp(transform, (here,), (np.ones_like(here),)))
     with np.errstate(all="ignore"):
-        return np.asarray(transform.inv(value + slope * np.outer([-1, 1], _FAR_SDS * sd)))
+        return np.asarray(transform.inv(value + slope * np.multiply.outer([-1, 1], _FAR_SDS * sd)))
 
 
 def _find_kinked(optimum: Optimum, eligible: np.ndarray, sd: np.ndarray) -> Bool[np.ndarray, "groups size"]:

@@ -85,7 +85,7 @@ class Quantities:
             if name not in usable and name not in self.indexed:
                 usable += [row.title for rows in self.rows.values() for row in rows]
                 mean = name.replace("[", "_mean[", 1)
-                hint = suggest(name, [mean] if mean in usable else usable)
+                hint = suggest(name, [mean] if mean in usable else [*usable, *self.indexed])
                 raise ModelError(
                     f"The derived {title!r} uses {name!r}, which is no parameter.{hint} It may use {quote(usable, 30)}."
                 )

@@ -114,7 +114,11 @@ class Block:
 
     def find_background(self, background: Any) -> list[int]:
         if background is not None:
-            return self.matching(background, "background")
+            chosen = self.matching(background, "background")
+            if chosen and (others := [self.names[i] for i in self.where(vocabulary.is_background) if i not in chosen]):
+                text = f"{quote(others)} is named like a background, but was read as a cell."
+                self.ledger.doubt(f"{text} Add it to background=, or leave it out with skip=.", others[0])
+            return chosen
         return list(filter(self.holds_values, self.where(vocabulary.is_background)))
 
     def readings(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
