@@ -113,8 +113,9 @@ def _find_noiseless_readings(equations: Equations, data: Data) -> list[str]:
     messages = []
     for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
         noise, is_read = equations.observe[name].noise, np.isfinite(values)
-        if noise is None or noise.least_reading == 0 or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
+        if noise is None or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
             continue
+        values = np.where((values == 0) & (noise.least_reading == 0), np.nan, values)  # such a noise spares zero
         is_flat = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
         if (is_flat := is_flat & (is_read.sum(axis=1) > _ZEROS_IN_A_ROW)).any() and not is_flat.all():
             messages.append(

@@ -129,6 +129,8 @@ class _Parser:
         found = (
             "the expression ends too soon" if self.next.kind == "end" else f"{self.next.text[:20]!r} is not expected"
         )
+        if self.next.text in ("'", '"'):
+            hint = " An expression holds no text. For a value that depends on a label's text, use ByGroup."
         return self.error(self.next, f"{found}.{hint}")
 
     def build(self, token: _Token, operation: Callable[..., sp.Expr], *operands: Any) -> sp.Expr:
@@ -227,7 +229,8 @@ class _Parser:
     def call(self, token: _Token) -> sp.Expr:
         name = token.text
         if name not in FUNCTIONS:
-            hint = " The natural logarithm is log." if name == "ln" else suggest(name, FUNCTIONS)
+            spellings = {"ln": " The natural logarithm is log.", "log2": " Write log(x)/log(2)."}
+            hint = spellings.get(name) or suggest(name, FUNCTIONS)
             raise self.error(
                 token, f"{name!r} is not a function.{hint} Write * for a product. Functions: {', '.join(FUNCTIONS)}."
             )

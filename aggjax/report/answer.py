@@ -50,7 +50,8 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
     yield heading("The answer")
     doubts = list_doubts(result, tables["rhythm"]) if "rhythm" in tables else []
     if count := len(_list_warnings(result)) + len(doubts):
-        yield paragraph(f"Read the {count} warning(s) below before you quote any of this.", "warning")
+        warnings = "warning" if count == 1 else f"{count} warnings"
+        yield paragraph(f"Read the {warnings} below before you quote any of this.", "warning")
     if "derived" in tables:
         derived = tables["derived"]
         yield from (heading("Derived quantities", 3), paragraph(_explain_columns(result)), table(derived))

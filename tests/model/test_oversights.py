@@ -209,3 +209,20 @@ def test_readings_that_a_program_made_exact_are_pointed_out():
     (flat,) = find_oversights(model_of(), aj.Data(values, times))
     assert flat.startswith("In 'cell_3', 'y' never changes")
     assert not find_oversights(model_of(), aj.Data((values - values[:, :1]).round(), times))
+
+
+@pytest.mark.parametrize(("rate", "hint"), [("log2(c)", r"log\(x\)/log\(2\)"), ('c*(drug == "x")', "use ByGroup")])
+def test_spellings_from_other_programs_get_a_hint_that_is_right(rate, hint):
+    with pytest.raises(aj.ModelError, match=hint):
+        model_of(f"-> P; {rate}\nP -> ; P")
+
+
+def test_normalised_readings_are_pointed_out_under_a_noise_that_spares_zero():
+    observe = {"y": aj.Snapshot("P", aj.noise.LogNormal(0.1))}
+    model, values = (
+        aj.Model(aj.SDE({"P": "-P"}), initial={"P": 1}, observe=observe),
+        np.random.default_rng(0).random((4, 6)),
+    )
+    for first, count in ((1, 1), (0, 0)):
+        values[:, 0] = first
+        assert len(find_oversights(model, aj.Data(values, np.arange(6)))) == count

@@ -86,7 +86,8 @@ def _require_finite(found: Found, objective: Objective) -> Found:
             f"The likelihood is -inf at every value of {quote(objective.shared + objective.local)} that was tried. "
             "The usual causes: a fixed rate, noise level or initial value is negative; a rate is not zero when its "
             "reactants run out; a channel without noise reads something that cannot vary; a stationary start has no "
-            "stable state (for a cycle, use initial='settled'); "
+            "stable state (for a cycle, use initial='settled'); a signal under LogNormal noise is zero, as at an empty "
+            "start, where the reading is not; "
             "the solution explodes; switch times cannot be in the order of their piecewise; or a solver "
             "of your own needs more max_steps."
         )

@@ -186,7 +186,7 @@ def _check_independence(
         "function of t."
     )
     warning += " For a rhythm in which they keep step, give initial values." * is_stationary
-    meaning = "The correlation between the errors of different cells at the same time."
+    meaning = "The correlation between the errors of different cells at the same time, or 0 if that is negative."
     return [judge("cells independent", size, _WORST_CORRELATION, has_failed, meaning, warning)]
 
 

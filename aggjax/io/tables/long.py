@@ -152,10 +152,10 @@ def _find_naming(block: Block, cell: Any, skipped: list[int]) -> list[int]:
     # Of a dish and a cell, the cell has more names.
     found = block.where(lambda name: not vocabulary.is_field(name), found) or found
     absent = (
-        "it was taken to have a row for each spot, but it has no tracks: no column says which spots are the same "
-        "cell. Track the spots and export the track IDs too, or name that column with cell=. It takes a list where "
-        "several name a well together, as in cell=['replicate', 'dose']. If each sample is read once, name the column "
-        "that numbers the rows. If each cell has a column of its own, use columns= and not value=."
+        "it was taken to have a row for each reading, but no column says which rows are of one cell or well. Name it "
+        "with cell=, or list those that do together, as in cell=['replicate', 'dose']. If each sample is read once, "
+        "name the column that numbers the rows. If they are spots with no tracks, track them and export the track IDs. "
+        "If each cell has a column of its own, use columns= and not value=."
     )
     return [block.only(found, "the cell", "cell", absent)]
 
