@@ -53,7 +53,7 @@ def read_stamps(block: Block, column: int, scale: float, tracks: np.ndarray | No
             + ("If it is a footer, delete it." if row > rows[0] else "Choose another column with time=.")
         )
     block.ledger.use(grid.ids[rows, column])
-    last = grid.labels(rows[given][-1])[column]
+    last = as_label(grid.entries[rows[given][-1], column])
     is_in_hours = usual == Kind.DATE or (usual == Kind.CLOCK and last.count(":") == 2)
     if is_in_hours and np.isclose(1 / scale, [60, 3600], 0.05).any():
         block.ledger.doubt(
