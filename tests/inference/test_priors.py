@@ -52,6 +52,52 @@ def test_bounds_and_density_are_those_of_scipy(prior, same):
     assert density == pytest.approx(same.logpdf(unknown.transform(0.3)))
 
 
+class LogUniform(dist.TransformedDistribution):
+    """A user's own, which inherits a support that is too wide."""
+
+    def __init__(self, low, high):
+        super().__init__(dist.Uniform(np.log(low), np.log(high)), ExpTransform())
+
+
+FLAT = dist.ImproperUniform(constraints.interval(1.0, 5.0), (), ())
+BOUNDED = {
+    "improper": FLAT,
+    "improper and shifted": dist.TransformedDistribution(
+        dist.ImproperUniform(constraints.unit_interval, (), ()), AffineTransform(1.0, 4.0)
+    ),
+    "subclass": LogUniform(1.0, 5.0),
+    "independent": dist.Independent(LogUniform(1.0, 5.0), 0),
+    "masked": LogUniform(1.0, 5.0).mask(np.array(True)),
+    "expanded": aj.PerCell(FLAT.expand((3,))),
+    "mixed": dist.MixtureGeneral(EVENLY, [LogUniform(1.0, 5.0)] * 2),
+    "mixed in one family": dist.MixtureSameFamily(EVENLY, LogUniform(np.ones(2), np.full(2, 5.0))),
+}
+
+
+@pytest.mark.parametrize("prior", BOUNDED.values(), ids=BOUNDED)
+def test_no_wrapper_loses_a_priors_bounds(prior):
+    target = target_of(prior)
+    for position, end in ((-800.0, 1), (800.0, 5)):
+        np.testing.assert_allclose(target.constrain(np.full(target.size, position))["level"], end)
+
+
+def test_a_flat_prior_holds_a_fit_to_its_bound_and_is_saved(tmp_path):
+    with pytest.warns(aj.InferenceWarning, match="'level' is on a bound"):
+        fit = aj.fit(LEVEL, DATA, {"level": FLAT, "s": 1}, check=False)
+    assert fit.params["level"] == pytest.approx(1, abs=1e-4)
+    fit.save(tmp_path / "fit.nc")
+    assert target_of(aj.load(tmp_path / "fit.nc").priors["level"]).constrain(np.array([800.0]))[
+        "level"
+    ] == pytest.approx(5)
+
+
+def test_a_mixture_that_would_lose_its_parts_bounds_is_refused():
+    with pytest.raises(aj.ModelError, match="different bounds"):
+        target_of(dist.MixtureSameFamily(EVENLY, LogUniform(np.array([1.0, 2]), np.array([2.0, 5]))))
+    with pytest.raises(aj.ModelError, match="does not know of"):
+        target_of(dist.MixtureGeneral(EVENLY, [LogUniform(1.0, 2.0), APART[1]], support=constraints.positive))
+
+
 def test_a_mixture_of_different_bounds_needs_a_support():
     with pytest.raises(aj.ModelError, match="support="):
         target_of(dist.MixtureGeneral(EVENLY, APART))

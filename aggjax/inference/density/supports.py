@@ -28,27 +28,58 @@ def bounds_of(name: str, prior: Any) -> Bounds:
     """A compound prior's `support` can be too wide, and in compiled code its density ignores its parts' bounds."""
     from numpyro import distributions
 
-    declared = _read_bounds(prior.support)
-    if isinstance(prior, distributions.ExpandedDistribution):
-        return bounds_of(name, prior.base_dist)
+    lower, upper = _read_bounds(prior.support)
     if isinstance(prior, distributions.FoldedDistribution):
         if np.isfinite(bounds_of(name, prior.base_dist)).any():
             raise ModelError(f"The prior of {name!r} folds a bounded distribution. Use that one's own positive form.")
-    elif type(prior) is distributions.TransformedDistribution:
-        ends = bounds_of(name, prior.base_dist)
-        for transform in prior.transforms:
-            ends = np.asarray(transform(ends[0])), np.asarray(transform(ends[1]))
-        return np.minimum(*ends), np.maximum(*ends)
-    elif isinstance(prior, distributions.MixtureGeneral) and getattr(prior, "_support", None) is None:
-        parts = [bounds_of(name, each) for each in prior.component_distributions]
-        if not all(np.array_equal(each, declared) for each in parts):
-            raise ModelError(f"The prior of {name!r} mixes parts with different bounds. Give it support= for them all.")
-    return declared
+    elif isinstance(prior, distributions.TransformedDistribution):
+        if type(prior).support is distributions.TransformedDistribution.support:  # it states none of its own
+            ends = bounds_of(name, prior.base_dist)
+            for transform in prior.transforms:
+                ends = np.asarray(transform(ends[0])), np.asarray(transform(ends[1]))
+            return np.minimum(*ends), np.maximum(*ends)
+    elif isinstance(prior, distributions.MixtureGeneral | distributions.MixtureSameFamily):
+        return _bounds_of_mixture(name, prior)
+    elif hasattr(prior, "base_dist"):  # expanded, masked, truncated and the like, which leave the values as they are
+        inner = bounds_of(name, prior.base_dist)
+        return np.maximum(lower, inner[0]), np.minimum(upper, inner[1])
+    return lower, upper
+
+
+def _bounds_of_mixture(name: str, mixture: Any) -> Bounds:
+    """Given a `support`, NumPyro holds each part to the one that it declares. Otherwise, to none."""
+    parts = getattr(mixture, "component_distributions", None) or [mixture.component_distribution]
+    bounds = [bounds_of(name, part) for part in parts]
+    if getattr(mixture, "_support", None) is not None:
+        if not all(np.array_equal(own, _read_bounds(part.support)) for own, part in zip(bounds, parts, strict=True)):
+            raise ModelError(
+                f"A part of the prior of {name!r} has bounds that NumPyro does not know of. Write it as a distribution "
+                "that has them, such as LogUniform or a truncated one."
+            )
+        return _read_bounds(mixture.support)
+    if hasattr(mixture, "component_distribution"):  # its parts lie along a last axis
+        ends = (np.broadcast_to(end, parts[0].batch_shape).T for end in bounds[0])
+        bounds = [(lower, upper) if np.ndim(bounds[0][0]) else bounds[0] for lower, upper in zip(*ends, strict=True)]
+    if not all(np.array_equal(own, bounds[0]) for own in bounds):
+        raise ModelError(
+            f"The prior of {name!r} mixes parts with different bounds. Use a MixtureGeneral with support= for them all."
+        )
+    return bounds[0]
 
 
 def _read_bounds(support: Any) -> Bounds:
-    lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    while hasattr(support, "base_constraint"):  # NumPyro wraps one for each event, even of a single number
+        support = support.base_constraint
+    lower = getattr(support, "lower_bound", -np.inf)
+    upper = getattr(support, "upper_bound", np.inf)
     return np.asarray(lower, float), np.asarray(upper, float)
+
+
+def is_improper(prior: Any) -> bool:
+    """Whether it is flat underneath its wrappers, and so has no quantiles."""
+    from numpyro.distributions import ImproperUniform
+
+    return isinstance(prior, ImproperUniform) or (hasattr(prior, "base_dist") and is_improper(prior.base_dist))
 
 
 def build_transform(name: str, lower: Any, upper: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...errors import ModelError
 from .leaves import Ordered
 from .parameters import Free
-from .supports import bounds_of, build_transform, check_prior
+from .supports import bounds_of, build_transform, check_prior, is_improper
 
 LEVELS = np.linspace(0.005, 0.995, 199)
 
@@ -34,9 +34,7 @@ class Unknown(eqx.Module):
 
     @property
     def is_proper(self) -> bool:
-        from numpyro.distributions import ImproperUniform
-
-        return self.prior is not None and not isinstance(self.prior.tree, ImproperUniform)
+        return self.prior is not None and not is_improper(self.prior.tree)
 
     def log_prior(self, position: Array, jacobian: Array | float) -> Array:
         """`jacobian` is 1 for the density of `position`, and 0 for that of the natural value."""
@@ -48,7 +46,6 @@ class Unknown(eqx.Module):
 
 def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
     """`cells` is given where the prior may differ between cells."""
-    from numpyro import distributions
     from numpyro.distributions import transforms
     from scipy.special import ndtri
 
@@ -59,7 +56,7 @@ def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
     check_prior(name, given, cells)
     prior, bounded = jax.tree.map(_as_float, (given, build_transform(name, *bounds_of(name, given))))
     transform, is_real = bounded or transforms.IdentityTransform(), bounded is None
-    has_no_mass = isinstance(prior, distributions.ImproperUniform)
+    has_no_mass = is_improper(prior)
     quantiles = (
         ndtri(LEVELS) if has_no_mass else _find_quantiles(name, Unknown(Ordered(prior), transform, LEVELS, is_real))
     )
