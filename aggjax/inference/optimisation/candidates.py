@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiling import quick_jit
 from ...data.arrays import spread_over
-from ...data.schedule import Schedule
 from ...data.spectra import find_peak
 from ..density.density import TargetDensity
 from ..density.groups import strip_level
 from ..density.unknowns import LEVELS, Unknown
+from .clock import find_clock_windows, find_extents
 from .objective import Points
 
 SOURCES = ("prior", "around", "below", "data")
@@ -44,6 +43,8 @@ class Candidates:
             )
             for name, each in zip(names, self.unknowns, strict=True)
         ]
+        windows = find_clock_windows(target)
+        self.windows = [windows.get(name) for name in names]
 
     def draw(self, source: str, count: int) -> Points:
         """A Latin hypercube: every parameter's range is covered evenly."""
@@ -66,6 +67,9 @@ class Candidates:
         unknown, centre = self.unknowns[index], self.centre[index]
         if source == "prior":
             return np.interp(level, LEVELS, np.asarray(unknown.quantiles))
+        window = self.windows[index]
+        if window is not None and source == "around":  # whole decades would all miss the recording
+            return window[0] + np.ptp(window) * level
         if source == "data":
             return self.from_data[index][(level * len(self.from_data[index])).astype(int)]
         low, high = _DECADES[source]
@@ -82,12 +86,6 @@ def _find_period(target: TargetDensity) -> float:
     values = np.asarray(cells.series)[:, 0, chosen].T
     times = np.broadcast_to(np.asarray(cells.schedule.end), cells.series.shape[::2])[:, chosen].T
     return find_peak(times, values)
-
-
-@quick_jit
-def find_extents(schedule: Schedule, series: Array) -> tuple[Array, ...]:
-    readings = (schedule.reading >= 0).sum(axis=0).max()
-    return schedule.start.min(), schedule.end.max(), readings, jnp.nanmean(jnp.abs(series))
 
 
 def _list_natural_scales(target: TargetDensity) -> Float[np.ndarray, " values"]:

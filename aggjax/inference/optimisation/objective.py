@@ -20,6 +20,7 @@ from ...methods.gaussian.method import count_points_at_once
 from ...methods.method import Method
 from ...workers import count_cores
 from ..density.density import TargetDensity
+from .clock import find_clock_windows
 
 Points = Float[np.ndarray, "points size"]
 Losses = Float[np.ndarray, " points"]
@@ -53,6 +54,7 @@ class Objective(abc.ABC):
         self.shared = target.layout.shared
         self.local = target.layout.local
         self.cells = target.cells.count
+        self.clock_windows = find_clock_windows(target)
 
     @abc.abstractmethod
     def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]: ...

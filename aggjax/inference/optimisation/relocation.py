@@ -9,7 +9,7 @@ import itertools
 import jax
 import numpy as np
 
-from .candidates import find_extents
+from .clock import find_extents
 from .descent import Found, descend, join
 from .objective import Objective
 from .timetable import Times, Timetable

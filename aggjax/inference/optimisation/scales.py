@@ -38,6 +38,17 @@ def find_real(objective: Objective) -> Bool[np.ndarray, " names"]:
     return np.array([name in unknowns and unknowns[name].is_real for name in objective.shared + objective.local], bool)
 
 
+def _measure_recording(objective: Objective, points: Points) -> ByName:
+    """The recording's length along each coordinate that is a time in or near it. Otherwise NaN."""
+    names = objective.shared + objective.local
+    lengths = np.full((len(points), len(names)), np.nan)
+    for place, name in enumerate(names):
+        if (window := objective.clock_windows.get(name)) is not None:
+            distances = np.abs(points[:, find_axes(objective)[place]] - window.mean())
+            lengths[distances.min(axis=1) < np.ptp(window), place] = np.ptp(window)
+    return lengths
+
+
 @np.errstate(all="ignore")
 def measure_scales(
     objective: Objective,
@@ -46,15 +57,18 @@ def measure_scales(
     widths: float = _WIDTHS_PER_SCALE,
     rescore: Callable[[Losses], Losses] = np.asarray,
 ) -> ByName:
-    """1 for a logarithm or a logit, and otherwise `widths` times the distance that changes the loss by `ONE_SIGMA`."""
-    axes, is_real = find_axes(objective), find_real(objective)
+    """`widths` times the distance that changes the loss by `ONE_SIGMA`. For a logarithm or logit, 1 unless a time."""
+    axes = find_axes(objective)
+    is_real = find_real(objective)
+    recording = _measure_recording(objective, points)
+    is_measured = is_real | np.isfinite(recording)
     scales = np.ones((len(points), len(axes)))
-    if not is_real.any():
+    if not is_measured.any():
         return scales
     here = rescore(objective.evaluate(points, groups)[0])
-    rows, names = np.nonzero(np.isfinite(here)[:, None] & is_real)
+    rows, names = np.nonzero(np.isfinite(here)[:, None] & is_measured)
     first = np.abs(points[rows] * axes[names]).max(axis=1, initial=0)
-    first = np.where(first > 0, first, 1.0) / widths
+    first = np.fmin(np.where(first > 0, first, 1.0), recording[rows, names]) / widths
     width, short, long = first.copy(), np.zeros(len(rows)), np.full(len(rows), np.inf)
     left = np.arange(len(rows))
     for _ in range(_MOST_TRIES):
@@ -75,7 +89,7 @@ def measure_scales(
     has_no_effect = left[np.isinf(long[left]) | (short[left] == 0)]
     width[has_no_effect] = first[has_no_effect]
     scales[rows, names] = widths * width
-    return scales
+    return np.where(is_real, scales, np.fmin(np.fmax(scales, recording), 1.0))
 
 
 def find_spans(objective: Objective, points: Points, scales: ByName) -> ByName:
@@ -83,8 +97,9 @@ def find_spans(objective: Objective, points: Points, scales: ByName) -> ByName:
     unknowns, names = objective.target.layout.unknowns, objective.shared + objective.local
     has_width = np.array([name in unknowns and unknowns[name].is_proper for name in names])
     sizes = np.maximum(np.abs(points[:, None] * find_axes(objective)).max(axis=2, initial=0), has_width)
+    sizes = np.fmin(sizes, _measure_recording(objective, points))  # a time's own size is only the clock's origin
     spans = np.fmin(np.fmax(sizes, scales), scales * _MOST_WIDTHS_PER_SPAN / _WIDTHS_PER_SCALE)
-    return np.where(find_real(objective), spans, 1.0)
+    return np.where(find_real(objective), spans, scales)
 
 
 def measure_rises(

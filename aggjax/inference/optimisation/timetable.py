@@ -119,7 +119,7 @@ def _place(
     longest = np.array([np.inf if each.is_real else _LONGEST_STEP for each in unknowns])
 
     def one(start: Array, wanted: Array) -> Array:
-        weights = jnp.where(jnp.isclose(evaluate(start), wanted, atol=0), _STAYING_WEIGHT, 1.0)
+        weights = jnp.where(jnp.isclose(evaluate(start), wanted, rtol=1e-12, atol=0), _STAYING_WEIGHT, 1.0)
 
         def step(_: Array, point: Array) -> Array:
             slopes = jnp.nan_to_num(weights[:, None] * jax.jacfwd(evaluate)(point))
