@@ -22,7 +22,7 @@ from ..inference.posterior import Posterior, is_cut_short
 from ..inference.results.tables import show_table
 from ..inference.sample import sample
 from ..inference.trust.check import find_unclear, word_unclear
-from ..io.files import replacing
+from ..io.files import write_file
 from ..io.read import read
 from ..io.tables.guards import SEPARATOR, add_guards
 from ..methods.method import check_method
@@ -152,8 +152,7 @@ def _write_table(table: "pd.DataFrame", path: Path) -> None:
         texts.update(table[place])
     needs_quotes = any(isinstance(text, str) and SEPARATOR.search(text) for text in texts)
     quoting: Any = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
-    with replacing(path) as scratch:
-        table.to_csv(scratch, index=False, header=header, quoting=quoting)
+    write_file(path, table.to_csv(index=False, header=header, quoting=quoting).encode("utf-8"))
 
 
 def _long_table(cells: Names, times: np.ndarray, values: np.ndarray, names: Names, labels: Any = ()) -> "pd.DataFrame":

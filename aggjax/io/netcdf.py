@@ -1,6 +1,8 @@
 """The netCDF file of a result: groups of named arrays, and one JSON record of everything else."""
 
 import datetime
+import hashlib
+import io
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
-from .files import PathLike, replacing
+from .checksums import compute_checksum
+from .files import PathLike, write_file
 from .strict_json import dump_json, parse_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A result saved under such a name would mislead, and could replace the very data that it came from.
 _OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml", ".html", ".xml")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Each array, with the names of its axes.
 Group = Mapping[str, tuple[tuple[str, ...], Any]]
+_Arrays = dict[str, dict[str, np.ndarray]]  # by group and name
 
 
 def write_result(
@@ -42,13 +47,25 @@ def write_result(
         coordinates = {axis: np.asarray(values) for axis, values in labels.items() if axis in axes}
         return xr.Dataset(dict(group), coordinates, attributes)
 
-    root = xr.Dataset(attrs={"aggjax_format": FORMAT_VERSION, "aggjax_record": dump_json(record)})
-    tree = xr.DataTree.from_dict({"/": root} | {name: dataset(group) for name, group in groups.items() if group})
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    datasets = {name: dataset(group) for name, group in groups.items() if group}
+    text = dump_json(record)
+    checksums = {
+        title.rpartition("/")[2]: {name: compute_checksum(x.values) for name, x in each.data_vars.items()}
+        for title, each in datasets.items()
+    }
+    root = {
+        "aggjax_format": FORMAT_VERSION,
+        "aggjax_record": text,
+        "aggjax_checksums": dump_json({"record": compute_checksum(text), "arrays": checksums}),
+    }
+    # HDF5 never meets the disk, since after a failed write it crashes on closing the file.
+    image = io.BytesIO()
+    xr.DataTree.from_dict({"/": xr.Dataset(attrs=root)} | datasets).to_netcdf(image, engine="h5netcdf")
+    content = image.getvalue()
+    write_file(path, content + _make_trailer(content))
 
 
-def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
+def read_result(path: PathLike) -> tuple[dict[str, Any], _Arrays]:
     import xarray as xr
 
     file = Path(path).expanduser()
@@ -57,16 +74,58 @@ def read_result(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.
     if not file.is_file():
         raise DataError(f"{os.fspath(path)}: there is no such file.")
     try:
-        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
-            version = int(tree.attrs["aggjax_format"])
-            record = tree.attrs.get("aggjax_record", "")
+        content = file.read_bytes()
+    except OSError as error:
+        raise DataError(f"{os.fspath(path)} cannot be opened: {error.strerror}.") from error
+    try:
+        _check_trailer(content)
+        with xr.open_datatree(
+            io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False
+        ) as tree:
+            attributes = dict(tree.attrs)
+            version = int(attributes["aggjax_format"])
             groups = {
                 str(node.name): {str(key): x.values for key, x in node.data_vars.items()} for node in tree.descendants
             }
-        if 1 <= version <= FORMAT_VERSION:
-            return parse_json(record), groups
+        if version <= FORMAT_VERSION:
+            if version not in (1, 2) or "aggjax_checksums" in attributes:
+                groups = _select_verified(attributes, groups)
+            return parse_json(attributes["aggjax_record"]), groups
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
-        raise DataError(f"{os.fspath(path)} is not a result saved by aggjax, or is damaged ({error!r}).") from error
+        cause = str(error) if isinstance(error, DataError) else repr(error)
+        raise DataError(f"{os.fspath(path)} is not a result saved by aggjax, or is damaged ({cause}).") from error
     raise DataError(
         f"{os.fspath(path)} has format version {version}, and the latest known is {FORMAT_VERSION}. Upgrade aggjax."
     )
+
+
+def _make_trailer(content: bytes | memoryview) -> bytes:
+    return f"\naggjax sha256 {hashlib.sha256(content).hexdigest()}\n".encode("ascii")
+
+
+def _check_trailer(content: bytes) -> None:
+    """HDF5 can hang on a damaged file, so the bytes are checked before it sees them.
+
+    It ignores what follows the end that its superblock gives, and drops that when another program edits the file.
+    See the HDF5 File Format Specification, "Format Signature and Superblock".
+    """
+    if not content.startswith(_HDF5_SIGNATURE) or len(content) < 64:
+        raise DataError("it does not begin as a netCDF-4 file does")
+    place = {0: 40, 1: 44}.get(content[8], 28)  # by the superblock's version
+    end = int.from_bytes(content[place : place + 8], "little")
+    if end > len(content):
+        raise DataError("it is cut short")
+    if content[end:] and content[end:] != _make_trailer(memoryview(content)[:end]):
+        raise DataError("its bytes do not match their checksum")
+
+
+def _select_verified(attributes: Mapping[Any, Any], groups: _Arrays) -> _Arrays:
+    """The arrays that were saved, without any that another program has added."""
+    checksums = parse_json(attributes["aggjax_checksums"])
+    if compute_checksum(attributes["aggjax_record"]) != checksums["record"]:
+        raise DataError("its record does not match its checksum")
+    for title, group in checksums["arrays"].items():
+        for name, checksum in group.items():
+            if compute_checksum(groups[title][name]) != checksum:
+                raise DataError(f"{title}/{name} does not match its checksum")
+    return {title: {name: groups[title][name] for name in group} for title, group in checksums["arrays"].items()}

@@ -9,7 +9,7 @@ from ..errors import DataError, InferenceWarning, ModelError, check_flag
 from ..filtering.rhythm import rhythm as find_rhythm
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
-from ..io.files import PathLike, replacing
+from ..io.files import PathLike, check_destination, write_file
 from ..model.model import show_model
 from .answer import show_answer, show_checks, show_estimates
 from .evidence import show_fit
@@ -61,7 +61,8 @@ def write_page(
     result: Fit | Posterior, path: Path, tables: Mapping[str, Any], title: str, figures: bool, study: str = ""
 ) -> None:
     kind, figures = "Posterior" if isinstance(result, Posterior) else "Best fit", check_flag("figures", figures)
-    with replacing(path) as scratch, warnings.catch_warnings():
+    check_destination(path)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)  # a cell that failed is in the result's own warnings
         parts = [
             paragraph(f"{kind} for {len(result.data)} cell(s), by aggjax's {type(result.method).__name__}."),
@@ -75,10 +76,10 @@ def write_page(
         ]
         drawn = {part.name: part.render(figures) for part in parts if isinstance(part, Picture)}
         text = document(str(title), [drawn[part.name][0] if isinstance(part, Picture) else part for part in parts])
-        scratch.write_text(text, encoding="utf-8")
+    write_file(path, text.encode("utf-8"))
     if figures:
         (folder := path.with_name(f"{path.stem}-figures")).mkdir(exist_ok=True)
         for name in _FIGURES.split():
             (folder / f"{name}.pdf").unlink(missing_ok=True)
         for name, (_, pdf) in drawn.items():
-            (folder / f"{name}.pdf").write_bytes(pdf)
+            write_file(folder / f"{name}.pdf", pdf)

@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -6,10 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import LEVEL, level_data
+from damage import damage
 
 import aggjax as aj
 from aggjax.cli import commands
-from aggjax.inference.sampling.checkpoint import Checkpoint
+from aggjax.inference.sampling.checkpoint import Checkpoint, _unpack
 from aggjax.inference.trust.check import Check
 from aggjax_command import main
 
@@ -28,9 +31,9 @@ def run(sampler, draws, path=None, **options):
     return aj.sample(LEVEL, DATA, PARAMS[sampler], sampler=sampler, draws=draws, checkpoint=path, **options)
 
 
-def copy_of(name, folder):
+def copy_of(name, folder, version=1):
     """The stored ones were interrupted after 50 draws."""
-    return shutil.copy(STORED / f"checkpoint-{name}-v1.npz", folder / "checkpoint.npz")
+    return shutil.copy(STORED / f"checkpoint-{name}-v{version}.npz", folder / "checkpoint.npz")
 
 
 @pytest.mark.slow
@@ -84,4 +87,64 @@ def test_checks_are_carried_as_strict_json(tmp_path, monkeypatch):
     run("mh", 50, path)
     np.testing.assert_equal(seen, [[], checks])
     with np.load(path) as file:
-        assert json.loads(str(file["header"]), parse_constant=pytest.fail)["aggjax_checkpoint"] == 2
+        assert json.loads(str(file["header"]), parse_constant=pytest.fail)["aggjax_checkpoint"] == 3
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "mh"])
+def test_version_2_goes_on_to_the_draws_that_it_would_have_had(sampler, tmp_path):
+    path = copy_of(sampler, tmp_path, version=2)
+    expected = json.loads((STORED / "expected-checkpoints-v2.json").read_text())[sampler]
+    resumed = run(sampler, 100, path)
+    np.testing.assert_allclose(resumed.draws["s"][:, [0, 49, 50, 59]], expected["draws"], rtol=1e-5)
+    assert set(expected["checks"]) <= set(resumed.checks.index)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_damaged_checkpoint_is_read_whole_or_refused(version, tmp_path):
+    path = copy_of("mh", tmp_path, min(version, 2))
+    if version == 3:
+        run("mh", 50, path)
+    whole, refusals = _unpack(path), []
+    assert whole[0]["aggjax_checkpoint"] == version
+    for content in damage(path.read_bytes(), step=23):
+        path.write_bytes(content)
+        try:
+            np.testing.assert_equal(_unpack(path), whole)
+        except aj.DataError as error:
+            refusals.append(str(error))
+    assert refusals
+    assert all("is damaged" in refusal for refusal in refusals)
+
+
+@pytest.mark.parametrize("member", ["arr_0", "header"])
+def test_a_checkpoint_that_was_changed_and_packed_again_is_refused(member, tmp_path):
+    path = copy_of("mh", tmp_path, version=2)
+    run("mh", 50, path)
+    with np.load(path) as file:
+        members = dict(file)
+    changed = {"arr_0": members["arr_0"] + 1, "header": str(members["header"]).replace('"done": 110', '"done": 100')}
+    np.savez(path, **members | {member: changed[member]})
+    with pytest.raises(aj.DataError, match="is damaged"):
+        run("mh", 50, path)
+
+
+@pytest.mark.parametrize(("call", "number"), [("fsync", errno.ENOSPC), ("replace", errno.EACCES)])
+def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(call, number, tmp_path, monkeypatch):
+    path, save, original, saves = copy_of("mh", tmp_path, version=2), Checkpoint.save, getattr(os, call), []
+
+    def fail(*_):
+        raise OSError(number, os.strerror(number))
+
+    def fail_twice(self, state, force=False):
+        saves.append(state.run.done)
+        monkeypatch.setattr(os, call, fail if len(saves) <= 2 else original)
+        save(self, state, force=True)
+        monkeypatch.setattr(os, call, original)
+
+    monkeypatch.setattr(Checkpoint, "save", fail_twice)
+    with pytest.warns(RuntimeWarning, match="checkpoint.npz") as caught:
+        posterior = run("mh", 300, path)
+    assert [each.category for each in caught].count(RuntimeWarning) == 1
+    assert posterior.draws["s"].shape == (2, 300)
+    assert _unpack(path)[0]["done"] == 360
+    assert os.listdir(tmp_path) == ["checkpoint.npz"]

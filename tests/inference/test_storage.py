@@ -11,10 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import LEVEL, level_data
+from damage import damage
 
 import aggjax as aj
 from aggjax.inference.results.encoding import Unstored, decode, encode
 from aggjax.inference.sampling import checkpoint as checkpoints
+from aggjax.io.netcdf import read_result
 
 DATA = level_data(np.random.default_rng(0).normal(5, 2, (2, 6)))
 FLAT = {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}
@@ -184,9 +186,118 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError("no space")
 
     monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match="no space"):
+    with pytest.raises(OSError, match=r"no space.*fit\.nc"):
         aj.load(STORED / "fit-v1.nc").save(path)
     assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["fit.nc"])
+
+
+FULL_DISK = """
+import gc, resource, sys
+import aggjax as aj
+
+fit = aj.load(sys.argv[1])
+limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+for size in (0, 15000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        fit.save("again.nc")
+    except OSError as error:
+        print(error.filename)
+    gc.collect()
+resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+fit.save("again.nc")
+"""
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_an_error_and_another_save_works(tmp_path):
+    pytest.importorskip("resource")
+    environment = os.environ | {"PYTHONPATH": str(Path(aj.__file__).parents[1])}
+    command = [sys.executable, "-c", FULL_DISK, STORED / "fit-v2.nc"]
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split() == ["again.nc"] * 2
+    assert os.listdir(tmp_path) == ["again.nc"]
+    assert aj.load(tmp_path / "again.nc").summary().equals(aj.load(STORED / "fit-v2.nc").summary())
+
+
+@pytest.mark.parametrize("refusals", [2, 100])
+def test_a_locked_file_is_tried_again_and_then_the_new_one_is_kept(refusals, tmp_path, monkeypatch):
+    path, fit, replace, tries = tmp_path / "fit.nc", aj.load(STORED / "fit-v1.nc"), os.replace, []
+    for name in ("fit.nc", "fit-new.nc"):
+        (tmp_path / name).write_text("old")
+
+    def locked(source, target):
+        tries.append(target)
+        if Path(target).name == "fit.nc" and len(tries) <= refusals:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", locked)
+    if refusals == 2:
+        fit.save(path)
+    else:
+        with pytest.raises(PermissionError, match=r"kept as .*fit-new-2\.nc .*locked.*fit\.nc"):
+            fit.save(path)
+        assert path.read_text() == "old"
+        path = tmp_path / "fit-new-2.nc"
+    assert aj.load(path).summary().equals(fit.summary())
+    assert set(os.listdir(tmp_path)) == {"fit.nc", "fit-new.nc", path.name}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    aj.load(STORED / "fit-v2.nc").save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_one_wrong_bit_in_an_estimate_is_refused(saved):
+    content = bytearray(saved.read_bytes())
+    content[content.index(np.float64(aj.load(saved).params["d_p[drug]"]).tobytes()) + 6] ^= 8
+    saved.write_bytes(content)
+    with pytest.raises(aj.DataError, match="damaged"):
+        aj.load(saved)
+
+
+@pytest.mark.parametrize("name", ["fit", "posterior"])
+def test_a_damaged_result_is_read_whole_or_refused(name, tmp_path):
+    path = tmp_path / "result.nc"
+    aj.load(STORED / f"{name}-v2.nc").save(path)
+    whole, refusals = read_result(path), []
+    for content in damage(path.read_bytes(), step=23):
+        path.write_bytes(content)
+        try:
+            np.testing.assert_equal(read_result(path), whole)
+        except aj.DataError as error:
+            refusals.append(str(error))
+    assert refusals
+    assert all("is damaged" in refusal for refusal in refusals)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: file["observed_data/values"].write_direct(file["observed_data/values"][()] + 1),
+        lambda file: file.move("constant_data/exposure", "constant_data/other"),
+        lambda file: file.attrs.create("aggjax_record", file.attrs["aggjax_record"].replace("control", "contro1")),
+        lambda file: file.attrs.pop("aggjax_checksums"),
+    ],
+    ids=["array", "name", "record", "checksums"],
+)
+def test_a_result_that_another_program_changed_is_refused(saved, change):
+    with h5py.File(saved, "r+") as file:
+        change(file)
+    with pytest.raises(aj.DataError, match="damaged"):
+        aj.load(saved)
+
+
+def test_a_result_opens_after_another_program_adds_to_it_or_copies_it(saved):
+    import xarray as xr
+
+    expected, copy = aj.load(saved).summary(), saved.with_name("copy.nc")
+    xr.Dataset({"dose": ("well", [1.0, 2.0])}).to_netcdf(saved, mode="a", group="notes", engine="h5netcdf")
+    with xr.open_datatree(saved) as tree:
+        tree.to_netcdf(copy)
+    assert aj.load(saved).summary().equals(expected)
+    assert aj.load(copy).summary().equals(expected)
 
 
 KILLED_RUN = """
@@ -197,18 +308,17 @@ from aggjax.inference.sampling.checkpoint import Checkpoint
 from common import LEVEL, level_data
 
 path, fatal_write, midway = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "midway"
-save, savez, writes = Checkpoint.save, np.savez, []
+save, fsync, writes = Checkpoint.save, os.fsync, []
 
-def dying_savez(file, *arrays, **named):
-    writes.append(file)
+def dying_fsync(descriptor):
+    writes.append(descriptor)
     if len(writes) == fatal_write:
         if midway:
-            savez(file, *arrays, **named)
-            file.truncate(file.tell() // 2)
+            os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
         os.kill(os.getpid(), signal.SIGKILL)
-    savez(file, *arrays, **named)
+    fsync(descriptor)
 
-np.savez, Checkpoint.save = dying_savez, lambda self, state, force=False: save(self, state, True)
+os.fsync, Checkpoint.save = dying_fsync, lambda self, state, force=False: save(self, state, True)
 data = level_data(np.random.default_rng(0).normal(5, 2, (2, 6)))
 aj.sample(LEVEL, data, {"level": aj.Free(1, lower=-np.inf), "s": aj.Free(1)}, checkpoint=path, progress=False)
 """

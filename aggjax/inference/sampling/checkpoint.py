@@ -2,8 +2,10 @@
 
 import dataclasses
 import hashlib
+import io
 import os
 import time
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import DataError
-from ...io.files import PathLike, replacing
+from ...io.checksums import compute_checksum
+from ...io.files import PathLike, write_file
 from ...io.strict_json import dump_json, parse_json
 from ...model.binding import bind, list_labels_in_use
 from ...model.laws import Function
@@ -26,7 +29,7 @@ from .chains import Plan, Run, begin_run
 from .kernels import Point
 from .transport import Transport
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Version 1 did not name its arrays.
 _ARRAYS_OF_VERSION_1 = [
     f"{owner}.{field}"
@@ -98,6 +101,37 @@ def _complete_version_1(arrays: dict[str, Any], thin: int) -> dict[str, Any]:
     return arrays | {"records.outcome.energy": energy, "records.outcome.tree_depth": depth}
 
 
+def _pack(header: dict[str, Any], arrays: list[Any]) -> bytes:
+    checksum = compute_checksum(dump_json(header), *arrays)
+    image = io.BytesIO()
+    np.savez(image, *arrays, header=dump_json(header | {"checksum": checksum}))
+    return image.getvalue()
+
+
+def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, and the arrays by name."""
+    content = path.read_bytes()
+    try:
+        # NumPy parses an array before the archive's own CRC is checked, which is all that versions 1 and 2 have.
+        if member := zipfile.ZipFile(io.BytesIO(content)).testzip():
+            raise ValueError(f"{member} does not match its CRC")
+        with np.load(io.BytesIO(content), allow_pickle=False) as file:
+            header = parse_json(str(file["header"]))
+            version = header["aggjax_checkpoint"]
+            if version <= FORMAT_VERSION:
+                names = _ARRAYS_OF_VERSION_1 if version == 1 else header["arrays"]
+                arrays = [file[f"arr_{i}"] for i in range(len(names))]
+                checksum = header.pop("checksum", None)
+                if (checksum or version not in (1, 2)) and checksum != compute_checksum(dump_json(header), *arrays):
+                    raise ValueError("its contents do not match their checksum")
+                return header, dict(zip(names, arrays, strict=True))
+    except Exception as error:  # the libraries raise whatever a damaged file leads them to
+        raise DataError(
+            f"{path} is not a checkpoint of aggjax, or is damaged. It was left as it is: delete it to begin again."
+        ) from error
+    raise DataError(f"The checkpoint {path} has format version {version}. Upgrade aggjax to go on from it.")
+
+
 class Checkpoint:
     """After `load`, `plan` is the one to go on with."""
 
@@ -107,11 +141,15 @@ class Checkpoint:
         self.thin_is_default = thin_is_default
         self.fingerprints = _take_fingerprints(problem, plan)
         self.due = 0.0
+        self.has_warned = False
         if not os.access(self.path.parent, os.W_OK) or self.path.is_dir():
             raise DataError(f"The checkpoint {path} cannot be written. Give a file's name in a folder that exists.")
 
     def save(self, state: State, force: bool = False) -> None:
-        """Unless forced, it is skipped where writing would take more than a twentieth of the time."""
+        """Unless forced, it is skipped where writing would take more than a twentieth of the time.
+
+        A failure does not end the run, and leaves the last checkpoint whole.
+        """
         began, run = time.monotonic(), state.run
         if began < self.due and not force:
             return
@@ -120,28 +158,22 @@ class Checkpoint:
         header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "arrays": list(arrays)}
         header |= {"done": run.done, "keeps_order": state.keeps_order, "concerns": state.concerns}
         header |= {"checks": [check._asdict() for check in state.checks], "sharpness": state.sharpness}
-        with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, *arrays.values(), header=dump_json(header))
+        try:
+            write_file(self.path, _pack(header, list(arrays.values())), keep_if_locked=False)
+        except (OSError, DataError) as error:  # a DataError if its folder has gone
+            self._warn_once(error)
         self.due = time.monotonic() + 20 * (time.monotonic() - began)
+
+    def _warn_once(self, error: Exception) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            message = f"The checkpoint could not be written ({error}). The run goes on, and will try again."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def load(self) -> State | None:
         if not self.path.exists() or not self.path.stat().st_size:
             return None
-        try:
-            with np.load(self.path, allow_pickle=False) as file:
-                header = parse_json(str(file["header"]))
-                version = header["aggjax_checkpoint"]
-                arrays = [file[f"arr_{i}"] for i in range(len(file.files) - 1)]
-                if version in (1, FORMAT_VERSION):
-                    named = dict(zip(_ARRAYS_OF_VERSION_1 if version == 1 else header["arrays"], arrays, strict=True))
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise DataError(
-                f"{self.path} is not a checkpoint of aggjax, or is damaged. It was left as it is."
-            ) from None
-        if version not in (1, FORMAT_VERSION):
-            raise DataError(
-                f"The checkpoint {self.path} has format version {version}. Upgrade aggjax to go on from it."
-            )
+        header, named = _unpack(self.path)
         if self.thin_is_default:
             self._adopt_thinning(header["of"]["sampler setting"])
         if differing := [what for what, digest in header["of"].items() if self.fingerprints.get(what) != digest]:
@@ -149,7 +181,9 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to a run with another {' and '.join(differing)}. "
                 "It was left as it is: delete it, or give this run another path."
             )
-        return self._state(header, _complete_version_1(named, self.plan.thin) if version == 1 else named)
+        if header["aggjax_checkpoint"] == 1:
+            named = _complete_version_1(named, self.plan.thin)
+        return self._state(header, named)
 
     def _adopt_thinning(self, digest: str) -> None:
         """A run that began in version 1 thinned a random walk less, the more draws it was asked for."""
