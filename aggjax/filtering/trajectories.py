@@ -20,6 +20,7 @@ from ..methods.method import Method, Paths, Request, check_method, word_concerns
 from ..model.binding import bind, channel_order, check_inputs, check_values, unwrap
 from ..model.equations import Equations
 from ..model.model import Model
+from ..model.rounding import NEGLIGIBLE_AMOUNT
 from ..propagation.driver import Cells
 from ..randomness import Seed, as_key, branch
 from ..workers import run_in_parallel
@@ -197,7 +198,7 @@ def _condition_on_data(
     if not equations.channels:
         return result
     with np.errstate(all="ignore"):
-        sd = np.sqrt(variance)
+        sd = np.sqrt(np.where((variance < 0) & (variance > -NEGLIGIBLE_AMOUNT), 0.0, variance))
         return dataclasses.replace(
             result, predicted=predicted, predicted_sd=sd, residuals=(data.values - predicted) / sd
         )

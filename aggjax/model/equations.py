@@ -14,6 +14,7 @@ from .dynamics import Kinetics
 from .laws import Formulas, Laws
 from .network import NetworkKinetics
 from .parser import Expression, parse
+from .rounding import NEGLIGIBLE_AMOUNT
 from .symbols import SIGNED, Delay, Where
 
 Pairs = tuple[tuple[str, str], ...]
@@ -183,7 +184,7 @@ class Equations(eqx.Module):
                     f"{what}[{name!r}] is fluctuating, and starts from its own distribution. Leave it out."
                 )
             parsed[name] = self._read_setting(source, f"{what}[{name!r}]")
-            if non_negative and parsed[name].tree.is_negative:
+            if non_negative and (parsed[name].tree + NEGLIGIBLE_AMOUNT).is_negative:
                 raise ModelError(f"{what}[{name!r}] is {parsed[name].text}, but it cannot be negative.")
         return parsed
 

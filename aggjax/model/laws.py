@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..errors import ModelError
 from .closures import Form, close_moments, used_species
 from .parser import Expression, check_name
+from .rounding import mark_differences
 from .scope import Scope, Value, tiny_count
 from .symbols import SIGNED, TIME, Floored, Power, Step, Where
 
@@ -58,11 +59,11 @@ class Formulas(Laws):
         return cls(species, tuple(names), tuple(each.tree for each in expressions), counts)
 
     def values(self, scope: Scope) -> list[Value]:
-        return [scope(tree) for tree in self.trees]
+        return [scope(mark_differences(tree)) for tree in self.trees]
 
     def _forms(self, closure: str | None) -> list[Form]:
         trees = (_floor_counts(tree, self.species) if self.counts else tree for tree in self.trees)
-        return [close_moments(tree, self.species, closure) for tree in trees]
+        return [close_moments(mark_differences(tree, self.species), self.species, closure) for tree in trees]
 
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         forms = self._forms(scope.closure)

@@ -16,6 +16,7 @@ from ..errors import ModelError
 from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
 from .laws import Formulas, Function, Laws, Sparse
 from .reactions import Reaction, parse_network
+from .rounding import NEGLIGIBLE_AMOUNT, NEGLIGIBLE_SETTING, mark_differences
 from .sbml.document import convert_to_text
 from .scope import Scope, Value
 from .symbols import Exp, Power, Step, Where
@@ -182,10 +183,11 @@ class NetworkKinetics(Kinetics):
         return np.eye(rank) if rank == len(matrix) else np.linalg.svd(matrix)[0][:, :rank]
 
     def has_possible_constants(self, scope: Scope) -> Value:
-        return _none_negative(scope(_find_rate_constant(tree, self.species)) for tree in self.rates.trees)
+        constants = (mark_differences(_find_rate_constant(tree, self.species)) for tree in self.rates.trees)
+        return _none_negative(map(scope, constants), NEGLIGIBLE_SETTING)
 
     def is_possible(self, scope: Scope) -> Value:
-        return self.has_possible_constants(scope) & _none_negative(self.rates.values(scope))
+        return self.has_possible_constants(scope) & _none_negative(self.rates.values(scope), NEGLIGIBLE_AMOUNT)
 
 
 def _join_lines(text: Any) -> str:
@@ -213,8 +215,9 @@ def _check_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, ...
     return matrix
 
 
-def _none_negative(values: Iterable[Value]) -> Value:
-    return functools.reduce(jnp.logical_and, (jnp.logical_not(value < 0) for value in values), jnp.array(True))
+def _none_negative(values: Iterable[Value], negligible: float) -> Value:
+    allowed = (jnp.logical_not(value < -negligible) for value in values)
+    return functools.reduce(jnp.logical_and, allowed, jnp.array(True))
 
 
 @functools.lru_cache(maxsize=64)

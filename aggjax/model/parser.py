@@ -12,6 +12,7 @@ import sympy as sp
 from ..errors import ModelError, suggest
 from . import operations
 from .operations import COMPARISONS, FUNCTIONS, LARGEST_SHAPE, UNARY_FUNCTIONS
+from .rounding import fold_sum
 from .symbols import TIME, TIME_NAMES, Delay
 
 MAX_LENGTH = 20_000
@@ -180,7 +181,7 @@ class _Parser:
         first, terms = self.next, [self.product()]
         while token := self.take("+", "-"):
             terms.append(self.product() if token.text == "+" else -self.product())
-        return self.build(first, sp.Add, *terms)
+        return self.build(first, fold_sum if terms[1:] else sp.Add, *terms)
 
     def product(self) -> sp.Expr:
         tree = self.signed()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..errors import ModelError, quote
 from .dynamics import Fluctuation, check_size
 from .parser import NAME, Expression, check_name, names_in, parse, split_arguments
+from .rounding import NEGLIGIBLE_AMOUNT
 from .symbols import Delay
 
 _ARROW = re.compile(r"<[-=]{1,3}>|[-=]>")
@@ -148,7 +149,7 @@ def _parse_amount(
     name: str, definition: _Definition, shorthands: dict[str, Expression], species: tuple[str, ...]
 ) -> Expression:
     value = parse(definition.text, f"{definition.where}, the initial value of {name}", shorthands)
-    if value.tree.is_negative or set(value.names) & set(species):
+    if (value.tree + NEGLIGIBLE_AMOUNT).is_negative or set(value.names) & set(species):
         raise ModelError(
             f"{definition.where}: the initial value of {name!r} cannot be negative or depend on a species."
         )

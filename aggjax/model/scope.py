@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import symbols
+from .rounding import add_terms
 
 # An array that broadcasts against the lanes, or a Python float for a constant.
 Value = Any
@@ -46,6 +47,7 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     symbols.Cos: jnp.cos,
     symbols.Tanh: jnp.tanh,
     symbols.Power: _power,
+    symbols.Difference: add_terms,
     symbols.Floored: _floor,
     symbols.Delay: lambda value, *lags: value,
     symbols.Step: lambda margin: jnp.where(margin > 0, 1.0, 0.0),

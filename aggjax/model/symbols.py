@@ -58,6 +58,13 @@ class Floored(sp.Function):
         return sp.Integer(1)
 
 
+class Difference(sp.Function):
+    """The sum of its arguments, which is exactly zero where they cancel to within rounding."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.Integer(1)
+
+
 class Step(sp.Function):
     """1 where the argument is positive, otherwise 0. Every comparison, `min`, `max` and `abs` comes down to it."""
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..model.rounding import NEGLIGIBLE_AMOUNT, lift_to_zero
 from .cycles import solve_settled
 from .lanes import lanes_of, rows
 from .state import Context, Moments
@@ -29,11 +30,16 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
         mean, cov = settled or find_stationary_moments(context)
     else:
         mean, cov = rows(equations.start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
-    checks = [*(sd >= 0), *jnp.isfinite(mean), *(~jnp.isnan(value) for value in context.params.values())]
+    checks = [
+        *(sd > -NEGLIGIBLE_AMOUNT),
+        *jnp.isfinite(mean),
+        *(~jnp.isnan(value) for value in context.params.values()),
+    ]
     if equations.kinetics.is_network:
+        mean = lift_to_zero(mean, NEGLIGIBLE_AMOUNT)
         checks += [
             *(x >= 0 for x, is_count in zip(mean, equations.kinetics.find_counts(), strict=True) if is_count),
-            equations.kinetics.is_possible(context.scope(start, jnp.floor(mean))),
+            equations.kinetics.is_possible(context.scope(start, jnp.floor(mean + NEGLIGIBLE_AMOUNT))),
         ]
     mean = jnp.where(functools.reduce(jnp.logical_and, checks)[None], mean, jnp.nan)
     size, integrals = equations.size, (0, equations.size - len(mean))

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...errors import ModelError
 from ..parser import parse
+from ..rounding import NEGLIGIBLE_SETTING, lift_to_zero
 
 
 class Noise(eqx.Module):
@@ -56,13 +57,13 @@ def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Ar
 def check_setting(source: str | float, where: str) -> str:
     """A number or an expression as the text for `Noise.settings`. A negative one is refused, as `where`."""
     expression = parse(source, where)
-    if expression.tree.is_negative:
+    if (expression.tree + NEGLIGIBLE_SETTING).is_negative:
         raise ModelError(f"{where} is {expression.text}, but it cannot be negative.")
     return expression.text
 
 
 def non_negative(setting: Array) -> Array:
-    return jnp.where(setting >= 0, setting, jnp.nan)
+    return jnp.where(setting > -NEGLIGIBLE_SETTING, lift_to_zero(setting, NEGLIGIBLE_SETTING), jnp.nan)
 
 
 def gaussian_log_density(value: Array, mean: Array, variance: Array | float) -> Array:
