@@ -80,8 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from aggjax.cli.commands import run
 
         return run(arguments)
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print("Interrupted.", *getattr(interruption, "__notes__", ()), sep="\n", file=sys.stderr)
         return 130
 
 

@@ -1,7 +1,6 @@
 """What each subcommand does. The arguments are parsed in aggjax_command, which needs no JAX."""
 
 import argparse
-import csv
 import importlib.resources
 import io
 import os
@@ -17,21 +16,19 @@ from ..data.arrays import as_floats
 from ..data.names import Names, match_rows
 from ..errors import DataError, InferenceWarning, ModelError, quote
 from ..inference.density.groups import expand_params
-from ..inference.fit import Fit, fit
-from ..inference.posterior import Posterior, is_cut_short
-from ..inference.results.tables import show_table
+from ..inference.fit import fit
+from ..inference.posterior import is_cut_short
 from ..inference.sample import sample
-from ..inference.trust.check import find_unclear, word_unclear
-from ..io.files import write_file
+from ..io.csv_writing import encode_csv
+from ..io.files import remove_file, write_file
 from ..io.read import read
-from ..io.tables.guards import SEPARATOR, add_guards
+from ..io.staging import replace_files
 from ..methods.method import check_method
 from ..model.binding import bind
 from ..model.model import show_model
 from ..model.oversights import warn_of_oversights
-from ..report.markup import format_number
-from ..report.page import tabulate, write_page
 from ..simulation.simulate import simulate
+from .output import prepare_folder, prepare_run, write_run
 from .study import Study
 
 if TYPE_CHECKING:
@@ -44,19 +41,21 @@ def run(arguments: argparse.Namespace) -> int:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that the terminal lacks
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name may hold letters that the terminal lacks
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InferenceWarning)
         warnings.filterwarnings("always", "aggjax's native engine")
+        warnings.filterwarnings("always", "The checkpoint", RuntimeWarning)
         warnings.showwarning = show
         try:
             return _COMMANDS[arguments.command](arguments) or 0
         except BrokenPipeError:  # the reader, such as head, has seen enough
             return 1
         except (DataError, ModelError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
             return 1
 
 
@@ -94,9 +93,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
 
 
 def _folder(arguments: argparse.Namespace) -> Path:
-    folder = arguments.out or arguments.study.with_name(f"{arguments.study.stem}-{arguments.command}")
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
+    return arguments.out or arguments.study.with_name(f"{arguments.study.stem}-{arguments.command}")
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -104,8 +101,9 @@ def _fit(arguments: argparse.Namespace) -> None:
     study = Study(arguments.study)
     given, _ = (study.model, study.data, study.params), (study.derived, study.report)
     options = study.options("fit", fit)
-    folder = _folder(arguments)
-    _write_result(study, fit(*given, method=study.method, **options), folder / "fit.nc")
+    path = _folder(arguments) / "fit.nc"
+    prepare_run(study, path)
+    write_run(study, fit(*given, method=study.method, **options), path)
 
 
 def _sample(arguments: argparse.Namespace) -> int:
@@ -113,46 +111,38 @@ def _sample(arguments: argparse.Namespace) -> int:
     study = Study(arguments.study)
     given, _ = (study.model, study.data, study.params), (study.derived, study.report)
     options = study.options("sample", sample)
-    checkpoint = _folder(arguments) / "checkpoint.npz"
+    path = _folder(arguments) / "posterior.nc"
+    checkpoint = path.with_name("checkpoint.npz")
+    prepare_run(study, path)
     if arguments.restart:
-        checkpoint.unlink(missing_ok=True)
-    posterior = sample(*given, method=study.method, progress=sys.stderr.isatty(), checkpoint=checkpoint, **options)
-    _write_result(study, posterior, checkpoint.with_name("posterior.nc"))
+        remove_file(checkpoint)
+    try:
+        posterior = sample(*given, method=study.method, progress=sys.stderr.isatty(), checkpoint=checkpoint, **options)
+    except KeyboardInterrupt as interruption:
+        _note_resumption(interruption, checkpoint)
+        raise
+    try:
+        write_run(study, posterior, path)
+    except BaseException as error:
+        _note_resumption(error, checkpoint)
+        raise
     if is_cut_short(posterior):
-        print("Interrupted. Run the same command to go on from here.", file=sys.stderr)
+        advice = "Run the same command to go on from here." if checkpoint.exists() else "There is no checkpoint."
+        print(f"Interrupted. {advice}", file=sys.stderr)
         return _INTERRUPTED
-    checkpoint.unlink(missing_ok=True)
+    try:
+        remove_file(checkpoint)
+    except OSError as error:
+        print(f"warning: The run is complete, but its checkpoint could not be removed: {error}", file=sys.stderr)
     return 0
 
 
-def _write_result(study: Study, result: Fit | Posterior, path: Path) -> None:
-    result.save(path)  # first, so that nothing is lost if a figure fails
-    tables = tabulate(result, study.derived, study.report.get("rhythm"))
-    for name in ("summary", "derived", "rhythm"):
-        path.with_name(f"{name}.csv").unlink(missing_ok=True)
-    for name, table in tables.items():
-        _write_table(table.reset_index(), path.with_name(f"{name}.csv"))
-        print(show_table(table, format_number), end="\n\n", flush=True)
-    if result.checks.empty:
-        print("The method's bias and the model's fit were not checked.")
-    elif find_unclear(result.checks).any():
-        print(word_unclear(result.checks))
-    title, figures = study.report.get("title", study.path.stem), study.report.get("figures", True)
-    write_page(result, path.with_name("report.html"), tables, title, figures, study.text)
-    files = ["report.html", *["report-figures"] * figures, *(f"{name}.csv" for name in tables)]
-    print(f"Wrote {', '.join(files)} and {path.name} in {path.parent}")
-
-
-def _write_table(table: "pd.DataFrame", path: Path) -> None:
-    """Names stay text in a spreadsheet, whichever delimiter it takes the file to have."""
-    header = [add_guards(name, place == 0) for place, name in enumerate(table.columns)]
-    table, texts = table.set_axis(range(len(header)), axis=1), set(header)
-    for place in (place for place in table if table[place].dtype.kind not in "fiub"):
-        table[place] = [add_guards(entry, place == 0) if isinstance(entry, str) else entry for entry in table[place]]
-        texts.update(table[place])
-    needs_quotes = any(isinstance(text, str) and SEPARATOR.search(text) for text in texts)
-    quoting: Any = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
-    write_file(path, table.to_csv(index=False, header=header, quoting=quoting).encode("utf-8"))
+def _note_resumption(error: BaseException, checkpoint: Path) -> None:
+    if os.path.exists(checkpoint):
+        error.add_note(
+            f"The run can be resumed: the same command, without --restart, goes on from {checkpoint}. "
+            "For another --out, copy that file there first."
+        )
 
 
 def _long_table(cells: Names, times: np.ndarray, values: np.ndarray, names: Names, labels: Any = ()) -> "pd.DataFrame":
@@ -171,17 +161,18 @@ def _simulate(arguments: argparse.Namespace) -> None:
     _use_compilation_cache()
     study = Study(arguments.study)
     options = study.simulation(simulate)
-    result, folder = simulate(study.model, **options), _folder(arguments)
-    times, data = as_floats(match_rows(options["times"], result.cells, "times"), "times"), result.data
-    _write_table(_long_table(result.cells, times, result.states, result.species), folder / "states.csv")
+    folder = _folder(arguments)
+    prepare_folder(folder)
+    result = simulate(study.model, **options)
+    times = as_floats(match_rows(options["times"], result.cells, "times"), "times")
+    data = result.data
+    tables = {"states.csv": _long_table(result.cells, times, result.states, result.species)}
     if data is not None and data.channels is None and times.ndim == 1 and not data.labels:
-        _write_table(
-            pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells]), folder / "data.csv"
-        )
+        tables["data.csv"] = pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells])
     elif data is not None:
-        _write_table(
-            _long_table(result.cells, times, data.values, study.model.channels, data.labels), folder / "data.csv"
-        )
+        tables["data.csv"] = _long_table(result.cells, times, data.values, study.model.channels, data.labels)
+    files = {name: encode_csv(table) for name, table in tables.items()}
+    replace_files(folder, files, earlier=[folder / name for name in files])
     print(f"Wrote {'data.csv and ' if data else ''}states.csv in {folder}")
 
 
@@ -194,7 +185,7 @@ def _example(arguments: argparse.Namespace) -> None:
         if copy.exists() and copy.read_bytes() != file.read_bytes():
             raise DataError(f"{copy} already exists, and was left as it is. Choose another folder.")
     for file in files:
-        (arguments.folder / file.name).write_bytes(file.read_bytes())
+        write_file(arguments.folder / file.name, file.read_bytes())
     verb = "sample" if arguments.question in ("decay", "drug") else "fit"
     print(f"Wrote a simulated example. Try: aggjax {verb} {arguments.folder / 'study.toml'}")
 

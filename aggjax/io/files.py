@@ -18,28 +18,38 @@ _PAUSES = (0.05, 0.15, 0.3, 0.5)
 LOCKED = "is locked, perhaps because another program has it open"
 
 
-def write_file(path: PathLike, content: bytes | memoryview, keep_if_locked: bool = True) -> None:
+def write_file(path: PathLike, content: bytes, keep_if_locked: bool = True) -> None:
     """A failure is an `OSError` that names `path`, and any other name under which the content was kept."""
     final = check_destination(path)
     scratch = final.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    with naming_failures(path):
+        create_file(scratch, content)
+        try:
+            retry_while_locked(os.replace, scratch, final)
+            return
+        except PermissionError:
+            if not keep_if_locked:
+                raise
+        finally:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+        kept = find_unused_name(final, "new")
+        create_file(kept, content)
+    raise PermissionError(errno.EACCES, f"The new file was kept as {kept} since this one {LOCKED}", os.fspath(path))
+
+
+def create_file(path: Path, content: bytes) -> None:
+    """Writes a new file through to the disk. A failure leaves none of it."""
+    file = path.open("xb")
     try:
-        with naming_failures(path):
-            with scratch.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            try:
-                retry_while_locked(os.replace, scratch, final)
-                return
-            except PermissionError:
-                if not keep_if_locked:
-                    raise
-            kept = find_unused_name(final, "new")
-            os.replace(scratch, kept)
-        raise PermissionError(errno.EACCES, f"The new file was kept as {kept} since this one {LOCKED}", os.fspath(path))
-    finally:
+        with file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
         with contextlib.suppress(OSError):
-            scratch.unlink()
+            path.unlink()
+        raise
 
 
 def check_destination(path: PathLike) -> Path:
@@ -70,6 +80,11 @@ def retry_while_locked(action: Callable[..., object], *paths: Path) -> None:
         except PermissionError:
             time.sleep(pause)
     action(*paths)
+
+
+def remove_file(path: Path) -> None:
+    with naming_failures(path), contextlib.suppress(FileNotFoundError):
+        retry_while_locked(os.unlink, path)
 
 
 def find_unused_name(path: Path, word: str) -> Path:

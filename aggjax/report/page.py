@@ -9,7 +9,8 @@ from ..errors import DataError, InferenceWarning, ModelError, check_flag
 from ..filtering.rhythm import rhythm as find_rhythm
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
-from ..io.files import PathLike, check_destination, write_file
+from ..io.files import PathLike, check_destination
+from ..io.staging import replace_files
 from ..model.model import show_model
 from .answer import show_answer, show_checks, show_estimates
 from .evidence import show_fit
@@ -41,7 +42,18 @@ def write_report(
         raise ModelError(f"write_report takes a Fit or a Posterior first, not a {type(result).__name__}.")
     if (file := Path(path).expanduser()).suffix.lower() not in (".html", ".htm"):
         raise DataError(f"{path} is no name for a page. End it in .html.")
-    write_page(result, file, tabulate(result, derived, rhythm), title or file.stem, figures)
+    check_destination(file)
+    files = render_report(result, file.name, tabulate(result, derived, rhythm), title or file.stem, figures)
+    replace_files(file.parent, files, earlier=[file, *list_figures(file)])
+
+
+def list_figures(page: Path) -> list[Path]:
+    """Each figure that may lie beside a page."""
+    return [page.parent / _name_figure(page.name, name) for name in _FIGURES.split()]
+
+
+def _name_figure(page: str, figure: str) -> str:
+    return f"{Path(page).stem}-figures/{figure}.pdf"
 
 
 def tabulate(result: Fit | Posterior, derived: Any, rhythm: bool | None) -> dict[str, "pd.DataFrame"]:
@@ -57,11 +69,12 @@ def tabulate(result: Fit | Posterior, derived: Any, rhythm: bool | None) -> dict
     return tables
 
 
-def write_page(
-    result: Fit | Posterior, path: Path, tables: Mapping[str, Any], title: str, figures: bool, study: str = ""
-) -> None:
-    kind, figures = "Posterior" if isinstance(result, Posterior) else "Best fit", check_flag("figures", figures)
-    check_destination(path)
+def render_report(
+    result: Fit | Posterior, name: str, tables: Mapping[str, Any], title: str, figures: bool, study: str = ""
+) -> dict[str, bytes]:
+    """The figures and then the page called `name`, by their paths within the page's folder."""
+    kind = "Posterior" if isinstance(result, Posterior) else "Best fit"
+    figures = check_flag("figures", figures)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)  # a cell that failed is in the result's own warnings
         parts = [
@@ -76,10 +89,5 @@ def write_page(
         ]
         drawn = {part.name: part.render(figures) for part in parts if isinstance(part, Picture)}
         text = document(str(title), [drawn[part.name][0] if isinstance(part, Picture) else part for part in parts])
-    write_file(path, text.encode("utf-8"))
-    if figures:
-        (folder := path.with_name(f"{path.stem}-figures")).mkdir(exist_ok=True)
-        for name in _FIGURES.split():
-            (folder / f"{name}.pdf").unlink(missing_ok=True)
-        for name, (_, pdf) in drawn.items():
-            write_file(folder / f"{name}.pdf", pdf)
+    files = {_name_figure(name, figure): pdf for figure, (_, pdf) in drawn.items() if figures}
+    return files | {name: text.encode("utf-8")}

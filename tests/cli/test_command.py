@@ -101,7 +101,9 @@ def test_names_stay_text(study):
     assert all(source.startswith("data:") for source in sources)
     edit(study, "[data]", '[model.observe.b]\nkind = "Snapshot"\nsignal = "P"\n[data]')
     assert main(["simulate", str(study)]) == 0
-    assert study.with_name("study-simulate").joinpath("data.csv").read_text().startswith("cell,time,'=1+1,b\n")
+    assert (
+        study.with_name("study-simulate").joinpath("data.csv").read_text("utf-8-sig").startswith("cell,time,'=1+1,b\n")
+    )
 
 
 @pytest.mark.parametrize("name", ["+dox", "b;=3+3", "'-dox", 'b;"@x'])
@@ -111,7 +113,7 @@ def test_a_study_reads_back_the_names_that_it_wrote(study, name):
     assert main(["simulate", str(study)]) == 0
     written = study.with_name("study-simulate") / "data.csv"
     for delimiter in ",;\t":
-        header = next(csv.reader(written.read_text().splitlines(), delimiter=delimiter))
+        header = next(csv.reader(written.read_text("utf-8-sig").splitlines(), delimiter=delimiter))
         assert not any(field.startswith(tuple("=+-@")) for field in header)
     edit(study, 'file = "cells.csv"', f'file = "study-simulate/data.csv"\nvalue = ["light", {quoted}]')
     data = Study(study).data
