@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from .workers import keep_settings
 
@@ -36,6 +37,33 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
 def keep_unfused(array: Any) -> Any:
     """For a stack that is about to be indexed. Fused with it, jaxlib 0.11.2 to 0.12.1 can read a neighbouring entry."""
     return jax.lax.optimization_barrier(array) if isinstance(array, jax.Array) else array
+
+
+def isolate_rule(equation: Any, are_moving: Sequence[bool]) -> Any:
+    """The rule of a jaxpr's `custom_jvp_call` or `custom_vjp_call`, as a closed jaxpr.
+
+    It takes the operands. A forward rule also takes a tangent for each float among them that moves, and returns the
+    results' tangents. A reverse rule is given the results as their own cotangents.
+    """
+    inner = getattr(equation.params["call_jaxpr"], "jaxpr", equation.params["call_jaxpr"])
+    alone = inner.replace(eqns=[equation.replace(invars=inner.invars)], outvars=equation.outvars)
+    operands = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars]
+    chosen = [i for i, each in enumerate(operands) if are_moving[i] and jnp.issubdtype(each.dtype, jnp.floating)]
+    constants = getattr(equation.params["call_jaxpr"], "consts", ())
+
+    def differentiate(operands: list[Any], tangents: list[Any]) -> Any:
+        def call(*moving: Any) -> list[Any]:
+            given = dict(enumerate(operands)) | dict(zip(chosen, moving, strict=True))
+            results = jax.core.eval_jaxpr(alone, constants, *given.values())
+            return [each for each in results if jnp.issubdtype(each.dtype, jnp.floating)]
+
+        moving = [operands[index] for index in chosen]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, moving, tangents)[1]
+        results, pull_back = jax.vjp(call, *moving)
+        return pull_back(results)
+
+    return jax.make_jaxpr(differentiate)(operands, [operands[index] for index in chosen])
 
 
 @contextlib.contextmanager

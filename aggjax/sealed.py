@@ -25,11 +25,12 @@ def call_sealed(
     """Both functions return floats of this shape. The call has no derivative of its own."""
     leaves, structure = jax.tree.flatten(arguments)
     calls = tuple(lambda *leaves, f=f: f(*jax.tree.unflatten(structure, leaves)) for f in (on_cpu, elsewhere))
-    return _call.bind(*map(jnp.asarray, leaves), calls=calls, shape=shape)
+    # The structure is not used. It lets two jaxprs be told apart without a look into the functions.
+    return _call.bind(*map(jnp.asarray, leaves), calls=calls, shape=shape, structure=structure)
 
 
 @_call.def_impl
-def _evaluate(*leaves: Array, calls: Calls, shape: tuple[int, ...]) -> Array:
+def _evaluate(*leaves: Array, calls: Calls, shape: tuple[int, ...], structure: Any) -> Array:
     return calls[jax.default_backend() != "cpu"](*leaves)
 
 
@@ -38,13 +39,13 @@ def _varying_over(aval: Any, axes: frozenset[Any]) -> Any:
 
 
 @_call.def_abstract_eval
-def _describe(*avals: Any, calls: Calls, shape: tuple[int, ...]) -> Any:
+def _describe(*avals: Any, calls: Calls, shape: tuple[int, ...], structure: Any) -> Any:
     sharding = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P(*[None] * len(shape)))
     result = jax.core.ShapedArray(shape, jnp.result_type(float), sharding=sharding)
     return _varying_over(result, frozenset().union(*(aval.manual_axis_type.varying for aval in avals)))
 
 
-def _lower(which: int, context: Any, *leaves: Any, calls: Calls, shape: tuple[int, ...]) -> Any:
+def _lower(which: int, context: Any, *leaves: Any, calls: Calls, shape: tuple[int, ...], structure: Any) -> Any:
     given, returned = (
         [_varying_over(x, frozenset()) for x in avals] for avals in (context.avals_in, context.avals_out)
     )
@@ -54,12 +55,18 @@ def _lower(which: int, context: Any, *leaves: Any, calls: Calls, shape: tuple[in
 
 
 def _map(
-    axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, calls: Calls, shape: tuple[int, ...]
+    axis: Any,
+    leaves: Sequence[Array],
+    dims: Sequence[int | None],
+    *,
+    calls: Calls,
+    shape: tuple[int, ...],
+    structure: Any,
 ) -> Any:
     if all(dim is None for dim in dims):
-        return _call.bind(*leaves, calls=calls, shape=shape), None
+        return _call.bind(*leaves, calls=calls, shape=shape, structure=structure), None
     mapped = tuple(jax.vmap(each, in_axes=tuple(dims)) for each in calls)
-    return _call.bind(*leaves, calls=mapped, shape=(axis.size, *shape)), 0
+    return _call.bind(*leaves, calls=mapped, shape=(axis.size, *shape), structure=structure), 0
 
 
 mlir.register_lowering(_call, functools.partial(_lower, 0), platform="cpu")

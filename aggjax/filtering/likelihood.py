@@ -1,6 +1,5 @@
 """The log-likelihood."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +9,10 @@ from jaxtyping import Array, Float
 from ..data.data import Data
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method, check_method, gather_cells, score_cells
-from ..model.binding import bind, check_values
+from ..model.binding import bind_with_numbers, check_values
 from ..model.equations import Equations
 from ..model.model import Model
+from ..model.traced import is_users, trace_code
 from ..propagation.driver import Cells
 
 
@@ -22,16 +22,25 @@ def log_likelihood(
     """The log-likelihood of all cells together, a scalar, or of each one, `(cells,)`, if `per_cell`.
 
     `params` maps each name to a number, a `(cells,)` array, or a Series or mapping by cell name. It works under `jit`,
-    `vmap`, `grad`, `jvp` and `hessian`. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient
-    is finite.
+    `vmap`, `grad`, `jvp` and `hessian`, in `params` and in whatever JAX code of your own holds or closes over. Where a
+    parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
     """
-    equations, values = bind(model, data)
+    equations, values, numbers = bind_with_numbers(model, data)
     check_method(method, equations)
-    params = check_values(equations, params, data)
-    return _score(equations, method, gather_cells(equations, data, values, params, method), bool(per_cell))
+    params = check_values(equations, params, data) | numbers
+    cells = gather_cells(equations, data, values, params, method)
+    if not is_users(method):
+        return _evaluate_compiled(equations, method, cells, bool(per_cell), None)
+    # A compiled call would keep what the method closes over, so its code is part of the cache's key.
+    code, traced = trace_code(lambda cells: _evaluate(equations, method, cells, bool(per_cell)), cells, orders=0)
+    if traced:
+        return _evaluate(equations, method, cells, bool(per_cell))
+    return _evaluate_compiled(equations, method, cells, bool(per_cell), code.key)
 
 
-@functools.partial(jax.jit, static_argnames="per_cell")
-def _score(equations: Equations, method: Method, cells: Cells, per_cell: bool) -> Array:
-    scores = score_cells(method, equations, cells, per_cell)
-    return scores if per_cell else scores.sum()
+def _evaluate(equations: Equations, method: Method, cells: Cells, per_cell: bool, version: Any = None) -> Array:
+    log_likelihoods = score_cells(method, equations, cells, per_cell)
+    return log_likelihoods if per_cell else log_likelihoods.sum()
+
+
+_evaluate_compiled = jax.jit(_evaluate, static_argnames=("per_cell", "version"))

@@ -15,16 +15,26 @@ from ..data.labels import find_levels
 from ..data.names import match_cells, names_of
 from ..errors import DataError, ModelError, quote, suggest
 from .equations import Equations
-from .model import Model
+from .model import Model, renew_equations
 
 # Each value is a scalar, or has one entry for each cell.
 Params = dict[str, Array]
 
 
-def unwrap(model: Any) -> Equations:
+def _check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise ModelError(f"model must be an aj.Model(dynamics, initial=..., observe=...), not {type(model).__name__}.")
-    return model.equations
+    return model
+
+
+def unwrap(model: Any) -> Equations:
+    equations, traced = renew_equations(_check_model(model))
+    if traced:
+        raise ModelError(
+            "The model holds or closes over a value that JAX is tracing, which only aj.log_likelihood can take. "
+            "Read the value from params instead, or make the model outside jit, grad and vmap."
+        )
+    return equations
 
 
 def check_inputs(equations: Equations, inputs: Collection[str]) -> None:
@@ -45,7 +55,16 @@ def check_exposure(equations: Equations, has_exposure: bool) -> None:
 
 def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray, "cells times channels"]]:
     """The model's equations with the data's constraints, and the data's values with the channels in their order."""
-    equations = unwrap(model)
+    return _attach_data(unwrap(model), data)
+
+
+def bind_with_numbers(model: Model, data: Data) -> tuple[Equations, Array | np.ndarray, Params]:
+    """`bind`, for a model whose code may hold or close over tracers. Its numbers must be added to the parameters."""
+    equations, numbers = renew_equations(_check_model(model), as_parameters=True)
+    return *_attach_data(equations, data), numbers
+
+
+def _attach_data(equations: Equations, data: Data) -> tuple[Equations, Array | np.ndarray]:
     values = _order_readings(equations, data)
     for index, (name, channel) in enumerate(equations.observe.items() if isinstance(values, np.ndarray) else ()):
         if channel.noise and (low := values[..., index] < channel.noise.least_reading).any():

@@ -5,17 +5,20 @@ from typing import Any
 
 import equinox as eqx
 import sympy as sp
+from jaxtyping import Array
 
 from ..data.constraints import gate_name
 from ..errors import ModelError, quote, suggest
 from ..modules import replace_fields
 from .channels import Channel
 from .dynamics import Kinetics
-from .laws import Formulas, Laws
+from .laws import Formulas, Function, Laws
 from .network import NetworkKinetics
+from .noise.traced import TracedNoise
 from .parser import Expression, parse
 from .rounding import NEGLIGIBLE_AMOUNT
 from .symbols import SIGNED, Delay, Where
+from .traced import is_users
 
 Pairs = tuple[tuple[str, str], ...]
 
@@ -35,9 +38,12 @@ class Equations(eqx.Module):
     snapshots: Formulas
     noise_settings: tuple[Formulas, ...]
     losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
+    # What a noise model or a filter of the user's own computes, so that a change in it is compiled.
+    users_code: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(self, kinetics: Kinetics, initial: Any, initial_sd: Any, observe: Any) -> None:
-        self.kinetics = kinetics
+        self.kinetics = _freeze_kinetics(kinetics, lift=True)[0]
+        self.users_code = ()
         stationary = isinstance(initial, str) and initial in ("stationary", "settled")
         if stationary and initial_sd:
             raise ModelError(f"initial={initial!r} sets the initial covariance too. Leave initial_sd out.")
@@ -68,6 +74,31 @@ class Equations(eqx.Module):
     @property
     def species(self) -> tuple[str, ...]:
         return self.kinetics.species
+
+    def renew(self, kinetics: Kinetics, as_parameters: bool = False) -> tuple["Equations", dict[str, Array]]:
+        """With the user's code as it is at present, and the numbers that it takes as further parameters.
+
+        Those are the tracers that it holds or closes over. `as_parameters`, they are all the floats that it holds.
+        """
+        noises = {i: each.noise for i, each in enumerate(self.readouts) if each.noise and is_users(each.noise)}
+        if kinetics.is_typed and not noises:
+            return self, {}
+        kinetics, numbers = _freeze_kinetics(kinetics, as_parameters)
+        readouts = list(self.readouts)
+        settings = list(self.noise_settings)
+        codes = []
+        for index, noise in noises.items():
+            code, own = TracedNoise.of(noise, f"the noise of {self.channels[index]!r}", as_parameters)
+            codes.append(code)
+            if own:
+                old = settings[index]
+                settings[index] = replace_fields(
+                    old, names=(*old.names, *own), trees=(*old.trees, *map(sp.Symbol, own))
+                )
+                readouts[index] = replace_fields(readouts[index], noise=code)
+                numbers |= own
+        fields = {"readouts": tuple(readouts), "noise_settings": tuple(settings), "users_code": tuple(codes)}
+        return replace_fields(self, kinetics=kinetics, **fields), numbers
 
     def constrain(self, losses: Sequence[str]) -> "Equations":
         """With the data's constraints, whose parameters join its own."""
@@ -218,6 +249,12 @@ class Equations(eqx.Module):
                     f"No rate depends on {name!r}, so it has no stationary state. Give it a decay whose rate is "
                     "multiplied by it. If it stands for nothing, leave that side of the arrow empty."
                 )
+
+
+def _freeze_kinetics(kinetics: Kinetics, lift: bool) -> tuple[Kinetics, dict[str, Array]]:
+    frozen = {field: law.freeze(lift) for field, law in vars(kinetics).items() if isinstance(law, Function)}
+    numbers = {name: value for _, own in frozen.values() for name, value in own.items()}
+    return replace_fields(kinetics, **{field: law for field, (law, _) in frozen.items()}), numbers
 
 
 def _check_channels(observe: Any) -> dict[str, Channel]:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array
 
 from ..errors import ModelError
 from .channels import Channel, Snapshot
@@ -28,7 +29,7 @@ class Model(eqx.Module):
     """
 
     dynamics: ReactionNetwork | SDE
-    equations: Equations
+    _equations: Equations  # as they were when the model was made
     species: tuple[str, ...] = eqx.field(static=True)
     channels: tuple[str, ...] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
@@ -44,19 +45,32 @@ class Model(eqx.Module):
         if not isinstance(dynamics, ReactionNetwork | SDE):
             raise ModelError(f"dynamics must be an aj.ReactionNetwork or an aj.SDE, not {type(dynamics).__name__}.")
         equations = Equations(dynamics.kinetics, initial, initial_sd, observe)
-        self.dynamics, self.equations = dynamics, equations
-        self.species, self.channels, self.parameters = equations.species, equations.channels, equations.parameters
+        self.dynamics = dynamics
+        self._equations = equations
+        self.species = equations.species
+        self.channels = equations.channels
+        self.parameters = equations.parameters
+
+    @property
+    def equations(self) -> Equations:
+        """The parsed form, with any JAX code in it as that is at present."""
+        return renew_equations(self)[0]
 
     def ignoring_aggregation(self) -> "Model":
         """The same model with every channel a `Snapshot`: KF1 in Folia and Rattray (2018).
 
         An `Integral`'s readings are then on another scale, so use it with `data.averaged()`.
         """
-        snapshots = {name: Snapshot(each.signal, each.noise) for name, each in self.equations.observe.items()}
-        return Model(self.dynamics, **describe_start(self.equations), observe=snapshots)
+        snapshots = {name: Snapshot(each.signal, each.noise) for name, each in self._equations.observe.items()}
+        return Model(self.dynamics, **describe_start(self._equations), observe=snapshots)
 
     def __repr__(self) -> str:
         return show_model(self, inputs=())
+
+
+def renew_equations(model: Model, as_parameters: bool = False) -> tuple[Equations, dict[str, Array]]:
+    """See `Equations.renew`."""
+    return model._equations.renew(model.dynamics.kinetics, as_parameters)
 
 
 def describe_start(equations: Equations) -> dict[str, Any]:
@@ -68,8 +82,8 @@ def show_model(model: Model, inputs: Collection[str]) -> str:
     def show(pairs: Pairs | str) -> str:
         return pairs if isinstance(pairs, str) else ", ".join(f"{name} = {text}" for name, text in pairs)
 
-    rows = [("initial", show(model.equations.initial)), ("initial sd", show(model.equations.initial_sd))]
-    rows += [(f"channel {name}", repr(each)) for name, each in model.equations.observe.items()]
+    rows = [("initial", show(model._equations.initial)), ("initial sd", show(model._equations.initial_sd))]
+    rows += [(f"channel {name}", repr(each)) for name, each in model._equations.observe.items()]
     rows += [("parameters", ", ".join(name for name in model.parameters if name not in inputs))]
     rows += [("inputs", ", ".join(name for name in model.parameters if name in inputs))]
     lines = [f"  {label}: {text}" for label, text in rows if text]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.rounding import NEGLIGIBLE_AMOUNT, lift_to_zero
+from ..model.traced import is_held
 from .cycles import solve_settled
 from .lanes import lanes_of, rows
 from .state import Context, Moments
@@ -21,7 +22,7 @@ PHASE = "starting phase"  # as a parameter, which no typed name can be
 def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Array] | None = None) -> Moments:
     """`context` is that of the first segment. The mean is NaN in the lanes whose parameters are impossible.
 
-    `settled` is the result of `settled_moments`, if the caller has it.
+    `settled` is the result of `find_stationary_moments`, if the caller has it.
     """
     equations, start = context.equations, context.segment.start
     scope, shared = context.scope(start), lanes_of(context.params, start)
@@ -30,11 +31,8 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
         mean, cov = settled or find_stationary_moments(context)
     else:
         mean, cov = rows(equations.start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
-    checks = [
-        *(sd > -NEGLIGIBLE_AMOUNT),
-        *jnp.isfinite(mean),
-        *(~jnp.isnan(value) for value in context.params.values()),
-    ]
+    checks = [*(sd > -NEGLIGIBLE_AMOUNT), *jnp.isfinite(mean)]
+    checks += [~jnp.isnan(value) for name, value in context.params.items() if not is_held(name)]
     if equations.kinetics.is_network:
         mean = lift_to_zero(mean, NEGLIGIBLE_AMOUNT)
         checks += [

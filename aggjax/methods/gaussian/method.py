@@ -18,15 +18,17 @@ from ...errors import ModelError, check_positive, check_whole, quote
 from ...model.binding import Params
 from ...model.equations import Equations
 from ...model.memory import DELAY_STATES, approximate_memory
+from ...model.traced import is_users, list_numbers, trace_code
+from ...modules import replace_fields
 from ...native.compiler.machine import find_host
 from ...native.compiler.tracing import Unsupported
 from ...native.engine import Along, Native, find_stationary_start
 from ...propagation.driver import Cells, Effort, run_over_cells
 from ...propagation.state import Propagator
 from ..method import Method, Paths, Precision, Request
-from ..sensitivities import ByCell, keep_finite, push_forward, seal_scores
+from ..sensitivities import ByCell, keep_finite, make_differentiable, push_forward, seal_scores
 from .bend import WORST_BEND
-from .filter import Passes
+from .filter import Filter, Passes
 from .hidden import mix_phases, mix_scores, repeat_for_phases, reveal_species
 
 RTOL, ATOL, MAX_STEPS = 1e-4, 1e-10, 2048
@@ -86,19 +88,41 @@ class GaussianMethod(Method):
         """The `Filter` that says how moments are closed and readings taken in."""
 
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
-        def engines(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
-            natively = functools.partial(_score_natively, names)
-            return self._choose_engine(natively, reference, True), self._choose_engine(natively, reference, False)
-
         equations = approximate_memory(equations, self.effort.delay_states)
         if equations.is_settled:  # a cell may fail from one phase and not from another
             cells, exhaustive = repeat_for_phases(cells), True
-        score = seal_scores(_score_by_diffrax, engines, cells.count)
-        scores = score(cells.params, (self, equations, cells.replace(params={}), exhaustive))
-        return mix_scores(scores) if equations.is_settled else scores
+        code, traced = _trace_users_filter(self, equations, cells)
+        if traced:
+            log_likelihoods = self._evaluate_with_tracers(equations, cells, exhaustive)
+        else:
+            equations = replace_fields(equations, users_code=(*equations.users_code, code)) if code else equations
+            evaluate = seal_scores(_score_by_diffrax, functools.partial(_list_engines, self._backend), cells.count)
+            log_likelihoods = evaluate(cells.params, (self, equations, cells.replace(params={}), exhaustive))
+        return mix_scores(log_likelihoods) if equations.is_settled else log_likelihoods
+
+    def _evaluate_with_tracers(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Array:
+        """For a filter that closes over tracers. The whole pass is traced at once, and they become parameters."""
+        if self.effort.backend == "native":
+            raise _refuse_natively("the method's filter closes over a value that JAX is tracing")
+
+        def run(params: Params, rest: tuple[Cells, Array]) -> Array:
+            return _score_by_diffrax.__wrapped__(params, (self, equations, *rest))  # type: ignore[attr-defined]
+
+        rest = cells.replace(params={}), jnp.asarray(exhaustive)
+        code, traced = trace_code(run, cells.params, rest, orders=0)
+        numbers = list_numbers(traced, type(self).__name__)
+        own = tuple(cells.params)
+        held = tuple(numbers)
+
+        def evaluate(params: Params, rest: tuple[Cells, Array]) -> Array:
+            return code([params[name] for name in held], {name: params[name] for name in own}, rest)
+
+        return make_differentiable(evaluate)(cells.params | numbers, rest)
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
-        run = self._choose_engine(_find_paths_natively, _find_paths_by_diffrax, jax.default_backend() == "cpu")
+        run = _choose_engine(
+            self._backend, _find_paths_natively, _find_paths_by_diffrax, jax.default_backend() == "cpu"
+        )
         lanes = repeat_for_phases(cells) if equations.is_settled else cells
         paths = run(self, approximate_memory(equations, self.effort.delay_states), lanes, request.smooth)
         paths = reveal_species(equations, lanes, paths) if equations.has_memory else paths
@@ -114,23 +138,9 @@ class GaussianMethod(Method):
         )
         return [(diagnostics["bend"] > WORST_BEND, text)]
 
-    def _choose_engine(self, natively: Callable[..., Any], by_diffrax: Callable[..., Any], is_cpu: bool) -> Any:
-        backend = "diffrax" if self.effort.solver is not None else self.effort.backend
-
-        def run(*arguments: Any) -> Any:
-            try:
-                if backend != "diffrax":
-                    if not is_cpu:
-                        raise Unsupported("it runs on a CPU only")
-                    return natively(*arguments)
-            except Unsupported as reason:
-                if backend == "native":
-                    raise ModelError(
-                        f"backend='native' cannot do this, because {reason}. Use backend='auto' or 'diffrax'."
-                    ) from None
-            return by_diffrax(*arguments)
-
-        return run
+    @property
+    def _backend(self) -> str:
+        return "diffrax" if self.effort.solver is not None else self.effort.backend
 
     def retune(self, precision: Precision) -> Self:
         rtol, steps = self.effort.rtol, (self.effort.max_steps, self.effort.stiff_steps)
@@ -151,6 +161,46 @@ class GaussianMethod(Method):
             for name, x in given.items()
             if (name, x) not in (("backend", "auto"), ("delay_states", DELAY_STATES))
         }
+
+
+def _list_engines(backend: str, names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
+    natively = functools.partial(_score_natively, names)
+    return _choose_engine(backend, natively, reference, True), _choose_engine(backend, natively, reference, False)
+
+
+def _choose_engine(backend: str, natively: Callable[..., Any], by_diffrax: Callable[..., Any], is_cpu: bool) -> Any:
+    def run(*arguments: Any) -> Any:
+        try:
+            if backend != "diffrax":
+                if not is_cpu:
+                    raise Unsupported("it runs on a CPU only")
+                return natively(*arguments)
+        except Unsupported as reason:
+            if backend == "native":
+                raise _refuse_natively(reason) from None
+        return by_diffrax(*arguments)
+
+    return run
+
+
+def _refuse_natively(reason: Any) -> ModelError:
+    return ModelError(f"backend='native' cannot do this, because {reason}. Use backend='auto' or 'diffrax'.")
+
+
+def _trace_users_filter(method: GaussianMethod, equations: Equations, cells: Cells) -> tuple[Any, list[Any]]:
+    """What a filter with code of the user's own does at a segment's edges, and the tracers that it closes over."""
+    maths: Any = method.make_filter(equations) if is_users(method) else None
+    if not isinstance(maths, Filter) or (type(maths) is Filter and maths.update is Filter().update):
+        return None, []
+
+    def visit_edges(cells: Cells) -> Any:
+        context = cells.context(equations)
+        state, first = maths.begin(context, cells.count)
+        context = context._replace(closure=maths.closure)
+        return first, maths.close(context, maths.open(context, state), cells.series[0])[:2]
+
+    code, traced = trace_code(visit_edges, cells)
+    return code.key, traced
 
 
 def count_points_at_once(method: Method, cells: int) -> int:

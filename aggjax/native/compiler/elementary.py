@@ -88,8 +88,9 @@ def _digamma(x: Node) -> Value:
     return apply("log", z) - 0.5 / z - series - sum(1.0 / (x + step) for step in range(_STIRLING_SHIFT))
 
 
-EXPANSIONS: dict[str, Callable[[Node], Value]] = {
+EXPANSIONS: dict[str, Callable[..., Value]] = {
     "hold": lambda x: x,
+    "graft": lambda value, source: value,
     "exp": _exp,
     "expm1": lambda x: select(abs(x) < math.log(2) / 2, _small_expm1(x), apply("exp", x) - 1.0),
     "log": _log,

@@ -30,6 +30,7 @@ _KNOWN: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "hold": float,
+    "graft": lambda value, source: value,
     "lgamma": lambda x: math.lgamma(x) if x > 0 else math.nan,
     **{name: getattr(np, name) for name in "abs sqrt floor ceil rint exp expm1 log log1p sin cos tanh".split()},  # noqa: SIM905
 }
@@ -150,6 +151,11 @@ def select(condition: Value, chosen: Value, otherwise: Value) -> Value:
     return chosen if chosen is otherwise or chosen == otherwise else _node("select", condition, chosen, otherwise)
 
 
+def graft(value: Value, source: Value) -> Value:
+    """`value`, with the derivatives of `source`."""
+    return apply("graft", apply("hold", value), source)
+
+
 def most(a: Value, b: Value) -> Value:
     """`a` if either is NaN."""
     return select(a < b, b, a)
@@ -204,6 +210,7 @@ _SLOPES: dict[str, Callable[..., tuple[Value, ...]]] = {
     "mul": lambda node, a, b: (b, a),
     "div": lambda node, a, b: (apply("div", 1.0, b), -(node * apply("div", 1.0, b))),
     "neg": lambda node, a: (-1.0,),
+    "graft": lambda node, a, b: (0.0, 1.0),
     "abs": lambda node, a: (select(a < 0, -1.0, a > 0),),
     "sqrt": lambda node, a: (0.5 / node,),
     "exp": lambda node, a: (node,),

@@ -10,6 +10,7 @@ from .graph import TRUTHS, Node, Value, ancestors, inputs_of
 # LLVM's time grows faster than a function's length, and so does the stack that the function needs.
 _LONGEST_PART = 600
 _MOST_INLINED = 32  # elementary functions in one statement, each of some forty instructions
+_FREE = ("hold", "graft")  # they matter only to derivatives
 
 _SQRT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # as bits
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
@@ -35,7 +36,7 @@ def _in_order(roots: list[Value], aliases: dict[Node, Value], done: set[Node], i
             yield node
         elif node not in done:
             done.add(node)
-            if node.op in EXPANSIONS and (inlines or node.op == "hold"):
+            if node.op in EXPANSIONS and (inlines or node.op in _FREE):
                 aliases[node] = EXPANSIONS[node.op](*node.args)
             needs = [aliases[node]] if node in aliases else list(inputs_of(node))
             pending += [(node, True), *((each, False) for each in reversed(needs))]
@@ -46,7 +47,7 @@ def split_statement(assignments: Mapping[Node, Value], spare: Callable[[], Node]
     assignments = {place: value for place, value in assignments.items() if value is not place}
     aliases: dict[Node, Value] = {}
     needed = set(ancestors(assignments.values()))
-    inlines = sum(node.op in EXPANSIONS and node.op != "hold" for node in needed) <= _MOST_INLINED
+    inlines = sum(node.op in EXPANSIONS and node.op not in _FREE for node in needed) <= _MOST_INLINED
     steps: list[Any] = []
     done: set[Node] = set()
     for place, value in assignments.items():
@@ -134,7 +135,7 @@ class Statement:
         if op in _INTRINSICS:
             name = f"llvm.{_INTRINSICS[op]}.v{self.function.module.lanes}f64"
             return self.function.external(vector, name, (vector, self.number(args[0])))
-        if op in EXPANSIONS and (self.inlines or op == "hold"):
+        if op in EXPANSIONS and (self.inlines or op in _FREE):
             return self.number(EXPANSIONS[op](*args))
         if op in EXPANSIONS:
             return self.let(f"call {vector} {self.function.module.elementary(op)}({vector} {self.number(args[0])})")

@@ -1,5 +1,6 @@
 """Running a JAX function on NumPy arrays of nodes. Every slice, gather and broadcast then disappears."""
 
+import contextvars
 import functools
 import itertools
 import math
@@ -7,14 +8,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
 
-from .graph import Node, Value, apply, is_nan, select
+from ...compiling import isolate_rule
+from .graph import Node, Value, apply, graft, is_nan, select
 
 Nodes = np.ndarray  # of objects
 _LONGEST_UNROLLED_LOOP = 64
+_is_inside_rule = contextvars.ContextVar("is_inside_rule", default=False)
 
 
 class Unsupported(Exception):
@@ -101,10 +105,40 @@ def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
         return functools.reduce(functools.partial(_each, _ELEMENTWISE[combine]), rows) if len(rows) else empty
     if name in ("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"):
         return _run(settings.get("jaxpr") or settings["call_jaxpr"], *operands)
-    # A rule of the user's own may differ from the slope of the function itself, which is what we would take.
-    if name == "custom_jvp_call" and "/jax/" in settings["call_jaxpr"].debug_info.func_src_info.replace("\\", "/"):
-        return _run(settings["call_jaxpr"], *operands)
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        return _apply_with_rule(equation, operands)
     raise Unsupported(f"it uses JAX's operation {name!r}")
+
+
+def _apply_with_rule(equation: Any, operands: Sequence[Nodes]) -> list[Nodes]:
+    """The function's values, with the derivatives that its rule gives. The graph takes only first ones."""
+    is_nested = _is_inside_rule.get()
+    token = _is_inside_rule.set(True)
+    try:
+        results = _run(equation.params["call_jaxpr"], *operands)
+        are_moving = [
+            _is_float(variable) and any(type(each) is Node for each in np.ravel(operand))
+            for variable, operand in zip(equation.invars, operands, strict=True)
+        ]
+        if is_nested or not any(are_moving):
+            return results
+        if equation.primitive.name != "custom_jvp_call":
+            raise Unsupported("it uses a custom_vjp")
+        try:
+            rule = isolate_rule(equation, are_moving)
+        except Exception as error:
+            raise Unsupported(f"a custom_jvp's rule raised {error!r}") from error
+        # The rule is linear in its tangents. Given the operands as those, its derivative in them is the one wanted.
+        held = [_each(_ELEMENTWISE["stop_gradient"], each) for each in operands]
+        linear = iter(_run(rule, *held, *itertools.compress(operands, are_moving)))
+    finally:
+        _is_inside_rule.reset(token)
+    pairs = zip(equation.outvars, results, strict=True)
+    return [_each(graft, result, next(linear)) if _is_float(variable) else result for variable, result in pairs]
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
 def _each(function: Callable[..., Value], *operands: Any) -> Any:
