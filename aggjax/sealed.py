@@ -63,6 +63,8 @@ def _map(
     shape: tuple[int, ...],
     structure: Any,
 ) -> Any:
+    if axis.size == 0 and any(dim is not None for dim in dims):
+        return jnp.zeros((0, *shape)), 0
     if all(dim is None for dim in dims):
         return _call.bind(*leaves, calls=calls, shape=shape, structure=structure), None
     mapped = tuple(jax.vmap(each, in_axes=tuple(dims)) for each in calls)

@@ -5,13 +5,17 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-from jax._src.config import config_states  # JAX has no public list of the settings that a thread can have
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+_PUBLIC_SETTINGS = (
+    "enable_x64 default_device default_matmul_precision default_prng_impl threefry_partitionable "
+    "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
+)
 
 
 def count_cores() -> int:
@@ -23,9 +27,20 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count_cores(), thread_name_prefix="aggjax")
 
 
+def _list_settings() -> list[Any]:
+    """Those that a thread can have. JAX has no public list, so without its private one the main ones must do."""
+    try:
+        from jax._src.config import config_states
+
+        states = list(config_states.values())
+    except (ImportError, AttributeError):
+        states = [getattr(jax, name, None) for name in _PUBLIC_SETTINGS.split()]
+    return [state for state in states if hasattr(state, "value")]
+
+
 def keep_settings(function: Callable[[Item], Output]) -> Callable[[Item], Output]:
     """`function`, for another thread. `with jax.enable_x64(...)` and the like hold only in their own."""
-    settings = [(state, state.value) for state in config_states.values()]
+    settings = [(state, state.value) for state in _list_settings()]
 
     def run(item: Item) -> Output:
         with contextlib.ExitStack() as stack:

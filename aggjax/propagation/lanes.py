@@ -49,7 +49,7 @@ def total(terms: Any) -> Value:
 
 def product(a: Float[Array, "*batch i k lanes"], b: Float[Array, "*batch k j lanes"]) -> Array:
     """The matrix product in each lane."""
-    if a.shape[-2] > LARGEST_UNROLLED + 1:
+    if not 0 < a.shape[-2] <= LARGEST_UNROLLED + 1:
         return jnp.einsum("...ikl,...kjl->...ijl", a, b)
     a, b = (jnp.expand_dims(each, range(max(a.ndim, b.ndim) - each.ndim)) for each in (a, b))
     a_columns = [lax.index_in_dim(a, k, a.ndim - 2) for k in range(a.shape[-2])]

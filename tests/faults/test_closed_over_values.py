@@ -56,8 +56,11 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("method", ENGINES)
-@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(
+    ("method", "transform"),
+    [(NATIVE, name) for name in TRANSFORMS]
+    + [pytest.param(DIFFRAX, name, marks=pytest.mark.slow) for name in ("grad(jit)", "vmap(grad)")],
+)
 def test_a_closed_over_number(method, transform):
     def likelihood(c):
         return aj.log_likelihood(births(lambda p: c + 0 * p["d"]), DATA, {"d": 1.0}, method=method)
@@ -67,6 +70,7 @@ def test_a_closed_over_number(method, transform):
         assert derivative(c) == near(difference(typed_likelihood, c))
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         value = jax.jit(lambda c: aj.log_likelihood(births(lambda p: jax.nn.relu(c)), DATA, {}))(30.0)

@@ -1,6 +1,7 @@
 """The generator's parts, against JAX, diffrax and NumPy."""
 
 import functools
+import gc
 import subprocess
 import sys
 
@@ -11,12 +12,14 @@ import numpy as np
 import pytest
 from common import PREDATION, PREDATION_TRUTH, predation_data
 from jax.scipy import special
+from llvmlite.binding.ffi import ObjectRef
 
 import aggjax as aj
 from aggjax.native import calling, engine
 from aggjax.native.compiler import graph, machine, tape, tracing
 from aggjax.native.repeat import repeat
 from aggjax.propagation.tableaus import EXPLICIT, IMPLICIT
+from aggjax.workers import run_in_parallel
 
 SPECIAL = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e-300, 1e300, -1e300, 709.7, 710.0, -750.0]
 
@@ -130,6 +133,35 @@ def test_a_log_that_cannot_grow_is_a_failed_solve(monkeypatch):
     assert not any(slopes.values())
 
 
+@pytest.mark.parametrize("function", ["calloc(i64, i64)", "malloc(i64)", "realloc(ptr, i64)"])
+def test_a_failed_allocation_is_an_error(monkeypatch, function):
+    name = function.partition("(")[0]
+
+    def register(text, host):
+        assert f"declare ptr @{function}" in text
+        failing = f"define internal ptr @{function} {{ ret ptr null }}"
+        text = text.replace(f"declare ptr @{function}", failing)
+        return machine.register(text.replace(f"@{name}(", "@failing("), host)
+
+    monkeypatch.setattr(tape, "_FIRST_BYTES", 2**10)
+    monkeypatch.setattr(calling, "register", register)
+    likelihood = functools.partial(aj.log_likelihood, renamed(name), predation_data())
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"RESOURCE_EXHAUSTED.*Out of memory"):
+        jax.block_until_ready(jax.value_and_grad(likelihood)(PREDATION_TRUTH))
+
+
+def test_a_kernel_keeps_nothing_of_llvm_but_its_machine_code():
+    def count_llvm_objects():
+        gc.collect()
+        return sum(issubclass(type(each), ObjectRef) for each in gc.get_objects())
+
+    x = np.arange(3.0)
+    natively(jnp.negative, x)
+    before = count_llvm_objects()
+    np.testing.assert_allclose(natively(lambda x: 17 * x, x), 17 * x)
+    assert count_llvm_objects() == before
+
+
 def test_chunks_of_the_log_change_nothing(monkeypatch):
     wanted, _ = slopes_with(monkeypatch, PREDATION, PREDATION_TRUTH)
     monkeypatch.setattr(tape, "CHUNK_BYTES", 2**13)
@@ -157,8 +189,13 @@ def run_script(prelude):
 
 
 @pytest.mark.slow
-def test_without_llvmlite_it_says_so_once_and_uses_diffrax():
-    value, warnings, _ = run_script("sys.modules['llvmlite'] = None")
+@pytest.mark.parametrize(
+    "prelude",
+    ["sys.modules['llvmlite'] = None", "from aggjax.native.compiler import buffers; buffers._API_VERSION[3] = 99"],
+    ids=["no llvmlite", "a version that XLA refuses"],
+)
+def test_where_it_cannot_run_it_says_so_once_and_uses_diffrax(prelude):
+    value, warnings, _ = run_script(prelude)
     assert (float(value), warnings) == (pytest.approx(-np.log(2 * np.pi) - 0.25), "1")
 
 
@@ -168,3 +205,10 @@ def test_a_second_process_finds_its_kernel_in_the_persistent_cache(tmp_path):
     prelude += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
     first, second = run_script(prelude), run_script(prelude)
     assert second == [first[0], "0", "True"]
+
+
+def test_threads_keep_their_settings_without_jaxs_private_list(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax._src.config", None)
+    with jax.enable_x64(False):
+        kinds = run_in_parallel(lambda _: jnp.ones(()), range(2))
+    assert [each.dtype for each in kinds] == [np.float32] * 2

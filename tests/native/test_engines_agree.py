@@ -115,6 +115,21 @@ def test_points_that_share_lanes_keep_their_own_results():
     np.testing.assert_allclose(mapped, [[both(rate) for rate in row] for row in rates], rtol=1e-6)
 
 
+@pytest.mark.parametrize("method", [NATIVE, aj.LNA(backend="diffrax"), aj.EP(), aj.Hybrid({"X": 9})], ids=repr)
+@pytest.mark.parametrize("shape", [(0,), (0, 2), (2, 0)])
+def test_vmap_over_no_points(method, shape):
+    model = model_of("-> X; c\nX -> ; X", {"X": 2}, "X", 1)
+    data = aj.Data([3.0, 4], [1, 2], exposure=1)
+
+    def likelihood(c):
+        return aj.log_likelihood(model, data, {"c": c}, method=method)
+
+    points = np.ones(shape)
+    assert jnp.vectorize(likelihood)(points).shape == shape
+    assert jnp.vectorize(jax.grad(likelihood))(points).shape == shape
+    assert jax.grad(lambda points: jnp.vectorize(likelihood)(points).sum())(points).shape == shape
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [aj.LNA(), aj.LNA(backend="diffrax")], ids=["native", "diffrax"])
 def test_directly_under_shard_map(method):

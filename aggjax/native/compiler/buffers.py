@@ -9,9 +9,17 @@ from .tape import Tape
 from .writer import Array, Function, Module, Whole
 
 # XLA's stable C interface, xla/ffi/api/c_api.h, counted in words of 8 bytes.
-_FRAME_EXTENSION, _FRAME_ARGUMENTS, _FRAME_RESULTS = 1, 9, 14
-_EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_TYPE = 1, 3, 1
-_BUFFER_DATA, _BUFFER_SHAPE = 3, 5
+_FRAME_EXTENSION = 1
+_FRAME_API = 2
+_FRAME_ARGUMENTS = 9
+_FRAME_RESULTS = 14
+_API_CREATE_ERROR = 6
+_EXTENSION_TYPE = 1
+_EXTENSION_METADATA = 3
+_BUFFER_DATA = 3
+_BUFFER_SHAPE = 5
+_METADATA_TYPE = 1  # of an extension
+_RESOURCE_EXHAUSTED = 8  # an error's code
 _API_VERSION = {1: 24, 2: 0, 3: 1 << 32}  # the words of the metadata that say "0.1"
 _ALIGNMENT = 64  # bytes, so that no vector straddles two cache lines
 
@@ -83,6 +91,16 @@ def _answer_for_version(code: Function) -> None:
         code.do("ret ptr null\nunreached:")
 
 
+def _create_memory_error(code: Function) -> str:
+    """JAX raises it, if the handler returns it."""
+    message = "Out of memory in aggjax's native engine. Free some and try again."
+    fields = f"i64 32, ptr null, ptr @no_memory.text, i32 {_RESOURCE_EXHAUSTED}"  # of XLA_FFI_Error_Create_Args
+    code.module.parts[f'@no_memory.text = internal constant [{len(message) + 1} x i8] c"{message}\\00"'] = None
+    code.module.parts[f"@no_memory = internal global {{i64, ptr, ptr, i32}} {{{fields}}}"] = None
+    create = _word(code, _word(code, "%frame", _FRAME_API, "ptr"), _API_CREATE_ERROR, "ptr")
+    return code.let(f"call ptr {create}(ptr @no_memory)")
+
+
 def open_handler(module: Module, arguments: int, results: int) -> tuple[Function, list[str]]:
     """For a kernel that knows its arrays' shapes: the entry point, and the address of each array's numbers."""
     code = Function(module, "@handler")
@@ -98,7 +116,7 @@ def write_handler(
 ) -> None:
     """Call `block` for each set of lanes. The first result sets the numbers of points and cells.
 
-    That result is NaN where there was no memory to work in, and in the rest of a point once any lane `gives_up`.
+    That result is NaN in the rest of a point once any lane `gives_up`. A failed allocation is an error.
     """
     module, code = tape.module, Function(tape.module, "@handler")
     abandoned = module.number()
@@ -116,6 +134,12 @@ def write_handler(
         ends = code.whole("add", first, lane), code.whole("sub", count, 1)
         return code.external("i64", "llvm.smin.i64", *(("i64", end) for end in ends))
 
+    def has_memory() -> str:
+        return code.whole("icmp eq", code.read(tape.lacks_memory), 0)
+
+    def goes_on(first: str) -> str:
+        return code.let(f"and i1 {code.whole('icmp slt', first, count)}, {has_memory()}")
+
     with code.when(code.let(f"icmp ne ptr {memory}, null")):
         slack = code.whole("and", code.whole("sub", 0, code.let(f"ptrtoint ptr {memory} to i64")), _ALIGNMENT - 1)
         code.do(f"%w = getelementptr i8, ptr {memory}, i64 {slack}")
@@ -123,10 +147,8 @@ def write_handler(
             for index, buffer in enumerate(buffers):
                 buffer.attach(code, _word(code, group, index, "ptr"))
         code.write(abandoned, -1)
-        with (
-            code.when(code.let(f"icmp ne ptr {tape.allocate(code)}, null")),
-            code.loop(0, count, module.lanes) as first,
-        ):
+        tape.allocate(code)
+        with code.repeat(goes_on, 0, module.lanes) as first:
             first_point, last_point = (
                 code.whole("udiv", pair_in(first, lane), cells) for lane in (0, module.lanes - 1)
             )
@@ -138,6 +160,9 @@ def write_handler(
                 code.call(block)
                 with code.when(code.anywhere(gives_up)), code.when(code.whole("icmp eq", first_point, last_point)):
                     code.write(abandoned, last_point)
+        has_finished = has_memory()
         tape.release(code)
         code.external("void", "free", ("ptr", memory))
-    code.finish("ptr @handler(ptr %frame)", "ret ptr null")
+        with code.when(has_finished):
+            code.do("ret ptr null\nreturned:")
+    code.finish("ptr @handler(ptr %frame)", f"ret ptr {_create_memory_error(code)}")

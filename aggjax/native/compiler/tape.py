@@ -34,9 +34,12 @@ class Tape:
         self.state: list[Array] = []  # all that one segment hands to the next
         self.adjoints: dict[Node, Node] = {}
         self.undoers: list[Function] = []
-        # The log's address; its length, the room for it and where its last chunk begins, in vectors; and whether
-        # it has overflowed.
-        self.log, self.top, self.room, self.floor, self.is_full = module.array(5)
+        self.log = module.number()  # its address
+        self.top = module.number()  # its length, in vectors
+        self.room = module.number()  # the length that is allocated
+        self.floor = module.number()  # where its last chunk begins
+        self.is_full = module.number()  # it could not grow, in this set of lanes
+        self.lacks_memory = module.number()  # an allocation failed, which ends the whole call
         self.longest_entry = 0
         self._grow = self._write_growth()
 
@@ -109,6 +112,7 @@ class Tape:
             with code.when(code.whole("icmp sle", room, self._vectors(MOST_BYTES))):
                 size = code.whole("mul", room, 8 * self.module.lanes)
                 moved = code.external("ptr", "realloc", ("ptr", code.read(self.log, "ptr")), ("i64", size))
+                self._note_failure(code, moved)
                 with code.when(code.let(f"icmp ne ptr {moved}, null")):
                     code.write(self.log, moved, "ptr")
                     code.write(self.room, room)
@@ -117,13 +121,17 @@ class Tape:
                     code.write(place, value)
         return code
 
-    def allocate(self, code: Function) -> str:
+    def _note_failure(self, code: Function, allocated: str) -> None:
+        with code.when(code.let(f"icmp eq ptr {allocated}, null")):
+            code.write(self.lacks_memory, 1)
+
+    def allocate(self, code: Function) -> None:
         """Once all is recorded: the log has room for any one entry, so one doubling always makes room for another."""
         room = max(self._vectors(_FIRST_BYTES), self.longest_entry) if self.wanted else 1
         log = code.external("ptr", "malloc", ("i64", 8 * self.module.lanes * room))
         code.write(self.log, log, "ptr")
         code.write(self.room, room)
-        return log
+        self._note_failure(code, log)
 
     def release(self, code: Function) -> None:
         code.external("void", "free", ("ptr", code.read(self.log, "ptr")))
