@@ -54,12 +54,20 @@ def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
 
 def _do_arithmetic(table: dict[str, Any]) -> dict[str, Any]:
     """Times may be written as "1/60". Other text is left for the setting's own check to refuse."""
-    table = dict(table)
-    for key in {"time_scale", "exposure", "start", "interval"} & set(table):
-        with contextlib.suppress(ModelError):
-            if isinstance(number := parse_parameter(key, table[key]), float):
-                table[key] = number
-    return table
+    timed = {"time_scale", "exposure", "start", "interval"}
+    return {key: _work_out(key, value) if key in timed else value for key, value in table.items()}
+
+
+def _work_out(key: str, value: Any) -> Any:
+    """A list or a table holds an entry for each cell."""
+    if isinstance(value, dict):
+        return {cell: _work_out(key, each) for cell, each in value.items()}
+    if isinstance(value, list):
+        return [_work_out(key, each) for each in value]
+    with contextlib.suppress(ModelError):
+        if isinstance(number := parse_parameter(key, value), float):
+            return number
+    return value
 
 
 class Study:

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError
 from .arrays import as_floats, collapse, freeze, select_rows
+from .clock import resolution, show_time
 from .inputs import Input
 from .names import Names, common_names, find_places, match_cells, names_of
 from .windows import Windows
@@ -77,11 +78,13 @@ def check_constraints(constraints: Any, cells: Sequence[str], windows: Windows) 
             each = select_constraint(each, find_places(each._cells, cells, f"Constraint {number}"))
         if len(each.start) not in (1, len(cells)):
             raise DataError(f"Constraint {number} has {len(each.start)} intervals, but there are {len(cells)} cell(s).")
-        if (each.start < windows.start - 1e-9 * (each.end - each.start)).any():
+        begins, starts = np.broadcast_arrays(each.start, windows.start)
+        if (is_early := begins < starts - 1e-9 * (each.end - each.start) - resolution(starts)).any():
+            place = int(np.argmax(is_early))
+            whose = f"the start of cell {cells[place]!r}" if len(is_early) > 1 else "the data's start"
             raise DataError(
-                f"Constraint {number} begins at {each.start.min():g}, before the data's start at "
-                f"{windows.start.max():g}. "
-                "Pass an earlier start=."
+                f"Constraint {number} begins at {show_time(begins[place])}, before {whose} at "
+                f"{show_time(starts[place])}. Pass an earlier start=, or begin the constraint later."
             )
         checked.append(each)
     return tuple(checked)

@@ -1,6 +1,6 @@
 """The readings of a set of cells, and when they were taken."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +12,15 @@ from ..errors import DataError, quote
 from ..modules import replace_fields
 from .arrays import as_floats, select_rows
 from .background import Background
+from .clock import show_time
 from .constraints import Constraint, check_constraints, select_constraint
 from .inputs import Input, match_inputs, select_input
 from .labels import as_array, check_labels, describe_label, match_levels
 from .names import Names, default_names, locate_cells, match_cells, row_names_of, unique_names
 from .setup import Doubt, Notes, Setup, plan_segments
 from .sharding import shard
-from .windows import Windows, build_windows
+from .starts import IsRead, find_late_cells, is_about_late_cells, is_common_start, word_late_cells
+from .windows import Windows, build_windows, find_openings
 
 
 class Data(eqx.Module):
@@ -29,6 +31,8 @@ class Data(eqx.Module):
     - `times`, `exposure`: broadcast to `(cells, times)`, in the model's unit of time. A reading stamped `t` covers
       `[t - exposure, t]`. Leave `exposure` out only if every channel is a `Snapshot`.
     - `start`: when the model's initial state holds, for all cells or for each. By default, the earliest opening.
+      With `"first"`, each cell starts where its own first reading opens. Missing readings before a cell's start lose
+      their times.
     - `inputs`: known signals, by the name that the model's expressions use.
     - `constraints`: what is known about the path between readings.
     - `cells`: the cells' names. By default, those of the rows of `values`, or `cell_1`, `cell_2` and so on.
@@ -40,7 +44,8 @@ class Data(eqx.Module):
 
     `data.values` is `(cells, times, channels)`, and `data.channels` names its last axis, or is None for one channel
     without a name. `data[index]` selects cells by position, mask, name, or label as in `data[{"drug": "control"}]`.
-    `data.doubts` holds the `cell` and `text` of each guess by `read` that may be wrong.
+    `data.doubts` holds the `cell` and `text` of each guess that may be wrong: those of `read`, and a common start for
+    cells that begin long after it.
     `data.setup` is the schedule and all else that methods need.
     """
 
@@ -58,20 +63,31 @@ class Data(eqx.Module):
         times: Any,
         *,
         exposure: Any = None,
-        start: ArrayLike | None = None,
+        start: ArrayLike | Mapping[Any, float] | str | None = None,
         inputs: Mapping[str, Input] | None = None,
         constraints: Sequence[Constraint] = (),
         cells: Sequence[Any] | None = None,
         labels: Mapping[str, Any] | None = None,
     ) -> None:
         self.cells, self.channels, self.values = _stack_channels(values, cells)
-        windows = build_windows(times, exposure, start, self.cells, self.values.shape[1])
+        windows = build_windows(times, exposure, start, self.cells, self._is_read)
         self._check_readings(windows)
         self.inputs = match_inputs(inputs, self.cells, windows.start)
         self.constraints = check_constraints(constraints, self.cells, windows)
         schedule, _ = plan_segments(windows, self.inputs, self.constraints, np.empty((1, 0)))
         self.setup = Setup(windows, schedule, labels=check_labels(labels, self.cells))
-        self.doubts = ()
+        # If every cell begins late, the start was put before the readings on purpose.
+        differ = find_late_cells(find_openings(windows.times, windows.exposure), self._is_read).any()
+        self.doubts = self._doubt_late_cells() if differ and is_common_start(start) else ()
+
+    @property
+    def _is_read(self) -> IsRead:
+        return np.asarray(~np.isnan(self.values).all(axis=2))
+
+    def _doubt_late_cells(self) -> tuple[Doubt, ...]:
+        times, exposure, start = self.setup.windows
+        texts = word_late_cells(find_openings(times, exposure), self._is_read, start, self.cells)
+        return tuple(Doubt("", text) for text in texts)
 
     def _check_readings(self, windows: Windows) -> None:
         untimed = np.isnan(windows.times)[..., None] & ~np.isnan(self.values)
@@ -139,8 +155,8 @@ class Data(eqx.Module):
             read = quote(np.array(self.cells)[uncovered[:, reading].any(axis=1)].tolist(), 3)
             in_table = "".join(f" The table has {doubt.text}." for doubt in self.doubts if doubt.cell is None)
             raise DataError(
-                f"The background has no value at time {self.times[cell, reading]:g}, when {read} were read."
-                f"{in_table} Fill that gap, or remove those readings."
+                f"The background has no value at time {show_time(self.times[cell, reading])}, when {read} were "
+                f"read.{in_table} Fill that gap, or remove those readings."
             )
         return self._rework(self.values - levels, None, "background subtracted")
 
@@ -169,25 +185,28 @@ class Data(eqx.Module):
             index = match_levels(self.labels, index, self.cells)
         chosen = locate_cells(self.cells, index)
         background = self.setup.background and self.setup.background.select(chosen)
-        return annotate(
-            refill(self, self.values[chosen], self.channels, chosen), background, [*self.setup.notes, *self.doubts]
-        )
+        selection = refill(self, self.values[chosen], self.channels, chosen)
+        doubts = [doubt for doubt in self.doubts if not is_about_late_cells(doubt.text)]
+        if len(doubts) < len(self.doubts):
+            doubts += selection._doubt_late_cells()
+        return annotate(selection, background, [*self.setup.notes, *doubts])
 
     def __repr__(self) -> str:
         if not isinstance(self.values, np.ndarray):
             return f"Data({len(self)} cells, traced)"
         missing = int(np.isnan(self.values).sum())
+        starts = _show_span(self.setup.windows.start, show_time)
         lines = [
             f"Data: {len(self)} cell(s), {self.values.size - missing} reading(s), {missing} missing",
             f"  cells: {_show_ends(self.cells)}",
-            f"  times: {_show_span(self.times)}, starting at {_show_span(self.setup.windows.start)}",
+            f"  times: {_show_span(self.times, show_time)}, starting at {starts}",
             f"  exposure: {'none' if self.exposure is None else _show_span(self.exposure)}",
         ]
         named = {"channels": self.channels, "constraints": [each.loss for each in self.constraints]}
         lines += [f"  {what}: {quote(names)}" for what, names in named.items() if names]
         lines += [f"  label {name!r}: {describe_label(column)}" for name, column in self.setup.labels]
         lines += [
-            f"  input {name!r}: values {_show_span(signal.values)}, at times {_show_span(signal.times)}"
+            f"  input {name!r}: values {_show_span(signal.values)}, at times {_show_span(signal.times, show_time)}"
             for name, signal in self.inputs.items()
         ]
         counts = np.isfinite(self.values).any(axis=2).sum(axis=1)
@@ -239,8 +258,9 @@ def _show_ends(names: Sequence[str]) -> str:
     return quote(names) if len(names) <= 8 else f"{quote(names[:4])}, ..., {quote(names[-4:])}"
 
 
-def _show_span(array: np.ndarray) -> str:
-    low, high = f"{np.nanmin(array):g}", f"{np.nanmax(array):g}"
+def _show_span(array: np.ndarray, show: Callable[[float], str] = "{:g}".format) -> str:
+    low = show(np.nanmin(array))
+    high = show(np.nanmax(array))
     return low if low == high else f"{low} to {high}"
 
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..errors import DataError
 from .arrays import Rows, as_floats, freeze, select_rows
+from .clock import resolution, show_time
 from .names import Names, common_names, find_places, match_rows, row_names_of
 
 
@@ -93,11 +94,11 @@ def match_inputs(inputs: Mapping[str, Input] | None, cells: Sequence[str], start
         if rows_of(signal) not in (1, len(cells)):
             raise DataError(f"Input {name!r} has {rows_of(signal)} rows, but there are {len(cells)} cell(s).")
         first, begin = np.broadcast_arrays(signal.times[:, 0], start)
-        late = first > begin + 1e-9 * np.maximum(np.abs(begin), np.ptp(signal.times))
+        late = first > begin + 1e-9 * np.ptp(signal.times) + resolution(begin)
         if late.any():
             raise DataError(
-                f"Input {name!r} begins at time {first[late][0]:g}, after the start at {begin[late][0]:g}. "
-                "Add a point that gives its value from the start on."
+                f"Input {name!r} begins at time {show_time(first[late][0])}, after the start at "
+                f"{show_time(begin[late][0])}. Add a point that gives its value from the start on."
             )
         checked[name] = signal
     return checked

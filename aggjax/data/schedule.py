@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .clock import resolution, rounding
 from .inputs import Input, evaluate_input, rows_of
-from .windows import Windows, rounding
+from .windows import Windows
 
 _FEW_LEVELS = 32
-_ROUNDING = 1e-12  # of the largest time stamp
+_ROUNDING = 1e-12  # of the time from the start to the last stamp
 
 PerSegment = Float[Array, "*segments lanes"]
 
@@ -109,6 +110,7 @@ class _Cut(NamedTuple):
     openings: np.ndarray
     readings: np.ndarray
     requested: np.ndarray
+    slack: float  # points this close to an edge lie on it
 
 
 def _cut(
@@ -119,21 +121,21 @@ def _cut(
     exposure = exposure[readings]
     previous = np.concatenate([[start], times])[:-1]
     openings = np.where(times - exposure < previous + rounding(times, exposure), previous, times - exposure)
-    at = _snap(at, times)
+    edges = np.unique(np.concatenate([[start], openings[~np.isnan(openings)], times]))
+    slack = float(_ROUNDING * np.ptp(edges) + resolution(edges).max())
+    at = _snap(at, edges, slack)
     needed = np.concatenate([times, at[~np.isnan(at)]])
     last = needed.max(initial=start)
-    knots = [_snap(signal.times[cell % len(signal.times)], times) for signal in inputs.values()]
+    knots = [_snap(signal.times[cell % len(signal.times)], edges, slack) for signal in inputs.values()]
     optional = np.concatenate([openings, *knots])
     ends = np.unique(np.concatenate([needed, [last], optional[(optional > start) & (optional < last)]]))
-    return _Cut(start, ends, times, openings, readings, np.where(np.isnan(at), -1, np.searchsorted(ends, at)))
+    requested = np.where(np.isnan(at), -1, np.searchsorted(ends, at))
+    return _Cut(start, ends, times, openings, readings, requested, slack)
 
 
-def _snap(points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A point that differs from a time stamp by rounding alone is that stamp."""
-    if not len(times):
-        return points
-    slack = _ROUNDING * np.abs(times).max()
-    nearest = times[np.minimum(np.searchsorted(times, points - slack), len(times) - 1)]
+def _snap(points: np.ndarray, edges: np.ndarray, slack: float) -> np.ndarray:
+    """A point that differs from the start or from a window's edge by rounding alone is that edge."""
+    nearest = edges[np.minimum(np.searchsorted(edges, points - slack), len(edges) - 1)]
     return np.where(np.abs(nearest - points) <= slack, nearest, points)
 
 
@@ -145,9 +147,8 @@ def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int
     closing = np.searchsorted(cut.ends, cut.times)
     reading[closing] = cut.readings
     exposure[closing] = np.nan_to_num(cut.times - cut.openings, nan=1.0)
-    slack = _ROUNDING * np.abs(cut.times).max(initial=0)
-    levels = {name: evaluate_input(signal, cell, start, slack) for name, signal in inputs.items()}
-    closing_levels = {name: evaluate_input(signal, cell, end, slack) for name, signal in inputs.items()}
+    levels = {name: evaluate_input(signal, cell, start, cut.slack) for name, signal in inputs.items()}
+    closing_levels = {name: evaluate_input(signal, cell, end, cut.slack) for name, signal in inputs.items()}
     ramps = [name for name, signal in inputs.items() if signal.interpolation == "linear"]
     slopes = {name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0) for name in ramps}
     opens, unset = np.isin(start, cut.openings), np.empty(0)
@@ -159,8 +160,11 @@ def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     slots = np.zeros((len(keys), 1), np.int32)
     is_new = np.zeros((len(keys), 1), bool)
     held, slot = np.full((2, keys.shape[1]), np.nan), 0
+    tolerance = 1e-11 * np.abs(keys)
+    # A length is a difference of stamps, and is no more exact than they are.
+    tolerance[:, : schedule.length.shape[1]] += 4 * np.spacing(np.abs(schedule.end))
     for index, key in enumerate(keys):
-        matches = (np.abs(held - key) <= 1e-11 * np.abs(key)).all(axis=1)
+        matches = (np.abs(held - key) <= tolerance[index]).all(axis=1)
         if not matches[slot]:
             slot = 1 - slot
         if not matches[slot]:

@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import DataError, warn
-from .arrays import Rows, as_floats, as_rows, collapse, freeze
+from .arrays import Rows, as_rows, collapse, freeze
+from .clock import rounding, show_time
 from .names import is_indexed_by_cell, match_cells, match_rows
+from .starts import IsRead, choose_start
 
 JITTER = 0.02
 
@@ -21,9 +23,8 @@ class Windows(NamedTuple):
     start: Float[np.ndarray, " rows"]
 
 
-def rounding(times: np.ndarray, length: np.ndarray | float) -> np.ndarray:
-    """The distance within which two edges are one: what arithmetic or single-precision stamps leave behind."""
-    return 1e-6 * np.asarray(length) + 1e-14 * np.abs(times)
+def find_openings(times: Rows, exposure: Rows | None) -> Rows:
+    return times if exposure is None else times - exposure
 
 
 def previous_times(times: Rows) -> Rows:
@@ -31,15 +32,20 @@ def previous_times(times: Rows) -> Rows:
     return np.pad(earlier[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
 
 
-def build_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], readings: int) -> Windows:
+def build_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], is_read: IsRead) -> Windows:
+    readings = is_read.shape[1]
     stamps = as_rows(match_rows(times, cells, "times"), "times", len(cells), readings)
     _check_order(stamps, cells)
     lengths = None
     if exposure is not None:
         lengths = exposure_rows(exposure, cells, readings)
+        _check_exposure(*np.broadcast_arrays(stamps, lengths), cells)
+    starts = choose_start(start, find_openings(stamps, lengths), is_read, cells)
+    stamps = _begin_at(starts, stamps, lengths, is_read, cells)
+    if lengths is not None:
         ends, lengths = np.broadcast_arrays(stamps, lengths)
         lengths = freeze(collapse(_trim(ends, lengths, cells)))
-    return Windows(freeze(stamps), lengths, freeze(_check_start(start, stamps, lengths, cells)))
+    return Windows(freeze(stamps), lengths, freeze(starts))
 
 
 def exposure_rows(exposure: Any, cells: Sequence[str], readings: int) -> Rows:
@@ -62,24 +68,28 @@ def _check_order(times: Rows, cells: Sequence[str]) -> None:
     if (times <= previous).any():
         at, place = _place(times <= previous, cells)
         raise DataError(
-            f"{place} has time {times[at]:g}, which does not come after {previous[at]:g}. "
+            f"{place} has time {show_time(times[at])}, which does not come after {show_time(previous[at])}. "
             "Times must increase: sort the readings and remove repeats."
         )
 
 
-def _trim(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
+def _check_exposure(times: Rows, exposure: Rows, cells: Sequence[str]) -> None:
     unusable = ~np.isnan(times) & ~((exposure > 0) & np.isfinite(exposure))
     if unusable.any():
         at, place = _place(unusable, cells)
         raise DataError(f"{place} has exposure {exposure[at]:g}. It must be positive; leave it out for snapshots.")
+
+
+def _trim(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
     spacing = times - previous_times(times)
-    overlap, slack = exposure - spacing, rounding(times, exposure)
+    overlap = exposure - spacing
+    slack = rounding(times, exposure)
     if (too_long := overlap > JITTER * exposure + slack).any():
         at, place = _place(too_long, cells)
         raise DataError(
-            f"{place}, at time {times[at]:g}, overlaps the one before: its exposure is {exposure[at]:g} but they are "
-            f"only {spacing[at]:g} apart. Check that the times and the exposure are in the same unit. Channels "
-            "with their own stamps share the exposure, so it must fit between those too."
+            f"{place}, at time {show_time(times[at])}, overlaps the one before: its exposure is {exposure[at]:g} but "
+            f"they are only {spacing[at]:g} apart. Check that the times and the exposure are in the same unit. "
+            "Channels with their own stamps share the exposure, so it must fit between those too."
         )
     jittered = overlap > slack
     if jittered.any():
@@ -90,20 +100,19 @@ def _trim(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
     return np.where(jittered, spacing, exposure)
 
 
-def _check_start(start: Any, times: Rows, exposure: Rows | None, cells: Sequence[str]) -> np.ndarray:
-    opening = times if exposure is None else times - exposure
-    if start is None:
-        return np.array([np.nanmin(opening)])
-    begin = np.atleast_1d(as_floats(match_cells(start, cells, "start"), "start"))
-    if begin.shape not in ((1,), (len(cells),)) or not np.isfinite(begin).all():
-        raise DataError(f"start must be one finite number, or one for each of the {len(cells)} cell(s).")
-    begin = collapse(begin)
-    opening, limit = np.broadcast_arrays(opening, begin[:, None])
-    if (early := opening < limit - rounding(times, 0.0 if exposure is None else exposure)).any():
-        at, place = _place(early, cells)
+def _begin_at(start: np.ndarray, times: Rows, exposure: Rows | None, is_read: IsRead, cells: Sequence[str]) -> Rows:
+    """The times, without the empty places that a late cell has before its start on a grid that it shares."""
+    opening, limit = np.broadcast_arrays(find_openings(times, exposure), start[:, None])
+    is_early = opening < limit - rounding(times, 0.0 if exposure is None else exposure)
+    if not is_early.any():
+        return times
+    # Stamps with no reading at all are a plan for a simulation, and none of those may be dropped.
+    is_needed = is_read | ~is_read.any()
+    if (is_faulty := is_early & is_needed).any():
+        (row, column), place = _place(is_faulty if len(is_early) > 1 else is_faulty.any(axis=0)[None], cells)
         raise DataError(
-            f"{place} begins at time {opening[at]:g}, before the start at {limit[at]:g}. A reading stamped t covers "
-            "[t - exposure, t]: move start earlier, or stamp each window with its end. To leave a file's early "
-            "readings out, read it with between=."
+            f"{place} begins at time {show_time(opening[row, column])}, before the start at "
+            f"{show_time(limit[row, column])}. A reading stamped t covers [t - exposure, t]: move start earlier, or "
+            "stamp each window with its end. To leave a file's early readings out, read it with between=."
         )
-    return begin
+    return collapse(np.where(is_early, np.nan, times))

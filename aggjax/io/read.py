@@ -66,6 +66,7 @@ def read(
     A column is given by its name, or by its position from 0.
 
     - `exposure`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
+      For tracks that begin at different times, `start` is `"first"`, or a mapping or Series by cell name.
     - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if no column has it.
     - `between`: the first and last time stamp to keep, after `time_scale`. Either may be infinite.
     - `stamp`: whether a time marks its window's `"start"`, `"middle"` or `"end"`.
@@ -116,7 +117,7 @@ def read(
             cells=cells,
             labels={**own_labels, **({} if labels is None else read_plate_map(labels, cells))},
         )
-        return annotate(data, levels, ledger.close())
+        return annotate(data, levels, [*ledger.close(), *data.doubts])
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__

@@ -222,7 +222,9 @@ def test_files_from_laboratories(file, cells, readings, total):
     data = aj.read(shared(f"data/lab-files/{file}"), **options)
     assert (len(data), np.isfinite(data.values).sum()) == (cells, readings)
     assert np.nansum(data.values) == pytest.approx(total, abs=1e-3)
-    assert not [doubt for doubt in data.doubts if doubt.cell is not None]
+    doubts = [doubt.text for doubt in data.doubts if doubt.cell is not None]
+    has_late_cells = file.startswith(("hes5", "trackmate"))
+    assert ['start="first"' in text for text in doubts] == [True] * has_late_cells
     groups = {"hes1": ("group", [7, 12, 27]), "hes5": ("Cluster", [11, 11, 11, 21]), "thre": ("id", [12, 19, 32])}
     if file[:4] in groups:
         label, sizes = groups[file[:4]]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...data.background import Background
+from ...data.clock import resolution, rounding, show_time
 from ...data.setup import Doubt
 from ...errors import DataError
 from .ledger import Ids, Ledger, check_entries
@@ -39,8 +40,8 @@ def _drop_repeats(records: Readings, duplicates: str, ledger: Ledger) -> Bool[np
                 "different cells, name all the columns that tell them apart, as in cell=['Position', 'Track']"
             )
         raise DataError(
-            f"{places} are both at time {records.time[first[0]]:g}{other}. Otherwise pass duplicates='drop' to leave "
-            f"out {what}, or duplicates='mean' to average the repeats."
+            f"{places} are both at time {show_time(records.time[first[0]])}{other}. Otherwise pass duplicates='drop' "
+            f"to leave out {what}, or duplicates='mean' to average the repeats."
         )
     if first.size and duplicates == "mean":
         ledger.notes.append(f"{len(first)} repeated reading(s) averaged")
@@ -48,7 +49,7 @@ def _drop_repeats(records: Readings, duplicates: str, ledger: Ledger) -> Bool[np
     owner = records.trace if records.is_long else records.time
     kept[np.isin(records.trace, split) if records.is_long else np.r_[first, second]] = False
     for each in np.unique(owner[~kept]).tolist():
-        what = records.traces[each].name if records.is_long else f"time {each:g}"
+        what = records.traces[each].name if records.is_long else f"time {show_time(each)}"
         ledger.leave_out(records.ids[~kept & (owner == each)], what, "having repeated times")
     return kept
 
@@ -59,7 +60,7 @@ def _assign_slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.
     pairs, pair = np.unique(trace * len(grid) + slot, return_inverse=True)
     owner, stamps = pairs // len(grid), grid[pairs % len(grid)]
     closest = np.diff(stamps)[np.diff(owner) == 0].min(initial=np.inf)
-    if np.diff(grid).min(initial=np.inf) >= closest:
+    if np.all(np.diff(grid) + rounding(grid[1:], np.diff(grid)) >= closest):
         return grid[None], slot
     rank = np.arange(len(pairs)) - np.searchsorted(owner, owner)
     check_entries(traces * (int(rank.max()) + 1))
@@ -69,11 +70,12 @@ def _assign_slots(trace: np.ndarray, time: np.ndarray, traces: int) -> tuple[np.
 
 
 def _find_between(time: np.ndarray, between: tuple[float, float], ids: Ids, ledger: Ledger) -> np.ndarray:
-    slack = 1e-12 * np.abs(time)  # an end that was typed in another unit has been rounded
+    slack = resolution(time)  # an end that was typed in another unit has been rounded
     is_inside = (time + slack >= between[0]) & (time - slack <= between[1])
     if time.size and not is_inside.any():
         raise DataError(
-            f"between= keeps none of its times, which run from {time.min():g} to {time.max():g} before time_scale."
+            f"between= keeps none of its times, which run from {show_time(time.min())} to {show_time(time.max())} "
+            "before time_scale."
         )
     for side, is_out in (("earlier", time < between[0]), ("later", time > between[1])):
         if (is_out & ~is_inside).any():
