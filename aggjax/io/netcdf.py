@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import io
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,7 @@ def read_result(path: PathLike) -> tuple[dict[str, Any], _Arrays]:
     except OSError as error:
         raise DataError(f"{os.fspath(path)} cannot be opened: {error.strerror}.") from error
     try:
-        _check_trailer(content)
+        _check_bytes(content)
         with xr.open_datatree(
             io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False
         ) as tree:
@@ -103,7 +104,7 @@ def _make_trailer(content: bytes | memoryview) -> bytes:
     return f"\naggjax sha256 {hashlib.sha256(content).hexdigest()}\n".encode("ascii")
 
 
-def _check_trailer(content: bytes) -> None:
+def _check_bytes(content: bytes) -> None:
     """HDF5 can hang on a damaged file, so the bytes are checked before it sees them.
 
     It ignores what follows the end that its superblock gives, and drops that when another program edits the file.
@@ -115,8 +116,32 @@ def _check_trailer(content: bytes) -> None:
     end = int.from_bytes(content[place : place + 8], "little")
     if end > len(content):
         raise DataError("it is cut short")
-    if content[end:] and content[end:] != _make_trailer(memoryview(content)[:end]):
+    if end == len(content):
+        _check_heaps(content)
+    elif content[end:] != _make_trailer(memoryview(content)[:end]):
         raise DataError("its bytes do not match their checksum")
+
+
+def _check_heaps(content: bytes) -> None:
+    """Text lies in heaps that HDF5 has no checksum for, and it loops for ever on an object of no size there.
+
+    See "Global Heap" in the same specification.
+    """
+    header = 16  # bytes, of a heap and of each object in it. The last 8 give the size.
+
+    def read_size(place: int) -> int:
+        return int.from_bytes(content[place + 8 : place + header], "little")
+
+    for heap in re.finditer(b"GCOL\x01\0\0\0", content):
+        end = heap.start() + read_size(heap.start())
+        place = heap.start() + header
+        while place + header <= end:
+            is_free_space = content[place : place + 2] == b"\0\0"
+            size = read_size(place)
+            length = size if is_free_space else header + size + -size % 8
+            place += length
+            if length < header or place > min(end, len(content)):
+                raise DataError("its text is garbled")
 
 
 def _select_verified(attributes: Mapping[Any, Any], groups: _Arrays) -> _Arrays:

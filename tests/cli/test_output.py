@@ -298,6 +298,33 @@ def test_an_earlier_runs_tables_and_figures_go_and_nothing_else(command, compute
     assert left == expected | mine | {"summary-old.csv": b"my own summary"}
 
 
+def test_a_checkpoint_that_cannot_be_written_is_one_warning(command, computed, monkeypatch):
+    def full(*_, **__):
+        raise FULL()
+
+    command.put_back({"checkpoint.npz": computed["sample"][1]["checkpoint.npz"]})
+    monkeypatch.setattr(commands, "sample", aj.sample)
+    monkeypatch.setattr("aggjax.inference.sampling.checkpoint.write_file", full)
+    status, _, message = command("sample")
+    assert status == 0
+    assert message.count("warning: The checkpoint could not be written") == 1
+
+
+def test_a_report_that_fails_from_python_leaves_the_earlier_one(command, computed, monkeypatch):
+    fsync, calls = os.fsync, itertools.count()
+
+    def full_at_the_third(descriptor):
+        if next(calls) == 2:
+            raise FULL()
+        fsync(descriptor)
+
+    command.put_back(computed["sample"][1])
+    monkeypatch.setattr(os, "fsync", full_at_the_third)
+    with pytest.raises(OSError, match=r"No space.*report-figures.*\.pdf"):
+        aj.write_report(computed["fit"][0], command.out / "report.html")
+    assert read_folder(command.out) == computed["sample"][1]
+
+
 def test_a_run_does_not_replace_its_own_data(command):
     command.out = command.study.parent
     (command.out / "cells.csv").rename(command.out / "rhythm.csv")

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import LEVEL, level_data
-from damage import damage
+from damage import assert_read_whole_or_refused
 
 import aggjax as aj
 from aggjax.cli import commands
@@ -104,16 +104,8 @@ def test_a_damaged_checkpoint_is_read_whole_or_refused(version, tmp_path):
     path = copy_of("mh", tmp_path, min(version, 2))
     if version == 3:
         run("mh", 50, path)
-    whole, refusals = _unpack(path), []
-    assert whole[0]["aggjax_checkpoint"] == version
-    for content in damage(path.read_bytes(), step=23):
-        path.write_bytes(content)
-        try:
-            np.testing.assert_equal(_unpack(path), whole)
-        except aj.DataError as error:
-            refusals.append(str(error))
-    assert refusals
-    assert all("is damaged" in refusal for refusal in refusals)
+    assert _unpack(path)[0]["aggjax_checkpoint"] == version
+    assert_read_whole_or_refused(path, _unpack)
 
 
 @pytest.mark.parametrize("member", ["arr_0", "header"])

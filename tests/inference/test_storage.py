@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import LEVEL, level_data
-from damage import damage
+from damage import assert_read_whole_or_refused
 
 import aggjax as aj
 from aggjax.inference.results.encoding import Unstored, decode, encode
@@ -261,15 +261,16 @@ def test_one_wrong_bit_in_an_estimate_is_refused(saved):
 def test_a_damaged_result_is_read_whole_or_refused(name, tmp_path):
     path = tmp_path / "result.nc"
     aj.load(STORED / f"{name}-v2.nc").save(path)
-    whole, refusals = read_result(path), []
-    for content in damage(path.read_bytes(), step=23):
-        path.write_bytes(content)
-        try:
-            np.testing.assert_equal(read_result(path), whole)
-        except aj.DataError as error:
-            refusals.append(str(error))
-    assert refusals
-    assert all("is damaged" in refusal for refusal in refusals)
+    assert_read_whole_or_refused(path, read_result)
+
+
+@pytest.mark.parametrize("place", [5601, 14001])
+def test_a_zeroed_stretch_on_which_hdf5_hangs_is_refused_in_version_2(place, tmp_path):
+    content = bytearray((STORED / "fit-v2.nc").read_bytes())
+    content[place : place + 512] = bytes(512)
+    (tmp_path / "fit.nc").write_bytes(content)
+    with pytest.raises(aj.DataError, match="damaged"):
+        aj.load(tmp_path / "fit.nc")
 
 
 @pytest.mark.parametrize(
