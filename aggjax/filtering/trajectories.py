@@ -22,6 +22,7 @@ from ..model.equations import Equations
 from ..model.model import Model
 from ..model.rounding import NEGLIGIBLE_AMOUNT
 from ..propagation.driver import Cells
+from ..propagation.negative_rates import describe_negative_rates, list_suspects
 from ..randomness import Seed, as_key, branch
 from ..workers import run_in_parallel
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ByReading = Float[np.ndarray, "cells readings channels"]
+_LOOKS = np.arange(1, 64)[None] / 64  # as shares of the span
 
 
 class Course(NamedTuple):
@@ -227,7 +229,13 @@ def _find_trajectories(
     reached = np.where(
         at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start)
     )
+    is_noisy = method.is_random or not np.isnan(values).all()
+    if not is_noisy and equations.kinetics.is_network and any(x.is_regulated for x in equations.network.judge_rates()):
+        # Its rate may dip below zero between the times that were asked for.
+        span = np.nanmax(reached - start, axis=1, keepdims=True, initial=0)
+        reached = np.concatenate([reached, start + span * _LOOKS], axis=1)
     schedule, requested = plan_segments(data.setup.windows, data.inputs, data.constraints, reached)
+    requested = requested[: at.shape[1]]
     series = arrange_series(values, schedule)
     key = as_key(seed)
     each_request = request._replace(paths=-(-request.paths // len(sets)))
@@ -239,7 +247,9 @@ def _find_trajectories(
             equations, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index)
         )
 
-    paths: Any = _mix(run_in_parallel(run, range(len(sets)), compiled=False))
+    parts = run_in_parallel(run, range(len(sets)), compiled=False)
+    negative = describe_negative_rates(equations, sets[0], schedule, parts[0].mean, is_noisy=is_noisy)
+    paths: Any = _mix(parts)
     mean = pick_segments(paths.mean, requested)
     cov = pick_segments(paths.cov, requested)
     scores = np.sum(paths.scores, axis=0)
@@ -250,7 +260,12 @@ def _find_trajectories(
     )
     if method.is_random:
         cause += " Or no particle came near a reading: try more."
-    for concern in word_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells):
+    if failed.any() and negative:
+        cause += f" {negative.pop(0)}"
+    elif failed.any() and (suspects := list_suspects(equations, sets[0], schedule)):
+        cause += f" See whether the rate of {' or '.join(suspects[:5])} is negative."
+    concerns = word_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells)
+    for concern in (*negative, *concerns):
         warn(concern)
     result = Trajectories(
         np.array(at[0] if len(at) == 1 else at),

@@ -89,6 +89,10 @@ class Kinetics(eqx.Module):
         """Whether a conservation law ties each species to others."""
         return np.square(self.find_directions()).sum(axis=1) < 1 - 1e-9
 
+    def list_net_rates(self) -> list[str]:
+        """Warnings of rates that may lose noise."""
+        return []
+
     def has_possible_constants(self, scope: Scope) -> Value:
         """The part of `is_possible` that needs no state."""
         return True

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from .channels import Channel, Snapshot
 from .equations import Equations, Pairs
 from .network import ReactionNetwork
@@ -45,6 +45,8 @@ class Model(eqx.Module):
         if not isinstance(dynamics, ReactionNetwork | SDE):
             raise ModelError(f"dynamics must be an aj.ReactionNetwork or an aj.SDE, not {type(dynamics).__name__}.")
         equations = Equations(dynamics.kinetics, initial, initial_sd, observe)
+        for doubt in dynamics.kinetics.list_net_rates():
+            warn(doubt)
         self.dynamics = dynamics
         self._equations = equations
         self.species = equations.species

@@ -15,9 +15,11 @@ from jaxtyping import ArrayLike, Float, Int
 from ..errors import ModelError
 from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
 from .laws import Formulas, Function, Laws, Sparse
-from .reactions import Reaction, parse_network
+from .net_rates import Verdict, judge_rates, split_net_rates, word_net_rate
+from .reactions import Reaction, parse_network, write_side
 from .rounding import NEGLIGIBLE_AMOUNT, NEGLIGIBLE_SETTING, mark_differences
-from .sbml.document import convert_to_text
+from .sbml.antimony import translate_antimony
+from .sbml.document import convert_to_text, read_document
 from .scope import Scope, Value
 from .symbols import Exp, Power, Step, Where
 
@@ -28,6 +30,7 @@ class ReactionNetwork(eqx.Module):
     The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a shorthand,
     `name = number` a default for a parameter or for a species' initial value (which may use parameters),
     `k ~ fluctuating(mean, cv, timescale)` a quantity that drifts in each cell, and `#` starts a comment.
+    A net rate, such as `kf*A - kr*B`, is split into two reactions.
     `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`. `.kinetics`
     is the parsed form.
     """
@@ -70,11 +73,23 @@ class ReactionNetwork(eqx.Module):
         Amounts are taken as molecule numbers. Boundary species become parameters, local parameters are named
         `<reaction>_<parameter>`, and a reversible law is split in two. It needs the `sbml` extra.
         """
-        text = convert_to_text(path)
+        return cls._from_document(read_document(path), os.fspath(path), is_antimony=False)
+
+    @classmethod
+    def from_antimony(cls, text: str) -> "ReactionNetwork":
+        """The network of the main model in Antimony text, with its modules flattened, and then as for `from_sbml`.
+
+        The text may not `import` a file. It needs the `antimony` extra.
+        """
+        return cls._from_document(translate_antimony(_join_lines(text)), "The Antimony text", is_antimony=True)
+
+    @classmethod
+    def _from_document(cls, sbml: str, source: str, is_antimony: bool) -> "ReactionNetwork":
+        text = convert_to_text(sbml, source, is_antimony)
         try:
             return cls(text)
         except ModelError as error:
-            raise ModelError(f"{os.fspath(path)}, once rewritten as reactions: {error}") from None
+            raise ModelError(f"{source}, once rewritten as reactions: {error}") from None
 
     @property
     def stoichiometry(self) -> Int[np.ndarray, "species reactions"]:
@@ -82,15 +97,13 @@ class ReactionNetwork(eqx.Module):
         return self.kinetics.stoichiometry
 
     def __repr__(self) -> str:
-        def side(terms: tuple[tuple[str, int], ...]) -> str:
-            return " + ".join(name if count == 1 else f"{count} {name}" for name, count in terms)
-
-        lefts = [f"{each.name + ': ' if each.name else ''}{side(each.reactants)}" for each in self.kinetics.reactions]
-        rights = [f"{side(each.products)};" for each in self.kinetics.reactions]
+        reactions = self.kinetics.reactions
+        lefts = [f"{each.name + ': ' if each.name else ''}{write_side(each.reactants)}" for each in reactions]
+        rights = [f"{write_side(each.products)};" for each in reactions]
         left_width, right_width = max(map(len, lefts)), max(map(len, rights))
         lines = [
             f"{left:>{left_width}} -> {right:<{right_width}} {each.rate}"
-            for left, right, each in zip(lefts, rights, self.kinetics.reactions, strict=True)
+            for left, right, each in zip(lefts, rights, reactions, strict=True)
         ]
         lines += [
             f"{name} ~ fluctuating({', '.join(x.text for x in parts)})" for name, *parts in self.kinetics.fluctuations
@@ -107,7 +120,7 @@ class NetworkKinetics(Kinetics):
 
     @classmethod
     def parse(cls, text: str) -> "NetworkKinetics":
-        found = parse_network(text)
+        found = split_net_rates(parse_network(text))
         declared = {part: tuple(getattr(found, part).items()) for part in ("defaults", "amounts", "shorthands")}
         return cls(
             Formulas.of(found.rates, found.species, counts=True),
@@ -136,6 +149,19 @@ class NetworkKinetics(Kinetics):
     @property
     def is_affine(self) -> bool:
         return self.rates.degree is not None
+
+    def judge_rates(self, negatives: frozenset[str] | None = None) -> list[Verdict]:
+        """Given which parameters are negative, or else going by their defaults."""
+        if negatives is None:
+            negatives = frozenset(name for name, value in self.defaults if value < 0)
+        if not self.is_typed:
+            return [Verdict(may_be_net=False, is_counting=True)] * len(self.reactions)
+        return judge_rates(self.reactions, self.species, self.shorthands, negatives)
+
+    def list_net_rates(self) -> list[str]:
+        """A warning for each rate that may be a net of two processes, and could not be split."""
+        pairs = zip(self.reactions, self.judge_rates(), strict=True)
+        return [word_net_rate(reaction) for reaction, verdict in pairs if verdict.may_be_net]
 
     def linearise(self, scope: Scope) -> Local:
         (rates, slopes), changes = self.rates.linearise(scope), self._changes
@@ -182,9 +208,13 @@ class NetworkKinetics(Kinetics):
         rank = np.linalg.matrix_rank(matrix)
         return np.eye(rank) if rank == len(matrix) else np.linalg.svd(matrix)[0][:, :rank]
 
+    def find_rate_constants(self, scope: Scope) -> list[Value]:
+        """Zero where a rate has none that shows its sign."""
+        constants = [mark_differences(_find_rate_constant(tree, self.species)) for tree in self.rates.trees]
+        return list(map(scope, constants)) or [0.0] * len(self.reactions)
+
     def has_possible_constants(self, scope: Scope) -> Value:
-        constants = (mark_differences(_find_rate_constant(tree, self.species)) for tree in self.rates.trees)
-        return _none_negative(map(scope, constants), NEGLIGIBLE_SETTING)
+        return _none_negative(self.find_rate_constants(scope), NEGLIGIBLE_SETTING)
 
     def is_possible(self, scope: Scope) -> Value:
         return self.has_possible_constants(scope) & _none_negative(self.rates.values(scope), NEGLIGIBLE_AMOUNT)
@@ -230,14 +260,14 @@ def _list_changes(reactions: tuple[Reaction, ...], species: tuple[str, ...]) -> 
 def _find_rate_constant(rate: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
     """The factor free of species, where the rest is never negative: its sign shows even with no molecule present."""
     constant, rest = rate.as_independent(*map(sp.Symbol, species), as_Add=False)
-    return constant if _has_no_minus(rest) else sp.Integer(0)
+    return constant if has_no_minus(rest) else sp.Integer(0)
 
 
-def _has_no_minus(tree: sp.Expr) -> bool:
+def has_no_minus(tree: sp.Expr) -> bool:
     if tree.is_Atom:
         return not tree.is_negative
     if tree.is_Pow or isinstance(tree, Power):
-        return _has_no_minus(tree.args[0])
+        return has_no_minus(tree.args[0])
     if tree.is_Add or tree.is_Mul or isinstance(tree, Where):
-        return all(map(_has_no_minus, tree.args))
+        return all(map(has_no_minus, tree.args))
     return isinstance(tree, Exp | Step)

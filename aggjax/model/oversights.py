@@ -30,7 +30,8 @@ def find_oversights(model: Model, data: Data) -> list[str]:
         _find_late_inputs,
         _find_late_switches,
     )
-    return [*find_rates_without_reactants(equations), *doubts, *(x for find in finders for x in find(equations, data))]
+    rates = [*find_rates_without_reactants(equations), *equations.kinetics.list_net_rates()]
+    return [*rates, *doubts, *(x for find in finders for x in find(equations, data))]
 
 
 def warn_of_oversights(model: Model, data: Data) -> list[str]:

@@ -34,7 +34,7 @@ class Expression(NamedTuple):
     names: tuple[str, ...]
 
 
-class _Token(NamedTuple):
+class Token(NamedTuple):
     kind: str
     text: str
     column: int
@@ -68,6 +68,11 @@ def parse(
     return _Parser(source.strip(), where, shorthands or {}, pattern).expression()
 
 
+def tokenise(text: str, pattern: re.Pattern[str] = _TOKEN) -> list[Token]:
+    tokens = [Token(str(match.lastgroup), match.group(), match.start() + 1) for match in pattern.finditer(text)]
+    return [*tokens, Token("end", "", len(text) + 1)]
+
+
 def names_in(text: str) -> list[str]:
     """Those of functions are left out."""
     tokens = itertools.pairwise([*_TOKEN.finditer(text), None])
@@ -97,8 +102,7 @@ def check_name(name: Any, what: str) -> str:
 class _Parser:
     def __init__(self, text: str, where: str, shorthands: Mapping[str, Expression], pattern: re.Pattern[str]) -> None:
         self.text, self.where, self.shorthands = text, where, shorthands
-        self.tokens = [_Token(str(m.lastgroup), m.group(), m.start() + 1) for m in pattern.finditer(text)]
-        self.tokens.append(_Token("end", "", len(text) + 1))
+        self.tokens = tokenise(text, pattern)
         self.position = self.depth = 0
         self.names: dict[str, None] = {}
         self.measures: dict[sp.Expr, tuple[int, int]] = {}
@@ -113,16 +117,16 @@ class _Parser:
         return Expression(self.text, tree, tuple(self.names))
 
     @property
-    def next(self) -> _Token:
+    def next(self) -> Token:
         return self.tokens[self.position]
 
-    def take(self, *texts: str) -> _Token | None:
+    def take(self, *texts: str) -> Token | None:
         if self.next.text not in texts:
             return None
         self.position += 1
         return self.tokens[self.position - 1]
 
-    def error(self, token: _Token, cause: str) -> ModelError:
+    def error(self, token: Token, cause: str) -> ModelError:
         shown = self.text if len(self.text) <= 80 else f"...{self.text[max(0, token.column - 30) :][:60]}..."
         return ModelError(f"{self.where}, at character {token.column} of {shown!r}: {cause}")
 
@@ -134,7 +138,7 @@ class _Parser:
             hint = " An expression holds no text. For a value that depends on a label's text, use ByGroup."
         return self.error(self.next, f"{found}.{hint}")
 
-    def build(self, token: _Token, operation: Callable[..., sp.Expr], *operands: Any) -> sp.Expr:
+    def build(self, token: Token, operation: Callable[..., sp.Expr], *operands: Any) -> sp.Expr:
         try:
             tree = operation(*operands)
             self.measure(token, tree)
@@ -144,7 +148,7 @@ class _Parser:
             raise self.error(token, f"{token.text[:20]!r} gives no finite real number here.") from None
         return tree
 
-    def measure(self, token: _Token, tree: sp.Expr) -> tuple[int, int]:
+    def measure(self, token: Token, tree: sp.Expr) -> tuple[int, int]:
         """Size and depth once written out: shorthands, `min` and `abs` repeat their parts."""
         if tree not in self.measures:
             if tree.is_Number and not math.isfinite(float(tree)):
@@ -227,7 +231,7 @@ class _Parser:
         if not self.take(")"):
             raise self.unexpected(" A ')' is missing." if self.next.kind == "end" else "")
 
-    def call(self, token: _Token) -> sp.Expr:
+    def call(self, token: Token) -> sp.Expr:
         name = token.text
         if name not in FUNCTIONS:
             spellings = {"ln": " The natural logarithm is log.", "log2": " Write log(x)/log(2)."}
@@ -249,7 +253,7 @@ class _Parser:
             self.check_delay(token, arguments)
         return self.build(token, FUNCTIONS[name], *arguments)
 
-    def check_delay(self, token: _Token, arguments: list[sp.Expr]) -> None:
+    def check_delay(self, token: Token, arguments: list[sp.Expr]) -> None:
         if len(arguments) not in (2, 3):
             raise self.error(token, "write delay(x, tau), or delay(x, tau, shape) for a gamma distribution of lags.")
         if any(each.has(Delay) for each in arguments):

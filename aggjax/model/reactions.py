@@ -1,8 +1,9 @@
-"""The text of a reaction network, in Antimony's notation."""
+"""The text of a reaction network, in a notation close to Antimony's."""
 
 import graphlib
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..errors import ModelError, quote
@@ -14,6 +15,12 @@ from .symbols import Delay
 _ARROW = re.compile(r"<[-=]{1,3}>|[-=]>")
 _TERM = re.compile(rf"(?:(?P<count>[0-9][0-9.]{{0,20}})\s*(?:\*\s*)?)?(?P<species>{NAME})")
 _DEFINITION = re.compile(r"(?P<name>[^:=~]*)(?P<sign>:=|=|~)(?P<text>.*)")
+# What Antimony has and this notation lacks: declarations, modules, events, $S, comments and rate rules.
+_ANTIMONY = re.compile(
+    r"(?:^|;)[ \t]*(?:(?:model|module|function|species|compartment|const|var|unit|import|substanceOnly)[ \t]+[\w*$\"]"
+    r"|end[ \t\r]*$|(?:\w+:[ \t]*)?at[ \t]*\(|\w+[ \t]*'[ \t]*=|\w+[ \t]+(?:is|in|has)[ \t])|\$[A-Za-z_]|//|/\*",
+    re.MULTILINE,
+)
 _EXAMPLE = "as in 'A + B -> C; k*A*B'"
 _LARGEST_COUNT = 10**9
 MAX_TEXT = 1_000_000
@@ -24,6 +31,20 @@ class Reaction(NamedTuple):
     reactants: tuple[tuple[str, int], ...]
     products: tuple[tuple[str, int], ...]
     rate: str
+
+    @property
+    def label(self) -> str:
+        """How messages name it."""
+        line = f"{write_side(self.reactants)} -> {write_side(self.products)}; {self.rate}"
+        return repr(self.name or line.strip()[:80])
+
+
+def write_side(terms: Iterable[tuple[str, int]]) -> str:
+    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in terms)
+
+
+def list_species(reactions: Iterable[Reaction]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for each in reactions for name, _ in each.reactants + each.products))
 
 
 class Statements(NamedTuple):
@@ -43,6 +64,18 @@ class _Definition(NamedTuple):
 
 
 def parse_network(text: str) -> Statements:
+    try:
+        return _parse_statements(text)
+    except ModelError as error:
+        if len(text) > MAX_TEXT or not _ANTIMONY.search(re.sub("#.*", "", text)):
+            raise
+        raise ModelError(
+            f"{error} The text looks like Antimony: read it with aj.ReactionNetwork.from_antimony(text), or in a study "
+            "file as [model] antimony."
+        ) from None
+
+
+def _parse_statements(text: str) -> Statements:
     if len(text) > MAX_TEXT:
         raise ModelError(f"The network's text has {len(text):,} characters; the limit is {MAX_TEXT:,}.")
     reactions: list[tuple[str, Reaction]] = []
@@ -63,7 +96,7 @@ def parse_network(text: str) -> Statements:
                     f"{where}: {part[:80]!r} has no arrow. Write a reaction {_EXAMPLE}, a shorthand as 'name := "
                     "expression' or a default as 'name = number'."
                 )
-    species = tuple(dict.fromkeys(name for _, each in reactions for name, _ in each.reactants + each.products))
+    species = list_species(each for _, each in reactions)
     if not species:
         raise ModelError(f"The network has no reaction. Write one a line, {_EXAMPLE}.")
     drifting = {name: each for name, each in definitions.items() if each.sign == "~"}

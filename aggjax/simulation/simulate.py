@@ -21,6 +21,7 @@ from ..model.equations import Equations
 from ..model.model import Model
 from ..model.oversights import find_rates_without_reactants
 from ..propagation.driver import Cells
+from ..propagation.negative_rates import describe_negative_rates, name_bad_rates
 from ..randomness import Seed, as_key, make_generator
 from ..workers import run_in_parallel
 from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
@@ -96,7 +97,9 @@ def simulate(
     step = 0.0 if step is None else check_positive("step", step)
     limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
     result = simulate_cells(equations, design, values, np.arange(count), simulator, key, limits)
-    _raise_for_fault(equations, design, result, max_events)
+    _raise_for_fault(equations, design, values, result, max_events)
+    for concern in describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True):
+        warn(concern)
     states, readings = (pick_readings(each, design.setup.schedule, blank.shape[1]) for each in result[:2])
     if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
         raise ModelError(
@@ -183,7 +186,7 @@ def _warn_if_unsettled(equations: Equations, cells: Cells, simulator: str, limit
             warn(f"In {'all' if affected.all() else 'some'} of the simulated cells, {text}")
 
 
-def _raise_for_fault(equations: Equations, design: Data, result: Simulated, max_events: int) -> None:
+def _raise_for_fault(equations: Equations, design: Data, params: Params, result: Simulated, max_events: int) -> None:
     last = result.last
     if not last.fault.any():
         return
@@ -199,5 +202,12 @@ def _raise_for_fault(equations: Equations, design: Data, result: Simulated, max_
         "value, or a stationary start with no stable state: for a cycle, use initial='settled'), or the solution "
         "explodes.",
     }
-    cause = " ".join([causes[Fault(int(last.fault[cell]))], *find_rates_without_reactants(equations)[:1]])
+    fault = Fault(int(last.fault[cell]))
+    own = {name: value[cell] if value.ndim else value for name, value in params.items()}
+    schedule = jax.tree.map(lambda each: each[:, [cell]] if each.shape[1] > 1 else each, design.setup.schedule)
+    if fault == Fault.BAD_RATE:
+        culprits = name_bad_rates(equations, own, schedule, last.t[cell], last.x[:, cell])
+    else:
+        culprits = describe_negative_rates(equations, own, schedule, result.states[..., [cell]], is_noisy=True)
+    cause = " ".join([causes[fault], *culprits[:1], *find_rates_without_reactants(equations)[:1]])
     raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

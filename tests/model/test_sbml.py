@@ -89,7 +89,7 @@ def test_a_one_way_law_with_a_minus_stays_whole(load):
         ("kf*floor(A)", None, "'floor'"),
         ("kf*unknown", None, "'unknown'"),
         ("kf*A", lambda model: model.createEvent().setId("reset"), r"events \('reset'\)"),
-        ("kf*A", lambda model: model.createRateRule().setVariable("kr"), "rate rules"),
+        ("kf*A", lambda model: model.createRateRule().setVariable("kr"), r"rate rules.*aj\.SDE"),
         ("kf*A", lambda model: model.getReaction(0).setFast(True), "fast"),
         ("kf*A", lambda model: model.getReaction(0).getProduct(0).setStoichiometry(0.5), "0.5"),
         ("kf*A", lambda model: model.getReaction(0).unsetKineticLaw(), "no formula"),
@@ -242,3 +242,51 @@ def test_the_delay_symbol(load):
     network = load(document("kf*delay(A, kr)"))
     paths = aj.moments(aj.Model(network), {}, [0.1], start=0)
     assert paths["B"].mean.item() == pytest.approx(3 * 15 * 0.1, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("law", "warning", "moments"),
+    [("100 - kr*B", "'flip' is marked irreversible", (100, 100)), ("-(kr*B)", "'flip' has a negative", (0, 0))],
+)
+def test_an_irreversible_birth_with_a_death_in_its_law(load, law, warning, moments):
+    with pytest.warns(aj.InferenceWarning, match=warning):
+        network = load(with_sides(document(f"cell*({law})"), "", "B"))
+    assert network.stoichiometry[0, -1] == -1
+    course = aj.moments(aj.Model(network), {}, [20])["B"]
+    assert (course.mean.item(), course.sd.item() ** 2) == pytest.approx(moments)
+
+
+def test_a_net_rate_behind_a_rule_a_function_and_a_negative_value(load):
+    source = document("flux")
+    model = source.getModel()
+    function, rule, flux = model.createFunctionDefinition(), model.createAssignmentRule(), model.createParameter()
+    function.setId("both"), function.setMath(formula("lambda(x, y, x + y)"))
+    flux.setId("flux"), flux.setConstant(False)
+    rule.setVariable("flux"), rule.setMath(formula("cell*both(kf*A, kr*(B + 2))"))
+    model.getParameter("kr").setValue(-1)
+    with pytest.warns(aj.InferenceWarning, match="marked irreversible"):
+        assert first_rates(load(source)) == [90, 4]
+
+
+@pytest.mark.parametrize("law", ["cell*kf*(20 - A)", "kf*(1 - A/t)", "cell*kf*A*(t - A)", "kf*(1 - A/(t + A))"])
+def test_a_pool_of_concentrations_stays_whole(load, law):
+    assert aj.Model(load(with_sides(document(law), "", "A"))).dynamics.stoichiometry.shape == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("package", "use"),
+    [
+        ("comp", '<p:listOfSubmodels><p:submodel p:id="s" p:modelRef="m"/></p:listOfSubmodels>'),
+        ("fbc", '<p:listOfObjectives><p:objective p:id="o" p:type="maximize"/></p:listOfObjectives>'),
+        ("unheard", "<p:thing/>"),
+    ],
+)
+def test_a_package_is_refused_only_if_it_is_used(tmp_path, monkeypatch, package, use):
+    declared = f'<sbml xmlns:p="http://www.sbml.org/sbml/level3/version1/{package}/version1" p:required="true" '
+    text = libsbml.writeSBMLToString(document("kf*A")).replace("<sbml ", declared)
+    (tmp_path / "m.xml").write_text(text)
+    monkeypatch.setenv("HOME", str(tmp_path)), monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    assert first_rates(aj.ReactionNetwork.from_sbml("~/m.xml")) == [45]
+    (tmp_path / "m.xml").write_text(text.replace("</model>", f"{use}</model>"))
+    with pytest.raises(aj.ModelError, match="packages"):
+        aj.ReactionNetwork.from_sbml("~/m.xml")

@@ -7,16 +7,20 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...errors import ModelError, quote, warn
+from ..differences import Scheme
+from ..directions import split_directions
+from ..reactions import write_side
 from ..symbols import TIME_NAMES
-from .directions import Scheme, split_directions
-from .mathml import ZERO, Term, Translator, combine, constant
+from ..terms import ZERO, Term, combine, constant, symbol
+from .mathml import Translator
 
 _TIME = Term("time")
 _COUNTING_UNITS = ("item", "dimensionless")
 
 
 class Converter:
-    def __init__(self, libsbml: Any, model: Any) -> None:
+    def __init__(self, libsbml: Any, model: Any, is_antimony: bool) -> None:
+        self.is_antimony = is_antimony
         self.libsbml, self.model = libsbml, model
         self.translate = Translator(libsbml, {each.getId(): each for each in model.function_definitions})
         self.species = {each.getId(): each for each in model.species}
@@ -76,7 +80,8 @@ class Converter:
             return constant(_count(self.references[identifier]))
         if identifier not in self.species and identifier not in self.values:
             raise ModelError(f"it uses {identifier!r}, which is not declared")
-        amount = Term(self.name(identifier), frozenset([identifier]))
+        parameter = None if identifier in self.assignments else self.model.getParameter(identifier)
+        amount = symbol(self.name(identifier), identifier, parameter is not None and parameter.getValue() < 0)
         if at_start and identifier in self.variable:
             amount = self.initial_amount(identifier)
         compartment = self.compartment_of(identifier)
@@ -122,7 +127,7 @@ class Converter:
             law = reaction.getKineticLaw()
             for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
                 name = self.fresh(f"{identifier}_{parameter.getId()}")
-                scopes[identifier][parameter.getId()] = Term(name, frozenset([name]))
+                scopes[identifier][parameter.getId()] = symbol(name, is_negative=parameter.getValue() < 0)
                 self.local_defaults += (
                     [f"{name} = {constant(parameter.getValue()).text}"] if parameter.isSetValue() else []
                 )
@@ -144,18 +149,28 @@ class Converter:
         return +counts
 
     def side(self, counts: Counter[str]) -> str:
-        terms = ((count, self.name(species)) for species, count in counts.items() if species in self.variable)
-        return " + ".join(name if count == 1 else f"{count} {name}" for count, name in terms)
+        return write_side((self.name(species), count) for species, count in counts.items() if species in self.variable)
+
+    def scheme(self, reaction: Any, reactants: Counter[str], products: Counter[str]) -> Scheme:
+        volumes = frozenset(each.getId() for each in self.model.compartments)
+        scheme = Scheme(repr(reaction.getId()), reactants, products, self.variable, "irreversible", volumes)
+        if reaction.getReversible():
+            return scheme._replace(marking="arrow" if self.is_antimony else "reversible")
+        return scheme
 
     def reaction_lines(self, reaction: Any) -> list[str]:
         reactants, products = (self.counts(reaction, side) for side in (reaction.reactants, reaction.products))
         left, right = self.side(reactants), self.side(products)
         if not left and not right:
             return []
-        scheme = Scheme(reaction.getId(), reactants, products, self.variable, reaction.getReversible())
-        name, (forward, *backward) = self.name(reaction.getId()), split_directions(self.law(reaction), scheme)
-        lines = [f"{name}: {left} -> {right}; {forward.text}"]
-        return lines + [f"{self.fresh(name + '_reverse')}: {right} -> {left}; {each.text}" for each in backward]
+        forward, backward, warning = split_directions(self.law(reaction), self.scheme(reaction, reactants, products))
+        if warning:
+            warn(warning)
+        name = self.name(reaction.getId())
+        lines = [f"{name}: {left} -> {right}; {forward.text}"] if forward else []
+        if backward:
+            lines.append(f"{self.fresh(name + '_reverse') if forward else name}: {right} -> {left}; {backward.text}")
+        return lines
 
     def definition_lines(self) -> Iterator[str]:
         for identifier in (*self.values, *self.species):

@@ -4,56 +4,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...errors import ModelError
-from ..parser import MAX_DEPTH, MAX_LENGTH
-
-
-class Term(NamedTuple):
-    """Text that knows how it was put together, so that a net rate can be taken apart."""
-
-    text: str
-    names: frozenset[str] = frozenset()
-    operator: str = ""
-    operands: tuple["Term", ...] = ()
-
-    @property
-    def enclosed(self) -> str:
-        return f"({self.text})" if self.operator and self.operator != "call" else self.text
-
-
-def constant(value: float) -> Term:
-    if not math.isfinite(value):
-        raise ModelError(f"it uses the number {value}")
-    return combine("negative", constant(-value)) if value < 0 else Term(repr(float(value)).removesuffix(".0"))
-
-
-def combine(operator: str, *operands: Term) -> Term:
-    if operator == "negative":
-        text = f"-{operands[0].enclosed}"
-    elif len(operands) == 1:
-        return operands[0]
-    else:
-        if operator in ("+", "*") and operands[0].operator == operator:  # libsbml nests a long sum, a level a term
-            operands = (*operands[0].operands, *operands[1:])
-        bare = [operator in "+-" and each.operator in ("*", "/", "^") for each in operands]
-        parts = [each.text if is_bare else each.enclosed for each, is_bare in zip(operands, bare, strict=True)]
-        text = (operator if operator in "*/^" else f" {operator} ").join(parts)
-    return _join(text, operator, operands)
-
-
-def _call(function: str, *operands: Term) -> Term:
-    return _join(f"{function}({', '.join(each.text for each in operands)})", "call", operands)
-
-
-def _join(text: str, operator: str, operands: tuple[Term, ...]) -> Term:
-    if len(text) > MAX_LENGTH:
-        raise ModelError(f"written out, it is longer than the limit of {MAX_LENGTH} characters")
-    return Term(text, frozenset().union(*(each.names for each in operands)), operator, operands)
-
-
-ZERO, ONE, TWO = constant(0), constant(1), constant(2)
+from ..parser import MAX_DEPTH
+from ..terms import ONE, TWO, ZERO, Term, call, combine, constant
 
 
 def _comparison(operator: str) -> Callable[..., Term]:
@@ -61,11 +16,11 @@ def _comparison(operator: str) -> Callable[..., Term]:
 
 
 def _negation(value: Term) -> Term:
-    return _call("piecewise", ZERO, value, ONE)
+    return call("piecewise", ZERO, value, ONE)
 
 
 def _hyperbolic(sign: str) -> Callable[[Term], Term]:
-    return lambda x: combine("/", combine(sign, _call("exp", x), _call("exp", combine("negative", x))), TWO)
+    return lambda x: combine("/", combine(sign, call("exp", x), call("exp", combine("negative", x))), TWO)
 
 
 _OPERATIONS: dict[str, Callable[..., Term]] = {
@@ -76,13 +31,13 @@ _OPERATIONS: dict[str, Callable[..., Term]] = {
     "POWER": lambda a, b: combine("^", a, b),
     "FUNCTION_POWER": lambda a, b: combine("^", a, b),
     "FUNCTION_ROOT": lambda degree, x: combine("^", x, combine("/", ONE, degree)),
-    "FUNCTION_LN": lambda x: _call("log", x),
-    "FUNCTION_LOG": lambda base, x: combine("/", _call("log", x), _call("log", base)),
-    "FUNCTION_DELAY": lambda x, lag: _call("delay", x, lag),
-    "FUNCTION_TAN": lambda x: combine("/", _call("sin", x), _call("cos", x)),
+    "FUNCTION_LN": lambda x: call("log", x),
+    "FUNCTION_LOG": lambda base, x: combine("/", call("log", x), call("log", base)),
+    "FUNCTION_DELAY": lambda x, lag: call("delay", x, lag),
+    "FUNCTION_TAN": lambda x: combine("/", call("sin", x), call("cos", x)),
     "FUNCTION_SINH": _hyperbolic("-"),
     "FUNCTION_COSH": _hyperbolic("+"),
-    "FUNCTION_PIECEWISE": lambda *parts: _call("piecewise", *parts) if len(parts) > 1 else parts[0],
+    "FUNCTION_PIECEWISE": lambda *parts: call("piecewise", *parts) if len(parts) > 1 else parts[0],
     "LOGICAL_AND": lambda *parts: combine("&&", *parts, *[ONE] * (2 - len(parts))),
     "LOGICAL_OR": lambda *parts: combine("||", *parts, *[ZERO] * (2 - len(parts))),
     "LOGICAL_NOT": _negation,
@@ -93,10 +48,8 @@ _OPERATIONS: dict[str, Callable[..., Term]] = {
     "CONSTANT_TRUE": lambda: ONE,
     "CONSTANT_FALSE": lambda: ZERO,
     "NAME_AVOGADRO": lambda: constant(6.02214179e23),
-    **{
-        f"FUNCTION_{name.upper()}": lambda x, name=name: _call(name, x) for name in ("exp", "abs", "sin", "cos", "tanh")
-    },
-    **{f"FUNCTION_{name.upper()}": lambda *x, name=name: _call(name, *x) if x[1:] else x[0] for name in ("min", "max")},
+    **{f"FUNCTION_{name.upper()}": lambda x, name=name: call(name, x) for name in ("exp", "abs", "sin", "cos", "tanh")},
+    **{f"FUNCTION_{name.upper()}": lambda *x, name=name: call(name, *x) if x[1:] else x[0] for name in ("min", "max")},
     **{
         f"RELATIONAL_{name}": _comparison(operator)
         for name, operator in {"GT": ">", "GEQ": ">=", "LT": "<", "LEQ": "<=", "EQ": "==", "NEQ": "!="}.items()
