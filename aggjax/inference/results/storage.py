@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError
+from ...errors import DataError, warn
 from ...io.descriptions import build_data, build_model, describe_data, describe_model
 from ...io.files import PathLike
 from ...io.netcdf import Group, read_result, write_result
@@ -74,6 +74,16 @@ def save_result(
     )
 
 
+def _warn_if_split(path: PathLike, described: Mapping[str, Any] | None, problem: Problem) -> None:
+    """A stored network has no net rate left to split, unless an earlier release stored it."""
+    stored = (described or {}).get("reactions")
+    if stored and stored.count("->") < repr(problem.model.dynamics).count("->"):
+        warn(
+            f"{os.fspath(path)} was made with a net rate that lacked its noise. Its model is read with a reaction for "
+            "each direction, but its estimates are as stored: fit it again."
+        )
+
+
 def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str, dict[str, np.ndarray]]]:
     record, stored = read_result(path)
     try:
@@ -88,6 +98,7 @@ def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str,
         groups = {
             title: {name: stored[title][_variable(name)] for name in names} for title, names in record["order"].items()
         }
+        _warn_if_split(path, record["model"], problem)
         return record["kind"], problem, record["details"], groups
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{os.fspath(path)} is damaged or incomplete: {error!r}.") from error

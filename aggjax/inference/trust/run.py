@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 from ...methods.gaussian.method import GaussianMethod
 from ...methods.method import Method, word_concerns
 from ...methods.stand_in import choose_stand_in
+from ...propagation.negative_rates import describe_negative_rates, list_suspects
 from ...randomness import branch
 from .advice import check_bias
 from .check import Check
@@ -40,6 +41,17 @@ def check_optimum(estimate: Estimate, key: PRNGKeyArray) -> list[Check]:
 
 
 def list_method_concerns(estimate: Estimate) -> list[str]:
+    return _list_negative_rates(estimate) + _list_own_concerns(estimate)
+
+
+def _list_negative_rates(estimate: Estimate) -> list[str]:
+    setting = estimate.equations, estimate.cells.params, estimate.cells.schedule
+    if not estimate.chosen.size or not list_suspects(*setting):
+        return []
+    return describe_negative_rates(*setting, estimate.filtered.mean, is_noisy=True)
+
+
+def _list_own_concerns(estimate: Estimate) -> list[str]:
     """The method's own doubts, such as a truncation or an iteration that does not settle."""
     method = estimate.problem.method
     only_bends = type(method).list_concerns is GaussianMethod.list_concerns
