@@ -124,6 +124,8 @@ class Study:
         table = self.section("model")
         ignores = table.pop("ignore_aggregation", False)
         network = ReactionNetwork.from_sbml(self.file("[model] sbml", table["sbml"])) if "sbml" in table else None
+        if "antimony" in table:
+            network = ReactionNetwork.from_antimony(table["antimony"])
         model = build_model(table, network)
         return model.ignoring_aggregation() if ignores else model
 

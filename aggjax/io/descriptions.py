@@ -52,12 +52,11 @@ def _describe_channel(channel: Channel) -> dict[str, str]:
 
 
 def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None = None) -> Model:
-    check_keys(description, "[model]", ("reactions", "sbml", "drift", "noise", "initial", "initial_sd", "observe"))
-    if sum(key in description for key in ("reactions", "sbml", "drift")) != 1 or (
-        "noise" in description and "drift" not in description
-    ):
+    sources = ("reactions", "sbml", "antimony", "drift")
+    check_keys(description, "[model]", (*sources, "noise", "initial", "initial_sd", "observe"))
+    if sum(key in description for key in sources) != 1 or ("noise" in description and "drift" not in description):
         raise ModelError(
-            "[model] needs exactly one of reactions, sbml, or drift with its noise. A channel's noise goes "
+            "[model] needs exactly one of reactions, sbml, antimony, or drift with its noise. A channel's noise goes "
             "under observe."
         )
     observe = description.get("observe", {})

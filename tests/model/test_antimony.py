@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import aggjax as aj
+from aggjax.cli.study import Study
 
 antimony = pytest.importorskip("antimony")
 pytest.importorskip("libsbml")
@@ -85,6 +86,15 @@ def test_models_stay_apart():
     assert antimony.getMainModuleName() == "own"
     with pytest.raises(aj.ModelError, match="line 1"):
         load("part: own()")
+
+
+def test_a_study_file(tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text(f"[model]\nantimony = '''{TINY}'''", encoding="utf-8")
+    assert repr(Study(path).model.dynamics) == repr(load(TINY))
+    path.write_text("[model]\nantimony = 'X => ; X'\nreactions = 'X -> ; X'")
+    with pytest.raises(aj.ModelError, match="exactly one"):
+        _ = Study(path).model
 
 
 def test_without_the_package(monkeypatch):
