@@ -22,7 +22,7 @@ from ..model.equations import Equations
 from ..model.model import Model
 from ..model.rounding import NEGLIGIBLE_AMOUNT
 from ..propagation.driver import Cells
-from ..propagation.negative_rates import describe_negative_rates, list_suspects
+from ..propagation.negative_rates import describe_negative_rates, point_to_suspects
 from ..randomness import Seed, as_key, branch
 from ..workers import run_in_parallel
 
@@ -260,10 +260,8 @@ def _find_trajectories(
     )
     if method.is_random:
         cause += " Or no particle came near a reading: try more."
-    if failed.any() and negative:
-        cause += f" {negative.pop(0)}"
-    elif failed.any() and (suspects := list_suspects(equations, sets[0], schedule)):
-        cause += f" See whether the rate of {' or '.join(suspects[:5])} is negative."
+    if failed.any():
+        cause += f" {negative.pop(0)}" if negative else point_to_suspects(equations, sets[0], schedule)
     concerns = word_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells)
     for concern in (*negative, *concerns):
         warn(concern)

@@ -26,7 +26,8 @@ def add_terms(*terms: ArrayLike) -> Array:
 
 def lift_to_zero(value: ArrayLike, negligible: float) -> Array:
     """Zero where it lies negligibly below, with its derivatives unchanged."""
-    return value - lax.stop_gradient(jnp.where(jnp.less(value, 0) & jnp.greater(value, -negligible), value, 0.0))
+    value = jnp.asarray(value)
+    return value - lax.stop_gradient(jnp.where((value < 0) & (value > -negligible), value, 0.0))
 
 
 def fold_sum(*terms: sp.Expr) -> sp.Expr:

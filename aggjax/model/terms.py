@@ -171,7 +171,7 @@ class _Reader:
             return inner
         token = self.tokens[self.position]
         self.position += 1
-        arguments = []
+        arguments: list[Term] = []
         while self.take(",") if arguments else self.take("("):
             arguments.append(self.binary(0))
         if arguments:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import sympy as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..data.schedule import Schedule
 from ..model.equations import Equations
@@ -46,11 +46,17 @@ def list_suspects(equations: Equations, params: Values, schedule: Schedule | Non
     return [each.label for each, rate in pairs if not has_no_minus(rate) or rate.has(*map(sp.Symbol, signed))]
 
 
+def point_to_suspects(equations: Equations, params: Values, schedule: Schedule | None = None) -> str:
+    """A sentence to end a message with, where a failure left no state to look at. It may be empty."""
+    suspects = list_suspects(equations, params, schedule)
+    return f" See whether the rate of {' or '.join(suspects[:5])} is negative." if suspects else ""
+
+
 def describe_negative_rates(
     equations: Equations,
     params: Values,
     schedule: Schedule,
-    states: Float[np.ndarray, "segments species cells"],
+    states: Float[Array | np.ndarray, "segments species cells"],
     *,
     is_noisy: bool,
 ) -> list[str]:

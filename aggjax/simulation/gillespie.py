@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..model.rounding import NEGLIGIBLE_AMOUNT
 from ..native.calling import as_rows, find_packing, from_rows
 from ..native.compiler.tracing import Unsupported
 from ..native.repeat import repeat
@@ -93,8 +94,10 @@ def _take_event(
     passed = [jnp.where(level < edge, 1.0, 0.0) for edge in cumulative]
     fired = [passed[0], *(now - before for before, now in itertools.pairwise(passed))]
     moved = x + rows(context.equations.network.sum_changes(fired), t.shape)
-    is_bad = ~jnp.isfinite(bound) | ~jnp.isfinite(cumulative[-1]) | (largest(-rates, (0,)) > 1e-9 * jnp.abs(bound))
-    walker = walker.flag(moving & is_bad, Fault.BAD_RATE).flag(moving & (cumulative[-1] > bound), Fault.UNBOUNDED_RATE)
+    is_negative = largest(-rates, (0,)) > 1e-9 * jnp.abs(bound) + NEGLIGIBLE_AMOUNT
+    is_bad = ~jnp.isfinite(bound) | ~jnp.isfinite(cumulative[-1]) | is_negative
+    walker = walker.flag(moving & is_bad, Fault.BAD_RATE)
+    walker = walker.flag(moving & (cumulative[-1] > bound + NEGLIGIBLE_AMOUNT), Fault.UNBOUNDED_RATE)
     walker = walker.flag(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
     later = jnp.where(moving & (walker.fault == 0), later, t)
     x = jnp.where((walker.fault == Fault.BAD_RATE)[None], x, moved)

@@ -21,7 +21,7 @@ from ..model.equations import Equations
 from ..model.model import Model
 from ..model.oversights import find_rates_without_reactants
 from ..propagation.driver import Cells
-from ..propagation.negative_rates import describe_negative_rates, name_bad_rates
+from ..propagation.negative_rates import describe_negative_rates, name_bad_rates, point_to_suspects
 from ..randomness import Seed, as_key, make_generator
 from ..workers import run_in_parallel
 from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
@@ -206,8 +206,10 @@ def _raise_for_fault(equations: Equations, design: Data, params: Params, result:
     own = {name: value[cell] if value.ndim else value for name, value in params.items()}
     schedule = jax.tree.map(lambda each: each[:, [cell]] if each.shape[1] > 1 else each, design.setup.schedule)
     if fault == Fault.BAD_RATE:
-        culprits = name_bad_rates(equations, own, schedule, last.t[cell], last.x[:, cell])
+        culprits = name_bad_rates(equations, own, schedule, float(last.t[cell]), np.asarray(last.x[:, cell]))
     else:
         culprits = describe_negative_rates(equations, own, schedule, result.states[..., [cell]], is_noisy=True)
     cause = " ".join([causes[fault], *culprits[:1], *find_rates_without_reactants(equations)[:1]])
+    if fault == Fault.NOT_FINITE and not culprits:
+        cause += point_to_suspects(equations, own, schedule)
     raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

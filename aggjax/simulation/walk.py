@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..model.memory import hold_memory
-from ..model.rounding import NEGLIGIBLE_AMOUNT, lift_to_zero
 from ..propagation.lanes import Lanes, rows
 from ..propagation.pieces import Pieces
 from ..propagation.state import Context
@@ -77,8 +76,7 @@ def signals_at(context: Context, t: Lanes, x: Array) -> Float[Array, "integrals 
 
 
 def rates_at(context: Context, t: Lanes, x: Array) -> Float[Array, "reactions lanes"]:
-    rates = rows(context.equations.network.rates.values(context.scope(t, x)), t.shape)
-    return lift_to_zero(rates, NEGLIGIBLE_AMOUNT)
+    return rows(context.equations.network.rates.values(context.scope(t, x)), t.shape)
 
 
 def read_signals(context: Context, x: Array, integrals: Sequence[Array] | Array) -> list[Array]:

@@ -231,6 +231,14 @@ def test_simulators_name_a_rate_that_turns_negative(case, simulator):
         aj.simulate(aj.Model(aj.ReactionNetwork(text)), params, [7], simulator=simulator)
 
 
+def test_a_stationary_start_that_fails_points_to_the_rate():
+    model = aj.Model(aj.ReactionNetwork("J: -> X; 3 - Y\nX -> ; X\n-> Y; 9\nY -> ; Y"), initial="stationary")
+    with pytest.warns(aj.InferenceWarning, match="rate of 'J' is negative"):
+        aj.moments(model, {}, [1])
+    with pytest.raises(aj.ModelError, match="rate of 'J' is negative"):
+        aj.simulate(model, {}, [1], simulator="lna")
+
+
 def test_a_function_that_turns_negative_is_named():
     network = aj.ReactionNetwork.from_function(["X"], [[1]], lambda t, x, params: (1 - t)[None])
     with pytest.warns(aj.InferenceWarning, match=r"rates\[0\]' is negative"):

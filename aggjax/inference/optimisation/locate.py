@@ -10,7 +10,7 @@ import sympy as sp
 from ...errors import ModelError, quote
 from ...model.binding import check_values
 from ...model.stages import find_switching
-from ...propagation.negative_rates import list_suspects
+from ...propagation.negative_rates import point_to_suspects
 from ..density.density import TargetDensity
 from ..density.groups import strip_level
 from ..density.parameters import ByGroup, Free, PerCell, Population, is_inferred, list_parts, population_shape
@@ -83,7 +83,6 @@ def _sharpen(joint: Joint, vector: np.ndarray) -> tuple[Joint, np.ndarray]:
 
 def _require_finite(found: Found, objective: Objective) -> Found:
     if not np.isfinite(found.losses).any():
-        suspects = list_suspects(objective.target.equations, objective.target.cells.params)
         raise ModelError(
             f"The likelihood is -inf at every value of {quote(objective.shared + objective.local)} that was tried. "
             "The usual causes: a fixed rate, noise level or initial value is negative; a rate is not zero when its "
@@ -92,8 +91,7 @@ def _require_finite(found: Found, objective: Objective) -> Found:
             "start, where the reading is not; "
             "the solution explodes; switch times cannot be in the order of their piecewise; or a solver "
             "of your own needs more max_steps."
-            + f" See first whether the rate of {' or '.join(suspects[:5])} is negative."
-            * bool(suspects)
+            + point_to_suspects(objective.target.equations, objective.target.cells.params)
         )
     return found
 
