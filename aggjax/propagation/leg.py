@@ -24,6 +24,8 @@ FIRST_SHARE = 0.2  # of a leg, for the very first step
 _SHARE_OF_ONE_STEP = 0.2
 # An integral's final size is guessed from its growth so far, but never as more than this many times that.
 _FARTHEST_GUESS = 16.0
+# However few ticks of the clock a segment has, the tolerance is never relaxed beyond this.
+_COARSEST_CLOCK = 1e-5
 # Where in a leg a slope's size is looked at. They are uneven, so that no period divides them all.
 _SAMPLED_AT = np.array([0.0, 0.21, 0.5, 0.83, 1.0])
 
@@ -55,7 +57,9 @@ class Leg(NamedTuple):
         cls, system: System, context: Context, start: Lanes, span: Lanes, y: Packed, x: Array, rtol: Array, atol: Array
     ) -> "Leg":
         """`span` is negative for a leg that runs backwards."""
-        forced, x = _find_forced_parameters(context), lax.stop_gradient(x)
+        forced = _find_forced_parameters(context)
+        x = lax.stop_gradient(x)
+        rtol = rtol if context.is_autonomous else jnp.maximum(rtol, _find_clock_resolution(context))
         weights = jnp.zeros((len(forced), *y.shape[1:]))
         if forced:
             sizes = jnp.abs(_differentiate_laws(context, forced, start[None] + _SAMPLED_AT[:, None] * span[None], x))
@@ -89,6 +93,14 @@ class Leg(NamedTuple):
         return (
             _SHARE_OF_ONE_STEP * self.rtol * jnp.concatenate([allowed, PROBE_SLACK / 10 * (1 + magnitude[own.stop :])])
         )
+
+
+def _find_clock_resolution(context: Context) -> Array:
+    """As a share of the segment. Far from the origin, laws see time in ticks, and shorter steps gain no accuracy."""
+    segment = context.segment
+    tick = jnp.finfo(segment.start.dtype).eps * jnp.abs(segment.start)
+    shares = jnp.where(segment.length > 0, tick / segment.length, 0.0)
+    return jnp.minimum(largest(shares), _COARSEST_CLOCK)
 
 
 def _find_forced_parameters(context: Context) -> tuple[str, ...]:

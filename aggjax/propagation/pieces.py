@@ -16,6 +16,7 @@ from .state import Context
 
 # What cannot be solved for is looked at on this many points of each segment.
 PROBE_POINTS = 1024
+_HARMLESS_DELAY = 1e-7  # of a switch, as a share of the segment
 
 
 class Pieces(NamedTuple):
@@ -39,8 +40,10 @@ class Pieces(NamedTuple):
             ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))
         scope = context._replace(held=ramps).scope(segment.start)
         lanes = x.shape[1:]
-        # A switch exactly on the segment's edge must fall inside one segment, or the slope in its time is lost.
-        delay = 32 * jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
+        # A switch exactly on the segment's edge must fall inside one segment, or the derivative in its time is lost.
+        # So each is delayed by some ticks of the clock: by fewer far from its origin, where they are long.
+        tick = jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
+        delay = jnp.clip(_HARMLESS_DELAY * segment.length, 8 * tick, 32 * tick)
         switch_times = [scope(time) + delay for time in landmarks.switch_times]
         stops = [rows([scope(time)], lanes) for time in landmarks.peak_times]
         if has_watched_curves(context):

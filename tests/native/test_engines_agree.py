@@ -40,7 +40,7 @@ def differences(function, params, step=1e-4):
 def test_random_problems(seed):
     family = Family(seed)
     value_gaps, slope_gaps, are_finite = np.transpose([family.compare() for _ in range(10)])
-    assert are_finite.any()
+    assert are_finite.all()
     assert value_gaps.max() < 1e-3
     assert slope_gaps.max() < 2e-3
 
@@ -49,7 +49,7 @@ def test_random_problems(seed):
 def test_extreme_points_give_no_nan(seed):
     unsound, failed = Family(seed).count_unsound(100)
     assert not unsound
-    assert 0 < failed < 100
+    assert 0 < failed < 70
 
 
 @pytest.mark.slow
