@@ -49,7 +49,15 @@ def test_random_problems(seed):
 def test_extreme_points_give_no_nan(seed):
     unsound, failed = Family(seed).count_unsound(100)
     assert not unsound
-    assert 0 < failed < 70
+    assert 0 < failed < 100  # some are impossible, by design
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_possible_points_far_from_the_truth_are_nearly_all_finite(seed):
+    family = Family(seed)
+    data = family.draw_data(family.draw_params())
+    results = [family.native(family.draw_params(decades=1.5), data) for _ in range(100)]
+    assert sum(np.isfinite(value) and np.isfinite(gradient).all() for value, gradient in results) >= 95
 
 
 @pytest.mark.slow
@@ -89,6 +97,7 @@ def test_a_nonlinear_model_in_other_units(unit, clock):
     model = model_of("X -> 2 X; r*X\nX -> ; r*X^2/100", {"X": 10}, "g*X", "s")
     values, times = np.array([17.0, 34, 55, 80]), np.arange(1.0, 5)
     plain = aj.log_likelihood(model, aj.Data(values, times, exposure=1), {"r": 1, "g": 1, "s": 1})
+    assert np.isfinite(plain)
     data, params = aj.Data(unit * values, clock * times, exposure=clock), {"r": 1 / clock, "g": unit / clock, "s": unit}
     assert aj.log_likelihood(model, data, params) + 4 * np.log(unit) == pytest.approx(float(plain), abs=1e-3)
 
@@ -97,6 +106,7 @@ def test_a_failure_after_the_last_reading_harms_no_slope():
     model = model_of("2 X -> 3 X; k*X^2", {"X": 10}, "X", 1)
     both = jax.value_and_grad(lambda k, data: aj.log_likelihood(model, data, {"k": k}, method=NATIVE))
     short, long = aj.Data([11.0], [1], exposure=1), aj.Data([11.0, np.nan], [1, 50], exposure=1)
+    assert np.isfinite(both(0.01, short)).all()
     np.testing.assert_allclose(both(0.01, long), both(0.01, short), rtol=1e-12)
 
 
@@ -112,6 +122,7 @@ def test_points_that_share_lanes_keep_their_own_results():
     data, rates = predation_data()[:3], np.array([[0.5, 0.4, 1e3], [0.45, -1, 0.55]])
     both = jax.value_and_grad(lambda rate: aj.log_likelihood(PREDATION, data, PREDATION_TRUTH | {"theta1": rate}))
     mapped = np.moveaxis(jax.vmap(jax.vmap(both))(rates), 0, -1)
+    assert np.isfinite(mapped[..., 0][(rates > 0) & (rates < 1)]).all()
     np.testing.assert_allclose(mapped, [[both(rate) for rate in row] for row in rates], rtol=1e-6)
 
 
@@ -139,6 +150,7 @@ def test_directly_under_shard_map(method):
     )
     mesh, spec = Mesh(np.array(jax.devices()[:1]), ("chains",)), PartitionSpec("chains")
     mapped = jax.shard_map(lambda x: jnp.append(*both(x)), mesh=mesh, in_specs=spec, out_specs=spec)
+    assert np.isfinite(both(np.ones(1))[0])
     np.testing.assert_allclose(jax.jit(mapped)(np.ones(1)), np.append(*both(np.ones(1))), rtol=1e-12)
 
 
@@ -149,6 +161,7 @@ def test_other_methods_and_a_target_under_shard_map(method):
     density = aj.Target(model, data, {"c": aj.Free(1)}, method=method).log_density
     mesh, spec = Mesh(np.array(jax.devices()[:1]), ("chains",)), PartitionSpec("chains")
     mapped = jax.shard_map(lambda x: density(x)[None], mesh=mesh, in_specs=spec, out_specs=spec)
+    assert np.isfinite(density(np.ones(1)))
     assert jax.jit(mapped)(np.ones(1))[0] == pytest.approx(density(np.ones(1)))
 
 
