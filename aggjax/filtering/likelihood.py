@@ -27,7 +27,7 @@ def log_likelihood(
     """
     equations, values, numbers = bind_with_numbers(model, data)
     check_method(method, equations)
-    params = check_values(equations, params, data) | numbers
+    params = check_values(equations, params, data, may_be_traced=True) | numbers
     cells = gather_cells(equations, data, values, params, method)
     if not is_users(method):
         return _evaluate_compiled(equations, method, cells, bool(per_cell), None)

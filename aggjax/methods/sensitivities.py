@@ -1,7 +1,7 @@
 """Derivatives of per-cell results.
 
-A cell depends only on its own values of the parameters. So its slope in each parameter's name says all there is to
-say, however many cells have their own value. One forward pass for each name gives those, or one native backward pass.
+A cell depends only on its own values of the parameters. So its derivative in each parameter's name is its whole
+gradient, however many cells have their own value. One forward pass for each name gives it, or one native backward pass.
 """
 
 import functools
@@ -18,28 +18,31 @@ from ..model.binding import Params
 from ..sealed import call_sealed
 
 ByCell = Callable[[Params, Any], Float[Array, "... cells"]]
-# Takes the names, and a function that gives the value and its slopes in them. Returns one that gives the same.
+# Takes the names, and a function that gives the value and its gradient. Returns two that give the same.
 Engines = Callable[[tuple[str, ...], ByCell], tuple[ByCell, ByCell]]
 
 
 def make_differentiable(
-    function: ByCell, evaluate: ByCell | None = None, evaluate_slopes: Any = None, is_score: bool = True
+    function: ByCell, evaluate: ByCell | None = None, evaluate_gradient: Any = None, is_log_likelihood: bool = True
 ) -> ByCell:
-    """`function(params, rest)`, differentiable in `params` to any order and in any mode, with finite slopes.
+    """`function(params, rest)`, differentiable in `params` to any order and in any mode, with a finite gradient.
 
-    `evaluate` may stand in for the function itself, and `evaluate_slopes(names)` for `with_slopes` of it.
+    `evaluate` may stand in for the function itself, and `evaluate_gradient(names)` for `add_slopes` of it.
     """
     wrapped = jax.custom_jvp(evaluate or function)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Params, Any], tangents: tuple[Params, Any]) -> tuple[Array, Array]:
         if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1]) if _is_float(leaf)):
-            raise ModelError("The likelihood can be differentiated in params only, not in the data or the method.")
+            raise ModelError(
+                "The likelihood cannot be differentiated in the data or in a method's settings, and a Target only in "
+                "its vector. Put the value in params."
+            )
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        stacked = functools.partial(add_slopes, function, tuple(moving), is_score)
-        terms = make_differentiable(stacked, evaluate_slopes and evaluate_slopes(tuple(moving)), is_score=False)(
-            *primals
-        )
+        stacked = functools.partial(add_slopes, function, tuple(moving), is_log_likelihood)
+        terms = make_differentiable(
+            stacked, evaluate_gradient and evaluate_gradient(tuple(moving)), is_log_likelihood=False
+        )(*primals)
         if not moving:
             return terms[0], jnp.zeros_like(terms[0])
         changes = jnp.broadcast_arrays(*moving.values())
@@ -50,7 +53,7 @@ def make_differentiable(
 
 
 def seal_scores(function: ByCell, engines: Engines, cells: int) -> ByCell:
-    """`differentiable`, with the value and the first slopes sealed. `engines` gives a CPU's way, and any other's."""
+    """`make_differentiable`, with the value and the gradient sealed. `engines` gives a CPU's way, and any other's."""
 
     def sealed(names: tuple[str, ...]) -> ByCell:
         reference = functools.partial(add_slopes, function, names, True)
@@ -68,7 +71,7 @@ def _is_float(leaf: Any) -> bool:
 
 
 def push_forward(function: Callable[[Params], Any], names: tuple[str, ...], params: Params) -> tuple[Any, Any]:
-    """The value, and its slopes along a new first axis."""
+    """The value, and its derivatives along a new first axis."""
 
     def along(direction: Array) -> tuple[Any, Any]:
         changes = {name: jnp.zeros_like(params[name]) + direction[index] for index, name in enumerate(names)}
@@ -78,17 +81,19 @@ def push_forward(function: Callable[[Params], Any], names: tuple[str, ...], para
 
 
 def add_slopes(
-    function: ByCell, names: tuple[str, ...], is_score: bool, params: Params, rest: Any
+    function: ByCell, names: tuple[str, ...], is_log_likelihood: bool, params: Params, rest: Any
 ) -> Float[Array, "1+names ... cells"]:
-    """The value, followed by its slope in each of `names`."""
+    """The value, followed by its derivative in each of `names`."""
     if not names:
         return function(params, rest)[None]
-    value, slopes = push_forward(lambda params: function(params, rest), names, params)
-    return keep_finite(jnp.concatenate([value[None], slopes]), is_score)
+    value, gradient = push_forward(lambda params: function(params, rest), names, params)
+    return keep_finite(jnp.concatenate([value[None], gradient]), is_log_likelihood)
 
 
-def keep_finite(terms: Float[Array, "1+names ... cells"], is_score: bool = True) -> Array:
-    """A slope that overflows is a failed solve, and must not pass for a flat spot."""
+def keep_finite(terms: Float[Array, "1+names ... cells"], is_log_likelihood: bool = True) -> Array:
+    """A derivative that overflows is a failed solve, and must not pass for a flat spot."""
     usable = jnp.isfinite(terms).all(axis=0, keepdims=True)
-    failed = jnp.concatenate([jnp.full_like(terms[:1], -jnp.inf) if is_score else terms[:1], jnp.zeros_like(terms[1:])])
+    failed = jnp.concatenate(
+        [jnp.full_like(terms[:1], -jnp.inf) if is_log_likelihood else terms[:1], jnp.zeros_like(terms[1:])]
+    )
     return jnp.where(usable, terms, failed)

@@ -181,7 +181,8 @@ def _is_part_of_one(name: Any, parameters: Collection[str]) -> bool:
 def check_value(name: str, value: Any, cells: int | Sequence[str]) -> Array:
     """`cells` are their names, or only their number where a value with names cannot be placed."""
     if not isinstance(cells, int | np.integer):
-        value, cells = match_cells(value, cells, f"params[{name!r}]", ModelError), len(cells)
+        value = match_cells(value, cells, f"params[{name!r}]", ModelError)
+        cells = len(cells)
     elif names_of(value) is not None:
         raise ModelError(f"params[{name!r}] cannot be matched by name here. Pass an array in the order of the cells.")
     if unmask(value) is not value:
@@ -206,9 +207,18 @@ def check_value(name: str, value: Any, cells: int | Sequence[str]) -> Array:
     return value.astype(jnp.result_type(float))
 
 
-def check_values(equations: Equations, params: Any, data: Data, rng: np.random.Generator | None = None) -> Params:
+def check_values(
+    equations: Equations, params: Any, data: Data, rng: np.random.Generator | None = None, may_be_traced: bool = False
+) -> Params:
     """Every parameter as numbers. Given `rng`, a `Population` is drawn from."""
-    return {
+    values = {
         name: check_value(name, x._for_cells(name, data, rng) if hasattr(x, "_for_cells") else x, data.cells)
         for name, x in add_defaults(equations, params, data).items()
     }
+    traced = [] if may_be_traced else [name for name, x in values.items() if isinstance(x, jax.core.Tracer)]
+    if traced:
+        raise ModelError(
+            f"JAX is tracing the value of {quote(traced)}, which only aj.log_likelihood can take. Call this outside "
+            "jit, grad and vmap."
+        )
+    return values

@@ -57,7 +57,7 @@ class Kinetics(eqx.Module):
 
     @abc.abstractmethod
     def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
-        """For affine dynamics, the diffusion's slope in each species."""
+        """For affine dynamics, the diffusion's derivative in each species."""
 
     @abc.abstractmethod
     def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:

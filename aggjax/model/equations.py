@@ -57,7 +57,8 @@ class Equations(eqx.Module):
         self.start_sd = self._gather([sds.get(name) or parse(0, "") for name in self.species])
 
         observe = _check_channels(observe)
-        self.channels, self.readouts = tuple(observe), tuple(observe.values())
+        self.channels = tuple(observe)
+        self.readouts = tuple(observe.values())
         signals = [(each, self.read(each.signal, f"The signal of {name!r}")) for name, each in observe.items()]
         self.integrands = self._gather([signal for each, signal in signals if each.aggregates])
         self.snapshots = self._gather([signal for each, signal in signals if not each.aggregates])
@@ -90,7 +91,7 @@ class Equations(eqx.Module):
         for index, noise in noises.items():
             code, own = TracedNoise.of(noise, f"the noise of {self.channels[index]!r}", as_parameters)
             codes.append(code)
-            if own:
+            if own or (as_parameters and code.has_reverse_rule):
                 old = settings[index]
                 settings[index] = replace_fields(
                     old, names=(*old.names, *own), trees=(*old.trees, *map(sp.Symbol, own))
@@ -111,7 +112,8 @@ class Equations(eqx.Module):
 
     def integrate_loss(self) -> "Equations":
         """With the sum of the losses as a last integrand."""
-        laws, losses = self.integrands, self.losses
+        laws = self.integrands
+        losses = self.losses
         joined = Formulas(laws.species, laws.names + losses.names, (*laws.trees, sp.Add(*losses.trees)), laws.counts)
         return replace_fields(self, integrands=joined) if losses.trees else self
 

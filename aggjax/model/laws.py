@@ -202,8 +202,9 @@ def _trace(
         return trace_code(jax.tree_util.Partial(_call_for_floats, function), *example, lift=lift)
 
 
+@jax.tree_util.register_static
 class _Recorder(Mapping[str, Array]):
-    """Stands in for `params` to learn which names a function reads."""
+    """Stands in for `params` to learn which names a function reads. A jitted one is traced for each, as they differ."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = dict.fromkeys(names)
@@ -219,3 +220,9 @@ class _Recorder(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)

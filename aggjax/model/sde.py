@@ -26,7 +26,8 @@ class SDE(eqx.Module):
 
     def __init__(self, drift: Mapping[str, str | float], noise: Mapping[str, str | float] | None = None) -> None:
         if isinstance(drift, SdeKinetics):
-            self.species, self.kinetics = drift.species, drift
+            self.species = drift.species
+            self.kinetics = drift
             return
         noise = {} if noise is None else noise
         if not isinstance(drift, Mapping) or not isinstance(noise, Mapping):
@@ -98,9 +99,9 @@ class SdeKinetics(Kinetics):
             squares = (close_moments(tree**2, self.species, scope.closure).value for tree in self.noise.trees)
             variances = {(row, row): scope(square) for (row, _), square in zip(self.places, squares, strict=True)}
             return Local(*self.drift.linearise(scope), variances)
-        loadings = self._loadings(scope).items()
+        entries = self._evaluate_noise(scope).items()
         diffusion = sum_by_key(
-            ((i, j), a * b) for (i, first), a in loadings for (j, second), b in loadings if first == second and i <= j
+            ((i, j), a * b) for (i, first), a in entries for (j, second), b in entries if first == second and i <= j
         )
         return Local(*self.drift.linearise(scope), diffusion)
 
@@ -108,7 +109,7 @@ class SdeKinetics(Kinetics):
         return [{} for _ in self.species]
 
     def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        return self.drift.values(scope), self._loadings(scope)
+        return self.drift.values(scope), self._evaluate_noise(scope)
 
-    def _loadings(self, scope: Scope) -> Sparse:
+    def _evaluate_noise(self, scope: Scope) -> Sparse:
         return dict(zip(self.places, self.noise.values(scope), strict=True))

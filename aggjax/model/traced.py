@@ -35,12 +35,12 @@ class Code:
         self.key = description.key
         self._hash = hash(description.key)
         self._source = description.source
-        self._has_reverse_rule = description.has_reverse_rule
+        self.has_reverse_rule = description.has_reverse_rule
         self.results = results  # their shapes and types
 
     def __call__(self, numbers: Sequence[Array], *arguments: Any) -> Any:
         vector = jnp.stack(numbers) if numbers else np.zeros(0)
-        evaluate = _allow_forward_mode(self._evaluate) if self._has_reverse_rule else self._evaluate
+        evaluate = _allow_forward_mode(self._evaluate) if self.has_reverse_rule else self._evaluate
         return jax.tree.unflatten(jax.tree.structure(self.results), evaluate(vector, *jax.tree.leaves(arguments)))
 
     def _evaluate(self, vector: Array, *arguments: Array) -> list[Array]:
@@ -176,7 +176,7 @@ class Description:
         settings = equation.params
         if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
             return self._of_setting(sorted(settings.items()), are_moving, orders)
-        self.has_reverse_rule |= equation.primitive.name == "custom_vjp_call"
+        self.has_reverse_rule |= orders > 0 and equation.primitive.name == "custom_vjp_call"
         primal = self._of_setting(settings["call_jaxpr"], (), 0)
         if not orders or not any(are_moving):
             return primal

@@ -52,7 +52,8 @@ def as_rows(tree: Any) -> Float[Array, "first rows #cells"]:
 
 
 def from_rows(rows: Float[Array, "segments rows cells"], packing: Packing) -> Any:
-    leaves, first = [], 0
+    leaves = []
+    first = 0
     for shape, kind in packing.leaves:
         part = rows[:, first : (first := first + math.prod(shape))]
         leaves.append(part.reshape(len(rows), *shape, rows.shape[-1]).astype(kind))

@@ -18,17 +18,17 @@ from .kernel import Maths, Recipe, Settings, write_kernel
 
 
 class Along(NamedTuple):
-    """The parameters that slopes are wanted in."""
+    """What a gradient is taken in."""
 
-    names: tuple[str, ...]
-    settled: Any  # the result of `settle`
-    changes: Any  # its slopes in them
+    names: tuple[str, ...]  # of the parameters
+    settled: Any  # the result of `find_stationary_start`
+    changes: Any  # its derivatives in them
 
 
 class Native(NamedTuple):
     """Stands where a propagator would. Its methods raise `Unsupported`, with the reason, for what it cannot do."""
 
-    effort: Effort
+    effort: Effort  # the tolerances, and the most steps
     exhaustive: Array | bool = True  # otherwise one cell that fails may make others NaN too
 
     def scan(self, maths: Maths, equations: Equations, cells: Cells, series: Any) -> tuple[Float[Array, " cells"], Any]:
@@ -47,10 +47,10 @@ class Native(NamedTuple):
         along: Along,
         weights: tuple[Array, Any] | None = None,
     ) -> tuple[Float[Array, "1+names cells"], Any]:
-        """Each cell's log-likelihood, followed by its slope in each name.
+        """Each cell's log-likelihood, followed by its derivative in each name.
 
-        Given `weights` for the log-likelihood and for the records, the slopes are of that weighted sum, and its slopes
-        in the series are returned too.
+        Given `weights` for the log-likelihood and for the records, the gradient is of that weighted sum, and its
+        gradient in the series is returned too.
         """
         outcome, in_series = self._run(maths, equations, cells, series, along.settled, True, weights)
         rows = [0, *(1 + list(cells.params).index(name) for name in along.names)]
@@ -66,21 +66,22 @@ class Native(NamedTuple):
         cells: Cells,
         series: Any,
         settled: Any,
-        with_slopes: bool = False,
+        with_gradient: bool = False,
         weights: Any = None,
     ) -> tuple[Array, Any]:
         if jax.tree.leaves(equations):
             raise Unsupported("a noise model holds arrays of its own")
         packings = find_packing(settled, 0), find_packing(cells.schedule, 1), find_packing(series, 1)
         recipe = Recipe(
-            maths, jax.tree.structure(equations), tuple(cells.params), *packings, with_slopes, bool(weights)
+            maths, jax.tree.structure(equations), tuple(cells.params), *packings, with_gradient, bool(weights)
         )
-        kernel, effort = write_kernel(recipe, find_lanes()), self.effort
+        kernel = write_kernel(recipe, find_lanes())
+        effort = self.effort
         settings = Settings(effort.rtol, effort.atol, effort.max_steps, self.exhaustive, weights[0] if weights else 1.0)
         unknowns = [*cells.params.values(), *jax.tree.leaves(settled)]
         fixed = as_rows([jnp.atleast_1d(each)[None] for each in (*unknowns, *settings)])
         returned = recipe.series if weights else kernel.records
-        shapes = (1, 1 + with_slopes * (fixed.shape[1] - len(settings))), (len(cells.series), returned.rows)
+        shapes = (1, 1 + with_gradient * (fixed.shape[1] - len(settings))), (len(cells.series), returned.rows)
         by_segment = map(as_rows, [cells.schedule, series, *(weights[1:] if weights else ())])
         outcome, rows = call_kernel(kernel.text, shapes, cells.count, fixed, *by_segment)
         return outcome[0], from_rows(rows, returned)

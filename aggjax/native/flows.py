@@ -32,13 +32,15 @@ class Flows:
 
     def __init__(self, setting: Setting, system: MomentSystem) -> None:
         tape = setting.tape
-        self.setting, self.system = setting, system
+        self.setting = setting
+        self.system = system
         self.moments = tape.register(system.row_count)
-        self.slot, self.term, self.doublings = tape.register(3, has_slope=False)
+        self.slot, self.term, self.doublings = tape.register(3, has_adjoint=False)
         self.wanted = tape.module.number()  # the doublings that the most demanding lane needs
 
         def prepare(context: Context, doublings: JaxArray) -> tuple[Flow, JaxArray, JaxArray]:
-            generator, length = build_generator(context), context.segment.length
+            generator = build_generator(context)
+            length = context.segment.length
             needed = count_doublings(generator, length)
             return generator, needed, scale_down(length, needed, doublings)
 
@@ -49,7 +51,8 @@ class Flows:
         self.double = trace(double, generator)[0]
         self.places = self._find_entries(generator)
         count = max(flat(self.places)) + 1
-        self.current, self.spare = tape.register(count), tape.register(count)
+        self.current = tape.register(count)
+        self.spare = tape.register(count)
         self.flow = self._fill(self.places, self.current.__getitem__)
 
     def _find_entries(self, generator: Flow) -> Flow:
@@ -75,7 +78,9 @@ class Flows:
         return {self.current[int(n)]: x for n, x in zip(flat(self.places), flat(flow), strict=True) if n >= 0}
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
-        tape, segment, system = self.setting.tape, self.setting.segment, self.system
+        tape = self.setting.tape
+        segment = self.setting.segment
+        system = self.system
         is_same = apply("equal", segment.slot[0], self.slot)
         with code.when(code.anywhere(~is_same)):
             pairs = [*zip(self.current, self.spare, strict=True), *zip(self.spare, self.current, strict=True)]

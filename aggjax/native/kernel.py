@@ -20,7 +20,8 @@ from .legs import Legs
 from .setting import Setting, column
 
 # A flow's code grows as the fourth power of the state's length. Beyond this, tighter steps of the solver cost less.
-_LARGEST_FLOW, _TIGHTENING = 7, 0.1
+_LARGEST_FLOW = 7
+_TIGHTENING = 0.1
 
 
 class Maths(Protocol):
@@ -34,11 +35,13 @@ class Maths(Protocol):
 
 
 class Settings(NamedTuple):
+    """What a kernel is told at each call, after the parameters."""
+
     rtol: Any
     atol: Any
-    most_steps: Any
+    most_steps: Any  # in one leg
     exhaustive: Any  # otherwise a cell that fails ends the work on its point, and later cells are left NaN
-    weight: Any  # of the log-likelihood, in what the slopes are of
+    weight: Any  # of the log-likelihood, in the sum that is differentiated
 
 
 class Recipe(NamedTuple):
@@ -47,23 +50,23 @@ class Recipe(NamedTuple):
     It takes the parameters, the settled moments of a stationary start and the `Settings`; then the schedule; then the
     series. It returns the log-likelihood, and then the records.
 
-    `with_slopes`, the slope in each parameter and settled moment follows the log-likelihood. `through_records`, it also
-    takes a weight for each number of the records, and returns the slopes in the series in their place.
+    `with_gradient`, the derivative in each parameter and settled moment follows the log-likelihood. `through_records`,
+    it also takes a weight for each number of the records, and returns the gradient in the series in their place.
     """
 
     maths: Maths
     equations: Any  # its pytree structure, which is all there is to a model
-    names: tuple[str, ...]
-    settled: Packing
-    schedule: Packing
-    series: Packing
-    with_slopes: bool = False
+    names: tuple[str, ...]  # of the parameters, in the order of their rows
+    settled: Packing  # of a stationary start's moments
+    schedule: Packing  # of one segment
+    series: Packing  # of what arrives at a segment's end
+    with_gradient: bool = False
     through_records: bool = False
 
 
 class Kernel(NamedTuple):
-    text: str
-    records: Packing
+    text: str  # LLVM's assembly language
+    records: Packing  # of what it returns for each segment
 
 
 def write_kernel(recipe: Recipe, lanes: int) -> Kernel:
@@ -78,52 +81,63 @@ def _write_once(recipe: Recipe, lanes: int) -> Kernel:
 
 class _Writer:
     def __init__(self, recipe: Recipe, module: Module) -> None:
-        self.recipe, self.module = recipe, module
-        self.tape = tape = Tape(module, recipe.with_slopes)
+        self.recipe = recipe
+        self.module = module
+        self.tape = tape = Tape(module, recipe.with_gradient)
         count = len(recipe.names) + recipe.settled.rows
         self.fixed_rows = tape.register(count + len(Settings._fields))
-        self.unknowns, self.settings = self.fixed_rows[:count], Settings(*self.fixed_rows[count:])
-        (self.number,), (self.score,) = tape.register(1, has_slope=False), tape.register(1)
-        self.segment_rows = tape.register(recipe.schedule.rows, has_slope=False)
-        self.series_rows = tape.register(recipe.series.rows, has_slope=recipe.through_records)
+        self.unknowns = self.fixed_rows[:count]
+        self.settings = Settings(*self.fixed_rows[count:])
+        (self.number,) = tape.register(1, has_adjoint=False)
+        (self.log_likelihood,) = tape.register(1)
+        self.segment_rows = tape.register(recipe.schedule.rows, has_adjoint=False)
+        self.series_rows = tape.register(recipe.series.rows, has_adjoint=recipe.through_records)
         self.counter, self.last_read, self.gives_up = module.array(3)
         self.fixed, self.schedule, self.series, self.weights, self.outcome, self.records = (
             Buffer(module) for _ in range(6)
         )
         unknowns = iter(self.unknowns)
         params = {name: as_nodes(next(unknowns)) for name in recipe.names}
-        self.settled, segment = recipe.settled.nodes(unknowns), recipe.schedule.nodes(iter(self.segment_rows))
-        equations, (rtol, atol, most_steps, _, _) = recipe.equations.unflatten([]), self.settings
+        self.settled = recipe.settled.nodes(unknowns)
+        segment = recipe.schedule.nodes(iter(self.segment_rows))
+        equations = recipe.equations.unflatten([])
+        (rtol, atol, most_steps, _, _) = self.settings
         self.example = Context(equations, params, segment)  # type: ignore[arg-type]
         self.is_exact = is_worth_solving_exactly(self.example)
         if self.is_exact and equations.size > _LARGEST_FLOW:
-            self.is_exact, rtol = False, rtol * _TIGHTENING
+            self.is_exact = False
+            rtol = rtol * _TIGHTENING
         self.setting = Setting(tape, equations, recipe.maths.closure, params, segment, rtol, atol, most_steps)
 
     def write(self) -> Kernel:
-        maths, setting, tape = self.recipe.maths, self.setting, self.tape
+        maths = self.recipe.maths
+        setting = self.setting
+        tape = self.tape
 
         def begin(context: Context, settled: Any) -> tuple[JaxArray, JaxArray]:
-            state, score = maths.begin(context._replace(closure=None), 1, settled)
+            state, log_likelihood = maths.begin(context._replace(closure=None), 1, settled)
             self.system = MomentSystem.of(context, state)
-            return self.system.pack(state), score
+            return self.system.pack(state), log_likelihood
 
-        first, score = setting.evaluate(begin, self.settled)
+        first, log_likelihood = setting.evaluate(begin, self.settled)
         crossing = Flows(setting, self.system) if self.is_exact else Legs(setting, self.system, self.example)
         body, records = self._write_segment(crossing)
-        advance, outcome = self._write_advance(body), self.module.array(1 + self.unknowns.size * tape.wanted)
-        is_finite = abs(self.score) < math.inf
+        advance = self._write_advance(body)
+        outcome = self.module.array(1 + self.unknowns.size * tape.wanted)
+        is_finite = abs(self.log_likelihood) < math.inf
         with self.module.function() as code:
             tape.begin(code)
             self.fixed.transfer(code, self.fixed_rows)
             self._load(code, 0)
             code.assign({self.number: -1.0, self.last_read: -1.0})
-            tape.assign(code, dict(zip([*crossing.moments, self.score], flat((first, score)), strict=True)))
+            tape.assign(
+                code, dict(zip([*crossing.moments, self.log_likelihood], flat((first, log_likelihood)), strict=True))
+            )
             tape.run_forwards(code, code.read(self.series.segments), advance, self.counter)
-            code.assign({outcome[0]: self.score, self.gives_up: ~is_finite & ~(self.settings.exhaustive > 0)})
+            code.assign({outcome[0]: self.log_likelihood, self.gives_up: ~is_finite & ~(self.settings.exhaustive > 0)})
             if tape.wanted:
                 tape.clear_adjoints(code)
-                code.assign({tape.adjoints[self.score]: self.settings.weight})
+                code.assign({tape.adjoints[self.log_likelihood]: self.settings.weight})
                 with code.when(code.anywhere(is_finite | float(self.recipe.through_records))):
                     tape.unwind(code)
                 code.copy(tape.adjoint(self.unknowns), outcome[1:])
@@ -139,24 +153,27 @@ class _Writer:
         self.series.transfer(code, self.series_rows, segment)
 
     def _write_segment(self, crossing: Flows | Legs) -> tuple[Function, Packing]:
-        recipe, system, tape, packings = self.recipe, self.system, self.tape, []
+        recipe = self.recipe
+        system = self.system
+        tape = self.tape
+        packings = []
 
         def open_segment(context: Context, y: JaxArray) -> JaxArray:
             return system.pack(recipe.maths.open(context, system.unpack(y)))
 
         def close(context: Context, y: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
-            state, score, record = recipe.maths.close(context, system.unpack(y), recipe.series.typed(values))
+            state, log_likelihood, record = recipe.maths.close(context, system.unpack(y), recipe.series.typed(values))
             packings.append(find_packing(record, leading=0))
-            return system.pack(state), score, record
+            return system.pack(state), log_likelihood, record
 
         with self.module.function() as code:
             crossed = crossing.cross(code, flat(self.setting.evaluate(open_segment, column(crossing.moments))))
-            y, score, record = self.setting.evaluate(
+            y, log_likelihood, record = self.setting.evaluate(
                 close, column(crossed), recipe.series.nodes(iter(self.series_rows))
             )
             kept = tape.register(packings[0].rows) if recipe.through_records else self.module.array(packings[0].rows)
             updated = dict(zip([*crossing.moments, *kept], flat((y, record)), strict=True))
-            tape.assign(code, updated | {self.score: self.score + flat(score)[0]})
+            tape.assign(code, updated | {self.log_likelihood: self.log_likelihood + flat(log_likelihood)[0]})
             if recipe.through_records:
                 tape.record(
                     code,
@@ -168,22 +185,24 @@ class _Writer:
         return code, packings[0]
 
     def _write_advance(self, body: Function) -> Function:
-        tape, number, last_read = self.tape, self.number, self.last_read
+        tape = self.tape
+        number = self.number
+        last_read = self.last_read
 
-        def hand_back_slopes(code: Function) -> None:
-            slopes = tape.adjoint(self.series_rows)
-            self.records.transfer(code, slopes, code.whole("add", first_lane(code, number), 1), outwards=True)
-            code.assign(dict.fromkeys(slopes, 0.0))
+        def hand_back_gradient(code: Function) -> None:
+            adjoints = tape.adjoint(self.series_rows)
+            self.records.transfer(code, adjoints, code.whole("add", first_lane(code, number), 1), outwards=True)
+            code.assign(dict.fromkeys(adjoints, 0.0))
 
         def forget_what_came_later(code: Function) -> None:
-            """A lane may fail after its last reading. That must harm its slopes no more than its likelihood."""
+            """A lane may fail after its last reading. That must harm its gradient no more than its likelihood."""
             with code.when(code.anywhere(is_last := apply("equal", number, last_read))):
-                tape.clear_adjoints(code, is_last, but=[self.score])
+                tape.clear_adjoints(code, is_last, but=[self.log_likelihood])
 
         is_read = functools.reduce(lambda others, value: ~is_nan(value) | others, self.series_rows, 0.0)
         with self.module.function() as code:
             saved = [Array("%w", number.args[1], 1), self.segment_rows, self.series_rows]
-            tape.record(code, saved, hand_back_slopes if self.recipe.through_records else forget_what_came_later)
+            tape.record(code, saved, hand_back_gradient if self.recipe.through_records else forget_what_came_later)
             self._load(code, code.read(self.counter))
             code.assign({number: number + 1.0, last_read: select(is_read, most(last_read, number + 1.0), last_read)})
             code.call(body)

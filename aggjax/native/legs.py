@@ -32,12 +32,17 @@ class Legs:
     """`y` holds the moments, and then the probes."""
 
     def __init__(self, setting: Setting, system: MomentSystem, example: Context) -> None:
-        tape, module, count = setting.tape, setting.tape.module, system.row_count
-        self.setting, self.system = setting, system
+        tape = setting.tape
+        module = setting.tape.module
+        count = system.row_count
+        self.setting = setting
+        self.system = system
         rows = count + system.species + Leg.count_forced(example)
-        self.y, (self.t,) = tape.register(rows), tape.register(1)
-        self.turn, length = tape.register(2, has_slope=False)
-        self.moments, self.has_turns = self.y[:count], has_watched_curves(example)
+        self.y = tape.register(rows)
+        (self.t,) = tape.register(1)
+        self.turn, length = tape.register(2, has_adjoint=False)
+        self.moments = self.y[:count]
+        self.has_turns = has_watched_curves(example)
         places = Places(Array("%y", 0, rows), Array("%after", 0, rows), module.number(), module.number())
         given = (column(self.moments), *map(lane, (self.t, self.turn, places.elapsed, places.share)))
         end, span, first, field, tolerances, jacobian = setting.evaluate(
@@ -46,31 +51,37 @@ class Legs:
         self.is_cut = end is not None
         jacobian = {key: entry for key, value in jacobian.items() if (entry := flat(value)[0]) != 0}
         changing = [*places.y, *places.after, places.elapsed, places.share]
-        values, constants, sloped = tape.hoist([*flat(field), *flat(tolerances), *jacobian.values()], changing)
+        values, constants, active = tape.hoist([*flat(field), *flat(tolerances), *jacobian.values()], changing)
         self.preparation = constants | dict(zip(self.y, flat(first), strict=True)) | {length: span[0]}
         self.preparation |= {self.t: end[0]} if self.is_cut else {}
-        entries, couplings = dict(zip(jacobian, values[2 * rows :], strict=True)), list(system.couplings(jacobian))
-        ode = Ode(values[:rows], values[rows : 2 * rows], entries, couplings, setting.closure is None, count, sloped)
+        entries = dict(zip(jacobian, values[2 * rows :], strict=True))
+        couplings = list(system.couplings(jacobian))
+        ode = Ode(values[:rows], values[rows : 2 * rows], entries, couplings, setting.closure is None, count, active)
         self.solve = Stepper(tape, ode, places, self.y, length, setting.most_steps).solve
 
     def _leg(self, context: Context, *arguments: JaxArray) -> tuple[Any, ...]:
-        """In JAX. The solver counts time as it is, so the slope in a switch's time enters by stretching it."""
+        """In JAX. The solver counts time as it is, so the derivative in a switch's time enters by rescaling it."""
         moments, start, turn, elapsed, share, y, after, rtol, atol = arguments
-        x, end = self.system.anchor(moments), None
-        stretch: Any = 1.0
+        x = self.system.anchor(moments)
+        end = None
+        time_scale: Any = 1.0
         if (pieces := Pieces.of(context, x, turn)) is None:
-            start, span = context.segment.start, context.segment.length
+            start = context.segment.start
+            span = context.segment.length
         else:
             end, context = pieces.after(start)
-            span, rtol = end - start, pieces.tighten(rtol)
-            stretch = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
-        leg, t = Leg.of(self.system, context, start, span, moments, x, rtol, atol), start + elapsed * stretch
-        field = leg.field(t, y) * jnp.reshape(stretch, (1, -1))
+            span = end - start
+            rtol = pieces.tighten(rtol)
+            time_scale = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
+        leg = Leg.of(self.system, context, start, span, moments, x, rtol, atol)
+        t = start + elapsed * time_scale
+        field = leg.field(t, y) * jnp.reshape(time_scale, (1, -1))
         jacobian = self.system.local(context, t, y).jacobian
         return end, span, leg.first, field, leg.tolerances(y, after, share), jacobian
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
-        tape, segment = self.setting.tape, self.setting.segment
+        tape = self.setting.tape
+        segment = self.setting.segment
         before = dict(zip(self.moments, opened, strict=True))
         if not self.is_cut:
             tape.assign(code, dict(zip(self.preparation, substitute(self.preparation.values(), before), strict=True)))
@@ -88,7 +99,8 @@ class Legs:
 
     def _begin_watching(self, code: Function) -> tuple[Function, Node]:
         """A function that walks the segment's grid to the first turn after `t`, and where it leaves that time."""
-        setting, module = self.setting, self.setting.tape.module
+        setting = self.setting
+        module = self.setting.tape.module
         index, turn = module.array(2)
 
         def look(context: Context, moments: JaxArray, index: JaxArray) -> tuple[JaxArray, list[JaxArray]]:

@@ -47,20 +47,23 @@ def _point(code: Function, base: str, offset: str | int) -> str:
 def _write_tile(
     code: Function, places: tuple[str, ...], height: int, inner: int, lanes: int, pieces: list[tuple[int, int]]
 ) -> None:
-    (left, right, out), label = places, f"tile{len(code.lines)}"
+    (left, right, out) = places
+    label = f"tile{len(code.lines)}"
     sums = {(row, first): (f"%{label}.{row}.{first}", width) for row in range(height) for first, width in pieces}
     code.do(f"br label %{label}.entry\n{label}.entry:\nbr label %{label}\n{label}:")
     index = code.let(f"phi i64 [0, %{label}.entry], [%{label}.next, %{label}]")
     for name, width in sums.values():
         code.do(f"{name} = phi <{width} x double> [zeroinitializer, %{label}.entry], [{name}.next, %{label}]")
-    column, line = _point(code, left, index), _point(code, right, code.whole("mul", index, lanes))
+    column = _point(code, left, index)
+    line = _point(code, right, code.whole("mul", index, lanes))
     loaded = {
         first: code.let(f"load <{width} x double>, ptr {_point(code, line, first)}, align 8") for first, width in pieces
     }
     for row in range(height):
         entry = code.let(f"load <1 x double>, ptr {_point(code, column, row * inner)}, align 8")
         for first, width in pieces:
-            name, kind = sums[row, first][0], f"<{width} x double>"
+            name = sums[row, first][0]
+            kind = f"<{width} x double>"
             spread = code.let(
                 f"shufflevector <1 x double> {entry}, <1 x double> poison, <{width} x i32> zeroinitializer"
             )

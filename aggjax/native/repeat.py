@@ -32,10 +32,13 @@ def repeat(body: Body, static: Any, fixed: Any, carry: Any, items: Any) -> Float
 
 @functools.lru_cache(maxsize=64)
 def _write(body: Body, static: Any, fixed: Packing, carry: Packing, item: Packing, lanes: int) -> str:
-    module, packings = Module(lanes), (fixed, carry, item)
+    module = Module(lanes)
+    packings = (fixed, carry, item)
     with new_graph():
-        tape, goes_on = Tape(module, wanted=False), module.number()
-        arrays, buffers = [module.array(each.rows) for each in packings], [Buffer(module) for _ in range(4)]
+        tape = Tape(module, wanted=False)
+        goes_on = module.number()
+        arrays = [module.array(each.rows) for each in packings]
+        buffers = [Buffer(module) for _ in range(4)]
         results = evaluate(
             lambda *trees: body(static, *(packing.typed(tree) for packing, tree in zip(packings, trees, strict=True))),
             *(packing.nodes(iter(array)) for packing, array in zip(packings, arrays, strict=True)),

@@ -21,10 +21,10 @@ def lane(value: Any) -> Nodes:
 
 
 class Setting(NamedTuple):
-    tape: Tape
+    tape: Tape  # through which every differentiable assignment goes
     equations: Equations
-    closure: str | None
-    params: dict[str, Nodes]
+    closure: str | None  # as for `MomentClosure`
+    params: dict[str, Nodes]  # the register that holds each
     segment: Schedule  # of nodes
     rtol: Node
     atol: Node

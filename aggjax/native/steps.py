@@ -1,4 +1,4 @@
-"""Error-controlled Runge-Kutta steps, of each lane's own size, and their exact transposes.
+"""Error-controlled Runge-Kutta steps, of each lane's own size, and their discrete adjoints.
 
 A lane that has arrived, or whose step was refused, takes a step of zero. While any lane is stiff, all take implicit
 steps.
@@ -17,29 +17,33 @@ from .compiler.sparse import SparseLU
 from .compiler.tape import Tape
 from .compiler.writer import Array, Function
 
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0  # of the change in the step, as in diffrax's controller
+# Of the change in the step (Hairer, Nørsett and Wanner 1993, section II.4).
+_SAFETY = 0.9
+_LEAST_FACTOR = 0.2
+_MOST_FACTOR = 5.0
 _SMALLEST_SHARE = 2e-15  # a step below this share of the time elapsed no longer moves it
 _STIFFNESS_INTERVAL = 16  # steps between two looks at the fastest rate
 # An explicit method needs 0.6 steps for each lifetime of the fastest species, and an implicit one some six in all.
 _LIFETIMES_FOR_EQUAL_STEPS = 10.0
-_MOST_NEWTON_ROUNDS, _NEWTON_TOLERANCE = 7, 0.1  # of the error allowed
+_MOST_NEWTON_ROUNDS = 7
+_NEWTON_TOLERANCE = 0.1  # of the error allowed
 
 
 class Ode(NamedTuple):
     """Graph values in terms of the places that `Places` names, and of registers that stay fixed during a leg."""
 
-    field: list[Value]
-    tolerances: list[Value]
-    jacobian: dict[tuple[int, int], Value]  # the small one
-    couplings: list[tuple[int, int, tuple[int, int]]]  # as in `Equations.couplings`
+    field: list[Value]  # each row's derivative in time
+    tolerances: list[Value]  # the error that a step may make in each row
+    jacobian: dict[tuple[int, int], Value]  # of the species and the integrals
+    couplings: list[tuple[int, int, tuple[int, int]]]  # as in `MomentSystem.couplings`
     is_triangular: bool  # whether all else in the field's Jacobian lies below those blocks
-    sloped_rows: int  # the probes follow them
-    constants: Array  # the fixed registers that have slopes
+    active_rows: int  # those that are differentiated; the probes follow them
+    constants: Array  # the fixed registers that have adjoints
 
 
 class Places(NamedTuple):
     y: Array  # a stage's state; for the tolerances, that before the step
-    after: Array
+    after: Array  # the state after the step
     elapsed: Node  # a stage's time since the leg began
     share: Node  # of the leg that is done when the step ends
 
@@ -53,31 +57,43 @@ class Stepper:
 
     def __init__(self, tape: Tape, ode: Ode, places: Places, y: Array, length: Node, most_steps: Node) -> None:
         module = tape.module
-        self.tape, self.module, self.ode, self.places, self.y, self.length = tape, module, ode, places, y, length
-        self.most_steps, self.rows = most_steps, y.size
-        (self.proposal,) = tape.register(1, has_slope=False)  # the next step to try
+        self.tape = tape
+        self.module = module
+        self.ode = ode
+        self.places = places
+        self.y = y
+        self.length = length
+        self.most_steps = most_steps
+        self.rows = y.size
+        (self.proposal,) = tape.register(1, has_adjoint=False)  # the next step to try
         self.span = module.array(2)
         self.done, self.step = self.span
         self.left, self.ratio, self.is_stiff, self.is_solved, self.is_accepted = module.array(5)
         self.states = [y, *(module.array(y.size) for _ in range(6))]
-        self.slopes = [module.array(y.size) for _ in range(7)]
-        self.work, self.base = module.array(y.size), module.array(y.size)
+        self.derivatives = [module.array(y.size) for _ in range(7)]
+        self.work = module.array(y.size)
+        self.base = module.array(y.size)
         self.lu = SparseLU(module, y.size, ((row, column) for row, column, _ in ode.couplings))
-        self.field, self.measure, self.factor = self._write_field(), self._write_measure(), self._write_factor()
+        self.field = self._write_field()
+        self.measure = self._write_measure()
+        self.factor = self._write_factor()
         self.field_back = self._write_field_back() if tape.wanted else self.field
-        self.explicit_stages, self.implicit_stages = self._write_explicit_stages(), self._write_implicit_stages()
+        self.explicit_stages = self._write_explicit_stages()
+        self.implicit_stages = self._write_implicit_stages()
         self.solve = self._write_solve()
 
     def _write_field(self) -> Function:
-        slope = Array("%slope", 0, self.rows)
-        with self.module.function([self.places.y.pointer, slope.pointer]) as code:
-            code.assign(dict(zip(slope, self.ode.field, strict=True)))
+        derivative = Array("%derivative", 0, self.rows)
+        with self.module.function([self.places.y.pointer, derivative.pointer]) as code:
+            code.assign(dict(zip(derivative, self.ode.field, strict=True)))
         return code
 
     def _write_field_back(self) -> Function:
         """From `weights` on the field to those on its state. Those on the constants are added to `totals`."""
-        y, constants = self.places.y[: self.ode.sloped_rows], self.ode.constants
-        weights, result = Array("%weights", 0, y.size), Array("%result", 0, y.size)
+        y = self.places.y[: self.ode.active_rows]
+        constants = self.ode.constants
+        weights = Array("%weights", 0, y.size)
+        result = Array("%result", 0, y.size)
         totals = Array("%totals", 0, constants.size)
         found = pull_back(zip(self.ode.field, weights, strict=False), {*y, *constants})
         with self.module.function([y.pointer, weights.pointer, result.pointer, totals.pointer]) as code:
@@ -90,17 +106,22 @@ class Stepper:
     def _write_measure(self) -> Function:
         """Sets `ratio`: the largest error in `work` over what is allowed, or infinity if any is not a number."""
         ratios = [abs(error) / allowed for error, allowed in zip(self.work, self.ode.tolerances, strict=True)]
-        worst, check = ratios[0], ratios[0]
+        worst = ratios[0]
+        check = ratios[0]
         for ratio in ratios[1:]:
-            worst, check = most(worst, ratio), check + ratio
+            worst = most(worst, ratio)
+            check = check + ratio
         with self.module.function([self.places.y.pointer, self.places.after.pointer]) as code:
             code.assign({self.ratio: select(check < math.inf, worst, math.inf)})
         return code
 
     def _write_factor(self) -> Function:
         """Factors I - step * diagonal * J, for the blocks on J's diagonal at a state."""
-        module, lu, jacobian = self.module, self.lu, self.ode.jacobian
-        scaled, sources = module.array(len(jacobian) + 1), {key: index for index, key in enumerate(jacobian, start=1)}
+        module = self.module
+        lu = self.lu
+        jacobian = self.ode.jacobian
+        scaled = module.array(len(jacobian) + 1)
+        sources = {key: index for index, key in enumerate(jacobian, start=1)}
         terms = [(lu.places[row, row], 0) for row in range(self.rows)]
         terms += [(lu.places[row, column], sources[key]) for row, column, key in self.ode.couplings]
         tables = [module.table(column) for column in zip(*terms, strict=True)]
@@ -122,19 +143,19 @@ class Stepper:
 
     def _evaluate(self, code: Function, tableau: Tableau, stage: int) -> None:
         self._at_stage(code, tableau, stage)
-        code.call(self.field, self.states[stage], self.slopes[stage])
+        code.call(self.field, self.states[stage], self.derivatives[stage])
 
     def _advance(
         self, code: Function, weights: Sequence[float], target: Array, wanted: Container[int] | None = None
     ) -> None:
         def rule(row: Callable[[Array], Node]) -> dict[Node, Value]:
-            return {row(target): row(self.y) + self.step * _combination(row, weights, self.slopes)}
+            return {row(target): row(self.y) + self.step * _combination(row, weights, self.derivatives)}
 
         code.assign_rows(self.rows, rule, wanted)
 
     def _write_explicit_stages(self) -> Function:
-        """From the first slope to the sixth state, which is as far as the transpose needs them."""
-        used = set(ancestors(self.ode.field))  # no slope depends on an integral
+        """From the first derivative to the sixth state, which is as far as the transpose needs them."""
+        used = set(ancestors(self.ode.field))  # no derivative depends on an integral
         wanted = {row for row, place in enumerate(self.places.y) if place in used}
         with self.module.function() as code:
             for stage in range(1, 6):
@@ -145,15 +166,17 @@ class Stepper:
 
     def _write_implicit_stages(self) -> Function:
         """Each stage solves z = base + step * diagonal * f(z) by Newton's method. Sets `is_solved`."""
-        weight, z = self.step * IMPLICIT.diagonal, Array("%z", 0, self.rows)
-        slope, is_open = Array("%slope", 0, self.rows), (self.ratio > _NEWTON_TOLERANCE) & self.is_solved
-        with self.module.function([z.pointer, slope.pointer]) as newton:
+        weight = self.step * IMPLICIT.diagonal
+        z = Array("%z", 0, self.rows)
+        derivative = Array("%derivative", 0, self.rows)
+        is_open = (self.ratio > _NEWTON_TOLERANCE) & self.is_solved
+        with self.module.function([z.pointer, derivative.pointer]) as newton:
             newton.call(self.factor, z)
             newton.assign({self.ratio: select(self.step > 0, 1.0, 0.0)})
             with newton.loop_while(is_open, _MOST_NEWTON_ROUNDS):
-                newton.call(self.field, z, slope)
+                newton.call(self.field, z, derivative)
                 newton.assign_rows(
-                    self.rows, lambda row: {row(self.work): row(self.base) + weight * row(slope) - row(z)}
+                    self.rows, lambda row: {row(self.work): row(self.base) + weight * row(derivative) - row(z)}
                 )
                 newton.call(self.lu.solve, self.work)
                 newton.assign_rows(self.rows, lambda row: {row(z): row(z) + row(self.work)})
@@ -162,7 +185,7 @@ class Stepper:
             newton.assign({self.is_solved: self.is_solved & ~is_open})
             # From the equation, and not from the field, which would magnify Newton's error by the stiffness.
             inverse = select(self.step > 0, 1.0 / weight, 0.0)
-            newton.assign_rows(self.rows, lambda row: {row(slope): (row(z) - row(self.base)) * inverse})
+            newton.assign_rows(self.rows, lambda row: {row(derivative): (row(z) - row(self.base)) * inverse})
         with self.module.function() as code:
             code.assign({self.is_solved: 1.0, self.places.share: (self.done + self.step) / self.length})
             self._evaluate(code, IMPLICIT, 0)
@@ -170,11 +193,11 @@ class Stepper:
                 self._advance(code, IMPLICIT.rows[stage], self.base)
                 self._guess(code, stage)
                 self._at_stage(code, IMPLICIT, stage)
-                code.call(newton, self.states[stage], self.slopes[stage])
+                code.call(newton, self.states[stage], self.derivatives[stage])
         return code
 
     def _guess(self, code: Function, stage: int) -> None:
-        """By the polynomial through the nearest earlier stages' states. Their slopes are too rough when stiff."""
+        """By the polynomial through the nearest earlier stages' states. Their derivatives are too rough when stiff."""
         nodes = IMPLICIT.nodes
         near = sorted(range(stage), key=lambda other: abs(nodes[other] - nodes[stage]))[:3]
         weights = [math.prod((nodes[stage] - nodes[j]) / (nodes[i] - nodes[j]) for j in near if j != i) for i in near]
@@ -183,7 +206,7 @@ class Stepper:
 
     def _estimate_error(self, code: Function, tableau: Tableau) -> None:
         code.assign_rows(
-            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.slopes)}
+            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.derivatives)}
         )
 
     def _attempt(self, code: Function, tableau: Tableau) -> None:
@@ -202,7 +225,8 @@ class Stepper:
         code.assign({self.places.share: (self.done + self.step) / self.length})
         code.call(self.measure, self.y, self.states[last])
         ratio = select(self.is_solved, self.ratio, 2.0**tableau.order) if tableau is IMPLICIT else self.ratio
-        is_moving, is_good = self.step > 0, ratio <= 1.0
+        is_moving = self.step > 0
+        is_good = ratio <= 1.0
         factor = least(
             most(_SAFETY * rough_power(least(most(ratio, 1e-9), 1e9), -1 / tableau.order), _LEAST_FACTOR), _MOST_FACTOR
         )
@@ -215,7 +239,7 @@ class Stepper:
         })  # fmt: skip
         with code.when(code.anywhere(self.is_accepted)):
             self.tape.record(code, [self.y, self.span], lambda code: self._transpose(code, tableau))
-            pairs = (self.y, self.states[last]), (self.slopes[0], self.slopes[last])
+            pairs = (self.y, self.states[last]), (self.derivatives[0], self.derivatives[last])
             code.assign_rows(
                 self.rows, lambda row: {row(old): select(self.is_accepted, row(new), row(old)) for old, new in pairs}
             )
@@ -245,7 +269,7 @@ class Stepper:
                 is_stiff = code.anywhere(self.is_stiff & is_under_way)
                 with code.when(is_stiff):
                     self._attempt(code, IMPLICIT)
-                    self._refresh_first_slope(code)
+                    self._refresh_first_derivative(code)
                 with code.when(code.let(f"xor i1 {is_stiff}, true")):
                     self._attempt(code, EXPLICIT)
             with code.when(code.anywhere(self.left > 0)):
@@ -253,7 +277,7 @@ class Stepper:
                 code.assign_rows(self.rows, lambda row: {row(self.y): select(self.left > 0, math.nan, row(self.y))})
         return code
 
-    def _refresh_first_slope(self, code: Function) -> None:
+    def _refresh_first_derivative(self, code: Function) -> None:
         """For the other lanes' explicit steps, once the stiff ones have arrived."""
         with code.when(code.anywhere(self.is_stiff & (self.left <= 0))):
             self._evaluate(code, EXPLICIT, 0)
@@ -264,17 +288,20 @@ class Stepper:
         return 5 * (6 * self.lu.operations + 3 * (field + 6 * self.lu.entries.size)) / (6 * field)
 
     def _transpose(self, code: Function, tableau: Tableau) -> None:
-        """The stages are made again. Then each one's adjoint replaces its slope, from the last to the first."""
-        count, last = self.ode.sloped_rows, len(tableau.rows) - 1
-        adjoint, totals = self.tape.adjoint(self.y), self.tape.adjoint(self.ode.constants)
+        """The stages are made again. Then each one's adjoint replaces its derivative, from the last to the first."""
+        count = self.ode.active_rows
+        last = len(tableau.rows) - 1
+        adjoint = self.tape.adjoint(self.y)
+        totals = self.tape.adjoint(self.ode.constants)
         if tableau is IMPLICIT:
             code.call(self.implicit_stages)
         else:
             self._evaluate(code, tableau, 0)
             code.call(self.explicit_stages)
-        adjoints = self.slopes[: last + 1] if tableau is IMPLICIT else [*self.slopes[:last], adjoint]
+        adjoints = self.derivatives[: last + 1] if tableau is IMPLICIT else [*self.derivatives[:last], adjoint]
         for stage in reversed(range(last + (tableau is IMPLICIT))):
-            weights, later = [row[stage] for row in tableau.rows[stage + 1 :]], adjoints[stage + 1 :]
+            weights = [row[stage] for row in tableau.rows[stage + 1 :]]
+            later = adjoints[stage + 1 :]
             assign: Any = lambda row, w=weights, x=later: {row(self.base): self.step * _combination(row, w, x)}  # noqa: E731
             code.assign_rows(count, assign)
             self._at_stage(code, tableau, stage)
@@ -286,20 +313,24 @@ class Stepper:
 
     def _transpose_implicit_stage(self, code: Function, stage: int, given: Array | None) -> None:
         """Solves u = given + J' (base + step * diagonal * u). With triangular blocks, two rounds are exact."""
-        count, u, z, weights = self.ode.sloped_rows, self.slopes[stage], self.states[stage], self.slopes[6]
-        totals, unused = self.tape.adjoint(self.ode.constants), self.module.array(self.ode.constants.size)
+        count = self.ode.active_rows
+        u = self.derivatives[stage]
+        z = self.states[stage]
+        weights = self.derivatives[6]
+        totals = self.tape.adjoint(self.ode.constants)
+        unused = self.module.array(self.ode.constants.size)
 
-        def pull(totals: Array) -> None:
+        def pull_back_field(totals: Array) -> None:
             code.assign_rows(count, lambda row: {row(weights): row(self.base) + self.step * IMPLICIT.diagonal * row(u)})
             code.call(self.field_back, z, weights, self.work, totals)
 
         code.call(self.factor, z)
         code.assign_rows(self.rows, lambda row: {row(u): 0.0, row(self.work): 0.0})
         with code.loop(0, 2 if self.ode.is_triangular else _MOST_NEWTON_ROUNDS):
-            pull(unused)
+            pull_back_field(unused)
             code.assign_rows(
                 count, lambda row: {row(self.work): row(self.work) - row(u) + (row(given) if given else 0.0)}
             )
             code.call(self.lu.solve_transposed, self.work)
             code.assign_rows(count, lambda row: {row(u): row(u) + row(self.work)})
-        pull(totals)
+        pull_back_field(totals)

@@ -17,7 +17,8 @@ from .solvers import Measured
 from .state import Context, Moments
 
 # A user's solver measures errors against the values, which are far larger than their sds. It may not grow steps fast.
-_OWN_SOLVER_TIGHTENING, _OWN_SOLVER_FIRST_SHARE = 100, 0.01
+_OWN_SOLVER_TIGHTENING = 100
+_OWN_SOLVER_FIRST_SHARE = 0.01
 _solve = functools.partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), throw=False)
 
 
@@ -65,15 +66,18 @@ class Adaptive:
         sign: int = 1,
     ) -> tuple[Packed, Progress]:
         """`x` is a typical state, at which pulses are looked for. A `sign` of -1 crosses backwards."""
-        segment, pieces = context.segment, Pieces.of(context, x)
+        segment = context.segment
+        pieces = Pieces.of(context, x)
         first, last = (segment.start, segment.end)[::sign]
         rtol = self.rtol if pieces is None else pieces.tighten(self.rtol)
 
         def cross_leg(
             context: Context, start: Array, span: Array, y: Packed, memory: Progress
         ) -> tuple[Packed, Progress]:
-            leg, length = Leg.of(system, context, start, span, y, x, rtol, self.atol), sign * span
-            alive, longest = ~jnp.isnan(y[0]), largest(length)
+            leg = Leg.of(system, context, start, span, y, x, rtol, self.atol)
+            length = sign * span
+            alive = ~jnp.isnan(y[0])
+            longest = largest(length)
             # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share steps.
             term = diffrax.ODETerm(lambda s, y, _: length[None] * leg.field(start + s * span, y))
             step = jnp.where((memory.step > 0) & (longest > 0), jnp.minimum(memory.step / longest, 1.0), FIRST_SHARE)
@@ -111,7 +115,8 @@ class WithOwnSolver(Adaptive):
     """Any adaptive diffrax solver, for one cell. Its controller measures errors against the values themselves."""
 
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
-        end, first = jnp.where(alive[0], 1.0, 0.0), jnp.where(alive[0], leg.first, 1.0)
+        end = jnp.where(alive[0], 1.0, 0.0)
+        first = jnp.where(alive[0], leg.first, 1.0)
         controller = diffrax.PIDController(self.rtol / _OWN_SOLVER_TIGHTENING, self.atol)
         solution = _solve(
             term,

@@ -19,57 +19,61 @@ from .stationary import Held, Matrix
 from .tableaus import EXPLICIT
 
 PHASES = 8
-_LAPS, _LONGEST_LAP = 8, 200.0  # the latter in the mode's time scales
+_LAPS = 8
+_LONGEST_LAP = 200.0  # in the mode's time scales
 # Near the onset, and with many molecules, the cycle is hundreds of laps away. It is reached to this share of its size.
-_MOST_LAPS, _REACHED = 1000, 1e-4
-# As shares of the frequency. Noise keeps the amplitude finite where the damping vanishes, as if it were the first.
-# With more damping than the second, the nudge leaves no trace.
-_LEAST_DAMPING, _WELL_DAMPED = 0.01, 0.2
-# Each Gaussian's sd along the cycle, as a share of the distance between two, and across it, of that from the centre.
-_ALONG, _ACROSS = 0.5, 0.05
-_RTOL, _MOST_STEPS = 1e-6, 3000
+_MOST_LAPS = 1000
+_REACHED = 1e-4
+# Both as shares of the frequency.
+_LEAST_DAMPING = 0.01  # where the damping vanishes, noise keeps the amplitude finite as if it were this
+_WELL_DAMPED = 0.2  # with more, the nudge leaves no trace
+_ALONG = 0.5  # each Gaussian's sd along the cycle, as a share of the distance between two
+_ACROSS = 0.05  # and across it, as a share of the distance from the centre
+_RTOL = 1e-6
+_MOST_STEPS = 3000
 _STAGES = np.array([np.pad(row, (0, 7 - len(row))) for row in EXPLICIT.rows])
 
 
 class Mode(NamedTuple):
     """The Jacobian's eigenvalue with the least damping for its size."""
 
-    growth: Array
+    growth: Array  # its real part
     speed: Array  # its size
-    witness: Array  # the first state that has a good part in it
+    section: Array  # the first state with a good part in it; its offset is zero on the Poincaré section
 
 
 class Orbit(NamedTuple):
-    held: Held
-    centre: Float[Array, " species"]
-    mode: Mode
+    held: Held  # the dynamics
+    centre: Float[Array, " species"]  # the fixed point
+    mode: Mode  # the least damped one there
     cov: Float[Array, "species species"]  # about the centre, with enough damping to be finite
     offsets: Float[Array, "phases species"]  # from the centre
     period: Array  # 0 if it is well damped
 
 
 class _Walk(NamedTuple):
-    offset: Float[Array, " species"]
-    period: Array
-    offsets: Float[Array, "phases species"]
-    laps: Array
+    offset: Float[Array, " species"]  # from the centre
+    period: Array  # of the latest lap
+    offsets: Float[Array, "phases species"]  # those found so far
+    laps: Array  # begun so far
     part: Array  # of the last lap, or -1 before it
 
 
 def find_modes(held: Held, jacobian: Matrix) -> tuple[Array, Float[Array, "species modes"]]:
-    """The eigenvalues, with their slopes, and how much each state takes part in each.
+    """The eigenvalues, with their derivatives, and how much each state takes part in each.
 
     The states that stand for a fixed delay ring by themselves, which is no rhythm of the cell's. Such modes, in which
     no species takes part, are given as plain decays.
     """
     values, left, right = eig(jnp.nan_to_num(lax.stop_gradient(jacobian)))
-    left, change = left.conj(), jacobian - lax.stop_gradient(jacobian)
+    left = left.conj()
+    change = jacobian - lax.stop_gradient(jacobian)
     overlaps = (left * right).sum(axis=0)
-    slopes = (left * (change @ right)).sum(axis=0) / jnp.where(jnp.abs(overlaps) > 1e-12, overlaps, jnp.inf)
+    changes = (left * (change @ right)).sum(axis=0) / jnp.where(jnp.abs(overlaps) > 1e-12, overlaps, jnp.inf)
     parts = jnp.abs((held.basis @ left) * (held.basis @ right))
     is_own = np.array([" " not in name for name in held.kinetics.species])
     is_shared = parts[is_own].sum(axis=0) > 1e-6 * parts.sum(axis=0)
-    return jnp.where(is_shared, values + slopes, -jnp.abs(values)), parts
+    return jnp.where(is_shared, values + changes, -jnp.abs(values)), parts
 
 
 def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bool = False) -> Orbit:
@@ -86,9 +90,10 @@ def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bo
     shift = jnp.where(is_lively, mode.growth + damping, 0.0) * (held.basis.T * is_damped[None]) @ held.basis
     cov, is_stable = held.solve_lyapunov(jacobian - shift, diffusion)
     # A cell without noise is nudged all the same, and a count is not nudged below zero.
-    own, plain = cov[mode.witness], 1e-2 * (jnp.abs(centre[mode.witness]) + 1) * held.basis @ held.basis[mode.witness]
-    is_noisy = own[mode.witness] > 0
-    nudge = jnp.where(is_noisy, own / jnp.sqrt(jnp.where(is_noisy, own[mode.witness], 1.0)), plain) * is_damped
+    own = cov[mode.section]
+    plain = 1e-2 * (jnp.abs(centre[mode.section]) + 1) * held.basis @ held.basis[mode.section]
+    is_noisy = own[mode.section] > 0
+    nudge = jnp.where(is_noisy, own / jnp.sqrt(jnp.where(is_noisy, own[mode.section], 1.0)), plain) * is_damped
     nudge /= (1 + jnp.where(held.kinetics.find_counts(), (2 * nudge / (centre + 1e-9)) ** 2, 0.0).sum()) ** 0.5
 
     def advance(walk: _Walk) -> _Walk:
@@ -125,11 +130,12 @@ def solve_settled(context: Context, origin: Float[Array, " species"]) -> tuple[F
 
 
 def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, is_lap: Array) -> tuple[Array, Array]:
-    """The state after `time`, and that time. Or if it `is_lap`, when the witness next rises through zero, before that.
+    """The state after `time`, and that time. Or if it `is_lap`, at the next return to the Poincaré section.
 
-    A stopping rule and forward slopes are all that is needed here, and diffrax's take far longer to compile.
+    A stopping rule and forward derivatives are all that is needed here, and diffrax's take far longer to compile.
     """
-    speed, witness = lax.stop_gradient(mode.speed), mode.witness
+    speed = lax.stop_gradient(mode.speed)
+    section = mode.section
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, t, step, scale, _, count = carry
@@ -140,17 +146,17 @@ def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, i
             at = x + taken * (jnp.asarray(_STAGES)[index][:, None] * carry[0]).sum(axis=0)
             return carry[0].at[index].set(field(at)), at
 
-        slopes, after = lax.fori_loop(0, len(_STAGES), stage, (jnp.zeros((len(_STAGES), len(x))), x))
+        stages, after = lax.fori_loop(0, len(_STAGES), stage, (jnp.zeros((len(_STAGES), len(x))), x))
         length, reach = lax.stop_gradient((taken, jnp.maximum(scale, jnp.abs(after))))
-        errors = length * lax.stop_gradient((np.array(EXPLICIT.error)[:, None] * slopes).sum(axis=0))
+        errors = length * lax.stop_gradient((np.array(EXPLICIT.error)[:, None] * stages).sum(axis=0))
         ratio = jnp.max(jnp.abs(errors) / (_RTOL * (reach + 1e-3 * reach.max()) + 1e-10))
         # A step that passes far beyond the end of a lap is taken again, shorter. One that lands is corrected exactly.
-        rises = is_lap & (ratio <= 1) & (x[witness] < 0) & (after[witness] >= 0)
-        past = jnp.where(rises, after[witness] / jnp.where(rises, slopes[-1, witness], 1.0), 0.0)
+        rises = is_lap & (ratio <= 1) & (x[section] < 0) & (after[section] >= 0)
+        past = jnp.where(rises, after[section] / jnp.where(rises, stages[-1, section], 1.0), 0.0)
         is_done = jnp.where(is_lap, rises & (jnp.abs(past) * speed < 1e-4), is_last & (ratio <= 1))
-        share = jnp.minimum(1.00001 * lax.stop_gradient(x[witness] / (x[witness] - after[witness])), 0.999)
+        share = jnp.minimum(1.00001 * lax.stop_gradient(x[section] / (x[section] - after[section])), 0.999)
         following = length * jnp.where(rises, share, jnp.clip(jnp.nan_to_num(0.9 * ratio**-0.2, nan=0.2), 0.2, 5.0))
-        after = jnp.where(rises & (jnp.arange(len(x)) == witness), 0.0, after - past * slopes[-1])
+        after = jnp.where(rises & (jnp.arange(len(x)) == section), 0.0, after - past * stages[-1])
         is_taken = (ratio <= 1) & (is_done | ~rises)
         x, t, scale = (jnp.where(is_taken, *each) for each in ((after, x), (t + taken - past, t), (reach, scale)))
         return x, t, jnp.minimum(following, 0.5 / speed), scale, is_done, count + 1

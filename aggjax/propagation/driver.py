@@ -21,7 +21,9 @@ from .exact import Exact, is_worth_solving_exactly
 from .state import Context, Propagator
 
 _BLOCK = 32
-_FLOW_ENTRIES, _MOMENT_ENTRIES = 2**19, 2**13  # numbers in a block's largest array, so that it stays in cache
+# Numbers in a block's largest array, so that it stays in cache.
+_FLOW_ENTRIES = 2**19
+_MOMENT_ENTRIES = 2**13
 
 
 class Cells(eqx.Module):
@@ -64,10 +66,10 @@ class Effort(eqx.Module):
 
     rtol: Any
     atol: Any
-    max_steps: Any
+    max_steps: Any  # in one leg
     stiff_steps: Any  # for diffrax's second try at a cell; with 0 there is none
-    solver: Any = eqx.field(static=True)
-    solver_steps: int = eqx.field(static=True)
+    solver: Any = eqx.field(static=True)  # the user's own, or None
+    solver_steps: int = eqx.field(static=True)  # its most steps, which diffrax must know when compiling
     backend: str = eqx.field(static=True, default="auto")
     delay_states: int = eqx.field(static=True, default=DELAY_STATES)
 
@@ -114,7 +116,8 @@ def run_in_blocks(run: Callable[[Cells], Any], cells: Cells, most: int) -> Any:
     # The last block overlaps the one before it, so that no padding is needed.
     firsts = np.minimum(np.arange(blocks) * size, cells.count - size)
     results = lax.map(lambda first: run(cells.block(first, size)), firsts)
-    overlap, before_last = blocks * size - cells.count, (blocks - 1) * size
+    overlap = blocks * size - cells.count
+    before_last = (blocks - 1) * size
 
     def joined(array: Array) -> Array:
         flat = jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * size)

@@ -1,6 +1,7 @@
 """Affine models cross a segment in closed form: their moments obey one linear equation with constant coefficients.
 
-Its matrix exponential is taken by scaling and squaring, block by block, which costs size^4 and not size^6.
+Its matrix exponential is taken by scaling and squaring (Moler and Van Loan 2003), block by block, which costs size^4
+and not size^6.
 """
 
 import functools
@@ -47,8 +48,10 @@ def is_worth_solving_exactly(context: Context) -> bool:
 
 def build_generator(context: Context) -> Flow:
     """The rates of change at the start of a flow."""
-    equations, start = context.equations, context.segment.start
-    size, origin = equations.size, [0.0] * len(equations.species)
+    equations = context.equations
+    start = context.segment.start
+    size = equations.size
+    origin = [0.0] * len(equations.species)
     local = context.local(start, origin)
     diffusions = [local.diffusion, *equations.kinetics.differentiate_diffusion(context.scope(start, origin))]
     drift = {(1 + i, 0): value for i, value in enumerate(local.drift)}
@@ -80,20 +83,24 @@ def scale_down(length: Float[Array, " lanes"], needed: Float[Array, " lanes"], d
 def add_term(generator: Flow, step: Float[Array, " lanes"], index: Array, flow: Flow) -> Flow:
     """Horner's rule, from a flow of zeros and an `index` of 0."""
     inner = len(generator.noise)
-    rates, transition, weight = generator.change[:, :inner], flow.transition[:inner], step / (TAYLOR_TERMS - index)
+    rates = generator.change[:, :inner]
+    transition = flow.transition[:inner]
+    weight = step / (TAYLOR_TERMS - index)
     spread = product(rates[1:, 1:], flow.noise[:, : inner - 1])
     noise = spread + transpose(spread) + _mix(generator.noise, transition[:, :inner])
     return Flow(product(rates, transition) * weight[None, None], noise * weight[None, None, None])
 
 
 def double(flow: Flow) -> Flow:
-    inner, transition = len(flow.noise), flow.transition
+    inner = len(flow.noise)
+    transition = flow.transition
     noise = sandwich(transition[1:, 1:], flow.noise) + _mix(flow.noise, transition[:inner, :inner])
     return Flow(2 * flow.change + product(flow.change[:, :inner], flow.change[:inner]), noise)
 
 
 def compute_flow(context: Context) -> Flow:
-    generator, length = build_generator(context), context.segment.length
+    generator = build_generator(context)
+    length = context.segment.length
     needed = count_doublings(generator, length)
     doublings = jnp.maximum(largest(needed), 0.0)
     add = functools.partial(add_term, generator, scale_down(length, needed, doublings))
@@ -127,7 +134,8 @@ class Exact:
 
 def apply_flow(state: Moments, flow: Flow) -> Moments:
     species = len(flow.noise) - 1
-    transition, anchor = flow.transition[1:, 1:], state.anchor(species)
+    transition = flow.transition[1:, 1:]
+    anchor = state.anchor(species)
 
     def change_from(x: Float[Array, "species lanes"]) -> Float[Array, "size lanes"]:
         return flow.change[1:, 0] + apply_matrix(flow.change[1:, 1 : 1 + species], x)

@@ -24,13 +24,16 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
 
     `settled` is the result of `find_stationary_moments`, if the caller has it.
     """
-    equations, start = context.equations, context.segment.start
-    scope, shared = context.scope(start), lanes_of(context.params, start)
+    equations = context.equations
+    start = context.segment.start
+    scope = context.scope(start)
+    shared = lanes_of(context.params, start)
     sd = rows(equations.start_sd.values(scope), shared)
     if equations.is_stationary:
         mean, cov = settled or find_stationary_moments(context)
     else:
-        mean, cov = rows(equations.start.values(scope), shared), jnp.eye(len(sd))[..., None] * (sd**2)[None]
+        mean = rows(equations.start.values(scope), shared)
+        cov = jnp.eye(len(sd))[..., None] * (sd**2)[None]
     checks = [*(sd > -NEGLIGIBLE_AMOUNT), *jnp.isfinite(mean)]
     checks += [~jnp.isnan(value) for name, value in context.params.items() if not is_held(name)]
     if equations.kinetics.is_network:
@@ -40,8 +43,10 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
             equations.kinetics.is_possible(context.scope(start, jnp.floor(mean + NEGLIGIBLE_AMOUNT))),
         ]
     mean = jnp.where(functools.reduce(jnp.logical_and, checks)[None], mean, jnp.nan)
-    size, integrals = equations.size, (0, equations.size - len(mean))
-    mean, cov = jnp.pad(mean, (integrals, (0, 0))), jnp.pad(cov, (integrals, integrals, (0, 0)))
+    size = equations.size
+    integrals = (0, equations.size - len(mean))
+    mean = jnp.pad(mean, (integrals, (0, 0)))
+    cov = jnp.pad(cov, (integrals, integrals, (0, 0)))
     return Moments(jnp.broadcast_to(mean, (size, lanes)), jnp.broadcast_to(cov, (size, size, lanes)))
 
 
@@ -49,12 +54,14 @@ def find_stationary_moments(
     context: Context, stride: int = 1
 ) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
     """Of a settled start, the Gaussian that each lane's `PHASE` names. Each `stride` lanes are one cell."""
-    equations, phase = context.equations, context.params.get(PHASE, jnp.zeros(1))
+    equations = context.equations
+    phase = context.params.get(PHASE, jnp.zeros(1))
     # A gain or a noise level that differs between cells leaves them one start.
     names = {name for law in (*equations.kinetics.laws, equations.start) for name in law.names}
     params = {name: value[::stride] if value.ndim else value for name, value in context.params.items() if name in names}
     own = context._replace(params=params, segment=jax.tree.map(lambda field: field[::stride], context.segment))
-    lanes, wanted = lanes_of(params, own.segment.start), lanes_of(context.params, context.segment.start)
+    lanes = lanes_of(params, own.segment.start)
+    wanted = lanes_of(context.params, context.segment.start)
     mean, cov = map_over_origins(solve_settled if equations.is_settled else solve_stationary, own, lanes)
     if equations.is_settled:
         chosen = jnp.broadcast_to(phase.astype(int), wanted), ..., np.arange(wanted[0]) // stride % lanes[0]

@@ -81,6 +81,6 @@ def sandwich(outer: Float[Array, "i k lanes"], inner: Float[Array, "*batch k k l
 
 
 def largest(values: Array, axes: Sequence[int] | None = None) -> Array:
-    """The maximum, which passes over NaN and has no slope."""
+    """The maximum, which passes over NaN and has no derivative."""
     values = lax.stop_gradient(values)
     return jnp.where(jnp.isnan(values), -jnp.inf, values).max(axis=None if axes is None else tuple(axes))

@@ -1,7 +1,7 @@
-"""One smooth piece of a segment as an ODE, with the probes that make step control cover the slopes too.
+"""One smooth piece of a segment as an ODE, with the probes that make step control cover the gradient too.
 
 A parameter can matter and yet leave no trace in the solution: with `a` at 0, nothing shows that `a*sin(6*t)` needs
-short steps. So the laws' slope in each such parameter is integrated too, as a row whose error is controlled.
+short steps. So the laws' derivative in each such parameter is integrated too, as a row whose error is controlled.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -26,7 +26,7 @@ _SHARE_OF_ONE_STEP = 0.2
 _FARTHEST_GUESS = 16.0
 # However few ticks of the clock a segment has, the tolerance is never relaxed beyond this.
 _COARSEST_CLOCK = 1e-5
-# Where in a leg a slope's size is looked at. They are uneven, so that no period divides them all.
+# Where in a leg a derivative's size is looked at. They are uneven, so that no period divides them all.
 _SAMPLED_AT = np.array([0.0, 0.21, 0.5, 0.83, 1.0])
 
 
@@ -86,7 +86,8 @@ class Leg(NamedTuple):
     def tolerances(self, before: Packed, after: Packed, share: Array) -> Packed:
         """The error allowed in a step that ends when this `share` of the leg is done."""
         before, after, first, share = lax.stop_gradient((jnp.abs(before), jnp.abs(after), jnp.abs(self.first), share))
-        magnitude, own = jnp.where(before < after, after, before), self._own_rows
+        magnitude = jnp.where(before < after, after, before)
+        own = self._own_rows
         growth = jnp.reshape(jnp.minimum(1 / share, _FARTHEST_GUESS) - 1, (1, -1))
         to_come = jnp.where(magnitude > first, magnitude - first, 0.0) * growth
         allowed = self.system.tolerances(magnitude[own], to_come[own], self.rtol, self.atol)
@@ -108,7 +109,8 @@ def _find_forced_parameters(context: Context) -> tuple[str, ...]:
     if context.is_autonomous:
         return ()
     held = {switch: sp.Dummy() for switch in landmarks_of(context).switches}
-    moving, names = {TIME, *map(sp.Symbol, context.segment.slopes)}, set[str]()
+    moving = {TIME, *map(sp.Symbol, context.segment.slopes)}
+    names = set[str]()
     for law in context.equations.flow_laws:
         if not law.trees and (law.uses_time or set(law.names) & set(context.segment.slopes)):
             names.update(law.names)
@@ -131,5 +133,5 @@ def _differentiate_laws(
         values = [value for law in context.equations.flow_laws for value in law.values(scope)]
         return jnp.broadcast_to(total(value / (np.pi + index) for index, value in enumerate(values)), shape).sum()
 
-    slopes = jnp.stack(jax.grad(summed)([jnp.broadcast_to(params[name], shape) for name in names]))
-    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    derivatives = jnp.stack(jax.grad(summed)([jnp.broadcast_to(params[name], shape) for name in names]))
+    return jnp.where(jnp.isfinite(derivatives), derivatives, 0.0)

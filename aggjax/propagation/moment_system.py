@@ -1,4 +1,7 @@
-"""The LNA's moment equations, on one array with a row for each distinct moment and a lane for each cell."""
+"""The LNA's moment equations, on one array with a row for each distinct moment and a lane for each cell.
+
+The linear noise approximation is van Kampen's (1961), and the rows for the integrals are Folia and Rattray's (2018).
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -14,7 +17,7 @@ from .state import Context, Moments
 
 Packed = Float[Array, "moments lanes"]
 
-# Probes need less accuracy than the moments do: they stand for slopes, which are wanted to a part in a thousand.
+# Probes need less accuracy than the moments do: they stand for the gradient, wanted to a part in a thousand.
 PROBE_SLACK = 100.0
 
 
@@ -23,12 +26,12 @@ class MomentSystem:
     """The rows are the mean, the covariance's upper triangle, and then the path and the transition if present.
 
     While they are solved, a probe follows: a disturbance of the species that relaxes as the covariance's would. Moments
-    that are at rest put no limit on the step, but their slopes in the parameters do, and the probe stands for those.
+    that are at rest put no limit on the step, but their derivatives in the parameters do, and it stands for those.
     """
 
-    species: int
-    size: int
-    has_path: bool
+    species: int  # how many
+    size: int  # with the integrals
+    has_path: bool  # see `Moments`
     has_transition: bool
 
     @classmethod
@@ -85,7 +88,10 @@ class MomentSystem:
         Yields a row, a column, and the entry of the small one that is added there. Under a closure the covariance also
         acts on the mean, but only weakly.
         """
-        cov, path, transition, probe = self._cov_rows, self._path_rows.start, self._path_rows.stop, self.row_count
+        cov = self._cov_rows
+        path = self._path_rows.start
+        transition = self._path_rows.stop
+        probe = self.row_count
         for i, k in entries:
             pairs = [(i, k), *((cov[i, j], cov[k, j]) for j in [*range(self.size), i])]
             if self.has_transition:
@@ -95,14 +101,17 @@ class MomentSystem:
             yield from ((int(row), int(column), (i, k)) for row, column in pairs)
 
     def field(self, context: Context, t: Value, y: Packed) -> Packed:
-        anchor, local = self.anchor(y), self.local(context, t, y)
-        by_row = [[(k, slope) for (i, k), slope in local.jacobian.items() if i == row] for row in range(self.size)]
-        mean, lanes = local.drift, y.shape[1:]
+        anchor = self.anchor(y)
+        local = self.local(context, t, y)
+        by_row = [[(k, entry) for (i, k), entry in local.jacobian.items() if i == row] for row in range(self.size)]
+        mean = local.drift
+        lanes = y.shape[1:]
         if self.has_path:
             mean = [total([f, *(a * (y[k] - anchor[k]) for k, a in row)]) for f, row in zip(mean, by_row, strict=True)]
         if self.size > LARGEST_UNROLLED:
             return self._field_by_matrices(local, rows(mean, lanes), y)
-        moments, index = list(y), self._cov_rows
+        moments = list(y)
+        index = self._cov_rows
         probe = [2 * total(a * moments[self.row_count + k] for k, a in row) for row in by_row[: self.species]]
         spread = [[total(a * moments[index[k, j]] for k, a in row) for j in range(self.size)] for row in by_row]
         cov = [
@@ -116,7 +125,8 @@ class MomentSystem:
         return rows(mean + cov + path + transition + probe, lanes)
 
     def _field_by_matrices(self, local: Local, mean: Float[Array, "size lanes"], y: Packed) -> Packed:
-        state, lanes = self.unpack(y), y.shape[1:]
+        state = self.unpack(y)
+        lanes = y.shape[1:]
         times_jacobian = multiplier(local.jacobian, (self.size, self.species), lanes)
         spread = times_jacobian(state.cov[: self.species])
         probe = 2 * times_jacobian(y[self.row_count :, None])[: self.species, 0]

@@ -41,13 +41,16 @@ def _search(context: Context, origin: Float[Array, " species"]) -> Bool[Array, "
 
 def _scatter(context: Context, centre: Float[Array, " species"]) -> Float[Array, "starts species"]:
     """With the conserved totals of `centre`."""
-    kinetics, rng, shape = context.equations.kinetics, np.random.default_rng(0), (_STARTS, len(centre))
+    kinetics = context.equations.kinetics
+    rng = np.random.default_rng(0)
+    shape = (_STARTS, len(centre))
     powers = rng.uniform(-_DECADES, _DECADES, shape)
     powers[: _STARTS // 8] = np.linspace(-_DECADES, 2 * _DECADES, _STARTS // 8)[:, None]  # all low, or all high
     sizes = (jnp.abs(centre) + 1)[None] * 10**powers
     if not kinetics.is_network:
         return sizes * rng.choice([-1, 1], shape)
-    basis, is_tied = kinetics.find_directions(), kinetics.find_tied()[None]
+    basis = kinetics.find_directions()
+    is_tied = kinetics.find_tied()[None]
     moves = (sizes - centre[None]) @ basis @ basis.T
     room = jnp.where(is_tied & (moves < 0), centre[None] / -moves, 1.0).min(axis=1, keepdims=True)
     return jnp.where(is_tied, centre[None] + jnp.minimum(room, 1.0) * moves, sizes)

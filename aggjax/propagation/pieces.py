@@ -21,20 +21,21 @@ _HARMLESS_DELAY = 1e-7  # of a switch, as a share of the segment
 
 class Pieces(NamedTuple):
     context: Context
-    landmarks: Landmarks
-    switch_times: list[Value]
-    stops: Float[Array, "stops lanes"] | None
-    delay: Float[Array, " lanes"]
+    landmarks: Landmarks  # as expressions
+    switch_times: list[Value]  # each with the delay
+    stops: Float[Array, "stops lanes"] | None  # the peaks and turns
+    delay: Float[Array, " lanes"]  # of every switch, which takes it off a segment's edge
 
     @classmethod
     def of(cls, context: Context, x: Float[Array, "species lanes"], turn: Array | None = None) -> "Pieces | None":
         """None if the segment needs no cut. `x` is the state at its start.
 
-        `turn` is the next time at which one of the `watched_curves` turns, for a caller that finds them one by one.
+        `turn` is the next time at which a watched curve turns, for a caller that finds them one by one.
         """
         if context.is_autonomous:
             return None
-        segment, landmarks = context.segment, landmarks_of(context)
+        segment = context.segment
+        landmarks = landmarks_of(context)
         ramps = dict[sp.Expr, Value]()
         for name, slope in segment.slopes.items():
             ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))

@@ -76,7 +76,7 @@ class Measured(_Solver):
 
 
 class LeanTsit5(_Solver):
-    """Tsitouras' 5(4) pair, for a state that is one array."""
+    """The 5(4) pair of Tsitouras (2011), for a state that is one array."""
 
     degree: ClassVar[int] = 5
 
@@ -89,14 +89,15 @@ class LeanTsit5(_Solver):
             solver_state = lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (slopes, _), (index, weights, node) = carry, row
-            y = y0 + dt * _combine(weights, slopes)
-            return (_store(slopes, terms.vf(t0 + node * dt, y, args), index), y), None
+            (stages, _) = carry
+            (index, weights, node) = row
+            y = y0 + dt * _combine(weights, stages)
+            return (_store(stages, terms.vf(t0 + node * dt, y, args), index), y), None
 
         table: Any = np.arange(1, 7), _lower_triangle(EXPLICIT.rows[1:], 6), np.array(EXPLICIT.nodes[1:])
-        (slopes, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
-        error = dt * _combine(EXPLICIT.error, slopes)
-        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
+        (stages, y1), _ = lax.scan(stage, (jnp.broadcast_to(solver_state, (7, *y0.shape)), y0), table)
+        error = dt * _combine(EXPLICIT.error, stages)
+        return y1, error, {"y0": y0, "y1": y1}, stages[-1], diffrax.RESULTS.successful
 
 
 # RODAS (Hairer and Wanner 1996, section VI.4), in the form that needs no product with the Jacobian.
@@ -110,7 +111,7 @@ _STATE_WEIGHTS = [
     _LAST,
     [*_LAST, 1.0],
 ]
-_SLOPE_WEIGHTS = [
+_STAGE_WEIGHTS = [
     [],
     [-5.6688],
     [-2.430093356833875, -0.2063599157091915],
@@ -132,18 +133,20 @@ class Rodas4(_Solver):
         def field(z: Array) -> Array:  # time is the last component
             return jnp.append(terms.vf(z[-1], z[:-1].reshape(y0.shape), args), 1.0)
 
-        z0, dt = jnp.append(y0, t0), t1 - t0
+        z0 = jnp.append(y0, t0)
+        dt = t1 - t0
         matrix = jnp.eye(len(z0)) / _GAMMA - dt * jax.jacfwd(field)(z0)
         inverse = jnp.linalg.inv(lax.stop_gradient(matrix))
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (stages, _), (index, state_weights, slope_weights) = carry, row
+            (stages, _) = carry
+            (index, state_weights, stage_weights) = row
             z = z0 + _combine(state_weights, stages)
-            target = dt * field(z) + _combine(slope_weights, stages)
+            target = dt * field(z) + _combine(stage_weights, stages)
             change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)
             return (_store(stages, change, index), z + change), None
 
-        table: Any = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_SLOPE_WEIGHTS, 5)
+        table: Any = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_STAGE_WEIGHTS, 5)
         (stages, z1), _ = lax.scan(stage, (jnp.zeros((6, len(z0))), z0), table)
         y1 = z1[:-1].reshape(y0.shape)
         error = stages[-1, :-1].reshape(y0.shape)

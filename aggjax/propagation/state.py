@@ -47,9 +47,9 @@ class Context(NamedTuple):
 
     equations: Equations
     params: Params
-    segment: Schedule
+    segment: Schedule  # one slice of it
     held: Mapping[sp.Expr, Value] = MappingProxyType({})  # switches fixed on one side, or time stopped
-    closure: str | None = None
+    closure: str | None = None  # as for `MomentClosure`
 
     def scope(self, t: Value, x: Sequence[Value] | Array = ()) -> Scope:
         segment = self.segment
@@ -94,11 +94,12 @@ class Context(NamedTuple):
 
     def local(self, t: Value, x: Sequence[Value] | Array) -> Local:
         """The dynamics of the species and the integrals together, near `x`."""
-        scope, species = self.scope(t, x), len(self.equations.species)
+        scope = self.scope(t, x)
+        species = len(self.equations.species)
         drift, jacobian, diffusion = self.equations.kinetics.linearise(scope)
-        signals, slopes = self.equations.integrands.linearise(scope)
+        signals, gradients = self.equations.integrands.linearise(scope)
         return Local(
-            drift + signals, jacobian | {(species + i, j): slope for (i, j), slope in slopes.items()}, diffusion
+            drift + signals, jacobian | {(species + i, j): entry for (i, j), entry in gradients.items()}, diffusion
         )
 
 

@@ -13,7 +13,8 @@ from .state import Context
 
 Vector = Float[Array, " free"]
 Matrix = Float[Array, "free free"]
-_MOST_STEPS, _STEPS_BEFORE_NEWTON = 2000, 150
+_MOST_STEPS = 2000
+_STEPS_BEFORE_NEWTON = 150
 _ROUGH_ERROR = 0.02  # of the state, in one step: enough to stay in the right basin
 _CALM_STEPS = 20  # steps that grow tenfold and change nothing for this long have passed every time scale
 
@@ -25,12 +26,14 @@ class Held:
     """
 
     def __init__(self, context: Context) -> None:
-        self.context, self.kinetics = context, context.equations.kinetics
+        self.context = context
+        self.kinetics = context.equations.kinetics
         self.basis = jnp.asarray(self.kinetics.find_directions())
 
     def linearise(self, x: Array) -> tuple[Vector, Matrix, Matrix]:
         drift, jacobian, diffusion = self.kinetics.linearise(self.context.scope(self.context.segment.start, x))
-        basis, shape = self.basis, (len(x), len(x))
+        basis = self.basis
+        shape = (len(x), len(x))
         matrices = dense(jacobian, shape, ()), dense(diffusion, shape, (), symmetric=True)
         return basis.T @ rows(drift, ()), basis.T @ matrices[0] @ basis, basis.T @ matrices[1] @ basis
 
@@ -60,10 +63,12 @@ class Held:
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, share, _, count = carry
             drift, jacobian, _ = lax.stop_gradient(self.linearise(x))
-            size, change = jnp.abs(x) + 1e-3 * jnp.abs(x).max() + 1e-9, -self.basis @ solve(jacobian, drift)
+            size = jnp.abs(x) + 1e-3 * jnp.abs(x).max() + 1e-9
+            change = -self.basis @ solve(jacobian, drift)
             trial = x + share * change
             remaining = self.basis @ solve(jacobian, lax.stop_gradient(self.linearise(trial)[0]))
-            before, after = jnp.linalg.norm(change / size), jnp.linalg.norm(remaining / size)
+            before = jnp.linalg.norm(change / size)
+            after = jnp.linalg.norm(remaining / size)
             is_taken = (after <= (1 - share / 4) * before) & ~(
                 self.kinetics.find_counts() & (trial < -1e-9 * size)
             ).any()
@@ -81,13 +86,15 @@ class Held:
         """The stationary covariance, and whether there is one."""
         size = len(jacobian)
         # Only the upper triangle is solved for, which is an eighth of the work.
-        (i, j), index = np.triu_indices(size), np.zeros((size, size), int)
+        (i, j) = np.triu_indices(size)
+        index = np.zeros((size, size), int)
         index[i, j] = index[j, i] = np.arange(len(i))
-        operator, own = jnp.zeros((len(i), len(i))), np.arange(len(i))[:, None]
+        operator = jnp.zeros((len(i), len(i)))
+        own = np.arange(len(i))[:, None]
         operator = operator.at[own, index[j]].add(jacobian[i]).at[own, index[i]].add(jacobian[j])
-        cov, witness = solve(operator, -jnp.stack([diffusion[i, j], (i == j) * 1.0], axis=1)).T[:, index]
-        # A matrix is stable exactly if unit noise has a positive definite stationary covariance.
-        return self.basis @ cov @ self.basis.T, jnp.isfinite(cholesky(lax.stop_gradient(witness))).all()
+        cov, unit_cov = solve(operator, -jnp.stack([diffusion[i, j], (i == j) * 1.0], axis=1)).T[:, index]
+        # By Lyapunov's theorem, a matrix is stable exactly if unit noise has a positive definite stationary covariance.
+        return self.basis @ cov @ self.basis.T, jnp.isfinite(cholesky(lax.stop_gradient(unit_cov))).all()
 
 
 def solve_stationary(

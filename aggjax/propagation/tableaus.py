@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 
 class Tableau(NamedTuple):
-    """The last stage is the result. The first is explicit, and the others have `diagonal` for their own slope."""
+    """The last stage is the result. The first is explicit, and the others have `diagonal` for their own derivative."""
 
-    nodes: list[float]
-    rows: list[list[float]]
+    nodes: list[float]  # each stage's time, as a share of the step
+    rows: list[list[float]]  # of Butcher's matrix, below its diagonal
     diagonal: float
-    error: list[float]
+    error: list[float]  # the stages' weights in the error's estimate
     order: int  # of the error's estimate
 
 

@@ -168,6 +168,14 @@ def test_every_method_that_has_a_gradient(method, channel):
     assert jax.grad(likelihood, (0, 1))(3.0, 1.5) == near(wanted)
 
 
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
+def test_a_function_that_is_itself_jitted(jit):
+    def likelihood(c):
+        return aj.log_likelihood(coded(jit(lambda t, x, p: jnp.array([c, p["d"] * x[0]]))), DATA, {"d": 1.0})
+
+    assert jax.grad(likelihood)(30.0) == near(difference(typed_likelihood, 30.0))
+
+
 def test_a_change_in_a_closed_over_value_is_seen():
     table = np.array([30.0])
     state = {"gain": 1.0}
@@ -279,6 +287,18 @@ def test_a_noise_model_of_ones_own(method, noise):
     assert jax.jit(jax.grad(likelihood))(2.0) == near(difference(lambda s: typed_likelihood(30.0, s=s), 2.0))
 
 
+def test_a_reverse_rule_in_a_noise_model():
+    identity = with_reverse_rule(1.0)
+
+    class Ruled(aj.noise.Normal):
+        def variance(self, mean, spread, sd):
+            return identity(sd) ** 2
+
+    model = typed(Ruled("s"))
+    gradient = jax.grad(lambda s: aj.log_likelihood(model, DATA, {"c": 30.0, "d": 1.0, "s": s}, method=NATIVE))
+    assert gradient(2.0) == near(difference(lambda s: typed_likelihood(30.0, s=s), 2.0))
+
+
 def tempered(power):
     class Tempered(aj.extend.Method):
         def score(self, equations, cells, exhaustive):
@@ -348,7 +368,7 @@ def in_the_data(shift):
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (in_the_data, "not in the data"),
+        (in_the_data, "in the data"),
         (lambda c: aj.log_likelihood(births(lambda p: closing_rule(c)(1.0)), DATA, {}), "as an argument"),
         (lambda c: aj.log_likelihood(births(lambda p: closing_rule(p["c"])(1.0)), DATA, {"c": c}), "as an argument"),
         (lambda c: aj.log_likelihood(births(lambda p: with_forward_rule(c)(p["c"])), DATA, {"c": 1}), "as an argument"),
@@ -356,6 +376,7 @@ def in_the_data(shift):
         (lambda c: aj.log_likelihood(births(lambda p, z=c * 1j: z.imag), DATA, {}), "Only real numbers"),
         (lambda c: aj.log_likelihood(births(lambda p, z=c + jnp.zeros(6000): z[0]), DATA, {}), "limit is 5,000"),  # noqa: B008
         (lambda c: aj.Target(births(lambda p: c * p["k"]), DATA, {"k": aj.Free(1)}).size, "only aj.log_likelihood"),
+        (lambda c: aj.filter(typed(), DATA, {"c": c, "d": 1}), "only aj.log_likelihood"),
         (lambda c: aj.simulate(births(lambda p: c), {}, [1.0], exposure=1), "only aj.log_likelihood"),
         (lambda c: aj.log_likelihood(typed(), DATA, {"c": 1, "d": 1}, method=shifting(lambda: c, "native")), "'auto'"),
     ],

@@ -31,13 +31,17 @@ from .bend import WORST_BEND
 from .filter import Filter, Passes
 from .hidden import mix_phases, mix_scores, repeat_for_phases, reveal_species
 
-RTOL, ATOL, MAX_STEPS = 1e-4, 1e-10, 2048
+RTOL = 1e-4
+ATOL = 1e-10
+MAX_STEPS = 2048
 MOST_DELAY_STATES = 24
 BACKENDS = ("auto", "native", "diffrax")
 # A search needs only the basin. These are its rtol, and its most steps for the first solver and for diffrax's second.
-_ROUGH_RTOL, _ROUGH_STEPS = 1e-2, {"rough": (64.0, 0.0), "stiff": (256.0, 128.0)}
+_ROUGH_RTOL = 1e-2
+_ROUGH_STEPS = {"rough": (64.0, 0.0), "stiff": (256.0, 128.0)}
 # A hundred times the accuracy takes a solver of order 4 about three times the steps.
-_FINE_ACCURACY, _FINE_STEPS = 100, 4
+_FINE_ACCURACY = 100
+_FINE_STEPS = 4
 
 
 def _check_solver(solver: Any) -> None:
@@ -90,13 +94,14 @@ class GaussianMethod(Method):
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         equations = approximate_memory(equations, self.effort.delay_states)
         if equations.is_settled:  # a cell may fail from one phase and not from another
-            cells, exhaustive = repeat_for_phases(cells), True
+            cells = repeat_for_phases(cells)
+            exhaustive = True
         code, traced = _trace_users_filter(self, equations, cells)
         if traced:
             log_likelihoods = self._evaluate_with_tracers(equations, cells, exhaustive)
         else:
             equations = replace_fields(equations, users_code=(*equations.users_code, code)) if code else equations
-            evaluate = seal_scores(_score_by_diffrax, functools.partial(_list_engines, self._backend), cells.count)
+            evaluate = seal_scores(_evaluate_by_diffrax, functools.partial(_list_engines, self._backend), cells.count)
             log_likelihoods = evaluate(cells.params, (self, equations, cells.replace(params={}), exhaustive))
         return mix_scores(log_likelihoods) if equations.is_settled else log_likelihoods
 
@@ -106,7 +111,7 @@ class GaussianMethod(Method):
             raise _refuse_natively("the method's filter closes over a value that JAX is tracing")
 
         def run(params: Params, rest: tuple[Cells, Array]) -> Array:
-            return _score_by_diffrax.__wrapped__(params, (self, equations, *rest))  # type: ignore[attr-defined]
+            return _evaluate_by_diffrax.__wrapped__(params, (self, equations, *rest))  # type: ignore[attr-defined]
 
         rest = cells.replace(params={}), jnp.asarray(exhaustive)
         code, traced = trace_code(run, cells.params, rest, orders=0)
@@ -143,7 +148,8 @@ class GaussianMethod(Method):
         return "diffrax" if self.effort.solver is not None else self.effort.backend
 
     def retune(self, precision: Precision) -> Self:
-        rtol, steps = self.effort.rtol, (self.effort.max_steps, self.effort.stiff_steps)
+        rtol = self.effort.rtol
+        steps = (self.effort.max_steps, self.effort.stiff_steps)
         if precision == "fine":
             floor = 1e3 * float(jnp.finfo(jnp.result_type(float)).eps)
             numbers = max(rtol / _FINE_ACCURACY, floor), *(_FINE_STEPS * each for each in steps)
@@ -164,7 +170,7 @@ class GaussianMethod(Method):
 
 
 def _list_engines(backend: str, names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
-    natively = functools.partial(_score_natively, names)
+    natively = functools.partial(_evaluate_natively, names)
     return _choose_engine(backend, natively, reference, True), _choose_engine(backend, natively, reference, False)
 
 
@@ -216,19 +222,22 @@ Rest = tuple[GaussianMethod, Equations, Cells, Array]
 
 
 @jax.jit
-def _score_by_diffrax(params: Params, rest: Rest) -> Float[Array, " cells"]:
+def _evaluate_by_diffrax(params: Params, rest: Rest) -> Float[Array, " cells"]:
     method, equations, cells, exhaustive = rest
 
     def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
-        scores, gave_up = method.make_filter(equations).score(equations, propagator, block)
-        return scores, gave_up & ~jnp.isfinite(scores)  # giving up after a cell's last reading does no harm
+        log_likelihoods, gave_up = method.make_filter(equations).score(equations, propagator, block)
+        # Giving up after a cell's last reading does no harm.
+        return log_likelihoods, gave_up & ~jnp.isfinite(log_likelihoods)
 
     return run_over_cells(run, equations, cells.replace(params=params), method.effort, exhaustive)
 
 
 @functools.partial(jax.jit, static_argnames="names")
-def _score_natively(names: tuple[str, ...], params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
-    method, equations, cells = rest[0], rest[1], rest[2].replace(params=params)
+def _evaluate_natively(names: tuple[str, ...], params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
+    method = rest[0]
+    equations = rest[1]
+    cells = rest[2].replace(params=params)
     engine = Native(method.effort, rest[3])
     if not names:
         return method.make_filter(equations).score(equations, engine, cells)[0][None]

@@ -51,6 +51,11 @@ class TracedNoise(eqx.Module):
         traits = noise.is_gaussian, noise.is_multiplicative, noise.least_reading
         return cls(tuple(members), noise.settings, *traits), numbers
 
+    @property
+    def has_reverse_rule(self) -> bool:
+        """Whether it uses a `custom_vjp`, which only its traced code lets the engines follow."""
+        return any(isinstance(code, Code) and code.has_reverse_rule for code, _ in self.members)
+
     def _call(self, name: str, given: Sequence[Array], settings: Sequence[Array]) -> Any:
         code, places = self.members[list(_MEMBERS).index(name)]
         if isinstance(code, str):

@@ -47,8 +47,10 @@ class Buffer:
 
     def transfer(self, code: Function, array: Array, segment: Whole = 0, outwards: bool = False) -> None:
         """Between `array` and all the rows of one segment."""
-        first, cells = code.whole("mul", segment, array.size), code.read(self.cells)
-        data, table = code.read(self.data, "ptr"), code.address(self.offsets)
+        first = code.whole("mul", segment, array.size)
+        cells = code.read(self.cells)
+        data = code.read(self.data, "ptr")
+        table = code.address(self.offsets)
         offsets = [_word(code, table, lane) for lane in range(self.module.lanes)]
         vector = self.module.vector
         with code.loop(0, array.size) as row:
@@ -118,14 +120,16 @@ def write_handler(
 
     That result is NaN in the rest of a point once any lane `gives_up`. A failed allocation is an error.
     """
-    module, code = tape.module, Function(tape.module, "@handler")
+    module = tape.module
+    code = Function(tape.module, "@handler")
     abandoned = module.number()
     _answer_for_version(code)
     given, wanted = (_word(code, "%frame", group, "ptr") for group in (_FRAME_ARGUMENTS, _FRAME_RESULTS))
     outcome = _word(code, wanted, 0, "ptr")
     points, _, rows, cells = (_word(code, _word(code, outcome, _BUFFER_SHAPE, "ptr"), axis) for axis in range(4))
     count = code.whole("mul", points, cells)
-    target, size = _word(code, outcome, _BUFFER_DATA, "ptr"), code.whole("mul", code.whole("mul", count, rows), 8)
+    target = _word(code, outcome, _BUFFER_DATA, "ptr")
+    size = code.whole("mul", code.whole("mul", count, rows), 8)
     code.external("void", "llvm.memset.p0.i64", ("ptr", target), ("i8", -1), ("i64", size), ("i1", 0))
     memory = code.external("ptr", "calloc", ("i64", 8 * module.lanes * module.workspace_size + _ALIGNMENT), ("i64", 1))
 

@@ -14,7 +14,8 @@ from .graph import Node, Value, apply, least, most, select
 _LOG_2 = 0.693145751953125, 1.4286068203094173e-06
 _PI = 3.141592651605606, 1.984187159361081e-09
 # Of exp, between which the result is a normal float.
-_LEAST_ARGUMENT, _MOST_ARGUMENT = -707.0, 709.782712893384
+_LEAST_ARGUMENT = -707.0
+_MOST_ARGUMENT = 709.782712893384
 _SMALLEST_NORMAL = 2.2250738585072014e-308
 _STIRLING_SHIFT = 10  # from here on, four terms of Stirling's series are good to 1e-12
 

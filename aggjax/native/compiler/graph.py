@@ -56,7 +56,9 @@ class Node:
     __slots__ = ("args", "op", "order")
 
     def __init__(self, op: str, args: tuple[Any, ...]) -> None:
-        self.op, self.args, self.order = op, args, next(_serial)
+        self.op = op
+        self.args = args
+        self.order = next(_serial)
 
     def __add__(self, other: Value) -> Value:
         return apply("add", self, other)
@@ -103,7 +105,10 @@ class Node:
     def __invert__(self) -> Value:
         return apply("not", self)
 
-    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rand__ = __and__
+    __ror__ = __or__
 
 
 def _node(op: str, *args: Any) -> Node:
@@ -119,7 +124,8 @@ def load(pointer: str, offset: int) -> Node:
 
 def apply(op: str, *args: Value) -> Value:
     """Zeros and ones fold away, which is what turns dense matrix algebra into sparse code."""
-    first, last = args[0], args[-1]
+    first = args[0]
+    last = args[-1]
     if type(first) is not Node:
         if type(last) is not Node and op in _KNOWN:
             return float(_KNOWN[op](*args))
@@ -185,7 +191,8 @@ def ancestors(values: Iterable[Value]) -> list[Node]:
 
 
 def substitute(values: Iterable[Value], replacements: Mapping[Node, Value]) -> list[Value]:
-    values, new = list(values), dict(replacements)
+    values = list(values)
+    new = dict(replacements)
     for node in ancestors(values):
         if node not in new and any(each in new for each in inputs_of(node)):
             args = [new.get(each, each) for each in node.args]
@@ -203,8 +210,8 @@ def steady_parts(values: list[Value], moving: Container[Node]) -> list[Node]:
     return list(dict.fromkeys(each for each in used if type(each) is Node and each not in changing))
 
 
-# The slope of a node in each of its arguments. What is not listed has none, such as a truth, "floor" or "hold".
-_SLOPES: dict[str, Callable[..., tuple[Value, ...]]] = {
+# A node's partial derivatives. What is not listed has none, such as a truth, "floor" or "hold".
+_PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "add": lambda node, a, b: (1.0, 1.0),
     "sub": lambda node, a, b: (1.0, -1.0),
     "mul": lambda node, a, b: (b, a),
@@ -225,24 +232,26 @@ _SLOPES: dict[str, Callable[..., tuple[Value, ...]]] = {
 
 
 def varying(nodes: Iterable[Node], sources: Container[Node]) -> set[Node]:
-    """Those of `nodes`, which are in order, that have a slope in any of `sources`."""
+    """Those of `nodes`, which are in order, that have a derivative in any of `sources`."""
     found: set[Node] = set()
     for node in nodes:
-        args = node.args[1:] if node.op == "select" else node.args if node.op in _SLOPES else ()
+        args = node.args[1:] if node.op == "select" else node.args if node.op in _PARTIALS else ()
         if node in sources or any(each in found for each in args):
             found.add(node)
     return found
 
 
 def pull_back(weighted: Iterable[tuple[Value, Value]], sources: Container[Node]) -> dict[Node, Value]:
-    """The slope in each of `sources` of the sum of value times weight.
+    """The derivative in each of `sources` of the sum of value times weight.
 
     A branch that was not selected may hold NaN, and zero times that is NaN. So a node that matters only inside a
     branch passes on an exact zero wherever its own weight is zero.
     """
     weighted = [(value, weight) for value, weight in weighted if type(value) is Node]
     nodes = ancestors(value for value, _ in weighted)
-    live, weights, always_used = varying(nodes, sources), dict[Node, Value](), {value for value, _ in weighted}
+    live = varying(nodes, sources)
+    weights = dict[Node, Value]()
+    always_used = {value for value, _ in weighted}
     for value, weight in weighted:
         weights[value] = weights.get(value, 0.0) + weight
     for node in reversed(nodes):
@@ -252,13 +261,15 @@ def pull_back(weighted: Iterable[tuple[Value, Value]], sources: Container[Node])
         if node.op == "select":
             parts = [0.0, select(node.args[0], weight, 0.0), select(node.args[0], 0.0, weight)]
         else:
-            slopes = _SLOPES[node.op](node, *node.args)
-            parts = [weight * slope for slope in slopes]
+            partials = _PARTIALS[node.op](node, *node.args)
+            parts = [weight * partial for partial in partials]
             if node in always_used:
                 always_used.update(inputs_of(node))
             else:
                 is_zero = apply("equal", weight, 0.0)
-                parts = [select(is_zero, 0.0, x) if type(s) is Node else x for x, s in zip(parts, slopes, strict=True)]
+                parts = [
+                    select(is_zero, 0.0, x) if type(s) is Node else x for x, s in zip(parts, partials, strict=True)
+                ]
         for argument, part in zip(node.args, parts, strict=True):
             if argument in live:
                 weights[argument] = weights.get(argument, 0.0) + part

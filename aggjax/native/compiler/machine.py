@@ -20,9 +20,9 @@ _probe_lock = threading.Lock()
 
 
 class Processor(NamedTuple):
-    triple: str
-    name: str
-    features: str
+    triple: str  # as in "x86_64-unknown-linux-gnu"
+    name: str  # as in "haswell"
+    features: str  # as in "+avx2,+fma"
 
     @property
     def lanes(self) -> int:

@@ -14,7 +14,7 @@ from .writer import Array, Function, Module
 
 
 def _eliminate(size: int, pattern: Iterable[tuple[int, int]]) -> list[tuple[int, list[int], list[int]]]:
-    """Each pivot in turn, with its row's columns before and after it. Markowitz's rule picks the least fill next."""
+    """Each pivot in turn, with its row's columns before and after it. Markowitz's (1957) rule picks the next."""
     rows: list[set[int]] = [set() for _ in range(size)]
     columns: list[set[int]] = [set() for _ in range(size)]
     lower: list[list[int]] = [[] for _ in range(size)]
@@ -26,7 +26,8 @@ def _eliminate(size: int, pattern: Iterable[tuple[int, int]]) -> list[tuple[int,
     def cost(index: int) -> tuple[int, int]:
         return len(rows[index]) * len(columns[index]), index
 
-    queue, order = sorted(map(cost, range(size))), dict[int, tuple[int, list[int], list[int]]]()
+    queue = sorted(map(cost, range(size)))
+    order = dict[int, tuple[int, list[int], list[int]]]()
     while queue:
         entry = heapq.heappop(queue)
         if (pivot := entry[1]) in order or entry != cost(pivot):
@@ -53,7 +54,8 @@ class SparseLU:
         order = _eliminate(size, pattern)
         keys = [(row, column) for row, before, after in order for column in (*before, row, *after)]
         self.places = {key: place for place, key in enumerate(keys)}
-        self.entries, self.size = module.array(len(keys)), size
+        self.entries = module.array(len(keys))
+        self.size = size
         lengths = {row: (len(before), len(after)) for row, before, after in order}
         self.operations = sum(lengths[pivot][1] for _, before, _ in order for pivot in before) + len(keys)
         diagonals = [self.places[row, row] for row in range(size)]

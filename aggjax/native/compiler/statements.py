@@ -12,8 +12,10 @@ _LONGEST_PART = 600
 _MOST_INLINED = 32  # elementary functions in one statement, each of some forty instructions
 _FREE = ("hold", "graft")  # they matter only to derivatives
 
-_SQRT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # as bits
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_SQRT_HALF = 0x3FE6A09E667F3BCD  # as bits
+_ONE = 0x3FF0000000000000  # as bits
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 # "contract" lets a product and a sum become one instruction. Nothing else is reordered, and NaN stays NaN.
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv", "neg": "fneg"}
 _COMPARISONS = {"less": "fcmp olt", "at_most": "fcmp ole", "equal": "fcmp oeq"}
@@ -23,7 +25,7 @@ _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", 
 class Part(NamedTuple):
     steps: list[Node | tuple[Node, Value]]  # a node to compute, or a place and the value to store there
     earlier: dict[Node, Node]  # where earlier parts left the nodes that they computed
-    pointers: list[str]
+    pointers: list[str]  # that it takes as arguments
     inlines: bool  # the elementary functions; otherwise they are called
 
 
@@ -80,7 +82,8 @@ class Statement:
     """Remembers the name of each node that it has written, as a vector of numbers or of truths."""
 
     def __init__(self, function: Any) -> None:
-        self.function, self.let = function, function.let
+        self.function = function
+        self.let = function.let
         lanes = function.module.lanes
         self.vector, self.bits, self.truths = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
         self.as_number: dict[Node, str] = {}
@@ -89,12 +92,14 @@ class Statement:
         self.inlines = True
 
     def write(self, part: Part) -> None:
-        self.earlier, self.inlines = part.earlier, part.inlines
+        self.earlier = part.earlier
+        self.inlines = part.inlines
         for step in part.steps:
             if isinstance(step, Node):
                 self.test(step) if step.op in TRUTHS else self.number(step)
             else:
-                value, address = self.number(step[1]), self.function.address(step[0])
+                value = self.number(step[1])
+                address = self.function.address(step[0])
                 # Or LLVM would make a masked store of it, which on some processors takes as long as fifty others.
                 kind = "volatile" if type(step[1]) is Node and step[1].op == "select" else ""
                 self.function.do(f"store {kind} {self.vector} {value}, ptr {address}, align 8")
@@ -110,7 +115,8 @@ class Statement:
         if type(value) is not Node:
             return f"splat (i1 {int(bool(value))})"
         if value not in self.as_truth:
-            op, args = value.op, value.args
+            op = value.op
+            args = value.args
             if op not in TRUTHS or value in self.earlier:
                 instruction = f"fcmp une {self.vector} {self.number(value)}, zeroinitializer"
             elif op in _COMPARISONS:
@@ -123,7 +129,9 @@ class Statement:
         return self.as_truth[value]
 
     def _compute(self, node: Node) -> str:
-        op, args, vector = node.op, node.args, self.vector
+        op = node.op
+        args = node.args
+        vector = self.vector
         if op in _ARITHMETIC:
             return self.let(f"{_ARITHMETIC[op]} {vector} {', '.join(map(self.number, args))}")
         if op == "load":

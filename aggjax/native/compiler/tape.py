@@ -1,7 +1,8 @@
 """Gradients by logging: each operation saves what it overwrites, and the log is then undone from its end.
 
-Undoing an operation restores those values, and turns the slopes of the result in its outputs (their adjoints) into
-slopes in its inputs. So the backward pass needs none of the forward pass's loops and branches.
+Undoing an operation restores those values, and turns the adjoints of its outputs into those of its inputs. So the
+backward pass needs none of the forward pass's loops and branches. This is reverse-mode differentiation with
+checkpoints (Griewank and Walther 2008).
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -30,7 +31,8 @@ class Tape:
     """If it is not `wanted`, it writes the forward pass alone."""
 
     def __init__(self, module: Module, wanted: bool) -> None:
-        self.module, self.wanted = module, wanted
+        self.module = module
+        self.wanted = wanted
         self.state: list[Array] = []  # all that one segment hands to the next
         self.adjoints: dict[Node, Node] = {}
         self.undoers: list[Function] = []
@@ -43,10 +45,10 @@ class Tape:
         self.longest_entry = 0
         self._grow = self._write_growth()
 
-    def register(self, size: int, has_slope: bool = True) -> Array:
+    def register(self, size: int, has_adjoint: bool = True) -> Array:
         array = self.module.array(size)
         self.state.append(array)
-        if has_slope:
+        if has_adjoint:
             self.adjoints.update(zip(array, self.module.array(size), strict=True))
         return array
 
@@ -55,12 +57,13 @@ class Tape:
 
     def hoist(self, values: list[Value], moving: Iterable[Node]) -> tuple[list[Value], dict[Node, Value], Array]:
         """`values` with what does not depend on `moving` read from new registers; how to fill those; and the ones of
-        them that have slopes."""
+        them that have adjoints."""
         parts = steady_parts(values, set(moving))
         live = varying(ancestors(parts), self.adjoints)
-        sloped, flat = [each for each in parts if each in live], [each for each in parts if each not in live]
-        array = self.register(len(sloped))
-        places = dict(zip([*sloped, *flat], [*array, *self.register(len(flat), has_slope=False)], strict=True))
+        active = [each for each in parts if each in live]
+        passive = [each for each in parts if each not in live]
+        array = self.register(len(active))
+        places = dict(zip([*active, *passive], [*array, *self.register(len(passive), has_adjoint=False)], strict=True))
         return substitute(values, places), {place: part for part, place in places.items()}, array
 
     def assign(self, code: Function, assignments: Mapping[Node, Value]) -> None:
@@ -69,9 +72,9 @@ class Tape:
 
         def undo(code: Function) -> None:
             adjoints = self.adjoints
-            slopes = pull_back([(x, adjoints[place]) for place, x in changed.items() if place in adjoints], adjoints)
-            kept = {place: 0.0 if place in changed else adjoints.get(place) for place in (*slopes, *changed)}
-            code.assign({adjoints[x]: old + slopes.get(x, 0.0) for x, old in kept.items() if x in adjoints})
+            gradient = pull_back([(x, adjoints[place]) for place, x in changed.items() if place in adjoints], adjoints)
+            kept = {place: 0.0 if place in changed else adjoints.get(place) for place in (*gradient, *changed)}
+            code.assign({adjoints[x]: old + gradient.get(x, 0.0) for x, old in kept.items() if x in adjoints})
 
         self.record(code, _runs(changed), undo)
         code.assign(changed)
@@ -99,7 +102,8 @@ class Tape:
         return code.at(Array(code.read(self.log, "ptr"), 0, 0), code.read(self.top))
 
     def _entry(self, code: Function, saved: Sequence[Array]) -> list[tuple[Array, Array]]:
-        end, offsets = self._end(code), [sum(array.size for array in saved[:index]) for index in range(len(saved))]
+        end = self._end(code)
+        offsets = [sum(array.size for array in saved[:index]) for index in range(len(saved))]
         return [(array, code.at(end, offset, array.size)) for array, offset in zip(saved, offsets, strict=True)]
 
     def _vectors(self, size: int) -> int:
@@ -152,7 +156,8 @@ class Tape:
                 run(code, index)
             return
         state = _runs(place for array in self.state for place in array)
-        copies, span = [self.module.array(array.size) for array in state], self.module.array(2)
+        copies = [self.module.array(array.size) for array in state]
+        span = self.module.array(2)
 
         def replay(code: Function) -> None:
             for array, copy in zip(state, copies, strict=True):

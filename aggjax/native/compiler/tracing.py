@@ -76,7 +76,8 @@ def _run(closed: Any, *arguments: Nodes) -> list[Nodes]:
 
 
 def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
-    name, settings = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    settings = equation.params
     is_whole = equation.outvars and np.dtype(equation.outvars[0].aval.dtype).kind in "iu"
     if is_whole and name in ("and", "or", "not", "xor"):
         raise Unsupported("it works on the bits of integers")
@@ -175,7 +176,7 @@ def _power(base: Value, exponent: Value) -> Value:
 
 
 def _larger(a: Value, b: Value) -> Value:
-    """As in JAX, NaN wins, and a tie shares the slope."""
+    """As in JAX, NaN wins, and a tie shares the derivative."""
     return select(a > b, a, select(a < b, b, a * 0.5 + b * 0.5))
 
 
@@ -261,7 +262,8 @@ def _overwrite(x: Nodes, part: Nodes, *starts: Nodes) -> Nodes:
 
 
 def _gather(x: Nodes, indices: Nodes, dimension_numbers: Any, slice_sizes: tuple[int, ...], **_: Any) -> Nodes:
-    numbers, indices = dimension_numbers, _indices(indices)
+    numbers = dimension_numbers
+    indices = _indices(indices)
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     parts = []
     for place in np.ndindex(indices.shape[:-1]):
@@ -283,7 +285,8 @@ def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Nodes]:
         inverse = lax.GatherDimensionNumbers(
             numbers.update_window_dims, numbers.inserted_window_dims, numbers.scatter_dims_to_operand_dims, *batching
         )
-        places, flat = _gather(np.arange(x.size).reshape(x.shape), indices, inverse, sizes), x.flatten()
+        places = _gather(np.arange(x.size).reshape(x.shape), indices, inverse, sizes)
+        flat = x.flatten()
         for place, update in zip(places.flat, updates.flat, strict=True):
             flat[place] = combine(flat[place], update)
         return flat.reshape(x.shape)
@@ -295,7 +298,8 @@ def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
     summed, batch = dimension_numbers
     leading = [(*batch[side], *summed[side]) for side in (0, 1)]
     a, b = (np.moveaxis(x, axes, range(len(axes))) for x, axes in zip((a, b), leading, strict=True))
-    shape, axes = a.shape[: len(batch[0])], range(len(summed[0]))
+    shape = a.shape[: len(batch[0])]
+    axes = range(len(summed[0]))
     parts = [np.tensordot(a[(*place, ...)], b[(*place, ...)], (axes, axes)) for place in np.ndindex(shape)]
     return np.stack(parts).reshape((*shape, *parts[0].shape))
 
@@ -311,7 +315,8 @@ def _unroll(*operands: Nodes, jaxpr: Any, length: int, reverse: bool, **settings
     scanned = sum(x.ndim > inner.ndim for x, inner in zip(operands, jaxpr.in_avals, strict=True))
     carried = settings["num_carry"] if "num_carry" in settings else len(settings["ft_in"].unpack()[1])
     first = len(operands) - scanned - carried
-    carry, results = list(operands[first : first + carried]), []
+    carry = list(operands[first : first + carried])
+    results = []
     for index in range(length)[:: -1 if reverse else 1]:
         found = _run(jaxpr, *operands[:first], *carry, *(x[index, ...] for x in operands[first + carried :]))
         carry = found[:carried]

@@ -61,7 +61,8 @@ class Module:
 
     def table(self, entries: Sequence[int]) -> str:
         """Constant integers, for `Function.look_up`."""
-        name, listing = f"@table{next(self.serial)}", ", ".join(f"i32 {int(each)}" for each in [*entries, 0])
+        name = f"@table{next(self.serial)}"
+        listing = ", ".join(f"i32 {int(each)}" for each in [*entries, 0])
         self.parts[f"{name} = internal constant [{len(entries) + 1} x i32] [{listing}]"] = None
         return name
 
@@ -75,7 +76,8 @@ class Module:
 
     def elementary(self, op: str) -> str:
         """The name of a function from one vector to another."""
-        function, x = Function(self, f"@elementary.{op}"), load("%x", 0)
+        function = Function(self, f"@elementary.{op}")
+        x = load("%x", 0)
         if op not in self.written:
             self.written.add(op)
             statement = Statement(function)
@@ -90,7 +92,8 @@ class Module:
 
 class Function:
     def __init__(self, module: Module, name: str) -> None:
-        self.module, self.name = module, name
+        self.module = module
+        self.name = name
         self.lines: list[str] = []
 
     def finish(self, signature: str, ending: str) -> None:
