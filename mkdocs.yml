@@ -10,7 +10,7 @@ theme:
 nav:
   - Home: index.md
   - Guides: [drug.md, bursts.md, rhythm.md, tutorial.md]
-  - Manual: [command.md, models.md, data.md, inference.md, methods.md, results.md]
+  - Manual: [command.md, models.md, data.md, inference.md, checks.md, methods.md, results.md]
   - Evidence: [published.md, validation.md, performance.md, limits.md]
   - Look up: [api.md, reference.md, architecture.md]
 validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }

@@ -16,14 +16,14 @@ from .errors import DataError, InferenceWarning, ModelError
 from .filtering.likelihood import log_likelihood
 from .filtering.rhythm import rhythm
 from .filtering.trajectories import Trajectories, filter, moments, smooth
-from .inference.checks.approximation import check_approximation
-from .inference.checks.compare import compare
-from .inference.checks.predictive import predictive
+from .inference.approximation import check_approximation
+from .inference.compare import compare
 from .inference.density.parameters import ByGroup, Free, PerCell, Population
 from .inference.density.target import Target
 from .inference.fit import Fit, fit
 from .inference.load import load
 from .inference.posterior import Posterior
+from .inference.predictive import predictive
 from .inference.sample import sample
 from .io.read import read
 from .methods.closure import MomentClosure

@@ -20,17 +20,24 @@ class DataError(ValueError):
 
 
 class InferenceWarning(UserWarning):
-    """An answer was computed but should not be trusted as it stands."""
+    """An answer was computed but should not be trusted as it stands.
+
+    From `fit` and `sample`, its `code` is that of its row in the result's `checks`. Other verbs may give it none.
+    """
+
+    def __init__(self, *args: object, code: str | None = None) -> None:
+        super().__init__(*args)
+        self.code = code
 
 
-def warn(message: str) -> None:
+def warn(message: str, code: str | None = None) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and (frame.f_code.co_filename.startswith(package) or "equinox" in frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InferenceWarning, stacklevel=level)
+    warnings.warn(InferenceWarning(message, code=code), stacklevel=level)
 
 
 def quote(names: Iterable[object], most: int = 8) -> str:

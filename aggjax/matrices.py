@@ -1,4 +1,4 @@
-"""Factorising many matrices without a deadlock.
+"""Factorising many small matrices, and without a deadlock.
 
 On a CPU, jaxlib spreads a large batch over XLA's threads, and blocks one of those same threads until it is done. When
 every thread waits like that, as with a chain on each core, nothing ever finishes. A small batch is not spread.
@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
@@ -55,6 +56,36 @@ def solve(matrix: Float[Array, "size size"], target: Array) -> Array:
         return by_factors(*factors, target)
 
     return lax.custom_linear_solve(lambda x: matrix @ x, target, *(functools.partial(substitute, x) for x in (0, 1)))
+
+
+def root_of_inverse(
+    matrices: Float[np.ndarray, "*batch n n"], floor: float, spans: Float[np.ndarray, "*#batch n"] | None = None
+) -> Float[np.ndarray, "*batch n n"]:
+    """R with R R' the inverse, once every eigenvalue, in units of `spans`, is made positive and at least `floor`."""
+    if spans is not None:
+        return spans[..., None] * root_of_inverse(matrices * spans[..., None] * spans[..., None, :], floor)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices + matrices.mT, posinf=0, neginf=0) / 2)
+    return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
+
+
+def draw_given_precision(
+    precision: Float[Array, "n n cells"], linear: Float[Array, "n cells"], noise: Float[Array, "n cells"]
+) -> tuple[Float[Array, "n cells"], Float[Array, ""]]:
+    """Standard normal `noise` as a Gaussian in canonical form (Rue 2001), and the log determinant of that map.
+
+    Cholesky's method is written out, since a library call for each cell's tiny matrix costs more than a likelihood.
+    """
+    size = len(precision)
+    lower: dict[tuple[int, int], Array] = {}
+    x = list(linear)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = precision[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+        x[i] = (x[i] - sum(lower[i, j] * x[j] for j in range(i))) / lower[i, i]
+    for i in reversed(range(size)):
+        x[i] = (x[i] + noise[i] - sum(lower[j, i] * x[j] for j in range(i + 1, size))) / lower[i, i]
+    return jnp.stack(x), -sum((jnp.log(lower[i, i]).sum() for i in range(size)), jnp.zeros(()))
 
 
 cholesky, eigh = in_small_batches(jnp.linalg.cholesky), in_small_batches(jnp.linalg.eigh)

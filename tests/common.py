@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import warnings
 
 import jax
 import numpy as np
 
 import aggjax as aj
+from aggjax.model.oversights import find_oversights
 
 TRANSLATION = aj.catalog.translation_inhibition()
 TRANSLATION_TRUTH = {"c_p": 200.0, "d_p": 0.97, "m0": 400.0, "k": 0.03, "s": 0.1}
@@ -38,6 +40,22 @@ def predation_data():
 
 def level_data(values):
     return aj.Data(values, np.arange(1, np.shape(values)[-1] + 1), exposure=1)
+
+
+def failed(verb, *arguments, **options):
+    """The result, and its failed checks' messages by name. Those are its warnings, and each has its row's code."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = verb(*arguments, **options)
+    raised = [(each.message.code, str(each.message)) for each in caught if each.category is aj.InferenceWarning]
+    rows = result.checks[result.checks["status"] == "failed"]
+    assert sorted(raised) == sorted(zip(rows["code"], rows["message"], strict=True))
+    assert tuple(message for _, message in raised) == result.warnings
+    return result, rows["message"].to_dict()
+
+
+def list_oversights(model, data):
+    return [finding.message for finding in find_oversights(model, data)]
 
 
 @contextlib.contextmanager

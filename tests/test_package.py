@@ -17,8 +17,9 @@ import aggjax as aj
 ROOT = Path(aj.__file__).parent
 LAYERS = {
     "": "cli report extend filtering inference methods simulation native propagation io model data "
-    "matrices sealed compiling modules randomness workers errors",
-    "inference": "checks estimates load sample posterior fit sampling results trust optimisation density",
+    "matrices sealed compiling modules randomness workers leaves findings errors",
+    "inference": "approximation compare predictive estimates load sample posterior fit diagnostics sampling results "
+    "uncertainty optimisation density",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 PINNED = Path(__file__).with_name("public_interface.txt")

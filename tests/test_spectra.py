@@ -5,6 +5,7 @@ import aggjax as aj
 from aggjax.data.spectra import average_periodograms
 from aggjax.inference.density.problem import Problem
 from aggjax.inference.optimisation.candidates import Candidates
+from aggjax.inference.optimisation.objective import Joint
 
 
 def test_a_tapered_periodogram_sees_white_noise_beside_a_strong_rhythm():
@@ -22,6 +23,6 @@ def test_the_search_tries_delays_that_suit_the_period_of_the_data(unit):
     model = aj.Model(aj.ReactionNetwork("-> P; 9/(1 + delay(P, tau))\nP -> ; P"), initial={"P": 1}, observe=observe)
     data = aj.Data(values, times * unit, exposure=unit)
     target = Problem.of(model, data, {"tau": aj.Free(1)}, aj.LNA(), True, 0).build_target()
-    delays = np.exp(Candidates(target, ["tau"], rng).draw("data", 200))
+    delays = np.exp(Candidates(Joint(target, False), rng).draw("data", 200))
     assert delays.max() == pytest.approx(12 * unit, rel=0.1)  # a negative feedback's period is at least two delays
     assert delays.min() > unit

@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,8 @@ from ..data.arrays import as_floats
 from ..data.names import Names, match_rows
 from ..errors import DataError, InferenceWarning, ModelError, quote
 from ..inference.density.groups import expand_params
-from ..inference.fit import fit
+from ..inference.density.problem import Problem
+from ..inference.fit import Fit, find_clusters, fit
 from ..inference.posterior import is_cut_short
 from ..inference.sample import sample
 from ..io.csv_writing import encode_csv
@@ -81,7 +83,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
         equations, _ = bind(study.model, study.data)
         expand_params(equations, study.params, study.data)
         check_method(study.method, equations)
-        study.options("fit", fit)
+        _read_fit_options(study)
         study.options("sample", sample)
         _ = study.report
         if "simulate" in study.tables:
@@ -96,14 +98,27 @@ def _folder(arguments: argparse.Namespace) -> Path:
     return arguments.out or arguments.study.with_name(f"{arguments.study.stem}-{arguments.command}")
 
 
+def _read_fit_options(study: Study) -> tuple[dict[str, Any], Callable[[Fit], Fit]]:
+    """The arguments of `fit`, and what gives its result the errors that were asked for."""
+    options = study.options("fit", fit, "robust")
+    robust = options.pop("robust", False)
+    if not isinstance(robust, bool | str):
+        raise ModelError(f"[fit] robust must be true, false or a label's name in quotation marks, not {robust!r}.")
+    if robust is False:
+        return options, lambda result: result
+    by = None if robust is True else robust
+    find_clusters(Problem.of(study.model, study.data, study.params, study.method, options.get("pooled", True), 0), by)
+    return options, lambda result: result.robust(by)
+
+
 def _fit(arguments: argparse.Namespace) -> None:
     _use_compilation_cache()
     study = Study(arguments.study)
     given, _ = (study.model, study.data, study.params), (study.derived, study.report)
-    options = study.options("fit", fit)
+    options, finish = _read_fit_options(study)
     path = _folder(arguments) / "fit.nc"
     prepare_run(study, path)
-    write_run(study, fit(*given, method=study.method, **options), path)
+    write_run(study, finish(fit(*given, method=study.method, **options)), path)
 
 
 def _sample(arguments: argparse.Namespace) -> int:

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import DataError
+from ..findings.record import word_gaps
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
+from ..inference.results.result import list_findings
 from ..inference.results.tables import show_table
-from ..inference.trust.check import find_unclear, word_unclear
 from ..io.csv_writing import encode_csv
 from ..io.files import LOCKED, check_destination, naming_failures
 from ..io.staging import Staging, check_unlocked
@@ -106,10 +107,8 @@ def _print_estimates(result: Fit | Posterior, tables: Mapping[str, "pd.DataFrame
     with contextlib.suppress(OSError):  # a closed pipe is no reason to lose the report
         for table in tables.values():
             print(show_table(table, format_number), end="\n\n", flush=True)
-        if result.checks.empty:
-            print("The method's bias and the model's fit were not checked.", flush=True)
-        elif find_unclear(result.checks).any():
-            print(word_unclear(result.checks), flush=True)
+        for remark in word_gaps(list_findings(result)):
+            print(remark, flush=True)
 
 
 class _Run:

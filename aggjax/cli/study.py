@@ -111,8 +111,8 @@ class Study:
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
         return _do_arithmetic(table) if name in ("data", "simulate") else dict(table)
 
-    def options(self, name: str, verb: Callable[..., Any]) -> dict[str, Any]:
-        return self.section(name, _keywords(verb, "method", "progress", "checkpoint"))
+    def options(self, name: str, verb: Callable[..., Any], *more: str) -> dict[str, Any]:
+        return self.section(name, (*_keywords(verb, "method", "progress", "checkpoint"), *more))
 
     def file(self, where: str, name: Any) -> Path:
         if not isinstance(name, str):

@@ -17,7 +17,7 @@ from ..data.data import Data
 from ..data.schedule import Schedule
 from ..errors import ModelError, quote, warn
 from ..inference.density.problem import Problem
-from ..inference.fit import Fit, find_loadings
+from ..inference.fit import Fit, find_covariance_factor
 from ..inference.posterior import Posterior, summarise_draws
 from ..inference.results.derived import Quantities, propagate_errors
 from ..inference.results.tables import tabulate_summary
@@ -77,7 +77,7 @@ def _summarise_fit(quantities: Quantities, fit: Fit) -> "pd.DataFrame":
     """The side has no standard error where it was assumed, or where nothing oscillates that could cross over."""
     from scipy.special import ndtr
 
-    table = propagate_errors(quantities, fit.params, fit.standard_errors, find_loadings(fit))
+    table = propagate_errors(quantities, fit.params, fit.standard_errors, find_covariance_factor(fit))
     sides = table.index.str.startswith(_NAMES[2])
     growth, error = table[sides].to_numpy().T
     with np.errstate(all="ignore"):

@@ -14,9 +14,10 @@ from ..data.inputs import Input, cells_named_by
 from ..data.names import adopt_names, match_rows, names_of
 from ..data.schedule import Schedule, arrange_series, pick_readings, pick_segments
 from ..data.setup import plan_segments
-from ..errors import DataError, ModelError, check_whole, quote, suggest, warn
+from ..errors import DataError, ModelError, check_whole, quote, suggest
+from ..findings.record import raise_warnings
 from ..inference.estimates import choose_method, list_parameter_sets
-from ..methods.method import Method, Paths, Request, check_method, word_concerns
+from ..methods.method import Method, Paths, Request, check_method, judge_concerns
 from ..model.binding import bind, channel_order, check_inputs, check_values, unwrap
 from ..model.equations import Equations
 from ..model.model import Model
@@ -261,10 +262,9 @@ def _find_trajectories(
     if method.is_random:
         cause += " Or no particle came near a reading: try more."
     if failed.any():
-        cause += f" {negative.pop(0)}" if negative else point_to_suspects(equations, sets[0], schedule)
-    concerns = word_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells)
-    for concern in (*negative, *concerns):
-        warn(concern)
+        cause += f" {negative.pop(0).message}" if negative else point_to_suspects(equations, sets[0], schedule)
+    raise_warnings(negative)
+    raise_warnings(judge_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells))
     result = Trajectories(
         np.array(at[0] if len(at) == 1 else at),
         equations.species,

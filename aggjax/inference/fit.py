@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from ..compiling import quick_jit
 from ..data.data import Data
-from ..errors import ModelError, check_flag, warn
+from ..data.labels import find_levels
+from ..errors import ModelError
 from ..io.files import PathLike
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
@@ -20,19 +21,19 @@ from ..model.oversights import warn_of_oversights
 from ..randomness import Seed, as_key, make_generator
 from .density.density import TargetDensity
 from .density.problem import Problem
-from .optimisation.concerns import list_concerns
-from .optimisation.identifiability import Verdict, examine
+from .diagnostics.optimum import Identifiability, check_optimum, examine
+from .diagnostics.run import Check, check_model, read_check
 from .optimisation.locate import find_start, resume_at
 from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
-from .optimisation.optimum import RESOLVED, Optimum, assess, polish
-from .optimisation.profile import Profile, compute_profile
-from .results.derived import Loadings, Quantities, propagate_errors
-from .results.result import Result, describe_verdict, require_problem
+from .optimisation.optimum import Optimum, assess, polish
+from .results.derived import Quantities, propagate_errors
+from .results.result import Result, conclude, describe_findings, require_problem
 from .results.storage import save_result
 from .results.tables import describe_table, tabulate_summary
-from .trust.check import list_failures
-from .trust.estimate import Estimate
-from .trust.run import check_optimum, list_method_concerns
+from .uncertainty.covariance import CovarianceFactor, estimate_sandwich, factor_covariance
+from .uncertainty.estimate import Estimate
+from .uncertainty.information import smooth_over_kinks
+from .uncertainty.profile import Profile, compute_profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +60,8 @@ class Fit(Result):
     log_likelihood: Any
     converged: Any
     failed_solves: int
-    _loadings: Loadings | None = None  # a file of version 1 has none
+    _covariance_factor: CovarianceFactor | None = None  # a file of version 1 has none
+    _robust_over: str | None = None  # what the errors take as independent, if they are a sandwich's
 
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each inferred parameter."""
@@ -73,15 +75,32 @@ class Fit(Result):
         the expressions before it. If it uses a parameter that differs between groups or cells, it has a row for each.
         """
         return propagate_errors(
-            Quantities(self.problem, expressions), self.params, self.standard_errors, find_loadings(self)
+            Quantities(self.problem, expressions), self.params, self.standard_errors, find_covariance_factor(self)
         )
 
     def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
         """The profile likelihood of `name`, with its interval. One cell's own value is `"A[a]"`, or has `cell=`."""
         base, _, tag = str(name).removesuffix("]").partition("[")
         if cell is None and name not in self.standard_errors and base in self.standard_errors and tag:
-            name, cell = base, tag
+            name = base
+            cell = tag
         return compute_profile(require_problem(self), self.params, name, level, cell)
+
+    def robust(self, by: str | None = None) -> "Fit":
+        """The same fit with sandwich standard errors, which hold even where cells differ or readings are not Gaussian.
+
+        They take the cells as independent, or the levels of the label `by`, such as dishes. Ten or more are wanted.
+        None is smaller than before, and that of a value which rests on one cell or level alone is NaN.
+        """
+        problem = require_problem(self)
+        clusters = find_clusters(problem, by)
+        estimate = Estimate(problem, _assess_again(self), is_whole=True)
+        root, is_alone = estimate_sandwich(estimate, clusters)
+        factor = factor_covariance(estimate.optimum, root)
+        marks = self.standard_errors | dict.fromkeys(np.array(estimate.layout.shared)[is_alone].tolist(), np.nan)
+        errors = _measure_errors(factor, marks)
+        over = f"{clusters.max() + 1} {'cells' if by is None else f'levels of {by!r}'}"
+        return dataclasses.replace(self, standard_errors=errors, _covariance_factor=factor, _robust_over=over)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `aj.load` opens."""
@@ -89,26 +108,50 @@ class Fit(Result):
         groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
         details = {
             "failed_solves": self.failed_solves,
-            "loadings": self._loadings and jax.tree.map(np.ndarray.tolist, self._loadings),
+            "robust_over": self._robust_over,
+            "loadings": self._covariance_factor and jax.tree.map(np.ndarray.tolist, self._covariance_factor),
         }
-        save_result(path, "fit", self.problem, describe_verdict(self) | details, groups)
+        save_result(path, "fit", self.problem, describe_findings(self) | details, groups)
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
         title = f"Fit: log-likelihood {np.nansum(self.log_likelihood):.3f}, {state}"
-        return describe_table(
-            f"{title}; {self.failed_solves} failed solve(s) on the way", self.summary(), self.warnings
-        )
+        title += f"; {self.failed_solves} failed solve(s) on the way{describe_errors(self)}"
+        return describe_table(title, self.summary(), self.warnings)
 
 
-def find_loadings(fit: Fit) -> Loadings:
-    return fit._loadings or _measure_loadings(assess(*resume_at(require_problem(fit), fit.params)))
+def find_covariance_factor(fit: Fit) -> CovarianceFactor:
+    return fit._covariance_factor or factor_covariance(_assess_again(fit))
+
+
+def describe_errors(fit: Fit) -> str:
+    return f". The standard errors are robust, over {fit._robust_over}." if fit._robust_over else ""
+
+
+def _assess_again(fit: Fit) -> Optimum:
+    objective, points = resume_at(require_problem(fit), fit.params)
+    return smooth_over_kinks(fit.problem, assess(objective, points, assess(objective, points).curvature))
+
+
+def find_clusters(problem: Problem, by: str | None) -> np.ndarray:
+    """Which of the independent units each cell is in, for robust errors."""
+    layout = problem.build_target().layout
+    if not layout.shared or layout.cells != len(problem.data):
+        raise ModelError("Robust errors need a parameter that cells share, with pooled=True and all cells on one host.")
+    clusters = np.arange(layout.cells) if by is None else find_levels(problem.data.labels, by, problem.data.cells)[1]
+    if not clusters.any():
+        raise ModelError(f"Robust errors need several {'cells' if by is None else f'levels of {by!r}'}, not one.")
+    return clusters
 
 
 def restore_fit(problem: Problem, details: Mapping[str, Any], groups: Mapping[str, Values]) -> Fit:
     values, errors, outcome = (_to_plain(groups[title]) for title in ("estimates", "standard_errors", "fit_stats"))
-    loadings = {name: np.array(each) for name, each in (details.get("loadings") or {}).items()}
-    outcome |= {"failed_solves": details["failed_solves"], "_loadings": loadings or None}
+    factor = {name: np.array(each) for name, each in (details.get("loadings") or {}).items()}
+    outcome |= {
+        "failed_solves": details["failed_solves"],
+        "_covariance_factor": factor or None,
+        "_robust_over": details.get("robust_over"),
+    }
     return Fit(problem, tuple(details["warnings"]), values, errors, **outcome)
 
 
@@ -122,7 +165,7 @@ def fit(
     pooled: bool = True,
     seed: Seed = 0,
     search: bool = True,
-    check: bool = True,
+    check: Check = True,
 ) -> Fit:
     """Maximise the likelihood times the priors, on the parameters' natural scale.
 
@@ -132,9 +175,10 @@ def fit(
 
     `search=False` begins at each `Free`'s start or prior's median alone, for when those are known to be close.
     `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
+    `check="quick"` makes those that need no simulation.
     """
     check_optimizer(optimizer)
-    check = check_flag("check", check)
+    check = read_check(check)
     problem = Problem.of(model, data, params, method, pooled, seed)
     key = as_key(seed)
     target = problem.build_target()
@@ -148,64 +192,48 @@ def fit(
     if optimizer is None or optimizer == "lbfgs":
         optimum = polish(objective, points)
     else:
-        is_optax = not isinstance(optimizer, str)
-        points = run_optax(objective, points, optimizer) if is_optax else run_nelder_mead(objective, points)
+        points = (
+            run_nelder_mead(objective, points)
+            if isinstance(optimizer, str)
+            else run_optax(objective, points, optimizer)
+        )
         optimum = assess(objective, points, assess(objective, points).curvature)
-    verdict = examine(optimum, rivals)
-    concerns = list_concerns(optimum, verdict, data.cells, problem.pooled, is_fit=True)
-    estimate = Estimate(problem, optimum)
-    concerns += list_method_concerns(estimate)
+    optimum = smooth_over_kinks(problem, optimum)
+    verdict = examine(optimum)
+    findings = check_optimum(problem, optimum, verdict, rivals)
     result = _build_fit(problem, optimum, verdict)
-    checks = check_optimum(estimate, key) if check else []
-    concerns += list_failures(checks)
-    for concern in concerns:
-        warn(concern)
-    return dataclasses.replace(result, warnings=(*slips, *concerns), _checks=tuple(checks))
+    return conclude(result, slips, findings + check_model(Estimate(problem, optimum), key, check))
 
 
 @quick_jit
 def _to_natural_scale(target: TargetDensity, vector: Array) -> tuple[Params, Array]:
     """The values, and each cell's share of the users' priors."""
-    return target.constrain(vector), target.score_priors(target.layout.split(vector), 0.0, populations=False)
+    return target.constrain(vector), target.log_priors(target.layout.split(vector), 0.0, populations=False)
 
 
-@quick_jit
-def _push_to_natural_scale(target: TargetDensity, vector: Array, columns: Array) -> Params:
-    slopes = jax.vmap(lambda column: jax.jvp(target.constrain, (vector,), (column,))[1], 1, -1)(columns)
-    return {name: slopes[name] for name in target.layout.inferred}
+def _measure_errors(factor: CovarianceFactor, marks: Values) -> Values:
+    """A mark that is NaN or infinite stands in place of its error."""
+    errors = {name: np.linalg.norm(factor[name], axis=-1) for name in marks}
+    return _to_plain({name: np.where(np.isfinite(marks[name]), x, marks[name]) for name, x in errors.items()})
 
 
-def _measure_loadings(optimum: Optimum) -> Loadings:
-    objective, root = optimum.objective, optimum.joint_curvature.invert(RESOLVED)
-    _, cells, local, shared = root.follow.shape
-    top = np.pad(root.shared, ((0, 0), (0, 0), (0, local)))
-    rest = np.concatenate([root.follow @ root.shared[:, None], root.local], axis=3).swapaxes(1, 2)
-    columns = np.concatenate([top, rest.reshape(len(top), local * cells, shared + local)], axis=1)
-    columns = columns.swapaxes(0, 1).reshape(-1, shared + local)
-    return jax.device_get(_push_to_natural_scale(objective.target, objective.vector(optimum.points), columns))
-
-
-def _build_fit(problem: Problem, optimum: Optimum, verdict: Verdict) -> Fit:
-    objective, layout = optimum.objective, optimum.objective.target.layout
+def _build_fit(problem: Problem, optimum: Optimum, verdict: Identifiability) -> Fit:
+    objective = optimum.objective
+    layout = objective.target.layout
     usable = np.isfinite(optimum.losses)
     vector = objective.vector(np.where(usable[:, None], optimum.points, np.nan))
     values, priors = jax.device_get(_to_natural_scale(objective.target, vector))
-    loadings = _measure_loadings(optimum)
-    # Zero where an error can be believed.
+    factor = factor_covariance(optimum)
     marks = np.where(verdict.on_bound | ~usable[:, None], np.nan, np.where(verdict.endless, np.inf, 0.0)).T.ravel()
-    marked = jax.device_get(layout.split(np.pad(marks, (0, layout.size - len(marks)))))
-    errors = {name: np.where(x == 0, np.linalg.norm(loadings[name], axis=-1), x) for name, x in marked.items()}
-    integral = (
-        np.log(2 * np.pi / layout.sharpness).sum() / 2
-    )  # what is left of Laplace's term for a population's levels
+    marked = layout.split(np.pad(marks, (0, layout.size - len(marks))))
+    integral = np.log(2 * np.pi / layout.data_precision).sum() / 2  # the rest of Laplace's term for populations' levels
     likelihoods = np.where(usable, integral - optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
-    outcome: Values = {"log_likelihood": likelihoods, "converged": optimum.converged}
     names = [name for name in values if name in problem.params or name not in objective.target.equations.parameters]
     estimates = _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *names])})
-    standard_errors = _to_plain({name: errors[name] for name in layout.inferred})
-    outcome = _to_plain({name: value[0] if problem.pooled else value for name, value in outcome.items()})
-    outcome |= {"failed_solves": objective.tally.failures, "_loadings": loadings}
-    return Fit(problem, (), estimates, standard_errors, **outcome)
+    likelihood, converged = (x[0].item() if problem.pooled else x for x in (likelihoods, optimum.converged))
+    return Fit(
+        problem, (), estimates, _measure_errors(factor, marked), likelihood, converged, objective.tally.failures, factor
+    )
 
 
 def _to_plain(values: Values) -> Values:

@@ -9,10 +9,10 @@ import numpy as np
 from ..io.files import PathLike
 from .density.problem import Problem
 from .results.derived import Quantities
-from .results.result import Result, describe_verdict
+from .results.result import Result, describe_findings
 from .results.storage import save_result
 from .results.tables import describe_table, tabulate_summary
-from .sampling.diagnostics import Statistics, measure_convergence
+from .sampling.convergence import Statistics, measure_convergence
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +68,7 @@ class Posterior(Result):
         sampled = {"posterior": self.draws, "sample_stats": stats}
         if self.log_likelihood is not None:
             sampled["log_likelihood"] = {"values": self.log_likelihood}  # named as in observed_data
-        details = describe_verdict(self) | {"settings": self._settings}
+        details = describe_findings(self) | {"settings": self._settings}
         save_result(path, "posterior", self.problem, details, sampled | nested, sampled=sampled)
 
     def __repr__(self) -> str:
@@ -103,7 +103,8 @@ def summarise_draws(posterior: Posterior, draws: Mapping[str, np.ndarray]) -> "p
 
 
 def restore_posterior(problem: Problem, details: Mapping[str, Any], groups: Statistics) -> Posterior:
-    draws, stats = groups.pop("posterior"), groups.pop("sample_stats")
+    draws = groups.pop("posterior")
+    stats = groups.pop("sample_stats")
     for name in _OVER_CELLS:
         if f"{name}_by_cell" in stats:
             stats[name] = stats.pop(f"{name}_by_cell")

@@ -1,7 +1,6 @@
 """Sampling the posterior."""
 
 import dataclasses
-import functools
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiling import quick_jit, run_meanwhile
 from ..data.data import Data
-from ..errors import ModelError, check_flag, check_positive, check_whole, quote, warn
+from ..errors import ModelError, check_flag, check_positive, check_whole, quote
+from ..findings.record import Finding, judge
 from ..io.files import PathLike
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
@@ -22,30 +22,24 @@ from ..model.oversights import warn_of_oversights
 from ..randomness import Seed, as_key, make_generator
 from .density.density import TargetDensity
 from .density.problem import Problem
-from .optimisation.concerns import list_concerns, name_cells
-from .optimisation.identifiability import examine
+from .diagnostics.optimum import check_optimum, examine
+from .diagnostics.run import Check, check_model, read_check
+from .diagnostics.sampler import check_convergence, check_importance_weights, check_transitions
 from .optimisation.locate import find_start
 from .optimisation.objective import Joint, Objective, Separate
 from .optimisation.optimum import polish
 from .posterior import Posterior
-from .sampling.cell_likelihoods import check_cells_can_be_left_out, score_left_out_cells
+from .results.result import conclude, list_findings
+from .sampling.cell_likelihoods import check_cells_can_be_left_out, predict_left_out_cells
 from .sampling.chains import Plan, begin_run, continue_run, rehearse
 from .sampling.checkpoint import Checkpoint, State
-from .sampling.diagnostics import (
-    Statistics,
-    check_depth,
-    judge_convergence,
-    judge_noisy_tuning,
-    judge_transitions,
-    measure_convergence,
-)
-from .sampling.importance import WORST_PARETO_K, draw_by_importance
+from .sampling.convergence import Statistics, measure_convergence
+from .sampling.importance import draw_by_importance
 from .sampling.kernels import KERNELS
 from .sampling.starts import disperse
 from .sampling.transport import Transport, build_transport
-from .trust.check import Check, list_failures
-from .trust.estimate import Estimate
-from .trust.run import check_optimum, list_method_concerns
+from .uncertainty.estimate import Estimate
+from .uncertainty.information import smooth_over_kinks
 
 
 def sample(
@@ -65,7 +59,7 @@ def sample(
     thin: int | None = None,
     target_acceptance: float | None = None,
     log_likelihood: bool = False,
-    check: bool = True,
+    check: Check = True,
 ) -> Posterior:
     """Draw from the posterior, with the chains spread round its optimum and run on all cores.
 
@@ -80,6 +74,7 @@ def sample(
     - `checkpoint`: a file that holds the run's state. The same call goes on from it, to the same draws.
     - `log_likelihood=True` stores each cell's log-likelihood at every draw, for ArviZ's `loo`.
     - `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
+      `check="quick"` makes those that need no simulation.
 
     Ctrl-C after the warm-up returns the draws so far, with a warning.
     """
@@ -97,7 +92,7 @@ def sample(
             f"{type(method).__name__}'s likelihood is noisy and has no gradient. Use sampler='mh' or "
             "'adaptive_mh', with pooled=True."
         )
-    check = check_flag("check", check)
+    check = read_check(check)
     if check_flag("log_likelihood", log_likelihood):
         try:
             check_cells_can_be_left_out(target)
@@ -124,44 +119,33 @@ def sample(
                 state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
         settings |= {"warmup": plan.warmup, "thin": plan.thin, "target_acceptance": tuned_to}
-        posterior = _collect_chains(problem, target, plan, state, settings)
-        if check and "tree_depth" in posterior.stats:
-            posterior = dataclasses.replace(posterior, _checks=(*posterior._checks, check_depth(posterior.stats)))
+        posterior = _collect_chains(problem, target, plan, state, settings, check)
+    findings = list_findings(posterior)
     if log_likelihood:
-        posterior = _add_log_likelihood(posterior, target)
-    concerns = (*list_failures(posterior._checks), *posterior.warnings)
-    for concern in concerns:
-        warn(concern)
-    return dataclasses.replace(posterior, warnings=(*slips, *concerns))
-
-
-def _add_log_likelihood(posterior: Posterior, target: TargetDensity) -> Posterior:
-    """The draws are worth keeping even if this fails."""
-    try:
-        scores = score_left_out_cells(target, posterior.draws, every_draw=True)
-    except (ModelError, KeyboardInterrupt) as error:
-        concern = f"The cells' log-likelihoods were not stored. {str(error) or 'Computing them was interrupted.'}"
-        return dataclasses.replace(posterior, warnings=(*posterior.warnings, concern))
-    return dataclasses.replace(posterior, log_likelihood=scores.reshape(*posterior.stats["lp"].shape[:2], -1))
+        try:
+            by_cell = predict_left_out_cells(target, posterior.draws, every_draw=True)
+            posterior = dataclasses.replace(
+                posterior, log_likelihood=by_cell.reshape(*posterior.stats["lp"].shape[:2], -1)
+            )
+        except (ModelError, KeyboardInterrupt) as error:  # the draws are worth keeping even so
+            findings += (judge("log_likelihood_not_stored", True, cause=str(error), is_interrupted=not str(error)),)
+    return conclude(posterior, slips, findings)
 
 
 class _Centre(NamedTuple):
-    concerns: list[str]  # what is wrong with the optimum
-    check: Callable[[], list[Check]]
+    check: Callable[[], list[Finding]]  # of the optimum and the model
     transport: Transport  # the coordinates round it
     objective: Objective  # the loss over all parameters
 
 
-def _find_centre(problem: Problem, target: TargetDensity, key: PRNGKeyArray, check: bool) -> _Centre:
+def _find_centre(problem: Problem, target: TargetDensity, key: PRNGKeyArray, check: Check) -> _Centre:
     guide = problem.make_smooth()
     objective, points, rivals = find_start(guide, target.use(guide.method), True, make_generator(key))
-    optimum = polish(objective, points)
-    concerns = list_concerns(optimum, examine(optimum, rivals), problem.data.cells, problem.pooled, is_fit=False)
+    optimum = smooth_over_kinks(guide, polish(objective, points))
+    findings = check_optimum(problem, optimum, examine(optimum), rivals)
     estimate = Estimate(problem, optimum)
-    concerns += list_method_concerns(estimate)
     joint = (Joint if problem.pooled else Separate)(objective.target.use(guide.method), True)
-    run_checks = functools.partial(check_optimum, estimate, key) if check else list
-    return _Centre(concerns, run_checks, build_transport(optimum), joint)
+    return _Centre(lambda: findings + check_model(estimate, key, check), build_transport(optimum), joint)
 
 
 def _run_afresh(
@@ -171,7 +155,7 @@ def _run_afresh(
     plan: Plan,
     store: Checkpoint | None,
     bar: Any,
-    check: bool,
+    check: Check,
 ) -> State:
     """The sampler is compiled during the search, and the checks are made while the chains run."""
     import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
@@ -183,17 +167,17 @@ def _run_afresh(
         starts = disperse(centre.objective, centre.transport, plan.chains, make_generator(key, 1))
     if problem.method.is_random:  # the guide's density is not the chain's, so the first proposal is always taken
         starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
-    with run_meanwhile(centre.check, is_safe) as checks:
-        state = State(centre.concerns, checks() if store else [], centre.transport, begin_run(plan, starts))
-        state = state._replace(sharpness=tuple(centre.objective.target.layout.sharpness.tolist()))
-        return _run_chains(target, key, plan, state, store, bar)._replace(checks=checks())
+    with run_meanwhile(centre.check, is_safe) as findings:
+        precision = tuple(centre.objective.target.layout.data_precision.tolist())
+        state = State(findings() if store else [], centre.transport, begin_run(plan, starts), data_precision=precision)
+        return _run_chains(target, key, plan, state, store, bar)._replace(findings=findings())
 
 
 def _run_chains(
     target: TargetDensity, key: PRNGKeyArray, plan: Plan, state: State, store: Checkpoint | None, bar: Any
 ) -> State:
     bar.set_description("Compiling")
-    target = target.sharpen(state.sharpness)
+    target = target.with_precisions(state.data_precision)
     try:
         for run in continue_run(plan, target, state.transport, key, state.run):
             state = state._replace(run=run)
@@ -204,8 +188,6 @@ def _run_chains(
     except KeyboardInterrupt:
         if state.run.done <= plan.warmup:
             raise
-        kept = f"Sampling was interrupted. The {state.run.done - plan.warmup} draws so far, of {plan.draws}, were kept."
-        return state._replace(concerns=[*state.concerns, kept])
     finally:
         if store:
             store.save(state, force=True)
@@ -239,8 +221,8 @@ def _to_natural_scale(target: TargetDensity, transport: Transport, z: Array) -> 
     def one(z: Array) -> tuple[Params, Array]:
         points, log_determinants = jax.vmap(lambda transport, z: transport(target, z))(transport, z)
         values = target.constrain(points.T.ravel())
-        for draw, sharpness in zip(target.layout.draws, target.layout.sharpness, strict=True):
-            log_determinants += jax.numpy.log(draw.find_stretch(values, sharpness)[1])
+        for draw, data_precision in zip(target.layout.draws, target.layout.data_precision, strict=True):
+            log_determinants += jax.numpy.log(draw.find_noncentring(values, data_precision)[1])
         return {name: values[name] for name in target.layout.inferred}, log_determinants
 
     return jax.vmap(jax.vmap(one, in_axes=1, out_axes=(0, 1)))(z)
@@ -249,10 +231,10 @@ def _to_natural_scale(target: TargetDensity, transport: Transport, z: Array) -> 
 def _undo_transport(
     target: TargetDensity,
     transport: Transport,
-    z: Float[np.ndarray, "chains groups draws size"],
+    z: Float[np.ndarray, "chains batch draws size"],
     density_of_z: np.ndarray,
-) -> tuple[dict[str, np.ndarray], Float[np.ndarray, "chains groups draws"]]:
-    """The draws, and the target's log density at them. A group that could not be started has NaN and -inf."""
+) -> tuple[dict[str, np.ndarray], Float[np.ndarray, "chains batch draws"]]:
+    """The draws, and the target's log density at them. A cell that could not be started has NaN and -inf."""
     started = np.isfinite(density_of_z)
     values, log_determinants = jax.device_get(
         _to_natural_scale(target, transport, np.where(started[..., None], z, np.nan))
@@ -261,46 +243,42 @@ def _undo_transport(
     return draws, np.where(started, density_of_z - log_determinants, -np.inf)
 
 
-def _arrange_by_draw(problem: Problem, by_group: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {name: np.array(x[:, 0] if problem.pooled else np.moveaxis(x, 1, 2)) for name, x in by_group.items()}
+def _arrange_by_draw(problem: Problem, by_member: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.array(x[:, 0] if problem.pooled else np.moveaxis(x, 1, 2)) for name, x in by_member.items()}
 
 
 def _collect_chains(
-    problem: Problem, target: TargetDensity, plan: Plan, state: State, settings: dict[str, Any]
+    problem: Problem, target: TargetDensity, plan: Plan, state: State, settings: dict[str, Any], check: Check
 ) -> Posterior:
     z, lp, outcome = jax.tree.map(lambda leaf: leaf[:, :, plan.warmup : state.run.done], state.run.records)
-    draws, lp = _undo_transport(target.sharpen(state.sharpness), state.transport, z, lp)
+    draws, lp = _undo_transport(target.with_precisions(state.data_precision), state.transport, z, lp)
     # The step is fixed once the warm-up is over.
     measured = outcome._asdict() | {"step_size": np.exp(state.run.chains.tuning.log_step_size)[..., None]}
     kept = {name: np.where(np.isfinite(lp), x, False) for name, x in measured.items() if name not in plan.kernel.lacks}
     stats = _arrange_by_draw(problem, {"lp": lp} | kept)
     statistics = measure_convergence(draws)
-    where = (problem.data.cells, problem.pooled)
-    concerns = state.concerns + judge_convergence(draws, statistics, *where) + judge_transitions(stats, *where)
-    if plan.tunes_step and problem.method.is_random:
-        concerns += judge_noisy_tuning(stats, plan.kernel.target_acceptance)
-    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(state.checks))
+    findings = [*state.findings, *check_convergence(problem, draws, statistics)]
+    findings += check_transitions(problem, stats, plan.kernel.target_acceptance * plan.tunes_step, bool(check))
+    findings.append(judge("interrupted", z.shape[2] < plan.draws, done=z.shape[2], wanted=plan.draws))
+    return Posterior(problem, (), draws, stats, statistics, settings, _checks=tuple(findings))
 
 
 def _sample_by_importance(
-    problem: Problem, target: TargetDensity, key: PRNGKeyArray, settings: dict[str, Any], check: bool
+    problem: Problem, target: TargetDensity, key: PRNGKeyArray, settings: dict[str, Any], check: Check
 ) -> Posterior:
-    concerns, checks, transport, objective = _find_centre(problem, target, key, check)
+    findings, transport, objective = _find_centre(problem, target, key, check)
     shape = (settings["chains"], settings["draws"])
-    where = (problem.data.cells, problem.pooled)
     z, lp, pareto_k, effective = draw_by_importance(objective, transport, shape[0] * shape[1], make_generator(key, 1))
     z, lp = (np.moveaxis(each.reshape(*shape, *each.shape[1:]), 2, 1) for each in (z, lp))
     draws, lp = _undo_transport(objective.target, transport, z, lp)
     # Resampled draws look independent even where they are copies, so the count of distinct ones is what holds.
     sizes = {name: np.broadcast_to(effective.squeeze(), values.shape[2:]).copy() for name, values in draws.items()}
-    no_r_hat = {name: x * np.nan for name, x in sizes.items()}
-    statistics: Statistics = {"ess_bulk": sizes, "ess_tail": sizes, "r_hat": no_r_hat}
-    if (poor := (pareto_k > WORST_PARETO_K) & np.isfinite(lp[0, :, 0])).any():
-        concerns.append(
-            f"{name_cells(problem.data.cells, poor, problem.pooled)}The posterior is too far from a Gaussian "
-            "for sampler='laplace': "
-            f"Pareto k is {pareto_k[poor].max():.2f}, and should be under {WORST_PARETO_K}. Use sampler='nuts'."
-        )
-    concerns += judge_convergence(draws, statistics | {"r_hat": dict.fromkeys(draws, np.ones(()))}, *where)
+    statistics: Statistics = {
+        "ess_bulk": sizes,
+        "ess_tail": sizes,
+        "r_hat": {name: x * np.nan for name, x in sizes.items()},
+    }
     stats = _arrange_by_draw(problem, {"lp": lp, "pareto_k": np.broadcast_to(pareto_k[:, None], lp.shape)})
-    return Posterior(problem, tuple(concerns), draws, stats, statistics, settings, _checks=tuple(checks()))
+    weights = check_importance_weights(problem, np.where(np.isfinite(lp[0, :, 0]), pareto_k, -np.inf))
+    _, scarcity = check_convergence(problem, draws, statistics)
+    return Posterior(problem, (), draws, stats, statistics, settings, _checks=(*findings(), weights, scarcity))

@@ -8,8 +8,10 @@ from ..errors import ModelError, quote
 from ..model.closures import CLOSURES, is_polynomial
 from ..model.equations import Equations
 from ..model.memory import DELAY_STATES
+from ..propagation.driver import Cells
 from .gaussian.filter import Filter
 from .gaussian.method import ATOL, MAX_STEPS, RTOL, GaussianMethod, check_effort
+from .method import Method
 
 
 class MomentClosure(GaussianMethod):
@@ -40,6 +42,13 @@ class MomentClosure(GaussianMethod):
 
     def make_filter(self, equations: Equations) -> Filter:
         return Filter(closure=self.closure)
+
+    @classmethod
+    def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
+        is_apt = equations.kinetics.is_typed and not equations.kinetics.is_affine and equations.has_gaussian_noise
+        if failure == "bias" and is_apt and getattr(method, "restart", False):
+            return "MomentClosure(), which lets fluctuations act on the mean"
+        return None
 
     def check(self, equations: Equations) -> None:
         super().check(equations)

@@ -7,8 +7,10 @@ import equinox as eqx
 from ..errors import ModelError
 from ..model.equations import Equations
 from ..model.memory import DELAY_STATES
+from ..propagation.driver import Cells
 from .gaussian.filter import Filter
 from .gaussian.method import ATOL, MAX_STEPS, RTOL, GaussianMethod, check_effort
+from .method import Method
 
 
 class LNA(GaussianMethod):
@@ -45,6 +47,15 @@ class LNA(GaussianMethod):
 
     def make_filter(self, equations: Equations) -> Filter:
         return Filter(restart=self.restart)
+
+    @classmethod
+    def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
+        restarts = getattr(method, "restart", True)
+        if failure == "bias" and equations.kinetics.is_affine and restarts:
+            return "LNA(restart=False), whose means and covariances are exact for this model"
+        if not equations.kinetics.is_affine and not restarts:
+            return "LNA(), which follows each cell away from the mean path"
+        return None
 
 
 DEFAULT_METHOD = LNA()

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..data.data import Data
 from ..data.schedule import Schedule, arrange_series
 from ..data.sharding import AXIS, Shards, across_devices
-from ..errors import ModelError, quote
+from ..errors import ModelError
+from ..findings.record import Finding, judge, pick
 from ..model.binding import Params, channel_order
 from ..model.equations import Equations
 from ..propagation.driver import Cells
@@ -24,7 +25,7 @@ from ..propagation.driver import Cells
 
 class Paths(NamedTuple):
     """At the end of every segment: its share of the `scores`, the species' `mean` and `cov`, and the `predicted`
-    readings with their `predicted_variance`. `diagnostics`, `marginals` and `samples` may be left out.
+    readings with their `predicted_variance`. The rest may be left out.
     """
 
     scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
@@ -35,6 +36,14 @@ class Paths(NamedTuple):
     diagnostics: dict[str, Float[Array, " cells"]] | None = None
     marginals: dict[str, Float[Array, "segments counts cells"]] | None = None
     samples: Float[Array, "segments paths species cells"] | None = None
+    # What the earlier channels at the same time add to each reading's mean, and to its variance.
+    earlier_channels: Float[Array, "2 segments channels cells"] | None = None
+
+    @property
+    def conditional_moments(self) -> Float[np.ndarray, "2 segments channels cells"]:
+        """Each reading's mean and variance, given the earlier channels at its time too where that is known."""
+        moments = np.stack([self.predicted, self.predicted_variance])
+        return moments if self.earlier_channels is None else moments + self.earlier_channels
 
     @property
     def variance(self) -> Float[np.ndarray, "segments species cells"]:
@@ -88,6 +97,18 @@ class Method(eqx.Module):
         """Each worry about its own accuracy, with the cells that it is about."""
         return []
 
+    def list_counted_species(self, equations: Equations) -> tuple[str, ...]:
+        """The species whose molecules it counts one by one. By default, a network's all if it `is_exact`."""
+        return equations.species if self.is_exact and equations.kinetics.is_network else ()
+
+    @classmethod
+    def offer_replacement(cls, method: "Method", failure: str, equations: Equations, cells: Cells) -> str | None:
+        """Its own call and the reason for it, if it would do better where `method` fails the check `failure`.
+
+        That is `"bias"` or `"real_spread"`. A warning puts "Use method=aj." before the text.
+        """
+        return None
+
     def survey(self, schedule: Schedule) -> Any:
         """What it wants to know of the schedule when compiling. That must be hashable, and becomes `cells.pattern`."""
         return None
@@ -124,9 +145,8 @@ def check_method(method: Any, equations: Equations) -> None:
     method.check(equations)
 
 
-def word_concerns(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[str]:
-    named = [([cells[index] for index in np.flatnonzero(affected).tolist()], text) for affected, text in concerns]
-    return [f"In {len(names)} cell(s) ({quote(names, 5)}), {text}" for names, text in named if names]
+def judge_concerns(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[Finding]:
+    return [judge("method_accuracy", np.any(flags), cells=pick(cells, flags), text=text) for flags, text in concerns]
 
 
 def gather_cells(equations: Equations, data: Data, values: Any, params: Params, method: Method) -> Cells:

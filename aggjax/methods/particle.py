@@ -82,6 +82,12 @@ class Particle(Method):
             concerns.append((diagnostics[name] < _FEWEST_EFFECTIVE, f"{text}. Use more particles."))
         return concerns
 
+    @classmethod
+    def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
+        if failure != "bias" or not all(channel.noise for channel in equations.readouts):
+            return None
+        return "Particle(1000) with sample(sampler='mh'), which is exact but only for short series"
+
     def reseed(self, key: PRNGKeyArray) -> Self:
         mixed = functools.reduce(jax.random.fold_in, self._key, branch(key, "reseeding"))
         return eqx.tree_at(lambda method: method._key, self, jax.random.key_data(mixed))

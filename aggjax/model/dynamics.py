@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import ModelError
+from ..findings.record import Finding
 from .laws import Formulas, Laws, Sparse
 from .parser import Expression, check_name
 from .scope import Scope, Value
@@ -89,7 +90,7 @@ class Kinetics(eqx.Module):
         """Whether a conservation law ties each species to others."""
         return np.square(self.find_directions()).sum(axis=1) < 1 - 1e-9
 
-    def list_net_rates(self) -> list[str]:
+    def list_net_rates(self) -> list[Finding]:
         """Warnings of rates that may lose noise."""
         return []
 

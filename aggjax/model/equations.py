@@ -137,6 +137,10 @@ class Equations(eqx.Module):
         return self.integrands.degree is not None and self.snapshots.degree is not None
 
     @property
+    def has_gaussian_noise(self) -> bool:
+        return all(channel.noise is None or channel.noise.is_gaussian for channel in self.readouts)
+
+    @property
     def is_settled(self) -> bool:
         """Whether that may lie round a cycle."""
         return self.initial == "settled"

@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from ..errors import ModelError, warn
+from ..errors import ModelError
+from ..findings.record import raise_warnings
 from .channels import Channel, Snapshot
 from .equations import Equations, Pairs
 from .network import ReactionNetwork
@@ -45,8 +46,7 @@ class Model(eqx.Module):
         if not isinstance(dynamics, ReactionNetwork | SDE):
             raise ModelError(f"dynamics must be an aj.ReactionNetwork or an aj.SDE, not {type(dynamics).__name__}.")
         equations = Equations(dynamics.kinetics, initial, initial_sd, observe)
-        for doubt in dynamics.kinetics.list_net_rates():
-            warn(doubt)
+        raise_warnings(dynamics.kinetics.list_net_rates())
         self.dynamics = dynamics
         self._equations = equations
         self.species = equations.species

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ..errors import ModelError, warn
+from ..findings.record import Finding, judge
 from .differences import Differences, Meaning, Scheme
 from .directions import Directions, split_directions
 from .parser import MAX_SIZE, Expression, names_in, parse
@@ -100,9 +101,5 @@ def judge_rates(
     return verdicts
 
 
-def word_net_rate(reaction: Reaction) -> str:
-    return (
-        f"The reaction {reaction.label} has a rate that can be negative, {reaction.rate[:80]!r}. If that is the net of "
-        "two processes, its noise is too small: write each as a reaction of its own. If it is one process, write its "
-        "rate as max(0, ...)."
-    )
+def report_net_rate(reaction: Reaction) -> Finding:
+    return judge("net_rate", True, reaction=reaction.label, rate=reaction.rate[:80])

@@ -13,9 +13,10 @@ import sympy as sp
 from jaxtyping import ArrayLike, Float, Int
 
 from ..errors import ModelError
+from ..findings.record import Finding
 from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
 from .laws import Formulas, Function, Laws, Sparse
-from .net_rates import Verdict, judge_rates, split_net_rates, word_net_rate
+from .net_rates import Verdict, judge_rates, report_net_rate, split_net_rates
 from .reactions import Reaction, parse_network, write_side
 from .rounding import NEGLIGIBLE_AMOUNT, NEGLIGIBLE_SETTING, mark_differences
 from .sbml.antimony import translate_antimony
@@ -158,10 +159,10 @@ class NetworkKinetics(Kinetics):
             return [Verdict(may_be_net=False, is_counting=True)] * len(self.reactions)
         return judge_rates(self.reactions, self.species, self.shorthands, negatives)
 
-    def list_net_rates(self) -> list[str]:
+    def list_net_rates(self) -> list[Finding]:
         """A warning for each rate that may be a net of two processes, and could not be split."""
         pairs = zip(self.reactions, self.judge_rates(), strict=True)
-        return [word_net_rate(reaction) for reaction, verdict in pairs if verdict.may_be_net]
+        return [report_net_rate(reaction) for reaction, verdict in pairs if verdict.may_be_net]
 
     def linearise(self, scope: Scope) -> Local:
         (rates, slopes), changes = self.rates.linearise(scope), self._changes

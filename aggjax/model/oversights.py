@@ -7,21 +7,23 @@ import sympy as sp
 
 from ..data.arrays import spread_over
 from ..data.data import Data
-from ..errors import quote, warn
+from ..data.starts import is_about_late_cells
+from ..findings.record import Finding, judge, pick, raise_warnings
 from .equations import Equations
 from .model import Model
 from .network import NetworkKinetics
 from .stages import find_switching
+from .symbols import TIME
 
 _ZEROS_IN_A_ROW, _FEWEST_ALIKE = 3, 3
 _LARGE_COUNT = 50
 _CELLS_COMPARED, _FEWEST_COPIES, _SHARE_COPIED = 200, 8, 0.9
 
 
-def find_oversights(model: Model, data: Data) -> list[str]:
+def find_oversights(model: Model, data: Data) -> list[Finding]:
     equations = model.equations
-    doubts = [doubt.text for doubt in data.doubts if doubt.cell is not None]
     finders = (
+        _list_doubts,
         _find_zeros_for_missing,
         _find_repeated_frame,
         _find_repeated_cells,
@@ -31,33 +33,42 @@ def find_oversights(model: Model, data: Data) -> list[str]:
         _find_late_switches,
     )
     rates = [*find_rates_without_reactants(equations), *equations.kinetics.list_net_rates()]
-    return [*rates, *doubts, *(x for find in finders for x in find(equations, data))]
+    return [*rates, *(x for find in finders for x in find(equations, data))]
 
 
-def warn_of_oversights(model: Model, data: Data) -> list[str]:
+def warn_of_oversights(model: Model, data: Data) -> list[Finding]:
     """Before any long work, which a slip would waste or make fail."""
     found = find_oversights(model, data)
-    for each in found:
-        warn(each)
+    raise_warnings(found)
     return found
 
 
-def find_rates_without_reactants(equations: Equations) -> list[str]:
+def find_rates_without_reactants(equations: Equations) -> list[Finding]:
     network, state = equations.kinetics, set(map(sp.Symbol, equations.species))
     if not isinstance(network, NetworkKinetics):
         return []
     return [
-        f"Reaction {number} has the reactant {name!r}, but its rate, {reaction.rate.strip()!r}, depends on no species. "
-        f"Mass action is not implied: multiply the rate by {name}, or if it is saturated, by ({name} > 0)."
+        judge("rate_without_reactant", True, number=number, name=name, rate=reaction.rate.strip())
         for number, (reaction, rate) in enumerate(zip(network.reactions, network.rates.trees, strict=False), start=1)
         for name, _ in reaction.reactants[:1]
         if not rate.free_symbols & state
     ]
 
 
-def _find_zeros_for_missing(equations: Equations, data: Data) -> list[str]:
+def _list_doubts(equations: Equations, data: Data) -> list[Finding]:
+    """When a cell began is all one to a stationary model that nothing drives."""
+    is_driven = bool(data.inputs) or any(tree.has(TIME) for law in equations.flow_laws for tree in law.trees)
+    is_timeless = equations.is_stationary and not is_driven
+    return [
+        judge("doubtful_table", True, cells=[doubt.cell] * bool(doubt.cell), text=doubt.text)
+        for doubt in data.doubts
+        if doubt.cell is not None and not (is_timeless and is_about_late_cells(doubt.text))
+    ]
+
+
+def _find_zeros_for_missing(equations: Equations, data: Data) -> list[Finding]:
     """Trackers often write 0 once a cell is lost."""
-    messages = []
+    findings = []
     for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
         if values.shape[1] <= _ZEROS_IN_A_ROW or not (values == 0).any():
             continue
@@ -70,15 +81,14 @@ def _find_zeros_for_missing(equations: Equations, data: Data) -> list[str]:
         drops = (np.abs(windows[..., 0]) > least[:, None]) & (windows[..., 1:] == 0).all(axis=2)
         if drops.any():
             cell, reading = np.argwhere(drops)[0]
-            messages.append(
-                f"In {quote(np.array(data.cells)[drops.any(axis=1)].tolist(), 5)}, {name!r} drops at once to exactly "
-                f"0 and stays there, first at time {data.times[cell, reading + 1]:g}. If the cell was lost, leave "
-                "those readings empty or NaN: zeros are fitted as darkness."
+            cells = pick(data.cells, drops.any(axis=1))
+            findings.append(
+                judge("zeros_for_missing", True, cells=cells, channel=name, time=data.times[cell, reading + 1])
             )
-    return messages
+    return findings
 
 
-def _find_repeated_frame(equations: Equations, data: Data) -> list[str]:
+def _find_repeated_frame(equations: Equations, data: Data) -> list[Finding]:
     """As when a stack holds one image twice. Counts and saturated readings agree by chance, but on few values."""
     chosen, copies, cells = spread_over(len(data), _CELLS_COMPARED), defaultdict(list), Counter[float]()
     for times, values in zip(data.times[chosen], data.values[chosen, :, 0], strict=True):
@@ -88,30 +98,26 @@ def _find_repeated_frame(equations: Equations, data: Data) -> list[str]:
             if first.setdefault(value, time) != time:
                 copies[first[value], time].append(value)
     return [
-        f"In nearly every cell, the reading at time {later:g} is exactly that at time {earlier:g}. If a frame was "
-        "stored twice, leave the copy's readings empty."
+        judge("repeated_frame", True, earlier=earlier, later=later)
         for (earlier, later), values in copies.items()
         if len(set(values)) >= _FEWEST_COPIES and len(values) >= _SHARE_COPIED * min(cells[earlier], cells[later])
     ][:1]
 
 
-def _find_repeated_cells(equations: Equations, data: Data) -> list[str]:
+def _find_repeated_cells(equations: Equations, data: Data) -> list[Finding]:
     """As when a wildcard takes two exports of one region. Short runs of counts agree by chance."""
     first, pairs = dict[bytes, str](), []
     for cell, values in zip(data.cells, data.values, strict=True):
         if (original := first.setdefault(values.tobytes(), cell)) != cell:
             distinct = np.unique(values[np.isfinite(values)])
             pairs += [(cell, original)] * (len(distinct) >= _FEWEST_COPIES)
-    return [
-        f"{len(pairs)} cell(s) repeat another's readings exactly, as {cell!r} does those of {original!r}. A copy "
-        "counts as more evidence, so the errors are too small: leave copies out."
-        for cell, original in pairs[:1]
-    ]
+    copies = [cell for cell, _ in pairs]
+    return [judge("repeated_cell", True, cells=copies, copy=cell, original=original) for cell, original in pairs[:1]]
 
 
-def _find_noiseless_readings(equations: Equations, data: Data) -> list[str]:
+def _find_noiseless_readings(equations: Equations, data: Data) -> list[Finding]:
     """Among readings that have noise and decimals, exact agreement was made by a program."""
-    messages = []
+    findings = []
     for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
         noise, is_read = equations.observe[name].noise, np.isfinite(values)
         if noise is None or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
@@ -119,51 +125,35 @@ def _find_noiseless_readings(equations: Equations, data: Data) -> list[str]:
         values = np.where((values == 0) & (noise.least_reading == 0), np.nan, values)  # such a noise spares zero
         is_flat = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
         if (is_flat := is_flat & (is_read.sum(axis=1) > _ZEROS_IN_A_ROW)).any() and not is_flat.all():
-            messages.append(
-                f"In {quote(np.array(data.cells)[is_flat].tolist(), 5)}, {name!r} never changes at all. If they are "
-                "empty, saturated or no cells, leave them out."
-            )
+            findings.append(judge("constant_cell", True, cells=pick(data.cells, is_flat), channel=name))
         first = values[is_read[:, 0], 0]
         if len(first) >= _FEWEST_ALIKE and not np.ptp(first) and first[0] in (0, 1, 100):
-            messages.append(
-                f"Every cell's first reading of {name!r} is exactly {first[0]:g}, as if normalised to it. It then has "
-                "no noise, which drags a fitted noise level to zero. Fit the raw readings, or leave the first out, "
-                "with between= and start=."
-            )
-    return messages
+            findings.append(judge("normalised_readings", True, channel=name, value=first[0]))
+    return findings
 
 
-def _find_late_switches(equations: Equations, data: Data) -> list[str]:
+def _find_late_switches(equations: Equations, data: Data) -> list[Finding]:
     times, last = find_switching(equations).times, np.nanmax(data.times)
     if not times or not all(time.is_number and float(time) > last for time in times):
         return []
-    return [
-        f"The model first switches at time {min(map(float, times)):g}, after the last reading at {last:g}. Its times "
-        "must be in the unit that results from time_scale."
-    ]
+    return [judge("late_switch", True, first=min(map(float, times)), last=last)]
 
 
-def _find_background_left_in(equations: Equations, data: Data) -> list[str]:
+def _find_background_left_in(equations: Equations, data: Data) -> list[Finding]:
     if data.setup.background is None:
         return []
     empty = dict.fromkeys(map(sp.Symbol, equations.species), sp.Integer(0))
     if all(equations.read(each.signal, name).tree.xreplace(empty) != 0 for name, each in equations.observe.items()):
         return []
-    return [
-        "The table's background was not subtracted, and the signal has no offset for it, which biases the estimates. "
-        "Use data.subtract_background(), or subtract_background = true in a study file."
-    ]
+    return [judge("background_left_in", True)]
 
 
-def _find_late_inputs(equations: Equations, data: Data) -> list[str]:
-    last, messages = np.nanmax(data.times), []
+def _find_late_inputs(equations: Equations, data: Data) -> list[Finding]:
+    last, findings = np.nanmax(data.times), []
     for name, signal in data.inputs.items():
         knots, levels = np.broadcast_arrays(signal.times, signal.values)
         begins = knots[:, 1:] if signal.interpolation == "step" else knots[:, :-1]
         first = begins[np.diff(levels) != 0].min(initial=np.inf)
         if name in equations.parameters and last < first < np.inf:
-            messages.append(
-                f"Input {name!r} first changes at time {first:g}, after the last reading at {last:g}. "
-                "Its times must be in the unit that results from time_scale."
-            )
-    return messages
+            findings.append(judge("late_input", True, name=name, first=first, last=last))
+    return findings

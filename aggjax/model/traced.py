@@ -39,7 +39,7 @@ class Code:
         self.results = results  # their shapes and types
 
     def __call__(self, numbers: Sequence[Array], *arguments: Any) -> Any:
-        vector = jnp.stack(numbers) if numbers else np.zeros(0)
+        vector: Any = jnp.stack(numbers) if numbers else np.zeros(0)
         evaluate = _allow_forward_mode(self._evaluate) if self.has_reverse_rule else self._evaluate
         return jax.tree.unflatten(jax.tree.structure(self.results), evaluate(vector, *jax.tree.leaves(arguments)))
 

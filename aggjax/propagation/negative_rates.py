@@ -9,8 +9,9 @@ import sympy as sp
 from jaxtyping import Array, Bool, Float
 
 from ..data.schedule import Schedule
+from ..findings.record import Finding, judge
 from ..model.equations import Equations
-from ..model.net_rates import word_net_rate
+from ..model.net_rates import report_net_rate
 from ..model.network import NetworkKinetics, has_no_minus
 from ..model.rounding import NEGLIGIBLE_AMOUNT, NEGLIGIBLE_SETTING
 from ..model.scope import Value
@@ -59,7 +60,7 @@ def describe_negative_rates(
     states: Float[Array | np.ndarray, "segments species cells"],
     *,
     is_noisy: bool,
-) -> list[str]:
+) -> list[Finding]:
     """`states` are at each segment's end, and NaN after a failure. Unless `is_noisy`, they are the model's means."""
     if not list_suspects(equations, params, schedule):
         return []
@@ -80,19 +81,15 @@ def describe_negative_rates(
     at_start = network.rates.values(context.scope(times, list(np.floor(edges[:, None, :1] + NEGLIGIBLE_AMOUNT))))
     has_failed = np.isnan(edges[0, 1]) & (edges[:, 0] >= 0).all(axis=0)
     is_negative[:, 0, 0] |= _are_below(at_start, times)[:, 0, 0] & has_failed
-    messages = []
+    findings = []
     for reaction, found, verdict, declared in zip(
         network.reactions, is_negative, verdicts, network.judge_rates(), strict=True
     ):
         if found.any():
-            messages.append(
-                f"The rate of the reaction {reaction.label} is negative at time {times[found].min():g}, which no rate "
-                "can be, so the results do not hold. Check the signs of its parameters. If it should stop at zero, "
-                "write it as max(0, ...). If it should run backwards, write each direction as a reaction of its own."
-            )
+            findings.append(judge("negative_rate", True, reaction=reaction.label, time=times[found].min()))
         elif verdict.may_be_net and not declared.may_be_net:
-            messages.append(word_net_rate(reaction))
-    return messages
+            findings.append(report_net_rate(reaction))
+    return findings
 
 
 def name_bad_rates(

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import quote
 from ..filtering.rhythm import list_doubts
+from ..findings.record import KINDS, judge, list_warnings, word_gaps
 from ..inference.density.groups import expand_groups
 from ..inference.density.parameters import list_grouping_labels
-from ..inference.fit import Fit
+from ..inference.fit import Fit, describe_errors
 from ..inference.posterior import Posterior
-from ..inference.trust.check import find_unclear, word_unclear
+from ..inference.results.result import list_findings
 from . import plot
 from .drawing import channel_names, split_cells
 from .estimates import gather_draws
@@ -34,7 +34,7 @@ def _explain_columns(result: Fit | Posterior) -> str:
         return "The truth lies between the 5% and 95% columns with 90% probability."
     return (
         "About 95% of the time, the truth is within two standard errors of the estimate. Where an error is over a "
-        "fifth of a rate or a ratio, the true range is lopsided: sample gives it."
+        "fifth of a rate or a ratio, the true range is skewed: sample gives it."
     )
 
 
@@ -83,17 +83,16 @@ def _list_warnings(result: Fit | Posterior) -> list[str]:
     """The result's own, and one for estimates that their priors all but ruled out."""
     given, summary = expand_groups(result.priors, result.data).given, result.summary()
     far = [name for name, value in summary.iloc[:, 0].items() if _is_far_out(given.get(name), value)]
-    conflict = (
-        f"The estimate of {quote(far)} lies where its prior gave under one chance in 10,000. Either the prior was "
-        "wrong, or the parameter stands in for something that the model lacks."
-    )
-    return [*result.warnings, *[conflict] * bool(far)]
+    return [*result.warnings, *list_warnings([judge("prior_conflict", far, parameters=far)])]
 
 
 def _is_far_out(prior: Any, value: float) -> bool:
     """In a thin tail, which the end of a uniform prior is not."""
     with contextlib.suppress(NotImplementedError, ImportError, AttributeError):  # it has no cdf, or is no prior
-        return bool(abs(prior.cdf(value) - 0.5) > 0.5 - 1e-4 and prior.log_prob(value) < prior.log_prob(prior.mean))
+        return bool(
+            abs(prior.cdf(value) - 0.5) > 0.5 - KINDS["prior_conflict"].limit
+            and prior.log_prob(value) < prior.log_prob(prior.mean)
+        )
     return False
 
 
@@ -101,32 +100,32 @@ def show_checks(result: Fit | Posterior) -> Parts:
     yield heading("Can this be trusted?")
     concerns = _list_warnings(result)
     yield from (paragraph(concern, "warning") for concern in concerns)
-    if (checks := result.checks).empty:
-        yield paragraph("The method's bias and the model's fit were not checked.")
-        return
-    if (is_unclear := find_unclear(checks)).any():
-        yield paragraph(word_unclear(checks))
-    elif not concerns:
+    gaps = word_gaps(list_findings(result))
+    yield from map(paragraph, gaps)
+    if not concerns and not gaps:
         yield paragraph(
             "No check raised a warning. That does not prove the model right: look at the fit below.", "fine"
         )
-    outcome = checks["passed"].astype(object).map({True: "passed", False: "FAILED"}).fillna("not judged")
-    outcomes = checks[["figure", "limit"]].assign(
-        outcome=outcome.mask(is_unclear, "unclear").mask(checks["message"].str.startswith("Not needed"), "not needed"),
-        meaning=checks["message"].where(checks["passed"].fillna(True), "See the warning above."),
-    )
-    yield table(outcomes[["outcome", "figure", "limit", "meaning"]], "checks", digits=3)
+    if not (checks := result.checks).empty:
+        has_failed = checks["status"] == "failed"
+        outcome = checks["status"].mask(has_failed, "FAILED")
+        meaning = checks["message"].mask(has_failed, "See the warning above.")
+        yield table(
+            checks.assign(outcome=outcome, meaning=meaning)[["outcome", "figure", "limit", "meaning"]],
+            "checks",
+            digits=3,
+        )
 
 
 def show_estimates(result: Fit | Posterior, summary: Any) -> Parts:
     is_sampled = isinstance(result, Posterior)
     remark = " r_hat should be under 1.01, and both ess over 400."
     if isinstance(result, Fit):
-        remark = f" The log-likelihood is {np.nansum(result.log_likelihood):.2f}."
+        remark = f" The log-likelihood is {np.nansum(result.log_likelihood):.2f}{describe_errors(result) or '.'}"
     yield from (heading("Estimates"), paragraph(_explain_columns(result) + remark), table(summary))
     if not (names := list(draws := gather_draws(result, most=_MOST_SHOWN))):
         return
-    kind, rows = "posterior" if is_sampled else "uncertainty, taken as a bell,", -(-len(names) // 4)
+    kind, rows = "posterior" if is_sampled else "uncertainty, in the normal approximation,", -(-len(names) // 4)
     caption = f"Each shared parameter's {kind} over its prior (grey), if any. Where they look alike, data said little."
     caption += f" Only the first {_MOST_SHOWN} are drawn." * (len(names) == _MOST_SHOWN)
     yield Picture(

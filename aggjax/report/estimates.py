@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import ModelError
 from ..inference.density.groups import expand_groups
-from ..inference.fit import Fit, find_loadings
-from ..inference.optimisation.profile import Profile
+from ..inference.fit import Fit, find_covariance_factor
 from ..inference.posterior import Posterior
+from ..inference.uncertainty.profile import Profile
 from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_grid, make_panels, places
 
 _MOST_BY_DEFAULT, _BELL_DRAWS = 12, 4000
@@ -17,12 +17,12 @@ _MOST_BY_DEFAULT, _BELL_DRAWS = 12, 4000
 
 def _draw_from_fit(fit: Fit) -> dict[str, np.ndarray]:
     """From the normal approximation. None without a standard error."""
-    loadings, given = find_loadings(fit), expand_groups(fit.priors, fit.data).given
-    noise = np.random.default_rng(0).normal(size=(1, _BELL_DRAWS, next(iter(loadings.values())).shape[-1]))
+    factor, given = find_covariance_factor(fit), expand_groups(fit.priors, fit.data).given
+    noise = np.random.default_rng(0).normal(size=(1, _BELL_DRAWS, next(iter(factor.values())).shape[-1]))
     draws = {}
     for name, error in fit.standard_errors.items():
         if np.ndim(error) == 0 and np.isfinite(error):
-            draws[name] = move_within(given.get(name), fit.params[name], noise @ loadings[name])
+            draws[name] = move_within(given.get(name), fit.params[name], noise @ factor[name])
     return draws
 
 

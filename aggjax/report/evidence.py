@@ -1,18 +1,25 @@
 """The report's second half: the model over the readings."""
 
+from typing import Any
+
 import numpy as np
 import sympy as sp
 
 from ..data.arrays import spread_over
 from ..data.data import Data
-from ..errors import quote
 from ..filtering.trajectories import Trajectories, smooth
-from ..inference.checks.predictive import Predictive, replicate_quickly
 from ..inference.density.parameters import PerCell, Population, list_grouping_labels
+from ..inference.estimates import list_parameter_sets
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
+from ..inference.predictive import Predictive, predictive
+from ..inference.results.result import list_findings
+from ..inference.uncertainty.replicates import SMALL_SHARE
 from ..methods.stand_in import choose_stand_in
+from ..model.binding import check_values
 from ..model.equations import Equations
+from ..propagation.driver import Cells
+from ..simulation.budget import plan_simulation
 from . import plot
 from .answer import Parts
 from .drawing import channel_names, label, shorten
@@ -21,6 +28,7 @@ from .markup import Picture, heading, paragraph
 _SHOWN_SPECIES, _MOST_CELLS = 6, 200
 # Of cells times draws that are smoothed. On a lattice, each costs a hundred times more.
 _MOST_PATHS, _MOST_EXACT_PATHS = 5000, 50
+_SIMULATED_CELLS = 1000
 
 
 def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
@@ -29,7 +37,7 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
     at = np.linspace(np.min(data.start), np.nanmax(data.times), 200)
     draws = int(np.clip((_MOST_EXACT_PATHS if is_slow else _MOST_PATHS) // len(data), 3, 50))
     paths = smooth(result.model, data, result, at=at, draws=draws)
-    cells = _choose_cells(paths, " ".join(result.warnings))
+    cells = _choose_cells(paths, [name for finding in list_findings(result) for name in finding.cells])
     yield heading("The fit over the data")
     yield from _show_replicates(result, paths, is_rhythmic)
 
@@ -58,7 +66,7 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
     yield from _show_species(result.model.equations, paths, list(cells)[:columns], isinstance(result, Fit))
 
 
-def _choose_cells(paths: Trajectories, warnings: str) -> dict[int, str]:
+def _choose_cells(paths: Trajectories, blamed: list[str]) -> dict[int, str]:
     """One or two pairs of a typical cell and a bad one, by their one-step errors. A cell that failed is the worst."""
     squares = np.square(np.asarray(paths.residuals))
     misfit = np.nansum(squares, axis=(1, 2)) / np.maximum((~np.isnan(squares)).sum(axis=(1, 2)), 1)
@@ -66,8 +74,8 @@ def _choose_cells(paths: Trajectories, warnings: str) -> dict[int, str]:
     middle = (len(order) - 1) // 2
     if len(order) < 4:
         return {order[-1]: "the cell"} if len(order) == 1 else {order[middle]: "typical", order[-1]: "worst"}
-    places = {warnings.find(quote([paths.cells[cell]])): cell for cell in order[:-1]}
-    named = [places[place] for place in sorted(places) if place >= 0]
+    places = {name: cell for cell, name in enumerate(paths.cells) if cell != order[-1]}
+    named = [places[name] for name in blamed if name in places]
     last = named[0] if named else order[-2]
     rest = [cell for cell in order[:-1] if cell != last]
     first, second = sorted(rest, key=lambda cell: (cell in named, abs(order.index(cell) - middle)))[:2]
@@ -75,10 +83,25 @@ def _choose_cells(paths: Trajectories, warnings: str) -> dict[int, str]:
     return {cell: "in a warning" if cell in named else kind for cell, kind in kinds.items()}
 
 
+def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.ndarray) -> Predictive | None:
+    """Of the `chosen` cells, whose species have these means, in some seconds. None if too few of them finish."""
+    data = result.data[chosen]
+    equations = result.model.equations
+    schedule = data.setup.schedule
+    draws = int(np.clip(_SIMULATED_CELLS // len(data), 20, 100))
+    values = check_values(equations, list_parameter_sets(result, 1, data)[0], data)
+    cells = Cells(values, schedule, np.zeros((0, 0, len(data))))  # type: ignore[arg-type]
+    typical: Any = np.tile(np.nan_to_num(means).mean(axis=1).T, (len(schedule.start), 1, 1))
+    simulator, _, most = plan_simulation(equations, cells, typical, range(draws * len(data), 0))
+    found = predictive(result.model, data, result, draws=draws, simulator=simulator, max_events=int(most))
+    is_lost = (np.isnan(found.values) & ~np.isnan(data.values)[None]).any(axis=(2, 3))
+    return found if is_lost.mean() < SMALL_SHARE else None
+
+
 def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: bool) -> Parts:
     data: Data = result.data
     chosen = spread_over(len(data), _MOST_CELLS)
-    found: Predictive | None = None if data.constraints else replicate_quickly(result, chosen, paths.mean[chosen])
+    found: Predictive | None = None if data.constraints else _replicate_quickly(result, chosen, paths.mean[chosen])
     if found is None:
         cause = (
             "cells cannot be simulated under constraints" if data.constraints else "too few simulated cells finished"

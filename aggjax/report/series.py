@@ -12,7 +12,7 @@ from ..data.data import Data
 from ..data.spectra import average_periodograms, list_frequencies
 from ..errors import ModelError
 from ..filtering.trajectories import Trajectories
-from ..inference.checks.predictive import Predictive
+from ..inference.predictive import Predictive
 from ..model.binding import channel_order
 from ..model.scope import Scope
 from .drawing import (

@@ -16,6 +16,7 @@ from ..data.labels import list_labels
 from ..data.names import Names, adopt_names, default_names, match_rows, names_of, row_names_of, unique_names
 from ..data.schedule import pick_readings
 from ..errors import ModelError, check_positive, check_whole, quote, warn
+from ..findings.record import list_warnings, raise_warnings
 from ..model.binding import Params, check_exposure, check_inputs, check_values, unwrap
 from ..model.equations import Equations
 from ..model.model import Model
@@ -98,8 +99,7 @@ def simulate(
     limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
     result = simulate_cells(equations, design, values, np.arange(count), simulator, key, limits)
     _raise_for_fault(equations, design, values, result, max_events)
-    for concern in describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True):
-        warn(concern)
+    raise_warnings(describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True))
     states, readings = (pick_readings(each, design.setup.schedule, blank.shape[1]) for each in result[:2])
     if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
         raise ModelError(
@@ -208,8 +208,9 @@ def _raise_for_fault(equations: Equations, design: Data, params: Params, result:
     if fault == Fault.BAD_RATE:
         culprits = name_bad_rates(equations, own, schedule, float(last.t[cell]), np.asarray(last.x[:, cell]))
     else:
-        culprits = describe_negative_rates(equations, own, schedule, result.states[..., [cell]], is_noisy=True)
-    cause = " ".join([causes[fault], *culprits[:1], *find_rates_without_reactants(equations)[:1]])
+        negative = describe_negative_rates(equations, own, schedule, result.states[..., [cell]], is_noisy=True)
+        culprits = list(list_warnings(negative))
+    cause = " ".join([causes[fault], *culprits[:1], *list_warnings(find_rates_without_reactants(equations))[:1]])
     if fault == Fault.NOT_FINITE and not culprits:
         cause += point_to_suspects(equations, own, schedule)
     raise ModelError(f"Simulating {design.cells[cell]} stopped at time {last.t[cell]:g}, with {state}: {cause}")

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from common import list_oversights
 from scipy import stats
 
 import aggjax as aj
 from aggjax.cli.study import Study
 from aggjax.io.descriptions import build_data, describe_data
-from aggjax.model.oversights import find_oversights
 
 NAN = np.nan
 TIMES = np.arange(1.0, 9)
@@ -93,9 +93,13 @@ def test_a_simulation_drops_no_time_before_its_start():
 
 def test_late_cells_are_in_doubt_for_as_long_as_one_is_left():
     for data in (tracks(), tracks(start=0), tracks()["b"], aj.combine([tracks(), tracks()["a"]]), aj.read(TRACKS)):
-        (text,) = find_oversights(births(aj.Snapshot), data)
+        (text,) = list_oversights(births(aj.Snapshot), data)
         assert 'start="first"' in text
         assert "1 cell(s) begin long after" in text
+    stationary = aj.Model(
+        aj.ReactionNetwork("-> P; 5\nP -> ; P"), initial="stationary", observe={"y": aj.Snapshot("P")}
+    )
+    assert not list_oversights(stationary, tracks())
     assert not tracks()[["a", "c"]].doubts
     assert not build_data(*describe_data(tracks()))["a"].doubts
     assert "start=[1.0]" in tracks().doubts[0].text

@@ -12,8 +12,9 @@ from damage import assert_read_whole_or_refused
 
 import aggjax as aj
 from aggjax.cli import commands
-from aggjax.inference.sampling.checkpoint import Checkpoint, _unpack
-from aggjax.inference.trust.check import Check
+from aggjax.findings.record import Finding
+from aggjax.inference.sampling.checkpoint import Checkpoint
+from aggjax.io.checkpoint_file import unpack_checkpoint
 from aggjax_command import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
@@ -76,11 +77,11 @@ def test_a_version_1_study_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
 
 def test_checks_are_carried_as_strict_json(tmp_path, monkeypatch):
     path, save, seen = copy_of("mh", tmp_path), Checkpoint.save, []
-    checks = [Check("bias", np.nan, np.float64("inf"), np.True_, "NaN")]
+    checks = [Finding("bias", "passed", "NaN", np.nan, np.float64("inf"), ("level",))]
 
     def add_checks(self, state, force=False):
-        seen.append(state.checks)
-        save(self, state._replace(checks=checks), force)
+        seen.append(state.findings)
+        save(self, state._replace(findings=checks), force)
 
     monkeypatch.setattr(Checkpoint, "save", add_checks)
     run("mh", 50, path)
@@ -104,8 +105,8 @@ def test_a_damaged_checkpoint_is_read_whole_or_refused(version, tmp_path):
     path = copy_of("mh", tmp_path, min(version, 2))
     if version == 3:
         run("mh", 50, path)
-    assert _unpack(path)[0]["aggjax_checkpoint"] == version
-    assert_read_whole_or_refused(path, _unpack)
+    assert unpack_checkpoint(path)[0]["aggjax_checkpoint"] == version
+    assert_read_whole_or_refused(path, unpack_checkpoint)
 
 
 @pytest.mark.parametrize("member", ["arr_0", "header"])
@@ -138,5 +139,5 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(call, number, 
         posterior = run("mh", 300, path)
     assert [each.category for each in caught].count(RuntimeWarning) == 1
     assert posterior.draws["s"].shape == (2, 300)
-    assert _unpack(path)[0]["done"] == 360
+    assert unpack_checkpoint(path)[0]["done"] == 360
     assert os.listdir(tmp_path) == ["checkpoint.npz"]

@@ -7,7 +7,8 @@ from common import LEVEL, level_data
 from scipy import stats
 
 import aggjax as aj
-from aggjax.inference.sampling.diagnostics import judge_convergence
+from aggjax.inference.density.problem import Problem
+from aggjax.inference.diagnostics.sampler import check_convergence
 from aggjax.inference.sampling.kernels import GREATEST_TREE_DEPTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
@@ -125,8 +126,10 @@ def test_likelihoods_that_cannot_be_stored_are_refused_before_sampling(options, 
 )
 def test_r_hat_is_printed_briefly(r_hat, text):
     statistics = {"r_hat": {"a": np.array(r_hat)}} | {name: {"a": np.array(1e3)} for name in ("ess_bulk", "ess_tail")}
-    (concern,) = judge_convergence({"a": np.ones((2, 8))}, statistics, ["cell"], pooled=True)
-    assert f"R-hat is {text}" in concern
+    problem = Problem.of(LEVEL, DATA, FLAT, aj.LNA(), True, 0)
+    disagreement, scarcity = check_convergence(problem, {"a": np.ones((2, 8))}, statistics)
+    assert f"R-hat is {text}" in disagreement.message
+    assert not scarcity.has_failed
 
 
 @pytest.mark.slow

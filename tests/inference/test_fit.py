@@ -10,9 +10,9 @@ from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, counting_compilations,
 from outside import shared
 
 import aggjax as aj
+from aggjax.findings.record import list_warnings
 from aggjax.inference.density.density import TargetDensity
-from aggjax.inference.optimisation.concerns import list_concerns
-from aggjax.inference.optimisation.identifiability import examine
+from aggjax.inference.diagnostics.optimum import check_optimum, examine
 from aggjax.inference.optimisation.locate import resume_at
 from aggjax.inference.optimisation.objective import Joint
 from aggjax.inference.optimisation.optimizers import run_optax
@@ -198,10 +198,10 @@ def test_a_curvature_of_no_minimum_is_warned_of():
     data = level_data(np.random.default_rng(0).normal(5, 1, (2, 30)))
     fit = aj.fit(LEVEL, data, {"level": aj.Free(1), "s": aj.Free(1)})
     optimum = assess(*resume_at(fit.problem, fit.params))
-    assert not examine(optimum, None).rough.any()
+    assert not list_warnings(check_optimum(fit.problem, optimum, examine(optimum), None))
     hessian = optimum.curvature.shared
     saddle = optimum._replace(curvature=optimum.curvature._replace(shared=hessian + 1e4 * (1 - np.eye(2))))
-    (concern,) = list_concerns(saddle, examine(saddle, None), data.cells, True, True)
+    (concern,) = list_warnings(check_optimum(fit.problem, saddle, examine(saddle), None))
     assert "too rough" in concern and "'s' is too small" in concern
 
 

@@ -141,7 +141,6 @@ def test_a_target_sorts_its_times_and_is_as_it_was_where_they_are_in_order():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("onset", ["(t > t0)", "(sin(t/20) > sin(t0/20))"], ids=["solved", "found on a grid"])
-@pytest.mark.long
 def test_an_onset_just_before_a_frame_leaves_the_other_errors_right(onset):
     def build(on):
         sde = aj.SDE({"M": f"-0.1*M*{on}", "G": f"k*M*{on} - 0.03*G"}, {"G": f"sigma*{on}"})

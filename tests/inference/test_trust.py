@@ -1,22 +1,23 @@
 """The checks that fit and sample make of their own answer."""
 
 import re
-import warnings
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, level_data, model_of, translation_data
+from common import LEVEL, TRANSLATION, TRANSLATION_TRUTH, failed, level_data, model_of, translation_data
 from outside import shared
 
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
+from aggjax.inference.diagnostics.method import measure_bias
+from aggjax.inference.diagnostics.sampler import check_transitions
 from aggjax.inference.optimisation.locate import resume_at
 from aggjax.inference.optimisation.optimum import assess
-from aggjax.inference.sampling.diagnostics import check_depth
-from aggjax.inference.trust.bias import measure_bias
-from aggjax.inference.trust.estimate import Estimate
+from aggjax.inference.uncertainty.estimate import Estimate
+from aggjax.inference.uncertainty.information import measure_fisher
+from aggjax.inference.uncertainty.replicates import simulate_replicates
 
 FREE = {name: aj.Free(value) for name, value in TRANSLATION_TRUTH.items()}
 DESIGN = {"times": np.arange(1, 19) / 2, "exposure": 0.5}
@@ -26,22 +27,21 @@ BURSTING_PRIORS = {"gamma_R": 0.7, "k_P": 20, "gamma_P": 1.9, "k": 12} | {
 }
 
 
-def failed(verb, *arguments, **options):
-    """The result, and its failed checks by name. Each is raised as one warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = verb(*arguments, **options)
-    messages = result.checks["message"][~result.checks["passed"]].to_dict()
-    for message in messages.values():
-        assert [str(each.message) for each in caught].count(message) == result.warnings.count(message) == 1
-    return result, messages
+ROUTINE = ["bias", "real_spread", "residual_spread", "residual_correlation", "cells_alike", "cells_independent"]
+ROUTINE += ["worst_reading", "feasibility_boundary"]
+REAL = aj.Free(1, -np.inf)
+
+
+def statuses(result):
+    return dict(zip(result.checks["code"], result.checks["status"], strict=True))
 
 
 @pytest.mark.slow
 def test_a_right_model_passes_every_check_and_they_are_saved(tmp_path):
     fit = aj.fit(TRANSLATION, translation_data(), FREE)
-    assert len(fit.checks) == 8
-    assert fit.checks["passed"].all()
+    assert list(statuses(fit).items()) == list(zip(ROUTINE, ["not needed"] * 2 + ["passed"] * 6, strict=True))
+    assert list(fit.checks.columns) == ["figure", "limit", "passed", "message", "code", "status", "parameters", "cells"]
+    assert fit.checks["passed"].tolist() == [True] * 8
     assert "counts are high" in fit.checks["message"]["method's bias"]
     fit.save(tmp_path / "fit.nc")
     assert aj.load(tmp_path / "fit.nc").checks.equals(fit.checks)
@@ -53,7 +53,6 @@ def test_a_right_model_passes_every_check_and_they_are_saved(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_bursting_is_flagged_and_the_advice_finds_the_truth():
     data = aj.read(shared("lab-cases/bursting.csv"), exposure=1 / 12)
     fit, messages = failed(aj.fit, BURSTING, data, BURSTING_PRIORS)
@@ -82,11 +81,10 @@ def test_the_real_spread_is_that_of_the_closed_form():
     mean = 0.1
     wanted = np.sqrt((2 + 1 / mean + 2 + mean) / (2 + mean))
     assert fit.checks["figure"]["real spread"] == pytest.approx(wanted, rel=0.15)
-    assert re.search(r"Widen .* of 'g' 2\.\d times", messages["real spread"])
+    assert re.search(r"by 2\.\d times in 'g'\. Use method=aj.FSP.*fit.robust\(\)", messages["real spread"])
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_stationary_start_on_a_limit_cycle_rests_against_the_edge_of_stability():
     stages = [f"D{i} -> {f'D{i + 1}' if i < 4 else ''}; 4/tau*D{i}" for i in range(1, 5)]
     model = model_of(["-> M; a/(1 + (D4/100)^h)", "M -> ; mu*M", "M -> M + D1; 4/tau*M", *stages], "stationary", "M", 3)
@@ -146,48 +144,87 @@ def test_a_single_cell_passes_no_check_that_compares_cells():
     assert not {"cells alike", "cells independent"} & set(fit.checks.index)
 
 
-def test_unlike_cells_widen_an_error_to_that_of_their_own_means():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(200, 200)) + rng.normal(0, 0.2, (200, 1))
-    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": aj.Free(1, -np.inf), "s": 1}, search=False)
-    wanted = values.mean(axis=1).std() / np.sqrt(200) / fit.standard_errors["level"]
-    assert f"widen the errors of 'level' {wanted:.1f} times," in messages["cells alike"]
+def test_a_surprise_that_all_cells_share_is_no_bad_reading():
+    values = np.random.default_rng(0).normal(size=(4, 200))
+    values[:, 50] += 12
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": aj.Free(1)}, search=False)
+    assert list(messages) == ["cells independent"]
+    assert "at time 51)" in messages["cells independent"]
+    assert statuses(fit)["worst_reading"] == "not made"
 
 
-def test_few_unlike_cells_widen_errors_as_refitting_without_each_does():
-    rng, dose = np.random.default_rng(0), np.array([0, 1, 1, 2, 2, 3, 4, 12.0])
-    values = rng.normal(size=(8, 50)) + rng.normal(dose, 1)[:, None]
-    model = aj.Model(LEVEL.dynamics, initial={"X": "a + b*dose"}, observe=LEVEL.equations.observe)
-    data, free = level_data(values).labelled({"dose": dose}), aj.Free(1, -np.inf)
-    fit, messages = failed(aj.fit, model, data, {"a": free, "b": free, "s": 1}, search=False)
-    without = np.array([np.polyfit(np.delete(dose, i), np.delete(values.mean(axis=1), i), 1) for i in range(8)])
-    for name, error in zip("ba", np.sqrt(8) * without.std(axis=0), strict=True):
-        assert f"of {name!r} {error / fit.standard_errors[name]:.1f} times" in messages["cells alike"]
-    covariance = np.linalg.inv(50 * np.vander(dose, 2).T @ np.vander(dose, 2))
-    widest = np.sqrt(np.linalg.eigvals(np.linalg.solve(covariance, 8 * np.cov(without.T, ddof=0))).max())
-    assert float(re.search(r"up to (\S+) times", messages["cells alike"])[1]) == pytest.approx(widest, rel=0.02)
-    assert "only 8 cells" in messages["cells alike"]
-
-    data = level_data(values).labelled({"kind": ["many"] * 7 + ["lone"]})
-    message = failed(aj.fit, LEVEL, data, {"level": aj.ByGroup(free, by="kind"), "s": 1}, search=False)[1][
-        "cells alike"
-    ]
-    assert "widen the errors of 'level[many]'" in message
-    assert "The errors of 'level[lone]' rest on single cells" in message
+@pytest.mark.parametrize("check", [True, "quick"])
+@pytest.mark.parametrize("frame", [0, 1, 20, 39])
+def test_a_bad_frame_is_named_and_not_the_one_that_it_makes_surprising(frame, check):
+    """A random walk with little noise believes the bad frame, so the next is as great a surprise, or the only one."""
+    observe = {"y": aj.Snapshot("X", aj.noise.StudentT(0.01, 30) if check == "quick" else aj.noise.Normal(0.01))}
+    model = aj.Model(aj.SDE({"X": 0}, {"X": "s"}), initial={"X": 0}, initial_sd={"X": 100}, observe=observe)
+    values = np.random.default_rng(0).normal(size=(8, 40)).cumsum(axis=1)
+    values[2, frame] += 25
+    fit, messages = failed(aj.fit, model, aj.Data(values, np.arange(40)), {"s": aj.Free(1)}, search=False, check=check)
+    assert list(messages) == ["worst reading"]
+    assert f"'cell_3' at time {frame}." in fit.warnings[0]
+    assert fit.checks["cells"]["worst reading"] == ("cell_3",)
 
 
-@pytest.mark.parametrize(
-    "noise", [aj.noise.Normal("s"), pytest.param(aj.noise.StudentT("s", 30), marks=pytest.mark.slow)]
-)
-def test_an_odd_cell_is_blamed_on_its_rate_and_widens_the_error_as_refits_do(noise):
-    rng, times = np.random.default_rng(0), np.arange(9.0)
-    values = np.array([0.2, 1, 1.05, 0.95, 1.1, 0.9, 1, 1])[:, None] * times + rng.normal(0, 0.2, (8, 9))
-    model = aj.Model(aj.SDE({"X": "v"}), initial={"X": "x0"}, observe={"y": aj.Snapshot("X", noise)})
-    params = {"v": aj.Free(1), "x0": aj.PerCell(aj.Free(1, -np.inf)), "s": aj.Free(1)}
-    fit, messages = failed(aj.fit, model, aj.Data(values, times), params, search=False)
-    assert "Let 'v'" in messages["cells alike"]
-    wanted = np.polyfit(times, values.T, 1)[0].std(ddof=1) / np.sqrt(7) / fit.standard_errors["v"]
-    assert float(re.search(r"of 'v' (\S+) times", messages["cells alike"])[1]) == pytest.approx(wanted, abs=0.1)
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", ["", "g ~ fluctuating(1, cv, timescale)"], ids=["fixed gain", "drifting gain"])
+def test_one_bright_frame_of_the_real_hes5_cells_is_the_first_warning(drift):
+    clean = aj.read(shared("data/studies/hes5.csv"))
+    values = np.array(clean.values[..., 0])
+    values[2, 30] *= 2.5
+    reactions = f"-> R; am\nR -> ; log(2)/30*R\nR -> R + P; ap*R\nP -> ; log(2)/90*P\n{drift}"
+    model = model_of(reactions, "stationary", "g*P" if drift else "P", "s", aj.Snapshot)
+    centres = {"am": (1, 2), "ap": (10, 2), "s": (1500, 1), "cv": (0.3, 1), "timescale": (2000, 1)}
+    priors = {name: dist.LogNormal(np.log(x), sd) for name, (x, sd) in centres.items() if name in model.parameters}
+    fit, messages = failed(aj.fit, model, aj.Data(values, clean.times), priors, search=False)
+    assert "'cell_3' at time 450." in fit.warnings[0]
+    assert "cells alike" not in messages
+
+
+@pytest.mark.parametrize(("shared_error", "wanted"), [(0, []), (0.7, ["channels independent"])])
+def test_errors_that_two_channels_share_are_told_from_the_state_that_they_share(shared_error, wanted):
+    observe = {name: aj.Snapshot("X", aj.noise.Normal(1)) for name in "ab"}
+    model = aj.Model(aj.SDE({"X": "-X"}, {"X": "sigma"}), initial="stationary", observe=observe)
+    state = aj.simulate(model, {"sigma": 3}, np.arange(100), cells=20).states[..., 0]
+    first, second = np.random.default_rng(0).normal(size=(2, *state.shape))
+    errors = {"a": first, "b": -shared_error * first + np.sqrt(1 - shared_error**2) * second}
+    data = aj.Data({name: state + error for name, error in errors.items()}, np.arange(100))
+    fit, messages = failed(aj.fit, model, data, {"sigma": aj.Free(3)}, search=False)
+    assert [name for name in messages if name.startswith("channels")] == wanted
+    assert statuses(fit)["channels_independent"] == ("failed" if wanted else "passed")
+
+
+def test_a_quick_check_simulates_nothing_and_says_so(monkeypatch):
+    model = model_of("-> X; c\nX -> ; X", "stationary", "X", 0.5, aj.Snapshot)
+    data = aj.simulate(model, {"c": 4}, np.arange(30), cells=10).data
+    monkeypatch.setattr("aggjax.inference.uncertainty.replicates.simulate_cells", pytest.fail)
+    fit = aj.fit(model, data, {"c": aj.Free(4)}, search=False, check="quick")
+    assert list(statuses(fit).values()) == ["not made"] * 2 + ["passed"] * 6
+    assert fit.checks["passed"].isna().tolist() == [True] * 2 + [False] * 6
+    assert "check='quick'" in fit.checks["message"]["method's bias"]
+
+
+@pytest.mark.slow
+def test_a_check_that_could_not_be_made_gives_the_true_reason():
+    """The paths of this process explode, which its linearisation does not."""
+    model = aj.Model(aj.SDE({"X": "a*X^3 - X"}, {"X": 1}), initial={"X": 0}, observe=LEVEL.equations.observe)
+    data = level_data(np.random.default_rng(0).normal(0, 0.1, (4, 20)))
+    fit, _ = failed(aj.fit, model, data, {"a": 2, "s": aj.Free(0.1)}, search=False)
+    assert statuses(fit)["bias"] == "not made"
+    assert re.search("not finite|more reactions or steps", fit.checks["message"]["method's bias"])
+    assert not any("molecules" in message for message in fit.checks["message"])
+
+
+def test_warnings_of_the_data_the_optimum_and_the_sampler_are_rows_too():
+    values = np.random.default_rng(0).normal(5, 1, (3, 20))
+    given = LEVEL, level_data(values[[0, 1, 2, 1]]), {"level": aj.Free(1, 0, 3), "s": aj.Free(1)}
+    fit, _ = failed(aj.fit, *given, check=False)
+    assert statuses(fit) == {"repeated_cell": "failed", "on_bound": "failed"}
+    assert fit.checks["parameters"]["on a bound"] == ("level",)
+    assert fit.checks["cells"]["repeated cell"] == ("cell_4",)
+    posterior, _ = failed(aj.sample, *given, draws=20, warmup=20, progress=False, check=False)
+    assert statuses(posterior)["effective_sample_size"] == "failed"
 
 
 def falling(**options):
@@ -202,7 +239,8 @@ def test_rounding_an_initial_count_is_not_taken_for_the_methods_bias():
     assert not messages
     problem = Problem.of(falling(), data, truth | {"a0": aj.Free(200)}, aj.LNA(), True, 0)
     for a0 in (200.45, 200.55):
-        found = measure_bias(Estimate(problem, assess(*resume_at(problem, {"a0": a0}))), jax.random.key(0))
+        estimate = Estimate(problem, assess(*resume_at(problem, {"a0": a0})))
+        found = measure_bias(simulate_replicates(estimate, jax.random.key(0)), measure_fisher(estimate))
         assert abs(found.bias) < 3 * found.bias_error
 
 
@@ -217,7 +255,7 @@ def test_a_lattice_warns_of_its_peak_at_each_initial_count_unless_that_has_a_spr
     assert any("many close peaks in 'u'" in each for each in fit.warnings)
 
 
-def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_cell():
+def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_nothing_else():
     times = np.arange(1, 33) / 6
     values = 0.4 / (1 + 79 * np.exp(-1.2 * times)) + np.random.default_rng(0).normal(0, 0.003, (12, 32))
     values[3, 15] += 0.06
@@ -226,7 +264,7 @@ def test_rate_equations_have_gaussian_readings_so_a_spike_is_named_and_no_other_
     model = aj.Model(aj.SDE({"X": "r*X*(1 - X/K)"}), initial={"X": 0.005}, observe=observe)
     _, messages = failed(aj.fit, model, data, free, search=False)
     assert messages["worst reading"].startswith("In 'cell_4',")
-    assert "most of all 'cell_4'." in messages["cells alike"]
+    assert list(messages) == ["worst reading"]
 
 
 @pytest.mark.slow
@@ -257,7 +295,8 @@ def test_a_stationary_start_with_two_stable_states_is_flagged():
 
 def test_a_posterior_has_the_checks_of_a_fit_and_its_depth():
     posterior = aj.sample(TRANSLATION, translation_data(), FREE, progress=False)
-    assert posterior.checks["passed"].all()
+    assert list(statuses(posterior).values()) == ["not needed"] * 2 + ["passed"] * 7
     assert list(posterior.checks.index[-2:]) == ["impossible values", "tree depth"]
-    check = check_depth({"tree_depth": np.array([[3, 10, 4, 10]])})
-    assert (check.passed, check.figure) == (False, 0.5)
+    stats = posterior.stats | {"tree_depth": np.array([[3, 10, 4, 10]])}
+    check = check_transitions(posterior.problem, stats, 0.85, True)[-1]
+    assert (check.code, check.status, check.figure) == ("tree_depth", "failed", 0.5)

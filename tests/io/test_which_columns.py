@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import LEVEL
+from common import LEVEL, list_oversights
 
 import aggjax as aj
-from aggjax.model.oversights import find_oversights
 
 STEPS = np.arange(1.0, 13)
 
@@ -35,10 +34,10 @@ def test_a_wildcard_passes_over_a_summary_but_its_own_name_takes_it():
 
 def test_a_column_that_is_not_numbered_like_the_others_is_in_doubt_until_it_is_left_out():
     data = aj.read(sheet("Cell 1", "Dox (ug/ml)", "Cell 2"))
-    (doubt,) = find_oversights(LEVEL, data)
+    (doubt,) = list_oversights(LEVEL, data)
     assert doubt.startswith("'Dox (ug/ml)' was read as a cell")
     assert "columns='Cell *'" in doubt
-    assert not find_oversights(LEVEL, data[[0, 2]])
+    assert not list_oversights(LEVEL, data[[0, 2]])
 
 
 @pytest.mark.parametrize("name", ["Hours post dox", "hpi", "min after wash"])
@@ -97,8 +96,8 @@ def test_track_numbers_that_begin_again_in_each_field_of_view(tmp_path):
     with pytest.raises(aj.DataError, match=r"cell=\['Position', 'Track'\]"):
         long_table(rows, tmp_path)
     assert long_table(rows, tmp_path, cell=["Position", "Track"]).cells == ("A/1", "A/2", "B/1")
-    assert not find_oversights(LEVEL, long_table(rows, tmp_path, cell=["Track"]))
-    assert "more than one 'Position'" in find_oversights(LEVEL, long_table(rows, tmp_path, cell="Track"))[0]
+    assert not list_oversights(LEVEL, long_table(rows, tmp_path, cell=["Track"]))
+    assert "more than one 'Position'" in list_oversights(LEVEL, long_table(rows, tmp_path, cell="Track"))[0]
 
 
 def test_a_short_long_table(tmp_path):

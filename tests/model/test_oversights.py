@@ -8,10 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from common import list_oversights
 
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
-from aggjax.model.oversights import find_oversights
 from aggjax_command import main
 
 TABLE = pd.DataFrame({"time": [1.0, 2, 3, 4], "a": [9, 8, 7, 9], "b": [8, 7, 9, 8], "Empty well": [2, 1, 2, 1]})
@@ -28,8 +28,8 @@ def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
     data = aj.read(TABLE)
     with pytest.warns(aj.InferenceWarning, match="background was not subtracted"):
         assert len(aj.fit(model_of(), data, {"c": aj.Free(5)}, search=False).warnings) == 1
-    assert not find_oversights(model_of(), data.subtract_background())
-    assert not find_oversights(model_of(signal="P + offset"), data)
+    assert not list_oversights(model_of(), data.subtract_background())
+    assert not list_oversights(model_of(signal="P + offset"), data)
 
 
 @pytest.mark.parametrize(
@@ -38,17 +38,17 @@ def test_a_background_that_is_left_in_warns_unless_the_signal_has_an_offset():
 )
 def test_an_input_in_the_wrong_unit(times, interpolation, warns):
     data = aj.Data([1, 2], [2, 4], inputs={"c": aj.Input(times, [0, 1], interpolation)})
-    assert ["first changes at time 180" in text for text in find_oversights(model_of(), data)] == [True] * warns
+    assert ["first changes at time 180" in text for text in list_oversights(model_of(), data)] == [True] * warns
     assert f"input 'c': values 0 to 1, at times 0 to {times[1]}" in repr(data)
 
 
 def test_mass_action_is_not_implied():
     model, data = model_of("-> P; c\nP -> ; 2", initial={"P": 0}), aj.Data([1, 2], [2, 4])
-    assert "Reaction 2 has the reactant 'P'" in find_oversights(model, data)[0]
+    assert "Reaction 2 has the reactant 'P'" in list_oversights(model, data)[0]
     with pytest.raises(aj.ModelError, match="multiply the rate by P"):
         aj.simulate(model, {"c": 0.1}, [50])
     saturated = model_of("-> P; c\nP -> ; 2*(P > 0)", initial={"P": 0})
-    assert not find_oversights(saturated, data)
+    assert not list_oversights(saturated, data)
     assert aj.simulate(saturated, {"c": 0.1}, [50]).states.min() >= 0
 
 
@@ -147,7 +147,7 @@ def test_inspect_tells_inputs_from_parameters_and_takes_no_flags_with_a_study(tm
 )
 def test_zeros_that_stand_for_a_lost_cell(values, warns):
     data = aj.Data([np.ones(len(values)), values], np.arange(len(values)), cells=["kept", "lost"])
-    found = find_oversights(model_of(), data)
+    found = list_oversights(model_of(), data)
     assert [text.startswith("In 'lost', 'y' drops") and "at time 2." in text for text in found] == [True] * warns
 
 
@@ -180,35 +180,35 @@ def test_a_snapshot_is_drawn_at_its_time():
 def test_a_frame_that_was_stored_twice_is_named_but_counts_that_agree_are_not():
     rng, times = np.random.default_rng(0), np.arange(1, 11)
     values = rng.normal(100, 10, (30, 10))
-    assert not find_oversights(model_of(), aj.Data(values, times))
-    assert not find_oversights(model_of(), aj.Data(rng.poisson(0.1, (30, 10)), times))
+    assert not list_oversights(model_of(), aj.Data(values, times))
+    assert not list_oversights(model_of(), aj.Data(rng.poisson(0.1, (30, 10)), times))
     values[:, 7] = values[:, 1]
-    (message,) = find_oversights(model_of(), aj.Data(values, times))
+    (message,) = list_oversights(model_of(), aj.Data(values, times))
     assert "at time 8 is exactly that at time 2" in message
 
 
 def test_a_cell_that_is_a_copy_is_pointed_out_but_counts_that_agree_by_chance_are_not():
     values = np.random.default_rng(0).normal(size=(3, 10))
-    assert not find_oversights(model_of(), aj.Data(values, np.arange(10)))
-    (message,) = find_oversights(model_of(), aj.Data(values[[0, 1, 2, 1]], np.arange(10)))
+    assert not list_oversights(model_of(), aj.Data(values, np.arange(10)))
+    (message,) = list_oversights(model_of(), aj.Data(values[[0, 1, 2, 1]], np.arange(10)))
     assert "'cell_4' does those of 'cell_2'" in message
-    assert not find_oversights(model_of(), aj.Data([[0, 1] * 5] * 3, np.arange(10)))
+    assert not list_oversights(model_of(), aj.Data([[0, 1] * 5] * 3, np.arange(10)))
 
 
 @pytest.mark.parametrize(("pulse", "warns"), [("5 < t < 6", True), ("3 < t < 6", False), ("on < t < 6", False)])
 def test_a_pulse_after_the_last_reading(pulse, warns):
-    found = find_oversights(model_of(f"-> P; c*({pulse})\nP -> ; P"), aj.Data([1, 2], [2, 4]))
+    found = list_oversights(model_of(f"-> P; c*({pulse})\nP -> ; P"), aj.Data([1, 2], [2, 4]))
     assert ["first switches at time 5," in text for text in found] == [True] * warns
 
 
 def test_readings_that_a_program_made_exact_are_pointed_out():
     values, times = np.random.default_rng(0).normal(9, 1, (4, 6)), np.arange(6)
-    (normalised,) = find_oversights(model_of(), aj.Data(values / values[:, :1], times))
+    (normalised,) = list_oversights(model_of(), aj.Data(values / values[:, :1], times))
     assert "first reading of 'y' is exactly 1," in normalised
     values[2] = 0
-    (flat,) = find_oversights(model_of(), aj.Data(values, times))
+    (flat,) = list_oversights(model_of(), aj.Data(values, times))
     assert flat.startswith("In 'cell_3', 'y' never changes")
-    assert not find_oversights(model_of(), aj.Data((values - values[:, :1]).round(), times))
+    assert not list_oversights(model_of(), aj.Data((values - values[:, :1]).round(), times))
 
 
 @pytest.mark.parametrize(("rate", "hint"), [("log2(c)", r"log\(x\)/log\(2\)"), ('c*(drug == "x")', "use ByGroup")])
@@ -225,4 +225,4 @@ def test_normalised_readings_are_pointed_out_under_a_noise_that_spares_zero():
     )
     for first, count in ((1, 1), (0, 0)):
         values[:, 0] = first
-        assert len(find_oversights(model, aj.Data(values, np.arange(6)))) == count
+        assert len(list_oversights(model, aj.Data(values, np.arange(6)))) == count

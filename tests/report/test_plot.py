@@ -6,7 +6,7 @@ import pytest
 from common import TRANSLATION, TRANSLATION_TRUTH, translation_data
 
 import aggjax as aj
-from aggjax.inference.checks.predictive import Predictive
+from aggjax.inference.predictive import Predictive
 
 
 @pytest.fixture(autouse=True)

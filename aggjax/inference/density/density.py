@@ -42,7 +42,9 @@ class TargetDensity(eqx.Module):
         known = {name: x for name, x in expanded.given.items() if not is_inferred(x) and not isinstance(x, Grouping)}
         fixed = {name: _check_known(name, value, len(data)) for name, value in known.items()}
         cells = gather_cells(equations, data, values, fixed, method)
-        self.equations, self.method, self.layout = equations, method, Layout(equations, expanded, cells.count)
+        self.equations = equations
+        self.method = method
+        self.layout = Layout(equations, expanded, cells.count)
         self.cells = cells if cells.placement else jax.device_put(cells)
         if cells.placement and cells.placement.hosts > 1 and (own := [*self.layout.local, *self.layout.groupings]):
             raise ModelError(f"With cells on several hosts, every parameter must be shared, but {quote(own)} is not.")
@@ -59,31 +61,37 @@ class TargetDensity(eqx.Module):
     def unconstrain(self, values: Mapping[str, Any], cell_names: Sequence[str] | None = None) -> Float[Array, " size"]:
         return self.layout.join(values, cell_names, self.cells.params)
 
-    def sharpen(self, sharpness: Any) -> Self:
+    def with_precisions(self, data_precision: Any) -> Self:
         """With the levels of each `Population(by=)` in the coordinates that `Draw` describes."""
-        return replace_fields(self, layout=replace_fields(self.layout, sharpness=np.asarray(sharpness, float)))
+        return replace_fields(
+            self, layout=replace_fields(self.layout, data_precision=np.asarray(data_precision, float))
+        )
 
-    def score_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> Float[Array, " cells"]:
+    def log_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> Float[Array, " cells"]:
         """Each cell has its own priors, and an equal share of those that all have in common."""
-        values, layout = self.transform(positions), self.layout
+        values = self.transform(positions)
+        layout = self.layout
         sharers = {name: layout.cells if name in layout.shared else 1 for name in layout.unknowns}
         terms = [each.log_prior(positions[name], jacobian) / sharers[name] for name, each in layout.unknowns.items()]
         for name, family in layout.families if populations else ():
             terms.append(population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"]))
-        for draw, sharpness in zip(layout.draws, layout.sharpness, strict=True) if populations else ():
-            terms.append(draw.score(values, sharpness) / layout.cells)
+        for draw, data_precision in zip(layout.draws, layout.data_precision, strict=True) if populations else ():
+            terms.append(draw.log_density(values, data_precision) / layout.cells)
         return sum(terms, jnp.zeros(layout.cells))
 
-    def score_own_terms(self, vector: Array) -> Float[Array, " cells"]:
+    def log_own_terms(self, vector: Array) -> Float[Array, " cells"]:
         """Each cell's likelihood times the density of its own values."""
         positions = self.layout.order.sort(self.layout.split(vector))
-        layout, values = self.layout, self.transform(positions)
+        layout = self.layout
+        values = self.transform(positions)
         common: Any = sum(layout.unknowns[name].log_prior(positions[name], 1.0) for name in layout.shared)
-        common += sum(draw.score(values, x) for draw, x in zip(layout.draws, layout.sharpness, strict=True))
+        common += sum(draw.log_density(values, x) for draw, x in zip(layout.draws, layout.data_precision, strict=True))
         return _evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common / self.cells.count
 
-    def score_with_slopes(self, vector: Array, jacobian: Array, exhaustive: Array) -> Float[Array, "1+names cells"]:
-        """Each cell's share of the log density, and its slopes in the shared parameters and in the cell's own."""
+    def evaluate_with_gradients(
+        self, vector: Array, jacobian: Array, exhaustive: Array
+    ) -> Float[Array, "1+names cells"]:
+        """Each cell's share of the log density, and its derivatives in the shared parameters and in the cell's own."""
         positions = self.layout.split(vector)
         return add_slopes(_evaluate_densities, self.layout.inferred, True, positions, (self, jacobian, exhaustive))
 
@@ -109,8 +117,8 @@ def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Arr
     target, jacobian, exhaustive = rest
     positions = target.layout.order.sort(positions)
     values = {name: value for name, value in target.transform(positions).items() if name in target.equations.parameters}
-    scores = score_cells(target.method, target.equations, target.cells.replace(params=values), exhaustive)
-    densities = scores + target.score_priors(positions, jacobian)
+    log_likelihoods = score_cells(target.method, target.equations, target.cells.replace(params=values), exhaustive)
+    densities = log_likelihoods + target.log_priors(positions, jacobian)
     return jnp.where(jnp.isfinite(densities) & target.layout.order.holds(values), densities, -jnp.inf)
 
 

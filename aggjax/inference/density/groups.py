@@ -33,9 +33,9 @@ class Grouping(eqx.Module):
 class Draw(NamedTuple):
     """One level of a `Population(by=)`, with the names of the mean and cv that it is drawn from.
 
-    Its position is its logarithm, stretched about the population's centre where the data say less than the population
-    does. `sharpness` is the data's curvature in that logarithm. The stretch takes away the funnel at a cv of zero, and
-    its Jacobian is the term by which Laplace's method integrates the level out.
+    Its position is its logarithm, partly non-centred where the data say less than the population does
+    (Papaspiliopoulos, Roberts and Sköld 2007). `data_precision` is the data's curvature in that logarithm. That takes
+    away the funnel at a cv of zero, and its Jacobian is the term by which Laplace's method integrates the level out.
     """
 
     name: str
@@ -43,22 +43,22 @@ class Draw(NamedTuple):
     mean: str
     cv: str
 
-    def find_stretch(self, values: Params, sharpness: Array) -> tuple[Array, Array]:
+    def find_noncentring(self, values: Params, data_precision: Array) -> tuple[Array, Array]:
         """The centre, and the factor from a position's distance to the logarithm's."""
         centre, precision = population_shape(self.family, values[self.mean], values[self.cv])
-        return centre, (1 + precision / sharpness) ** -0.5
+        return centre, (1 + precision / data_precision) ** -0.5
 
-    def transform(self, position: Array, values: Params, sharpness: Array) -> Array:
-        centre, factor = self.find_stretch(values, sharpness)
+    def transform(self, position: Array, values: Params, data_precision: Array) -> Array:
+        centre, factor = self.find_noncentring(values, data_precision)
         return jnp.exp(centre + factor * (position - centre))
 
-    def invert(self, values: Params, sharpness: Array) -> Array:
-        centre, factor = self.find_stretch(values, sharpness)
+    def invert(self, values: Params, data_precision: Array) -> Array:
+        centre, factor = self.find_noncentring(values, data_precision)
         return centre + (jnp.log(values[self.name]) - centre) / factor
 
-    def score(self, values: Params, sharpness: Array) -> Array:
+    def log_density(self, values: Params, data_precision: Array) -> Array:
         density = population_density(self.family, jnp.log(values[self.name]), values[self.mean], values[self.cv])
-        return density + jnp.log(self.find_stretch(values, sharpness)[1])
+        return density + jnp.log(self.find_noncentring(values, data_precision)[1])
 
 
 class Expanded(NamedTuple):
@@ -82,7 +82,8 @@ def expand_params(equations: Equations, params: Any, data: Data) -> Expanded:
 
 
 def expand_groups(params: Mapping[str, Any], data: Data) -> Expanded:
-    given, draws = dict[str, Any](), list[Draw]()
+    given = dict[str, Any]()
+    draws = list[Draw]()
 
     def add(name: str, value: Any) -> None:
         if isinstance(value, ByGroup):

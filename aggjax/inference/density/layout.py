@@ -29,11 +29,13 @@ class Layout(eqx.Module):
     order: Order
     groupings: dict[str, Grouping]  # of the names whose levels are among the shared or the fixed ones
     draws: tuple[Draw, ...] = eqx.field(static=True)
-    sharpness: Float[np.ndarray, " draws"]  # infinite until it is measured, which stretches nothing
+    data_precision: Float[np.ndarray, " draws"]  # infinite until it is measured, which is the centred form
 
     def __init__(self, equations: Equations, expanded: Expanded, cells: int) -> None:
-        given, self.draws, self.groupings = expanded.given, expanded.draws, expanded.groupings
-        self.sharpness = np.full(len(self.draws), np.inf)
+        given = expanded.given
+        self.draws = expanded.draws
+        self.groupings = expanded.groupings
+        self.data_precision = np.full(len(self.draws), np.inf)
         self.local = tuple(name for name, value in given.items() if isinstance(value, PerCell | Population))
         self.shared = tuple(name for name, value in given.items() if is_inferred(value) and name not in self.local)
         if not self.inferred:
@@ -41,7 +43,8 @@ class Layout(eqx.Module):
         self.families = tuple((name, value.family) for name, value in given.items() if isinstance(value, Population))
         own = {name: build_unknown(name, x.prior, cells) for name, x in given.items() if isinstance(x, PerCell)}
         self.unknowns = {name: build_unknown(name, given[name]) for name in self.shared} | own
-        self.order, self.cells = Order.of(equations, given, self.unknowns), cells
+        self.order = Order.of(equations, given, self.unknowns)
+        self.cells = cells
 
     @property
     def populations(self) -> set[str]:
@@ -67,7 +70,8 @@ class Layout(eqx.Module):
 
     def split(self, vector: ArrayLike) -> Params:
         """Each name's positions on the unconstrained scale."""
-        vector, first = jnp.asarray(vector, float), len(self.shared)
+        vector = jnp.asarray(vector, float)
+        first = len(self.shared)
         if vector.shape != (self.size,):
             raise ModelError(f"The vector must have shape ({self.size},), for {quote(self.names)}, not {vector.shape}.")
         return dict(zip(self.inferred, [*vector[:first], *vector[first:].reshape(-1, self.cells)], strict=True))
@@ -80,8 +84,8 @@ class Layout(eqx.Module):
         """To the natural scale, with the `fixed` values, and each grouped parameter by cell."""
         maps = {name: each.transform for name, each in self.unknowns.items()}
         values = fixed | {name: maps.get(name, jnp.exp)(position) for name, position in positions.items()}
-        for draw, sharpness in zip(self.draws, self.sharpness, strict=True):
-            values[draw.name] = draw.transform(positions[draw.name], values, sharpness)
+        for draw, data_precision in zip(self.draws, self.data_precision, strict=True):
+            values[draw.name] = draw.transform(positions[draw.name], values, data_precision)
         return values | {name: each.spread(values) for name, each in self.groupings.items()}
 
     def join(
@@ -94,7 +98,7 @@ class Layout(eqx.Module):
                 values = each.gather(check_value(name, values[name], cell_names or self.cells)) | values
         if missing := [name for name in self.inferred if name not in values]:
             raise ModelError(f"unconstrain needs a value for {quote(missing)}.")
-        drawn = {each.name: each.invert(values, x) for each, x in zip(self.draws, self.sharpness, strict=True)}
+        drawn = {each.name: each.invert(values, x) for each, x in zip(self.draws, self.data_precision, strict=True)}
         parts = []
         for name in self.inferred:
             value = jnp.asarray(

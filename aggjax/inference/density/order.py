@@ -2,7 +2,7 @@
 
 The density is that of the priors as given, cut off where times are out of order. Times with the same bounds are
 sorted, which mirrors the density at a tie: each ordered point is then met equally often, and no sampler or optimiser
-runs into a wall. Any other order is a wall.
+meets a feasibility boundary. Any other order is one.
 """
 
 import graphlib
@@ -56,7 +56,8 @@ class Order(eqx.Module):
         return positions
 
     def holds(self, values: Params) -> Bool[Array, "*cells"] | bool:
-        scope, holds = Scope({sp.Symbol(name): value for name, value in values.items()}), True
+        scope = Scope({sp.Symbol(name): value for name, value in values.items()})
+        holds = True
         for gap in self.gaps:
             holds &= scope(gap) >= 0
         return holds
@@ -64,7 +65,7 @@ class Order(eqx.Module):
 
 def _find_range(name: str, value: Any) -> tuple[bool, Any, Any]:
     """Whether it differs between cells, and its bounds."""
-    if isinstance(value, Grouping):  # like no other, so that its order is a wall
+    if isinstance(value, Grouping):  # like no other, so that its order is a feasibility boundary
         return True, name, name
     if isinstance(value, Population):
         return True, 0.0, np.inf
@@ -76,8 +77,8 @@ def _find_range(name: str, value: Any) -> tuple[bool, Any, Any]:
 def _find_gauge(unknown: Unknown | None) -> np.ndarray:
     if unknown is None:
         return np.ones(())
-    slope = np.mean(np.asarray(unknown.transform(np.float64(1)) - unknown.transform(np.float64(0)), float))
-    return np.asarray(slope if unknown.is_real else np.sign(slope))
+    derivative = np.mean(np.asarray(unknown.transform(np.float64(1)) - unknown.transform(np.float64(0)), float))
+    return np.asarray(derivative if unknown.is_real else np.sign(derivative))
 
 
 def _find_runs(pairs: list[tuple[str, str]]) -> tuple[tuple[str, ...], ...]:

@@ -117,7 +117,9 @@ class Population(eqx.Module):
                 raise ModelError(
                     f"A Population's {name} is a positive number, a NumPyro distribution or an aj.Free, not {value!r}."
                 )
-        self.mean, self.cv, self.family = mean, cv, family
+        self.mean = mean
+        self.cv = cv
+        self.family = family
         self.by = None if by is None else _check_label(by)
 
     def _for_cells(self, name: str, data: Data, rng: np.random.Generator | None) -> np.ndarray:

@@ -36,7 +36,8 @@ class Target(eqx.Module):
     _cell_names: _CellNames = eqx.field(static=True)
 
     def __init__(self, model: Model, data: Data, params: Mapping[str, Any], *, method: Method = DEFAULT_METHOD) -> None:
-        self._density, self._cell_names = TargetDensity(model, data, params, method), _CellNames(data.cells)
+        self._density = TargetDensity(model, data, params, method)
+        self._cell_names = _CellNames(data.cells)
 
     @property
     def layout(self) -> Layout:

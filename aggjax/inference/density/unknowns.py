@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...errors import ModelError
-from .leaves import Ordered
+from ...leaves import Ordered
 from .parameters import Free
 from .supports import bounds_of, build_transform, check_prior, is_improper
 
@@ -55,7 +55,8 @@ def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
         return Unknown(None, transform, _start_of(given) + ndtri(LEVELS), bounded is None)
     check_prior(name, given, cells)
     prior, bounded = jax.tree.map(_as_float, (given, build_transform(name, *bounds_of(name, given))))
-    transform, is_real = bounded or transforms.IdentityTransform(), bounded is None
+    transform = bounded or transforms.IdentityTransform()
+    is_real = bounded is None
     has_no_mass = is_improper(prior)
     quantiles = (
         ndtri(LEVELS) if has_no_mass else _find_quantiles(name, Unknown(Ordered(prior), transform, LEVELS, is_real))

@@ -1,7 +1,5 @@
 """Points to start a search from. Priors are often vague by many orders of magnitude, so they are only one source."""
 
-from collections.abc import Sequence
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,28 +10,30 @@ from ...data.spectra import find_peak
 from ..density.density import TargetDensity
 from ..density.groups import strip_level
 from ..density.unknowns import LEVELS, Unknown
-from .clock import find_clock_windows, find_extents
-from .objective import Points
+from .clock import Clock
+from .objective import MOST_CELLS_APART, Objective, Points
+from .scales import DECADE
 
 SOURCES = ("prior", "around", "below", "data")
-_DECADE = np.log(10)
 _SCALE_POINTS = 320
 # Decades about a prior's centre. Vague priors on rates err upwards far more often than downwards.
 _DECADES = {"around": (-3, 2), "below": (-8, 1)}
 _LAGS = 0.08, 0.5  # as shares of the period, which is at least twice the delay of a negative feedback
-_MOST_SPECTRA = 64
 _REDRAWN_SHARE = 0.25  # a hop that redraws more loses what the best point had right
 
 
 class Candidates:
-    def __init__(self, target: TargetDensity, names: Sequence[str], rng: np.random.Generator) -> None:
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        target = objective.target
+        names = objective.shared
         self.unknowns = [target.layout.unknowns[name] for name in names]
         self.rng = rng
         # The levels of one parameter start alike, since few random points would have them all near their values.
         self.leaders = [[*map(strip_level, names)].index(strip_level(name)) for name in names]
         self.centre = np.array([each.centre for each in self.unknowns])
-        scales, delays = _list_natural_scales(target), target.equations.delays
-        lags, period = {str(node.args[1]) for node in delays}, _find_period(target)
+        scales = _list_natural_scales(objective.clock)
+        lags = {str(node.args[1]) for node in target.equations.delays}
+        period = _find_period(target)
         if np.isfinite(period):  # half of the values become the times and rates of such a rhythm
             times = period * np.geomspace(*_LAGS, len(scales) // 4)
             scales[::2] = np.r_[times, 1 / times]
@@ -43,8 +43,7 @@ class Candidates:
             )
             for name, each in zip(names, self.unknowns, strict=True)
         ]
-        windows = find_clock_windows(target)
-        self.windows = [windows.get(name) for name in names]
+        self.windows = [objective.clock.windows.get(name) for name in names]
 
     def draw(self, source: str, count: int) -> Points:
         """A Latin hypercube: every parameter's range is covered evenly."""
@@ -64,7 +63,8 @@ class Candidates:
         return np.where(redraw, fresh, points)
 
     def _column(self, source: str, index: int, level: np.ndarray) -> np.ndarray:
-        unknown, centre = self.unknowns[index], self.centre[index]
+        unknown = self.unknowns[index]
+        centre = self.centre[index]
         if source == "prior":
             return np.interp(level, LEVELS, np.asarray(unknown.quantiles))
         window = self.windows[index]
@@ -73,25 +73,27 @@ class Candidates:
         if source == "data":
             return self.from_data[index][(level * len(self.from_data[index])).astype(int)]
         low, high = _DECADES[source]
-        offset = _DECADE * (low + (high - low) * level)
+        offset = DECADE * (low + (high - low) * level)
         return centre + (np.exp(offset) * self.rng.choice([-1, 1], len(level)) if unknown.is_real else offset)
 
 
 def _find_period(target: TargetDensity) -> float:
     """The periodogram's peak, for a model that is meant to oscillate. Otherwise NaN."""
-    equations, cells = target.equations, target.cells
+    equations = target.equations
+    cells = target.cells
     if not (equations.is_settled or equations.delays) or cells.placement is not None:
         return np.nan
-    chosen = spread_over(cells.count, _MOST_SPECTRA)
+    chosen = spread_over(cells.count, MOST_CELLS_APART // 4)
     values = np.asarray(cells.series)[:, 0, chosen].T
     times = np.broadcast_to(np.asarray(cells.schedule.end), cells.series.shape[::2])[:, chosen].T
     return find_peak(times, values)
 
 
-def _list_natural_scales(target: TargetDensity) -> Float[np.ndarray, " values"]:
+def _list_natural_scales(clock: Clock) -> Float[np.ndarray, " values"]:
     """Values that a rate, a time, a molecule number, a gain or a noise level could have in these data."""
-    first, last, readings, size = map(float, jax.device_get(find_extents(target.cells.schedule, target.cells.series)))
-    span, size = max(last - first, 1e-30), size if size > 0 else 1.0
+    first, last, readings, size, _ = clock
+    span = max(last - first, 1e-30)
+    size = size if size > 0 else 1.0
     spacing = span / max(readings, 1)
     ranges = [(0.1 / span, 10 / spacing), (1e-4 / span, 1e3 / span), (1, 1e4)]
     count = _SCALE_POINTS // (len(ranges) + 2)

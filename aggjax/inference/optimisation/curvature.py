@@ -7,159 +7,96 @@ algebra, grows linearly with the number of cells.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .objective import Groups, Objective, Points
-from .scales import ByName, find_axes, find_spans, measure_scales
+from ...matrices import root_of_inverse
+from .objective import Members, Objective, Points
+from .scales import ByName, find_spans, measure_scales
 
-# The loss has kinks, as where a filtered mean meets its floor. One within a step would pass for a steep curvature, but
-# shows as a disagreement between the two sides. Longer steps then miss it, or spread it thin.
-_ROUGH = 0.05
-_WIDENINGS = (1, 4, 16, 64)
-_WIDEST_STEP = 0.06
-# In standard deviations. The first is short enough for a curved ridge to pass. No step exceeds a share of a span.
-_AVERAGING_DISTANCES, _LONGEST_AVERAGING = (0.1, 0.5, 0.5, 0.5), 0.15
-_MOST_DISAGREEMENT = 0.2  # of the curvature, and so a tenth of a standard error
-
-
-def root_of_inverse(
-    matrices: Float[np.ndarray, "*batch n n"], floor: float, spans: Float[np.ndarray, "*#batch n"] | None = None
-) -> Float[np.ndarray, "*batch n n"]:
-    """R with R R' the inverse, once every eigenvalue, in units of `spans`, is made positive and at least `floor`."""
-    if spans is not None:
-        return spans[..., None] * root_of_inverse(matrices * spans[..., None] * spans[..., None, :], floor)
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrices + matrices.mT, posinf=0, neginf=0) / 2)
-    return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
+AGREEMENT = 0.2  # two curvatures within this share give standard errors within a tenth
+_TRIAL_STEP = 0.1  # in standard deviations, and at most in spans: short enough for a curved ridge to pass
 
 
 class CovarianceRoot(NamedTuple):
     """A square root R of the covariance: a standard normal z gives the offset R z from the optimum."""
 
-    shared: Float[np.ndarray, "groups shared shared"]
-    follow: Float[np.ndarray, "groups cells local shared"]  # how each cell's optimum moves with the shared values
-    local: Float[np.ndarray, "groups cells local local"]
+    shared: Float[np.ndarray, "batch shared shared"]
+    mode_sensitivity: Float[np.ndarray, "batch cells local shared"]  # of each cell's own values to the shared
+    local: Float[np.ndarray, "batch cells local local"]
 
     def _parts(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        _, cells, local, shared = self.follow.shape
+        _, cells, local, shared = self.mode_sensitivity.shape
         return points[:, :shared], points[:, shared:].reshape(len(points), local, cells)
 
-    def times(self, z: Points, groups: Groups) -> Points:
+    def times(self, z: Points, members: Members) -> Points:
         top, rest = self._parts(z)
-        top = np.einsum("nij,nj->ni", self.shared[groups], top)
-        rest = np.einsum("nckl,nlc->nkc", self.local[groups], rest) + np.einsum(
-            "ncks,ns->nkc", self.follow[groups], top
+        top = np.einsum("nij,nj->ni", self.shared[members], top)
+        rest = np.einsum("nckl,nlc->nkc", self.local[members], rest) + np.einsum(
+            "ncks,ns->nkc", self.mode_sensitivity[members], top
         )
         return np.concatenate([top, rest.reshape(len(z), -1)], axis=1)
 
-    def transpose_times(self, gradients: Points, groups: Groups) -> Points:
+    def transpose_times(self, gradients: Points, members: Members) -> Points:
         top, rest = self._parts(gradients)
-        top = np.einsum("nij,ni->nj", self.shared[groups], top + np.einsum("ncks,nkc->ns", self.follow[groups], rest))
-        rest = np.einsum("nckl,nkc->nlc", self.local[groups], rest)
+        top = np.einsum(
+            "nij,ni->nj", self.shared[members], top + np.einsum("ncks,nkc->ns", self.mode_sensitivity[members], rest)
+        )
+        rest = np.einsum("nckl,nkc->nlc", self.local[members], rest)
         return np.concatenate([top, rest.reshape(len(gradients), -1)], axis=1)
 
-    def standard_deviations(self) -> Float[np.ndarray, "groups size"]:
-        local = np.square(self.local).sum(axis=3) + np.square(self.follow @ self.shared[:, None]).sum(axis=3)
+    def standard_deviations(self) -> Float[np.ndarray, "batch size"]:
+        local = np.square(self.local).sum(axis=3) + np.square(self.mode_sensitivity @ self.shared[:, None]).sum(axis=3)
         return np.sqrt(np.concatenate([np.square(self.shared).sum(axis=2), local.mT.reshape(len(local), -1)], axis=1))
 
 
 class Curvature(NamedTuple):
-    shared: Float[np.ndarray, "groups shared shared"]
-    cross: Float[np.ndarray, "groups cells local shared"]
-    local: Float[np.ndarray, "groups cells local local"]
+    """The three blocks of an arrowhead Hessian."""
+
+    shared: Float[np.ndarray, "batch shared shared"]
+    cross: Float[np.ndarray, "batch cells local shared"]  # between each cell's own values and the shared ones
+    local: Float[np.ndarray, "batch cells local local"]
     spans: ByName  # what counts as a large change in each parameter
 
     def invert(self, widest: float) -> CovarianceRoot:
         """No direction is taken to have a standard deviation above `widest` spans."""
         split = self.shared.shape[1]
         local = root_of_inverse(self.local, widest**-2, self.spans[:, None, split:])
-        follow = -local @ local.mT @ self.cross
-        shared = self.shared + (self.cross.mT @ follow).sum(axis=1)
-        return CovarianceRoot(root_of_inverse(shared, widest**-2, self.spans[:, :split]), follow, local)
+        sensitivity = -local @ local.mT @ self.cross
+        shared = self.shared + (self.cross.mT @ sensitivity).sum(axis=1)  # the Schur complement
+        return CovarianceRoot(root_of_inverse(shared, widest**-2, self.spans[:, :split]), sensitivity, local)
 
-    def largest_diagonals(self) -> Float[np.ndarray, "groups names"]:
+    def largest_diagonals(self) -> Float[np.ndarray, "batch names"]:
         shared, local = (np.abs(np.diagonal(block, axis1=-2, axis2=-1)) for block in (self.shared, self.local))
         return np.concatenate([shared, local.max(axis=1)], axis=1)
 
 
-def measure_curvature(
-    objective: Objective, points: Points, slopes: Points, previous: Curvature | None = None
-) -> Curvature:
-    """`points` has one row for each group, and `slopes` is the gradient there.
-
-    A `previous` curvature keeps the steps well inside a narrow optimum.
-    """
-    shared, local, groups = len(objective.shared), len(objective.local), len(points)
-    names, cells = shared + local, objective.cells if local else 1
-    axes, scales = find_axes(objective), measure_scales(objective, points, np.arange(groups))
-    steps = np.full((groups, names), objective.difference_step)
+def measure_curvature(objective: Objective, points: Points, previous: Curvature | None = None) -> Curvature:
+    """At one point for each member. A `previous` curvature keeps the steps well inside a narrow optimum."""
+    members = np.arange(len(points))
+    split = len(objective.shared)
+    axes = objective.axes
+    scales = measure_scales(objective, points, members)
+    steps = objective.difference_step * scales
     if previous is not None:
         steps /= np.maximum(1, 1e-3 * scales * np.sqrt(previous.largest_diagonals()))
-    rows, roughness = np.zeros((groups, *axes.shape)), np.full((groups, names), np.inf)
-    for widening in _WIDENINGS:
-        group, name = np.nonzero((roughness > _ROUGH) & ((widening == 1) | (widening * steps <= _WIDEST_STEP)))
-        if group.size:
-            step, scale = widening * steps[group, name], scales[group, name]
-            found, rough = _difference_rows(
-                objective, points[group], slopes[group], group, axes[name], step * scale, scale
-            )
-            better = rough < roughness[group, name]
-            rows[group[better], name[better]] = found[better]
-            roughness[group[better], name[better]] = rough[better]
-    by_cell = rows[..., shared:].reshape(groups, names, local, cells).transpose(0, 3, 2, 1)
+    losses, gradients = objective.evaluate_either_side(points, members, steps[..., None] * axes)
+    changes = gradients - objective.evaluate(points, members)[1][:, None]
+    sides = np.where(np.isfinite(losses[..., None]), changes / np.stack([-steps, steps])[..., None], np.nan)
+    # A kink within a step passes for a steep curvature on that side, and a failed solve gives none.
+    sizes = np.nan_to_num(np.abs(sides * axes).max(axis=3, keepdims=True), nan=np.inf)
+    is_smooth = (1 - AGREEMENT) * sizes <= sizes.min(axis=0) + scales[..., None] ** -2
+    rows = np.nansum(sides * is_smooth, axis=0) / is_smooth.sum(axis=0)
+    cells = objective.cells if objective.local else 1
+    by_cell = rows[..., split:].reshape(len(points), len(axes), len(objective.local), cells).transpose(0, 3, 2, 1)
     spans = find_spans(objective, points, scales)
-    curvature = Curvature(_reconcile(rows[:, :shared, :shared]), by_cell[..., :shared], by_cell[..., shared:], spans)
-    is_checked = previous is not None and objective.has_exact_gradient and not local
-    return _average_over_kinks(objective, points, curvature) if is_checked else curvature
+    return Curvature(rows[:, :split, :split], by_cell[..., :split], by_cell[..., split:], spans)
 
 
-def _reconcile(rows: Float[np.ndarray, "groups n n"]) -> Float[np.ndarray, "groups n n"]:
-    """Each mixed derivative is measured twice. Where the two are far apart, the larger has met a kink."""
-    sizes = np.sqrt(np.abs(np.diagonal(rows, axis1=1, axis2=2)))
-    is_apart = np.abs(rows - rows.mT) > _MOST_DISAGREEMENT * sizes[:, None] * sizes[..., None]
-    return np.where(is_apart & (np.abs(rows) > np.abs(rows.mT)), rows.mT, rows)
-
-
-def _average_over_kinks(objective: Objective, points: Points, curvature: Curvature) -> Curvature:
-    """With thousands of small kinks, short steps see only what lies between them, and that may be another shape.
-
-    The Hessian is tried over a good part of a standard deviation along each of its axes. Where it does not hold there,
-    it is measured over such steps instead.
-    """
-    hessians, groups = curvature.shared.copy(), np.arange(len(points))
-    for distance in _AVERAGING_DISTANCES:
-        spans = curvature.spans[groups]
-        roots = root_of_inverse(hessians[groups], 1.0, spans)
-        steps = roots * np.minimum(
-            distance, _LONGEST_AVERAGING / np.abs(roots / spans[..., None]).max(axis=1, keepdims=True)
-        )
-        trials = points[groups, None] + np.stack([steps.mT, -steps.mT])
-        owners = np.broadcast_to(groups[:, None], trials.shape[:3]).ravel()
-        losses, gradients = objective(trials.reshape(len(owners), -1), owners)
-        changes = np.subtract(*gradients.reshape(trials.shape)) / 2
-        measured = np.linalg.solve(steps.mT, changes)
-        measured = (measured + measured.mT) / 2
-        gap = np.linalg.norm(np.nan_to_num(roots.mT @ (measured - hessians[groups]) @ roots), 2, axis=(1, 2))
-        is_wrong = (gap > _MOST_DISAGREEMENT) & np.isfinite(losses).reshape(trials.shape[:3]).all(axis=(0, 2))
-        hessians[groups[is_wrong]] = measured[is_wrong]
-        if not (groups := groups[is_wrong]).size:
-            break
-    return curvature._replace(shared=hessians)
-
-
-def _difference_rows(
-    objective: Objective,
-    points: Points,
-    slopes: Points,
-    groups: Groups,
-    axes: np.ndarray,
-    steps: np.ndarray,
-    scales: np.ndarray,
-) -> tuple[Points, Float[np.ndarray, " points"]]:
-    """The gradient's change along each of `axes`, and the share by which the two sides disagree about it."""
-    offsets = steps[:, None] * axes
-    losses, gradients = objective(np.concatenate([points + offsets, points - offsets]), np.tile(groups, 2))
-    usable = np.isfinite(losses).reshape(2, -1)
-    changes = np.where(usable[..., None], gradients.reshape(2, *points.shape) - slopes, 0.0) / steps[:, None]
-    rows = (changes[0] - changes[1]) / np.maximum(usable.sum(axis=0), 1)[:, None]  # one-sided, next to a wall
-    disagreement = np.abs(changes[0] + changes[1]) / (scales[:, None] ** -2 + np.abs(changes).min(axis=0))
-    return rows, np.where(usable.all(axis=0), np.nan_to_num(disagreement * axes).max(axis=1), _ROUGH)
+def measure_roughness(objective: Objective, points: Points, curvature: Curvature) -> Bool[np.ndarray, " batch"]:
+    """Whether the Hessian fails to hold over a part of a standard deviation along each of its own axes."""
+    roots = root_of_inverse(curvature.shared, 1.0, curvature.spans)
+    steps = _TRIAL_STEP * roots.mT
+    losses, gradients = objective.evaluate_either_side(points, np.arange(len(points)), steps)
+    secants = np.linalg.solve(steps, (gradients[1] - gradients[0]) / 2)
+    gaps = roots.mT @ (secants + secants.mT - curvature.shared - curvature.shared.mT) @ roots / 2
+    return (np.linalg.norm(np.nan_to_num(gaps), 2, axis=(1, 2)) > AGREEMENT) & np.isfinite(losses).all(axis=(0, 2))

@@ -1,4 +1,4 @@
-"""Scoring many points at once, and running downhill from them."""
+"""Evaluating many points at once, and running downhill from them."""
 
 from typing import Any, NamedTuple
 
@@ -7,17 +7,19 @@ from jaxtyping import Float
 
 from .lbfgs import minimise
 from .objective import Objective
-from .scales import find_axes, measure_scales
+from .scales import NEGLIGIBLE, measure_scales
 
 # L-BFGS's evaluations, as a base and so many for each parameter: to tell basins apart, to compare them, and to arrive.
 _BUDGETS = {"scout": (20, 3), "trial": (40, 8), "full": (60, 15)}
 _TAMING = 10.0  # log units for each reading, beyond which a loss is compressed
-_TOLERANCE, _REACH = 1e-3, 2.0  # polishing does the rest; a first step of a factor of seven seldom leaves a basin
+_REACH = 2.0  # a first step of a factor of seven seldom leaves a basin
 
 
 class Found(NamedTuple):
-    points: Float[np.ndarray, "groups found size"]
-    losses: Float[np.ndarray, "groups found"]
+    """The points that have been reached, for each member of the batch."""
+
+    points: Float[np.ndarray, "batch found size"]
+    losses: Float[np.ndarray, "batch found"]
 
     def best(self, count: int) -> "Found":
         return self.at(np.argsort(self.losses, axis=1, kind="stable")[:, :count])
@@ -25,25 +27,33 @@ class Found(NamedTuple):
     def at(self, index: np.ndarray) -> "Found":
         return Found(np.take_along_axis(self.points, index[..., None], 1), np.take_along_axis(self.losses, index, 1))
 
+    def extend(self, chosen: np.ndarray, more: "Found") -> "Found":
+        """With `more` for the members `chosen`. The others get places that have no likelihood."""
+        padded = Found(
+            self.points[:, [0] * more.losses.shape[1]], np.full((len(self.losses), more.losses.shape[1]), np.inf)
+        )
+        padded.points[chosen], padded.losses[chosen] = more
+        return join(self, padded)
+
 
 def join(*parts: Found) -> Found:
     return Found(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
 
-def score_points(objective: Objective, points: Float[np.ndarray, "*groups found size"]) -> Found:
-    points = np.broadcast_to(points, (objective.groups, *points.shape[-2:]))
-    groups = np.repeat(np.arange(objective.groups), points.shape[1])
-    return Found(points, objective(points.reshape(len(groups), -1), groups)[0].reshape(points.shape[:2]))
+def evaluate_losses(objective: Objective, points: Float[np.ndarray, "*batch found size"]) -> Found:
+    points = np.broadcast_to(points, (objective.batch_size, *points.shape[-2:]))
+    members = np.repeat(np.arange(objective.batch_size), points.shape[1])
+    return Found(points, objective(points.reshape(len(members), -1), members)[0].reshape(points.shape[:2]))
 
 
 def descend(
     objective: Objective, starts: np.ndarray, budget: int | str, chosen: np.ndarray | None = None, pace: Any = 1.0
 ) -> Found:
-    """`starts` has a row for each of the groups `chosen`, by default all. A coordinate whose `pace` is 0 is held."""
-    groups = np.repeat(np.arange(objective.groups) if chosen is None else chosen, starts.shape[1])
-    origins = starts.reshape(len(groups), -1)
+    """`starts` has a row for each of the members `chosen`, by default all. A coordinate whose `pace` is 0 is held."""
+    members = np.repeat(np.arange(objective.batch_size) if chosen is None else chosen, starts.shape[1])
+    origins = starts.reshape(len(members), -1)
     budget = budget if isinstance(budget, int) else int(np.dot(_BUDGETS[budget], (1, origins.shape[1])))
-    readings = objective.target.cells.series.size / objective.groups
+    readings = objective.target.cells.series.size / objective.batch_size
     unit = _TAMING * readings
 
     def tame(losses: np.ndarray) -> np.ndarray:
@@ -51,12 +61,12 @@ def descend(
         return unit * np.arcsinh(losses / unit)
 
     # The logarithm of a noise level has about this many widths in a step of 1.
-    scales = pace * (measure_scales(objective, origins, groups, np.sqrt(readings), tame) @ find_axes(objective))
+    scales = pace * (measure_scales(objective, origins, members, np.sqrt(readings), tame) @ objective.axes)
 
     def evaluate(steps: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        losses, gradients = objective(origins[runs] + scales[runs] * steps, groups[runs])
+        losses, gradients = objective(origins[runs] + scales[runs] * steps, members[runs])
         return tame(losses), scales[runs] * gradients / np.hypot(1, losses / unit)[:, None]
 
-    steps, losses = minimise(evaluate, np.zeros_like(origins), budget=budget, tolerance=_TOLERANCE, reach=_REACH)
+    steps, losses = minimise(evaluate, np.zeros_like(origins), budget=budget, tolerance=NEGLIGIBLE / 20, reach=_REACH)
     points = objective.sort_times(origins + scales * steps)
     return Found(points.reshape(starts.shape), unit * np.sinh(losses.reshape(starts.shape[:2]) / unit))

@@ -1,4 +1,4 @@
-"""Many L-BFGS runs side by side.
+"""Many L-BFGS runs side by side (Liu and Nocedal 1989).
 
 optax gives the directions. The line search is ours and runs outside compiled code, so that a finished run costs
 nothing and the likelihood is not compiled a second time.
@@ -13,16 +13,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ...compiling import quick_jit
-from .objective import Groups, Losses, Points
+from .objective import Losses, Members, Points
 
 # Takes points and the runs that they belong to.
-Evaluate = Callable[[Points, Groups], tuple[Losses, Points]]
+Evaluate = Callable[[Points, Members], tuple[Losses, Points]]
 
 _MEMORY = 12
 _RUNS_PER_CALL = 32
 _MOST_BACKTRACKS = 8
-# Wolfe's usual constants for a sufficient fall and a flattened slope, and the factors by which a step then changes.
-_ARMIJO, _WOLFE, _GROWTH, _SHRINKAGE = 1e-4, 0.9, 3.0, (0.1, 0.5)
+# The usual constants of Wolfe's conditions (Nocedal and Wright 2006, section 3.1), which are not tuned.
+_ARMIJO = 1e-4
+_WOLFE = 0.9
+_STEP_FACTORS = (0.1, 0.5, 3.0)  # the least and the most by which a step shrinks, and by which it grows
 
 
 @quick_jit
@@ -55,10 +57,6 @@ class _Directions:
         return np.asarray(directions, float)[: len(arrays[0])]
 
 
-def _dot(a: Points, b: Points) -> Losses:
-    return np.einsum("ij,ij->i", a, b)
-
-
 @np.errstate(all="ignore")
 def minimise(
     evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float
@@ -67,7 +65,8 @@ def minimise(
 
     The first try in a new direction moves no coordinate by more than `reach`.
     """
-    points, runs = np.array(starts, float), len(starts)
+    points = np.array(starts, float)
+    runs = len(starts)
     losses, gradients = evaluate(points, np.arange(runs))
     directions = _Directions(*points.shape)
     active = np.isfinite(losses)
@@ -79,14 +78,15 @@ def minimise(
     backtracks, quiet = np.zeros((2, runs), int)
     for _ in range(budget):
         if (turning := turning & active).any():
-            forget |= turning & ~(_dot(gradients - line_gradients, direction) > 0)  # it must curve upwards
+            forget |= turning & ~(np.vecdot(gradients - line_gradients, direction) > 0)  # it must curve upwards
             direction[turning] = directions(points, gradients, turning, forget)[turning]
-            is_quiet = (line_losses - losses < tolerance) & ~(-_dot(gradients, direction) > tolerance)
+            is_quiet = (line_losses - losses < tolerance) & ~(-np.vecdot(gradients, direction) > tolerance)
             quiet[turning] = ((quiet + 1) * is_quiet)[turning]
             line_gradients[turning] = gradients[turning]
             line_losses[turning] = losses[turning]
             step[turning] = np.minimum(1, reach / np.abs(direction).max(axis=1))[turning]
-            backtracks[turning], forget[turning] = 0, False
+            backtracks[turning] = 0
+            forget[turning] = False
             active &= (quiet < 2) & np.isfinite(direction).all(axis=1) & direction.any(axis=1)
         if not active.any():
             break
@@ -94,19 +94,20 @@ def minimise(
         trial_losses = losses.copy()
         trial_gradients = gradients.copy()
         trial_losses[active], trial_gradients[active] = evaluate(trials[active], np.flatnonzero(active))
-        expected = step * _dot(gradients, direction)
+        expected = step * np.vecdot(gradients, direction)
         better = active & (trial_losses < losses) & (trial_losses <= losses + _ARMIJO * expected)
         parabola = np.nan_to_num(-expected / (2 * (trial_losses - losses - expected)), nan=0.0)
         points[better] = trials[better]
         losses[better] = trial_losses[better]
         gradients[better] = trial_gradients[better]
-        is_steep = _dot(gradients, direction) < _WOLFE * _dot(line_gradients, direction)
+        is_steep = np.vecdot(gradients, direction) < _WOLFE * np.vecdot(line_gradients, direction)
         extend = better & is_steep & (backtracks == 0)
         backtracks += active & ~better
         has_moved = losses < line_losses
         stalled = active & ~has_moved & ((backtracks >= _MOST_BACKTRACKS) | ~(-expected > tolerance / 10))
         active &= ~(stalled & (quiet > 0))
-        quiet[stalled], forget[stalled] = 1, True
+        quiet[stalled] = 1
+        forget[stalled] = True
         turning = (has_moved & ~extend) | stalled
-        step *= np.where(extend, _GROWTH, np.clip(parabola, *_SHRINKAGE))
+        step *= np.where(extend, _STEP_FACTORS[2], np.clip(parabola, *_STEP_FACTORS[:2]))
     return points, losses

@@ -18,22 +18,21 @@ from ..density.problem import Problem
 from .curvature import measure_curvature
 from .descent import Found, descend
 from .differences import ensure_gradient
-from .identifiability import RIVAL_SDS
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
-from .optimum import WIDEST, polish
+from .optimum import FAR, WIDEST, polish
 from .search import search
 
-_LEAST_SHARPNESS = 0.25  # a level that the data say nothing of would be stretched without end
+_LEAST_PRECISION = 0.25  # a level that the data say nothing of would be non-centred without end
 # A logit at which the value has rounded to its bound.
 _ON_BOUND = 40.0
-_FIRST_CV, _WIDE_CV = 0.3, 1.0  # a typical spread between cells, and a large one
+_FIRST_CV = 0.3  # a typical spread between cells
 _UNTYING_STEPS = 150  # evaluations for the cells to part
 
 
 class Start(NamedTuple):
     objective: Objective
-    points: Points  # one for each group
+    points: Points  # one for each member
     rivals: Found | None  # other optima that the search came upon
 
 
@@ -51,40 +50,40 @@ def find_start(problem: Problem, target: TargetDensity, jacobian: bool, rng: np.
 def resume_at(problem: Problem, estimates: Mapping[str, Any], jacobian: bool = False) -> tuple[Objective, Points]:
     """The objective at its finest, and its points at a result's estimates."""
     target = problem.build_target().use(problem.method.retune("fine"))
-    start = np.nan_to_num(
-        np.asarray(target.unconstrain(estimates), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND
-    )
+    start = _to_vector(target, estimates)
     if not problem.pooled:
         return Separate(target, jacobian), start.reshape(-1, len(problem.data)).T
-    joint, start = _sharpen(Joint(target, jacobian), start)
+    joint, start = _measure_precisions(Joint(target, jacobian), start)
     if target.layout.families:
         return Marginal(joint, start), start[None, : len(joint.shared)]
     return ensure_gradient(joint, start[None]), start[None]
 
 
-def _sharpen(joint: Joint, vector: np.ndarray) -> tuple[Joint, np.ndarray]:
+def _measure_precisions(joint: Joint, vector: np.ndarray) -> tuple[Joint, np.ndarray]:
     """The objective and the same point, once the data's curvature in each level of a population is measured there."""
-    target, layout = joint.target, joint.target.layout
-    if not layout.draws:
+    target = joint.target
+    if not target.layout.draws:
         return joint, vector
     values = jax.device_get(target.constrain(vector))
     # A narrow population's own curvature would drown the data's.
     wide = np.asarray(target.unconstrain(_set_spreads(target, values)))
-    curvature = measure_curvature(joint, wide[None], joint(wide[None], np.zeros(1, int))[1])
-    totals = np.diag((curvature.shared + (curvature.cross.mT @ curvature.invert(WIDEST).follow).sum(axis=1))[0])
+    curvature = measure_curvature(joint, wide[None])
+    totals = np.diag(
+        (curvature.shared + (curvature.cross.mT @ curvature.invert(WIDEST).mode_sensitivity).sum(axis=1))[0]
+    )
     at = jax.device_get(target.constrain(wide))
     own = [
-        totals[layout.shared.index(x.name)] - population_shape(x.family, at[x.mean], at[x.cv])[1] for x in layout.draws
+        totals[joint.shared.index(x.name)] - population_shape(x.family, at[x.mean], at[x.cv])[1]
+        for x in target.layout.draws
     ]
-    sharp = Joint(target.sharpen(np.fmax(own, _LEAST_SHARPNESS)), bool(joint.jacobian))
-    sharp.tally = joint.tally
-    return sharp, _to_vector(sharp.target, values)
+    measured = Joint(target.with_precisions(np.fmax(own, _LEAST_PRECISION)), joint.jacobian, joint.tally)
+    return measured, _to_vector(measured.target, values)
 
 
 def _require_finite(found: Found, objective: Objective) -> Found:
     if not np.isfinite(found.losses).any():
         raise ModelError(
-            f"The likelihood is -inf at every value of {quote(objective.shared + objective.local)} that was tried. "
+            f"The likelihood is -inf at every value of {quote(objective.names)} that was tried. "
             "The usual causes: a fixed rate, noise level or initial value is negative; a rate is not zero when its "
             "reactants run out; a channel without noise reads something that cannot vary; a stationary start has no "
             "stable state (for a cycle, use initial='settled'); a signal under LogNormal noise is zero, as at an empty "
@@ -118,8 +117,8 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
     if not any(map(is_inferred, params.values())):
         guesses = [check_values(target.equations, params, problem.data)]
     else:
-        tied = Joint(problem._replace(params=params).build_target(), True)
-        tied.tally, found = joint.tally, _require_finite(search(tied, rng), tied)
+        tied = Joint(problem._replace(params=params).build_target(), True, joint.tally)
+        found = _require_finite(search(tied, rng), tied)
         centre = np.array([tied.target.layout.unknowns[name].centre for name in tied.shared])
         best = found.points[0, 0]
         # Cells that differ can drive the tied optimum to an edge, where no gradient leads back.
@@ -128,8 +127,8 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
     if rng is not None and problem.data.setup.shards is None and _find_switch_names(target, joint.local):
         guesses += _search_each_cell(problem, joint, guesses[0], rng)
     starts = np.stack([_untie(target, guess) for guess in guesses])
-    best = _require_finite(descend(_SpreadHeld(joint), starts[None], _UNTYING_STEPS), joint).best(1).points[:, 0]
-    fine, vector = _sharpen(joint.use(problem.method.retune("fine")), best[0])
+    best = _require_finite(_part_cells(joint, starts), joint).best(1).points[:, 0]
+    fine, vector = _measure_precisions(joint.use(problem.method.retune("fine")), best[0])
     if not target.layout.families:
         return Start(fine, vector[None], None)
     start = Start(Marginal(fine, vector), vector[None, : len(joint.shared)], None)
@@ -138,14 +137,14 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
 
 def _try_wide_spreads(start: Start, joint: Joint, fine: Joint, usual: np.ndarray, guess: Mapping[str, Any]) -> Start:
     """A wide population can explain what a shared parameter otherwise does, at another optimum."""
-    spread_held = _SpreadHeld(joint)
-    found = descend(spread_held, _untie(joint.target, guess, _WIDE_CV)[None, None], _UNTYING_STEPS)
+    found = _part_cells(joint, _untie(joint.target, guess, cv=1.0)[None])
     if not np.isfinite(found.losses).all():
         return start
-    wide, split = found.points[0, 0], len(joint.shared)
-    curvature = measure_curvature(joint, usual[None], joint(usual[None], np.zeros(1, int))[1])
-    is_apart = np.abs(wide - usual) > RIVAL_SDS * curvature.invert(WIDEST).standard_deviations()[0]
-    if not np.delete(is_apart[:split], spread_held.held).any():
+    wide = found.points[0, 0]
+    split = len(joint.shared)
+    curvature = measure_curvature(joint, usual[None])
+    is_apart = np.abs(wide - usual) > FAR * curvature.invert(WIDEST).standard_deviations()[0]
+    if set(np.array(joint.shared)[is_apart[:split]]) <= set(joint.target.layout.spreads):
         return start
     wide = _to_vector(fine.target, jax.device_get(joint.target.constrain(wide)))
     both = [polish(start.objective, start.points), polish(Marginal(fine, wide), wide[None, :split])]
@@ -154,7 +153,7 @@ def _try_wide_spreads(start: Start, joint: Joint, fine: Joint, usual: np.ndarray
 
 
 def _to_vector(target: TargetDensity, values: Mapping[str, Any]) -> np.ndarray:
-    return np.nan_to_num(np.asarray(target.unconstrain(values)), posinf=_ON_BOUND, neginf=-_ON_BOUND)
+    return np.nan_to_num(np.asarray(target.unconstrain(values), float), nan=np.nan, posinf=_ON_BOUND, neginf=-_ON_BOUND)
 
 
 def _find_switch_names(target: TargetDensity, names: Iterable[str]) -> list[str]:
@@ -176,8 +175,7 @@ def _search_each_cell(
         else _tie(value, joint.target, name)
         for name, value in problem.params.items()
     }
-    apart = Separate(problem._replace(params=params, pooled=False).build_target(), True)
-    apart.tally = joint.tally
+    apart = Separate(problem._replace(params=params, pooled=False).build_target(), True, joint.tally)
     found = jax.device_get(apart.target.constrain(apart.vector(search(apart, rng).points[:, 0])))
     own = dict(tied) | {name: found[name] for name in joint.local}
     return [own, own | {name: np.median(found[name]) for name in joint.shared if name in found}]
@@ -200,15 +198,7 @@ def _set_spreads(target: TargetDensity, values: Mapping[str, Any], cv: float = _
     return values
 
 
-class _SpreadHeld(Objective):
-    """The joint loss with each population's cv left where it starts, since it would collapse."""
-
-    def __init__(self, joint: Joint) -> None:
-        super().__init__(joint.target, bool(joint.jacobian))
-        self.joint = joint
-        self.held = [i for i, name in enumerate(joint.shared) if name in joint.target.layout.spreads]
-
-    def evaluate(self, points: Points, groups: np.ndarray) -> tuple[np.ndarray, Points]:
-        losses, gradients = self.joint(points, groups)
-        gradients[:, self.held] = 0
-        return losses, gradients
+def _part_cells(joint: Joint, starts: Points) -> Found:
+    """With each population's cv held where it starts, since it would collapse."""
+    is_free = np.isin(joint.names, joint.target.layout.spreads, invert=True) @ joint.axes
+    return descend(joint, starts[None], _UNTYING_STEPS, pace=is_free)

@@ -1,22 +1,21 @@
-"""The loss with the cells' own values integrated out, by Laplace's method.
+"""The loss with the cells' own values integrated out, by Laplace's method (Skaug and Fournier 2006).
 
 The joint mode is no use for a population: it is infinitely high where the spread is zero.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ...methods.method import Method
+from ...matrices import root_of_inverse
 from ..density.parameters import population_shape
-from .curvature import Curvature, root_of_inverse
-from .objective import Groups, Joint, Losses, Objective, Points
+from .curvature import Curvature
+from .objective import Joint, Losses, Members, Objective, Points
+from .optimum import PROBE
 from .scales import measure_scales
 
-# Differences are taken over this many of a cell's standard deviations.
-_STEP = 0.02
-# A third derivative beyond this, in those standard deviations, may be a kink.
+# A third derivative beyond this, in a cell's standard deviations, may be a kink.
 _SMOOTH_SKEW = 1.0
 _MOST_NEWTON_STEPS = 40
 
@@ -25,17 +24,17 @@ class Conditional(NamedTuple):
     """Every cell's optimum, given the shared values."""
 
     shared: Float[np.ndarray, " shared"]
-    local: Float[np.ndarray, "cells local"]
-    hessian: Float[np.ndarray, "cells local local"]
-    cross: Float[np.ndarray, "cells local shared"]
-    scales: Float[np.ndarray, " local"]
+    local: Float[np.ndarray, "cells local"]  # the conditional modes
+    hessian: Float[np.ndarray, "cells local local"]  # of the joint loss, in a cell's own values
+    cross: Float[np.ndarray, "cells local shared"]  # its mixed derivatives with the shared ones
+    scales: Float[np.ndarray, " local"]  # as `measure_scales` gives them
 
     @property
     def root(self) -> Float[np.ndarray, "cells local local"]:
         return root_of_inverse(self.hessian, 0.1, self.scales)
 
     @property
-    def follow(self) -> Float[np.ndarray, "cells local shared"]:
+    def mode_sensitivity(self) -> Float[np.ndarray, "cells local shared"]:
         return -self.root @ self.root.mT @ self.cross
 
 
@@ -46,26 +45,16 @@ class Marginal(Objective):
     has_exact_gradient = False
 
     def __init__(self, joint: Joint, start: Float[np.ndarray, " vector"]) -> None:
-        super().__init__(joint.target, bool(joint.jacobian))
-        self.joint, self.tally, self.local = joint, joint.tally, ()
+        super().__init__(joint.target, joint.jacobian, joint.tally)
+        self.joint = joint
+        self.local = ()
         self.integrated = [joint.local.index(name) for name, _ in joint.target.layout.families]
-        count, cells, split = len(joint.local), joint.cells, len(self.shared)
+        split = len(self.shared)
         scales = measure_scales(joint, start[None], np.zeros(1, int))[0, split:]
-        hessian = np.tile(1e2 * np.diag(scales**-2), (cells, 1, 1))
-        cross = np.zeros((cells, count, split))
+        hessian = np.tile(1e2 * np.diag(scales**-2), (self.cells, 1, 1))
+        cross = np.zeros((self.cells, len(joint.local), split))
         # Each solve begins from the best so far, so that a wild trial point leaves no trace.
-        self.best = np.inf, Conditional(start[:split], start[split:].reshape(count, cells).T, hessian, cross, scales)
-
-    def use(self, method: Method) -> Self:
-        other = super().use(method)
-        other.joint = self.joint.use(method)
-        return other
-
-    def is_impossible(self, points: Points, groups: Groups) -> np.ndarray:
-        """With each cell's values following as they do at the optimum, which spares fitting them again."""
-        at = self.best[1]
-        local = at.local[None] + np.einsum("cks,ns->nck", at.follow, points - at.shared)
-        return self.joint.is_impossible(np.c_[points, local.mT.reshape(len(points), -1)], groups)
+        self.best = np.inf, Conditional(start[:split], start[split:].reshape(-1, self.cells).T, hessian, cross, scales)
 
     def vector(self, points: Points) -> Float[np.ndarray, " vector"]:
         return np.concatenate([points[0], self.conditional(points[0]).local.T.ravel()])
@@ -73,12 +62,13 @@ class Marginal(Objective):
     def joint_curvature(self, point: np.ndarray, marginal: Curvature) -> Curvature:
         """The arrow whose shared block, with the cells eliminated, is the marginal's."""
         at = self.conditional(point)
-        shared = marginal.shared - (at.cross.mT @ at.follow).sum(axis=0)
+        shared = marginal.shared - (at.cross.mT @ at.mode_sensitivity).sum(axis=0)
         return Curvature(shared, at.cross[None], at.hessian[None], np.c_[marginal.spans, at.scales[None]])
 
     def measure_widths(self, point: np.ndarray) -> Float[np.ndarray, "cells families"]:
         """The sd that Laplace's method gives each cell's value, over that of the population it is drawn from."""
-        at, values = self.conditional(point), self.target.constrain(self.vector(point[None]))
+        at = self.conditional(point)
+        values = self.target.constrain(self.vector(point[None]))
         root = root_of_inverse(at.hessian[:, self.integrated][:, :, self.integrated], 1e-2)
         precisions = [
             np.broadcast_to(population_shape(family, values[f"{name}_mean"], values[f"{name}_cv"])[1], self.cells)
@@ -106,20 +96,21 @@ class Marginal(Objective):
         def size(second: np.ndarray) -> np.ndarray:
             return np.linalg.norm(np.einsum("...ck,ckl->...cl", second[..., len(at.shared) :], at.root), axis=-1)
 
-        near = probes(_STEP)
-        first, second = (near[0] - near[1]) / (2 * _STEP), (near[0] + near[1]) / _STEP**2
+        near = probes(PROBE)
+        first = (near[0] - near[1]) / (2 * PROBE)
+        second = (near[0] + near[1]) / PROBE**2
         if (size(second) > _SMOOTH_SKEW).any():
-            for sign, one, two in zip((1, -1), near, probes(2 * _STEP), strict=True):
-                one_sided = (two - 2 * one) / _STEP**2
+            for sign, one, two in zip((1, -1), near, probes(2 * PROBE), strict=True):
+                one_sided = (two - 2 * one) / PROBE**2
                 is_smoother = (size(second) > np.maximum(_SMOOTH_SKEW, 2 * size(one_sided)))[..., None]
-                first = np.where(is_smoother, sign * (4 * one - two) / (2 * _STEP), first)
+                first = np.where(is_smoother, sign * (4 * one - two) / (2 * PROBE), first)
                 second = np.where(is_smoother, one_sided, second)
         return first, second
 
     def _renew_hessian(self, at: Conditional, terms: np.ndarray) -> Conditional:
-        root, split = at.root, len(self.shared)
-        along_root = np.moveaxis(self._differences(at, terms, root)[0], 0, 1)
-        rows = np.linalg.solve(root.mT, along_root)
+        split = len(self.shared)
+        along_root = np.moveaxis(self._differences(at, terms, at.root)[0], 0, 1)
+        rows = np.linalg.solve(at.root.mT, along_root)
         return at._replace(hessian=(rows[..., split:] + rows[..., split:].mT) / 2, cross=rows[..., :split])
 
     def conditional(self, shared: np.ndarray) -> Conditional:
@@ -127,28 +118,29 @@ class Marginal(Objective):
 
     @np.errstate(all="ignore")
     def _solve_cells(self, shared: np.ndarray) -> tuple[Conditional, Float[np.ndarray, "cells 1+names"]]:
-        at, cells = self.best[1], np.arange(self.cells)
-        options = np.stack([at.local + at.follow @ (shared - at.shared), at.local])
+        at = self.best[1]
+        cells = np.arange(self.cells)
+        options = np.stack([at.local + at.mode_sensitivity @ (shared - at.shared), at.local])
         terms = self._terms(shared, options)
         choice = np.argmin(terms[..., 0], axis=0)
         at = at._replace(shared=shared, local=options[choice, cells])
         terms = terms[choice, cells]
         if not np.isfinite(terms[:, 0]).all():
             return at, terms
-        damping, last_promise = np.ones(self.cells), np.inf
+        damping = np.ones(self.cells)
+        last_decrement = np.inf
         for _ in range(_MOST_NEWTON_STEPS):
-            whitened = np.einsum("ckl,ck->cl", at.root, terms[:, 1 + len(shared) :])
-            promised = np.where(damping > 1e-3, np.square(whitened).sum(axis=1), 0.0)
-            if promised.max() < 1e-12:
+            gradients = terms[:, 1 + len(shared) :, None]
+            decrement = np.where(damping > 1e-3, np.square(at.root.mT @ gradients).sum(axis=(1, 2)), 0.0)
+            if decrement.max() < 1e-12:
                 break
-            if promised.max() > 1e-3 * last_promise:  # slow progress means a stale Hessian
+            if decrement.max() > 1e-3 * last_decrement:  # slow progress means a stale Hessian
                 at = self._renew_hessian(at, terms)
-                whitened = np.einsum("ckl,ck->cl", at.root, terms[:, 1 + len(shared) :])
-            step = -np.einsum("ckl,cl->ck", at.root, whitened)
-            last_promise = promised.max()
+            step = -(at.root @ at.root.mT @ gradients)[..., 0]
+            last_decrement = decrement.max()
             trial = at.local + step * (damping / np.maximum(1, np.abs(step / at.scales).max(axis=1)))[:, None]
             (trial_terms,) = self._terms(shared, trial[None])
-            better = trial_terms[:, 0] <= terms[:, 0] + np.where(promised < 1e-4, 1e-4, 0.0)
+            better = trial_terms[:, 0] <= terms[:, 0] + np.where(decrement < 1e-4, 1e-4, 0.0)
             at = at._replace(local=np.where(better[:, None], trial, at.local))
             terms = np.where(better[:, None], trial_terms, terms)
             damping = np.where(better, 1.0, damping / 4)
@@ -156,26 +148,30 @@ class Marginal(Objective):
             self.joint.sort_times(np.r_[shared, at.local.T.ravel()][None])[0, len(shared) :].reshape(-1, self.cells).T
         )
         if not np.array_equal(local, at.local):
-            at, terms = at._replace(local=local), self._terms(shared, local[None])[0]
+            at = at._replace(local=local)
+            terms = self._terms(shared, local[None])[0]
         return self._renew_hessian(at, terms), terms
 
-    def _evaluate_one(self, shared: np.ndarray) -> tuple[float, np.ndarray]:
-        (at, terms), split = self._solve_cells(shared), 1 + len(shared)
-        block = at.hessian[:, self.integrated][:, :, self.integrated]
+    def evaluate_cells(self, shared: np.ndarray) -> tuple[float, Float[np.ndarray, "cells shared"]]:
+        """The loss, and each cell's share of its gradient."""
+        at, terms = self._solve_cells(shared)
         if not np.isfinite(terms[:, 0]).all() or not np.isfinite(at.hessian).all():
-            return np.inf, np.zeros_like(shared)
-        root = root_of_inverse(block, 1e-2)
+            return np.inf, np.zeros((self.cells, len(shared)))
+        root = root_of_inverse(at.hessian[:, self.integrated][:, :, self.integrated], 1e-2)
         loss = terms[:, 0].sum() - np.linalg.slogdet(root * np.sqrt(2 * np.pi))[1].sum()
-        # The slope of log det H is the sum of the gradient's second differences along the columns of H's root.
+        # The gradient of log det H is the sum of the gradient's second differences along the columns of H's root.
         directions = np.zeros((*at.local.shape, len(self.integrated)))
         directions[:, self.integrated] = root
-        slopes = self._differences(at, terms, directions)[1].sum(axis=0) / 2 + terms[:, 1:]
-        if not np.isfinite(slopes).all():
-            return np.inf, np.zeros_like(shared)
+        in_shared, in_own = np.hsplit(
+            self._differences(at, terms, directions)[1].sum(axis=0) / 2 + terms[:, 1:], [len(shared)]
+        )
+        gradients = in_shared + np.einsum("ck,cks->cs", in_own, at.mode_sensitivity)
+        if not np.isfinite(gradients).all():
+            return np.inf, np.zeros_like(gradients)
         if loss < self.best[0]:
             self.best = loss, at
-        return loss, slopes[:, : split - 1].sum(axis=0) + np.einsum("ck,cks->s", slopes[:, split - 1 :], at.follow)
+        return loss, gradients
 
-    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
-        losses, gradients = zip(*map(self._evaluate_one, points), strict=True)
-        return np.array(losses), np.array(gradients).reshape(points.shape)
+    def evaluate(self, points: Points, members: Members) -> tuple[Losses, Points]:
+        losses, gradients = zip(*map(self.evaluate_cells, points), strict=True)
+        return np.array(losses), np.sum(gradients, axis=1)

@@ -1,9 +1,9 @@
 """What optimisers minimise, evaluated at many points in one go. All of them share one compiled gradient."""
 
 import abc
-import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -18,81 +18,120 @@ from ...compiling import quick_jit
 from ...data.arrays import spread_over
 from ...methods.gaussian.method import count_points_at_once
 from ...methods.method import Method
+from ...modules import replace_fields
 from ...workers import count_cores
 from ..density.density import TargetDensity
-from .clock import find_clock_windows
+from .clock import Clock, read_clock
 
 Points = Float[np.ndarray, "points size"]
 Losses = Float[np.ndarray, " points"]
-Groups = Int[np.ndarray, " points"]
+Members = Int[np.ndarray, " points"]
 
 _POINTS_PER_CALL = 16
-_CELLS_PER_CALL = 64
 MOST_CELLS_APART = 256
+MOST_ROUNDS = 6  # of a step that is repeated while it gains. A likelihood with no maximum would gain for ever.
 
 
 @dataclasses.dataclass
 class Tally:
-    failures: int = 0
-    compiled: set[Any] = dataclasses.field(default_factory=set)
+    """Shared by all the objectives of one fit."""
+
+    failures: int = 0  # points at which the loss was infinite
+    compiled: set[Any] = dataclasses.field(default_factory=set)  # the kinds of call that have been made
 
 
 class Objective(abc.ABC):
-    """Minus the log density, for `groups` independent problems: one if cells are pooled, else one for each cell.
+    """Minus the log density of a batch of independent problems, its members: one if cells are pooled, else each cell.
 
-    A point holds a value for each of `shared`, and then `cells` values for each of `local`.
+    A point holds a value for each of `shared`, and then `cells` values for each of `local`. With `jacobian`, the
+    density is that of the point, as for a sampler. Without, it is that of the natural values.
     """
 
-    groups = 1
-    difference_step = 1e-4
+    batch_size = 1
+    difference_step = 1e-4  # for the Hessian, as a share of each coordinate's scale
     has_exact_gradient = True
 
-    def __init__(self, target: TargetDensity, jacobian: bool) -> None:
+    def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
         self.target = target
         self.jacobian = float(jacobian)
-        self.tally = Tally()
+        self.tally = tally or Tally()
         self.shared = target.layout.shared
         self.local = target.layout.local
         self.cells = target.cells.count
-        self.clock_windows = find_clock_windows(target)
 
     @abc.abstractmethod
-    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]: ...
+    def evaluate(self, points: Points, members: Members) -> tuple[Losses, Points]: ...
 
-    def __call__(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
+    def __call__(self, points: Points, members: Members) -> tuple[Losses, Points]:
         """The losses, which are infinite where a solve fails, and their gradients."""
-        losses, gradients = self.evaluate(points, groups)
+        losses, gradients = self.evaluate(points, members)
         self.tally.failures += int(np.isinf(losses).sum())
         return losses, gradients
 
-    def use(self, method: Method) -> Self:
-        other = copy.copy(self)
-        other.target = self.target.use(method)
-        return other
+    def evaluate_either_side(
+        self, points: Points, members: Members, offsets: Float[np.ndarray, "points *offsets size"]
+    ) -> tuple[Float[np.ndarray, "2 points *offsets"], Float[np.ndarray, "2 points *offsets size"]]:
+        """At each point less its offsets, and plus them. Such probes are not counted among the failures."""
+        centres = np.expand_dims(points, tuple(range(1, offsets.ndim - 1)))
+        trials = np.stack([centres - offsets, centres + offsets])
+        owners = np.tile(np.repeat(members, math.prod(offsets.shape[1:-1])), 2)
+        losses, gradients = self.evaluate(trials.reshape(len(owners), -1), owners)
+        return losses.reshape(trials.shape[:-1]), gradients.reshape(trials.shape)
 
-    def _run(self, function: Callable[[TargetDensity, Any], Array], items: Sequence[Any]) -> list[Any]:
-        target = self.target
-        kind = type(self), type(target.method), target.layout.size
-        results = target.run_in_parallel(
-            functools.partial(function, target), items, compiled=kind in self.tally.compiled
-        )
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.shared + self.local
+
+    @property
+    def axes(self) -> Bool[np.ndarray, "names size"]:
+        """Each name's coordinates. One step moves a parameter in every cell at once, since no cell feels another's."""
+        counts = [1] * len(self.shared) + [self.cells] * len(self.local)
+        return np.repeat(np.eye(len(counts), dtype=bool), counts, axis=1)
+
+    @property
+    def is_real(self) -> Bool[np.ndarray, " names"]:
+        """Whether each ranges over the whole real line, and is no logarithm or logit."""
+        return np.isin(self.names, [name for name, each in self.target.layout.unknowns.items() if each.is_real])
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        return read_clock(self.target)
+
+    def use(self, method: Method) -> Self:
+        return replace_fields(self, target=self.target.use(method))
+
+    def _run(self, function: Callable[[Any], Array], items: Sequence[Any]) -> list[Any]:
+        kind = type(self), type(self.target.method), self.target.layout.size
+        results = self.target.run_in_parallel(function, items, compiled=kind in self.tally.compiled)
         self.tally.compiled.add(kind)
         return results
 
-    def is_impossible(self, points: Points, groups: Groups) -> Bool[np.ndarray, " points"]:
-        """For a look round the optimum, which is not counted among the failures."""
-        return ~np.isfinite(self.evaluate(points, groups)[0])
+    def read(self, series: Any) -> Self:
+        """With other readings."""
+        return replace_fields(self, target=eqx.tree_at(lambda x: x.cells.series, self.target, jax.device_put(series)))
+
+    def _choose_cells(self, most: int) -> np.ndarray:
+        """About so many, or more to meet every level. All, unless they are pooled on one device."""
+        chosen = spread_over(
+            self.cells, most if self.batch_size == 1 and not self.target.cells.placement else self.cells
+        )
+        is_complete = all(set(each.index[chosen]) == set(each.index) for each in self.target.layout.groupings.values())
+        return chosen if is_complete else self._choose_cells(2 * most)
 
     def drop_cells(self, most: int) -> Self:
-        """Much the same optimum at less cost, where cells are pooled and there are many more than `most`."""
-        return self
+        """Much the same optimum at less cost, where there are many more cells than `most`."""
+        chosen = self._choose_cells(most)
+        return (
+            self if self.cells <= 2 * len(chosen) else type(self)(self.target.select(chosen), self.jacobian, self.tally)
+        )
 
     def blank_cells(self, most: int) -> Self:
         """Likewise, but with the other cells' readings blanked, so that nothing is compiled again."""
-        return self
+        is_kept = np.isin(np.arange(self.cells), self._choose_cells(most))
+        return self if is_kept.all() else self.read(np.where(is_kept, self.target.cells.series, np.nan))
 
-    def vector(self, points: Float[np.ndarray, "groups size"]) -> Float[np.ndarray, " vector"]:
-        """The target's vector, from one point for each group."""
+    def vector(self, points: Float[np.ndarray, "batch size"]) -> Float[np.ndarray, " vector"]:
+        """The target's vector, from one point for each member."""
         return points.T.ravel()
 
     def sort_times(self, points: Points) -> Points:
@@ -102,56 +141,29 @@ class Objective(abc.ABC):
         split = len(self.shared)
         local = points[:, split:].reshape(len(points), len(self.local), self.cells)
         columns = [*points[:, :split].T, *local.swapaxes(0, 1)]
-        positions = dict(zip(self.shared + self.local, columns, strict=True))
+        positions = dict(zip(self.names, columns, strict=True))
         return np.column_stack(list(self.target.layout.order.sort(positions, np).values()))
 
 
 class Joint(Objective):
-    def drop_cells(self, most: int) -> Self:
-        if self.cells <= 2 * most or self.target.cells.placement is not None:
-            return self
-        if not self._covers_every_level(most):
-            return self.drop_cells(2 * most)
-        fewer = type(self)(self.target.select(spread_over(self.cells, most)), bool(self.jacobian))
-        fewer.tally = self.tally
-        return fewer
-
-    def _covers_every_level(self, most: int) -> bool:
-        chosen, groupings = spread_over(self.cells, most), self.target.layout.groupings.values()
-        return all(set(each.index[chosen]) == set(each.index) for each in groupings)
-
-    def blank_cells(self, most: int) -> Self:
-        if self.target.cells.placement is not None:
-            return self
-        if not self._covers_every_level(most):
-            return self.blank_cells(2 * most)
-        is_kept = np.isin(np.arange(self.cells), spread_over(self.cells, most))
-        return self.read(np.where(is_kept, self.target.cells.series, np.nan))
-
-    def read(self, series: np.ndarray) -> Self:
-        """With other readings."""
-        other = copy.copy(self)
-        other.target = eqx.tree_at(lambda target: target.cells.series, self.target, jax.device_put(series))
-        return other
+    """All cells together."""
 
     def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
-        """Each cell's loss and slopes. Of many cells with no parameter of their own, only the sum is kept."""
+        """Each cell's loss and gradients. Of many cells with no parameter of their own, only the sum is kept."""
         per_call = min(
             _POINTS_PER_CALL, -(-len(points) // count_cores()) if self.target.cells.placement is None else len(points)
         )
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
-        def run(target: TargetDensity, chunk: Points) -> Array:
+        def run(chunk: Points) -> Array:
             padded = chunk[np.minimum(np.arange(_POINTS_PER_CALL), len(chunk) - 1)]
-            return _evaluate_points(target, padded, len(chunk), self.jacobian, exhaustive)
+            return _evaluate_points(self.target, padded, len(chunk), self.jacobian, exhaustive)
 
-        results = self._run(run, chunks)
-        return -np.concatenate(
-            [result[: len(chunk)] for result, chunk in zip(results, chunks, strict=True)], dtype=float
-        )
+        return -np.concatenate([result[:per_call] for result in self._run(run, chunks)], dtype=float)[: len(points)]
 
-    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
-        terms, split = self.by_cell(points), 1 + len(self.shared)
+    def evaluate(self, points: Points, members: Members) -> tuple[Losses, Points]:
+        terms = self.by_cell(points)
+        split = 1 + len(self.shared)
         totals = terms[:, :split].sum(axis=2)
         return totals[:, 0], np.concatenate([totals[:, 1:], terms[:, split:].reshape(len(points), -1)], axis=1)
 
@@ -159,21 +171,20 @@ class Joint(Objective):
 class Separate(Objective):
     """Each cell on its own. Every parameter of the target is per cell, and a point is one cell's values."""
 
-    def __init__(self, target: TargetDensity, jacobian: bool) -> None:
-        super().__init__(target, jacobian)
-        self.groups = target.cells.count
+    def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
+        super().__init__(target, jacobian, tally)
+        self.batch_size = target.cells.count
         self.shared = target.layout.local
         self.local = ()
 
-    def evaluate(self, points: Points, groups: Groups) -> tuple[Losses, Points]:
-        width = min(_CELLS_PER_CALL, 8 * self.groups)
+    def evaluate(self, points: Points, members: Members) -> tuple[Losses, Points]:
+        width = 8 * min(_POINTS_PER_CALL // 2, self.batch_size)
 
-        def run(target: TargetDensity, first: int) -> Array:
+        def run(first: int) -> Array:
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
-            return _evaluate_cells(target, points[rows], groups[rows], self.jacobian)
+            return _evaluate_cells(self.target, points[rows], members[rows], self.jacobian)
 
-        results = self._run(run, range(0, len(points), width))
-        terms = -np.concatenate(results, axis=1, dtype=float)
+        terms = -np.concatenate(self._run(run, range(0, len(points), width)), axis=1, dtype=float)
         return terms[0, : len(points)], terms[1:, : len(points)].T
 
 
@@ -182,7 +193,7 @@ def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobia
     is_by_cell = bool(target.layout.local) or target.cells.count <= MOST_CELLS_APART
 
     def at(point: Array) -> Array:
-        terms = target.score_with_slopes(point, jacobian, exhaustive)
+        terms = target.evaluate_with_gradients(point, jacobian, exhaustive)
         return terms if is_by_cell else terms.sum(axis=1, keepdims=True)
 
     width = count_points_at_once(target.method, target.cells.count) if target.cells.placement is None else 1
@@ -198,4 +209,4 @@ def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobia
 
 @quick_jit
 def _evaluate_cells(target: TargetDensity, points: Array, cells: Array, jacobian: Array) -> Array:
-    return target.select(cells).score_with_slopes(points.T.ravel(), jacobian, jnp.array(True))
+    return target.select(cells).evaluate_with_gradients(points.T.ravel(), jacobian, jnp.array(True))

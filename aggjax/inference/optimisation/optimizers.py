@@ -8,13 +8,14 @@ import numpy as np
 
 from ...errors import ModelError
 from .objective import Joint, Objective, Points
-from .scales import find_axes, measure_scales
+from .scales import measure_scales
 
 _OPTAX_STEPS = 5000
 _PATIENCE = 300
 _LONGEST_PAUSE = 50
 # For each parameter. The simplex begins near the optimum, and ends far inside a standard error.
-_SIMPLEX_STEPS, _SIMPLEX_OPTIONS = 500, {"xatol": 1e-5, "fatol": 1e-7, "adaptive": True}
+_SIMPLEX_STEPS = 500
+_SIMPLEX_OPTIONS = {"xatol": 1e-5, "fatol": 1e-7, "adaptive": True}
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -28,7 +29,7 @@ def check_optimizer(optimizer: Any) -> None:
 
 def _measure(objective: Objective, starts: Points) -> Points:
     """These optimisers step alike along every coordinate, so they work in units of each one's scale."""
-    return measure_scales(objective, starts, np.arange(len(starts))) @ find_axes(objective)
+    return measure_scales(objective, starts, np.arange(len(starts))) @ objective.axes
 
 
 def run_nelder_mead(objective: Objective, starts: Points) -> Points:
@@ -36,9 +37,9 @@ def run_nelder_mead(objective: Objective, starts: Points) -> Points:
 
     scales = _measure(objective, starts)
 
-    def one(group: int, start: np.ndarray) -> np.ndarray:
+    def one(member: int, start: np.ndarray) -> np.ndarray:
         def loss(point: np.ndarray) -> float:
-            return objective(scales[group] * point[None], np.array([group]))[0][0]
+            return objective(scales[member] * point[None], np.array([member]))[0][0]
 
         if not np.isfinite(loss(start)):
             return start
@@ -46,15 +47,15 @@ def run_nelder_mead(objective: Objective, starts: Points) -> Points:
         options = {"initial_simplex": simplex, "maxfev": _SIMPLEX_STEPS * len(start), **_SIMPLEX_OPTIONS}
         return minimize(loss, start, method="Nelder-Mead", options=options).x
 
-    return scales * np.stack([one(group, start) for group, start in enumerate(starts / scales)])
+    return scales * np.stack([one(member, start) for member, start in enumerate(starts / scales)])
 
 
 def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
-    """The best point that each group visits, until none has improved for a while."""
+    """The best point that each member visits, until none has improved for a while."""
     import optax
 
     transformation = optax.with_extra_args_support(optimizer)
-    groups = np.arange(len(starts))
+    members = np.arange(len(starts))
     scales = _measure(objective, starts)
     starts = starts / scales
 
@@ -92,7 +93,7 @@ def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
     idle = still = 0
     state = jax.vmap(transformation.init)(jnp.asarray(starts))
     for index in range(_OPTAX_STEPS):
-        losses, gradients = objective(scales * points, groups)
+        losses, gradients = objective(scales * points, members)
         # The first steps of most optimisers throw a good start away, so they are not held to it.
         idle = 0 if index < _PATIENCE or (losses < lowest - 1e-7).any() else idle + 1
         best[losses < lowest] = points[losses < lowest]

@@ -13,11 +13,12 @@ from ...model.scope import Scope
 from ...model.stages import Stage, find_switching
 from ..density.unknowns import Unknown
 from .objective import Objective, Points
+from .scales import DECADE
 
 Times = Float[np.ndarray, "points times"]
 
-# Gauss-Newton steps, of at most this length in a logarithm or logit, come back even from a bound.
-_STEPS, _LONGEST_STEP = 30, 2.0
+# Gauss-Newton steps, of at most a decade in a logarithm or logit, come back even from a bound.
+_STEPS = 30
 # Where a parameter sets several times and not all can be met, one that is to stay counts this little.
 _STAYING_WEIGHT = 1e-2
 
@@ -34,10 +35,12 @@ class Timetable:
     """`movable` are the places of the times that depend on inferred parameters, and `columns` those parameters'."""
 
     def __init__(self, objective: Objective) -> None:
-        target, switching = objective.target, find_switching(objective.target.equations)
+        target = objective.target
+        switching = find_switching(objective.target.equations)
         self.symbols = tuple(map(sp.Symbol, objective.shared))
         self.unknowns = [target.layout.unknowns[name] for name in objective.shared]
         self.fixed = target.cells.params
+        self.clock = objective.clock
         known = {*self.symbols, *map(sp.Symbol, self.fixed)}
         self.trees = tuple(time for time in switching.times if time.free_symbols <= known)
         self.movable = [place for place, time in enumerate(self.trees) if time.has(*self.symbols)]
@@ -62,9 +65,10 @@ class Timetable:
     def read(self, points: Points) -> Times:
         return np.array(_read(self.trees, self.symbols, self.unknowns, self.fixed, points), float)
 
-    def move(self, points: Points, times: Times, first: float, last: float) -> Points:
+    def move(self, points: Points, times: Times) -> Points:
         """The points with their switches at `times`, put in order. Each stage takes the level that was there before."""
-        before, times = self.read(points), times.copy()
+        before = self.read(points)
+        times = times.copy()
         for pair in self.pairs * len(self.movable):
             times[:, pair] = np.sort(times[:, pair], axis=1)
         moved = np.array(_place(self.trees, self.symbols, self.unknowns, self.fixed, points, times), float)
@@ -76,7 +80,9 @@ class Timetable:
         after = self.read(moved)
 
         def extent(level: _Level, times: Times) -> tuple[np.ndarray, np.ndarray]:
-            return times[:, level.starts].max(axis=1, initial=first), times[:, level.ends].min(axis=1, initial=last)
+            return times[:, level.starts].max(axis=1, initial=self.clock.first), times[:, level.ends].min(
+                axis=1, initial=self.clock.last
+            )
 
         for levels in filter(None, self.sequences):
             values = np.stack([self.unknowns[each.column].transform(points[:, each.column]) for each in levels])
@@ -116,16 +122,16 @@ def _place(
 ) -> Float[Array, "points size"]:
     """By Gauss-Newton, since a time may be any expression, such as a start plus a duration."""
     evaluate = functools.partial(_evaluate, trees, symbols, unknowns, fixed)
-    longest = np.array([np.inf if each.is_real else _LONGEST_STEP for each in unknowns])
+    longest = np.array([np.inf if each.is_real else DECADE for each in unknowns])
 
     def one(start: Array, wanted: Array) -> Array:
         weights = jnp.where(jnp.isclose(evaluate(start), wanted, rtol=1e-12, atol=0), _STAYING_WEIGHT, 1.0)
 
         def step(_: Array, point: Array) -> Array:
-            slopes = jnp.nan_to_num(weights[:, None] * jax.jacfwd(evaluate)(point))
-            sizes = jnp.abs(slopes).max(axis=0)
+            gradients = jnp.nan_to_num(weights[:, None] * jax.jacfwd(evaluate)(point))
+            sizes = jnp.abs(gradients).max(axis=0)
             sizes = jnp.where(sizes > 0, sizes, jnp.inf)
-            change = jnp.linalg.lstsq(slopes / sizes[None], jnp.nan_to_num(weights * (wanted - evaluate(point))))[0]
+            change = jnp.linalg.lstsq(gradients / sizes[None], jnp.nan_to_num(weights * (wanted - evaluate(point))))[0]
             return point + jnp.clip(change / sizes, -longest, longest)
 
         return jax.lax.fori_loop(0, _STEPS, step, start)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jaxtyping import Float
 
 from ...data.labels import find_levels
 from ...errors import ModelError, quote, suggest, warn
@@ -17,14 +16,12 @@ from ...model.symbols import Step
 from ..density.groups import Grouping, expand_groups
 from ..density.parameters import PerCell, Population, is_inferred
 from ..density.problem import Problem
+from ..uncertainty.covariance import CovarianceFactor
 from .encoding import Unstored
 from .tables import tabulate_summary
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# An estimate's error is its loadings times standard normal factors: first those that all cells share, then its cell's.
-Loadings = dict[str, Float[np.ndarray, "*cells factors"]]
 
 _DECIDED = 3  # standard errors
 
@@ -51,7 +48,8 @@ class Quantities:
     def __init__(self, problem: Problem, expressions: Mapping[str, Any]) -> None:
         if not expressions:
             raise ModelError('derive needs at least one expression, as in derive(half_life="log(2)/d").')
-        self.data, self.given = problem.data, expand_groups(problem.params, problem.data).given
+        self.data = problem.data
+        self.given = expand_groups(problem.params, problem.data).given
         self.labels = {name: x for name, x in self.data.labels.items() if x.dtype != object and name not in self.given}
         self.by_cell = [name for name, value in self.given.items() if _is_by_cell(value, problem.pooled)]
         self.indexed = {
@@ -79,7 +77,8 @@ class Quantities:
         return pinned
 
     def list_rows(self, title: str, tree: sp.Expr) -> list[Row]:
-        names, cells = sorted(map(str, tree.free_symbols)), self.data.cells
+        names = sorted(map(str, tree.free_symbols))
+        cells = self.data.cells
         usable = [*self.given, *self.labels]
         for name in names:
             if name not in usable and name not in self.indexed:
@@ -124,13 +123,14 @@ class Quantities:
         return _differentiate(self.parsed[name].tree, inputs)
 
     def list_margins(self, name: str, inputs: Mapping[str, Any]) -> list[tuple[np.ndarray, dict[str, Any]]]:
-        """How far each comparison in it is from turning, with the slopes of that."""
+        """How far each comparison in it is from turning, with the derivatives of that."""
         trees = [step.args[0] for step in self.parsed[name].tree.atoms(Step)] if name in self.parsed else []
         return [(np.asarray(_evaluate(tree, inputs)), _differentiate(tree, inputs)) for tree in trees]
 
     def gather(self, name: str, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> dict[str, np.ndarray]:
         """What the expression uses, with its rows along a last axis. `values` are those that were inferred."""
-        known, rows = self.labels | self.given | dict(values), self.rows[name]
+        known = self.labels | self.given | dict(values)
+        rows = self.rows[name]
         return {
             key: np.stack([np.broadcast_to(np.asarray(row.sources[key].pick(known), float), shape) for row in rows], -1)
             for key in rows[0].sources
@@ -166,27 +166,31 @@ def _is_by_cell(value: Any, pooled: bool) -> bool:
 
 
 def propagate_errors(
-    quantities: Quantities, values: Mapping[str, Any], errors: Mapping[str, Any], loadings: Loadings
+    quantities: Quantities, values: Mapping[str, Any], errors: Mapping[str, Any], factor: CovarianceFactor
 ) -> "pd.DataFrame":
     """By the delta method. What rests on a parameter without a standard error has none either."""
-    shared = sum(each.ndim == 1 for each in loadings.values())
+    shared = sum(each.ndim == 1 for each in factor.values())
 
-    def spread(row: Row, place: int, slopes: Mapping[str, Any]) -> float:
-        common, own, mark = np.zeros(shared), dict[Any, Any](), 0.0
+    def spread(row: Row, place: int, derivatives: Mapping[str, Any]) -> float:
+        common = np.zeros(shared)
+        own = dict[Any, Any]()
+        mark = 0.0
         for key, source in row.sources.items():
-            if source.name in loadings and slopes[key][place] != 0:
-                loading = slopes[key][place] * loadings[source.name][() if source.cell is None else source.cell]
-                common += loading[:shared]
-                own[source.cell] = own.get(source.cell, 0) + loading[shared:]
+            if source.name in factor and derivatives[key][place] != 0:
+                term = derivatives[key][place] * factor[source.name][() if source.cell is None else source.cell]
+                common += term[:shared]
+                own[source.cell] = own.get(source.cell, 0) + term[shared:]
                 mark += 0.0 if np.isfinite(error := source.pick(errors)) else error
         return float(mark + np.linalg.norm(np.concatenate([common, *own.values()])))
 
-    found, undecided = {}, []
+    found = {}
+    undecided = []
     for name, rows in quantities.rows.items():
         inputs = quantities.gather(name, values)
-        slopes, margins = quantities.differentiate(name, inputs), quantities.list_margins(name, inputs)
+        derivatives = quantities.differentiate(name, inputs)
+        margins = quantities.list_margins(name, inputs)
         for place, row in enumerate(rows):
-            found[row.title] = spread(row, place, slopes)
+            found[row.title] = spread(row, place, derivatives)
             if any(not abs(gap[place]) >= _DECIDED * spread(row, place, own) for gap, own in margins):
                 found[row.title] = np.nan
                 undecided.append(row.title)

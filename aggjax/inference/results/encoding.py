@@ -72,7 +72,8 @@ def _arguments(value: Any) -> dict[str, Any]:
 
 
 def _is_same(rebuilt: Any, original: Any) -> bool:
-    ours, theirs = jax.tree.leaves(rebuilt), jax.tree.leaves(original)
+    ours = jax.tree.leaves(rebuilt)
+    theirs = jax.tree.leaves(original)
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 

@@ -1,14 +1,15 @@
 """What a fit and a posterior have in common."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from ...data.data import Data
 from ...errors import ModelError, quote
+from ...findings.record import Finding, list_warnings, raise_warnings, rank, tabulate
 from ...methods.method import Method
 from ...model.model import Model
 from ..density.problem import Problem
-from ..trust.check import Check, tabulate_checks
 from .encoding import Unstored
 
 if TYPE_CHECKING:
@@ -21,15 +22,16 @@ class Result:
 
     problem: Problem
     warnings: tuple[str, ...]
-    _checks: tuple[Check, ...] = dataclasses.field(default=(), kw_only=True)
+    _checks: tuple[Finding, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def checks(self) -> "pd.DataFrame":
-        """A row for each automatic check: its `figure`, its `limit`, whether it `passed`, and a `message`.
+        """A row for each routine check and each warning, with its `code`, `figure`, `limit` and `message`.
 
-        A figure beyond its limit fails only if far beyond chance too. `passed` is NA if a check could not be made.
+        Its `status` is "passed", "unclear" (over the limit, perhaps by chance), "failed", "not needed" or "not made".
+        `passed` is false where it failed, and NA where it was not made. `parameters` and `cells` are those at fault.
         """
-        return tabulate_checks(self._checks)
+        return tabulate(self._checks)
 
     @property
     def model(self) -> Model:
@@ -68,8 +70,22 @@ class Result:
             raise TypeError(f"A {type(self).__name__} cannot be indexed. {self._contents()}")
 
 
-def describe_verdict(result: Result) -> dict[str, Any]:
-    return {"warnings": result.warnings, "checks": [check._asdict() for check in result._checks]}
+Kind = TypeVar("Kind", bound=Result)
+
+
+def conclude(result: Kind, slips: Sequence[Finding], findings: Iterable[Finding]) -> Kind:
+    """Raises the warnings of `findings`, and keeps them after the `slips` that were said at the outset."""
+    ranked = rank(findings)
+    raise_warnings(ranked)
+    return dataclasses.replace(result, warnings=list_warnings([*slips, *ranked]), _checks=(*slips, *ranked))
+
+
+def list_findings(result: Result) -> tuple[Finding, ...]:
+    return result._checks
+
+
+def describe_findings(result: Result) -> dict[str, Any]:
+    return {"warnings": result.warnings, "checks": [finding._asdict() for finding in result._checks]}
 
 
 def require_problem(result: Result) -> Problem:

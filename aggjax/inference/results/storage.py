@@ -56,7 +56,8 @@ def save_result(
 ) -> None:
     """Each array of `groups` may end in an axis for the cells. Those in `sampled` begin with (chains, draws)."""
     record, arrays = describe_problem(problem)
-    data, laid_out = problem.data, dict[str, Group]()
+    data = problem.data
+    laid_out = dict[str, Group]()
     labels: dict[str, Any] = {"cell": data.cells, "channel": data.channels or ("reading",)}
     labels["time_index"] = np.arange(data.values.shape[1])
     for title, group in groups.items():

@@ -13,21 +13,22 @@ from jaxtyping import Array, Float
 
 from ...data.arrays import spread_over
 from ...errors import ModelError, quote
+from ...matrices import root_of_inverse
 from ..density.density import TargetDensity
-from ..optimisation.curvature import root_of_inverse
 from .importance import draw_student, student_density
-from .transport import population_pull
+from .transport import population_precision
 
 # Enough for Pareto-smoothed importance sampling, where not every draw is asked for.
 _MOST_DRAWS = 2000
 # Where cells have their own values: fewer draws, and this many points for each from each of two proposals.
-_MOST_NESTED_DRAWS, _INNER_POINTS = 400, 24
+_MOST_NESTED_DRAWS = 400
+_INNER_POINTS = 24
 _FREEDOM = 5.0
 
 
 @jax.jit
-def _score_own_terms(target: TargetDensity, vectors: Float[Array, "points size"]) -> Float[Array, "points cells"]:
-    return lax.map(target.score_own_terms, vectors)
+def _log_own_terms(target: TargetDensity, vectors: Float[Array, "points size"]) -> Float[Array, "points cells"]:
+    return lax.map(target.log_own_terms, vectors)
 
 
 def check_cells_can_be_left_out(target: TargetDensity) -> None:
@@ -45,7 +46,7 @@ def check_cells_can_be_left_out(target: TargetDensity) -> None:
         )
 
 
-def score_left_out_cells(
+def predict_left_out_cells(
     target: TargetDensity, draws: Mapping[str, np.ndarray], every_draw: bool
 ) -> Float[np.ndarray, "draws cells"]:
     """The chains follow one another. Unless `every_draw`, rows are for a selection that is spread over them."""
@@ -65,7 +66,7 @@ def score_left_out_cells(
     if target.layout.local:
         return _integrate_out(target, vectors, chosen)
     return np.concatenate(
-        target.run_in_parallel(lambda part: _score_own_terms(target, part), vectors[chosen, None], compiled=False)
+        target.run_in_parallel(lambda part: _log_own_terms(target, part), vectors[chosen, None], compiled=False)
     )
 
 
@@ -90,12 +91,12 @@ def _integrate_out(
     root = root_of_inverse(np.linalg.pinv(cov), 1e-12)
 
     def one(draw: int) -> np.ndarray:
-        precision, force = (
-            np.asarray(each).T for each in population_pull(target, vectors[draw, :split], expected[draw])
+        precision, gradient = (
+            np.asarray(each).T for each in population_precision(target, vectors[draw, :split], expected[draw])
         )
         precision = np.where(precision > 0, precision, 1 / np.diagonal(cov, axis1=1, axis2=2))
         centre = expected[draw].T
-        proposals = (centre, root), (centre + force / precision, np.eye(count) / np.sqrt(precision)[..., None])
+        proposals = (centre, root), (centre + gradient / precision, np.eye(count) / np.sqrt(precision)[..., None])
         steps = draw_student(np.random.default_rng(draw), (2, _INNER_POINTS, cells, count), _FREEDOM)[..., None]
         local = np.concatenate(
             [mean + (shape @ each)[..., 0] for (mean, shape), each in zip(proposals, steps, strict=True)]
@@ -103,7 +104,7 @@ def _integrate_out(
         whitened = [(np.linalg.solve(shape, (local - mean)[..., None])[..., 0], shape) for mean, shape in proposals]
         densities = [student_density(z, _FREEDOM) - np.linalg.slogdet(shape)[1] for z, shape in whitened]
         points = np.c_[np.tile(vectors[draw, :split], (len(local), 1)), local.mT.reshape(len(local), -1)]
-        return logsumexp(np.asarray(_score_own_terms(target, points)) - np.logaddexp(*densities), axis=0) - np.log(
+        return logsumexp(np.asarray(_log_own_terms(target, points)) - np.logaddexp(*densities), axis=0) - np.log(
             _INNER_POINTS
         )
 

@@ -27,7 +27,8 @@ _NOISY_STEP_RANGE = 0.1, 4.0
 _LIKELIHOOD_STREAM = 2
 _LOG_DRAW_OF_STEP = 0.7  # tuning is drawn towards twice the step, not blackjax's ten times: the start is close
 # An estimated metric is shrunk as if by this many draws: for each dimension if dense, and in all if diagonal.
-_DENSE_SHRINKAGE, _DIAGONAL_SHRINKAGE = 5, 50
+_DENSE_SHRINKAGE = 5
+_DIAGONAL_SHRINKAGE = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Plan:
 
 
 class Chain(NamedTuple):
-    """What a chain carries from one iteration to the next. Arrays lead with (chains, groups) on the host."""
+    """What a chain carries from one iteration to the next. Arrays lead with (chains, batch) on the host."""
 
     point: Point
     tuning: Any  # blackjax's dual averaging of the step size
@@ -65,7 +66,7 @@ class Record(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Everything that the rest of a run depends on. Records are (chains, groups, iterations, ...), warm-up included."""
+    """Everything that the rest of a run depends on. Records are (chains, batch, iterations, ...), warm-up included."""
 
     done: int
     chains: Chain
@@ -82,23 +83,24 @@ def advance(
     key: PRNGKeyArray,
     span: tuple[Array, ...],
 ) -> tuple[Chain, Record]:
-    """One chunk of one chain, for every group."""
+    """One chunk of one chain, for every member."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
     number, first, count, thin, adapting = span
     _, tune, _ = dual_averaging_adaptation(kernel.target_acceptance)
 
-    def run_group(transport: Transport, chain: Chain, group: Array) -> tuple[Chain, Record]:
-        stream = jax.random.fold_in(jax.random.fold_in(key, number), group)
+    def run_member(transport: Transport, chain: Chain, member: Array) -> tuple[Chain, Record]:
+        stream = jax.random.fold_in(jax.random.fold_in(key, number), member)
 
         def step(index: Array, carry: tuple[Chain, Record]) -> tuple[Chain, Record]:
             (point, tuning, metric), records = carry
-            size, row = jnp.exp(tuning.log_step_size), index // thin
+            size = jnp.exp(tuning.log_step_size)
+            row = index // thin
             step_key = jax.random.fold_in(stream, first * thin + index)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
             reseeded = target.use(target.method.reseed(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
             point, outcome = kernel.step(
-                step_key, point, transport_density(reseeded, transport, None if pooled else group), size, metric
+                step_key, point, transport_density(reseeded, transport, None if pooled else member), size, metric
             )
             tuned = tune(tuning, outcome.acceptance_rate)
             if target.method.is_random:
@@ -114,13 +116,14 @@ def advance(
         return lax.fori_loop(0, count * thin, step, (chain, jax.tree.map(jnp.asarray, _blank((CHUNK,), chain.point))))
 
     if not pooled:
-        return jax.vmap(run_group)(transport, chain, jnp.arange(len(chain.metric)))
+        return jax.vmap(run_member)(transport, chain, jnp.arange(len(chain.metric)))
     transport, chain = jax.tree.map(lambda leaf: leaf[0], (transport, chain))
-    return jax.tree.map(lambda leaf: leaf[None], run_group(transport, chain, jnp.array(0)))
+    return jax.tree.map(lambda leaf: leaf[None], run_member(transport, chain, jnp.array(0)))
 
 
 def _blank(shape: tuple[int, ...], point: Point) -> Record:
-    real, whole = jnp.result_type(float), jnp.result_type(int)
+    real = jnp.result_type(float)
+    whole = jnp.result_type(int)
     outcome = Outcome(*(np.zeros(shape, kind) for kind in (real, bool, whole, whole, real, whole)))  # type: ignore[arg-type]
     return Record(np.zeros((*shape, point.position.shape[-1]), real), np.zeros(shape, real), outcome)  # type: ignore[arg-type]
 
@@ -130,7 +133,8 @@ def _begin_tuning(step_size: np.ndarray) -> Any:
 
     log_size = np.log(step_size).astype(jnp.result_type(float))
     steps = np.ones(log_size.shape, jnp.result_type(int))
-    mu, no_error = log_size + log_size.dtype.type(_LOG_DRAW_OF_STEP), np.zeros_like(log_size)
+    mu = log_size + log_size.dtype.type(_LOG_DRAW_OF_STEP)
+    no_error = np.zeros_like(log_size)
     return DualAveragingAdaptationState(
         log_step_size=log_size, log_step_size_avg=log_size, step=steps, avg_error=no_error, mu=mu
     )
@@ -154,14 +158,15 @@ def _run_chunk(
 
 def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray) -> None:
     """Take no step from nowhere, which compiles the sampler."""
-    groups, real = 1 if plan.pooled else target.cells.count, jnp.result_type(float)
+    batch_size = 1 if plan.pooled else target.cells.count
+    real = jnp.result_type(float)
     shared, local = (
         (len(target.layout.shared), len(target.layout.local)) if plan.pooled else (len(target.layout.local), 0)
     )
     cells = target.cells.count if local else 1
     shapes = (shared,), (shared, shared), (local, cells), (local, local, cells), (local, shared, cells)
-    transport: Any = Transport._make(np.zeros((groups, *shape), real) for shape in shapes)  # type: ignore[misc]
-    z: Any = np.zeros((1, groups, shared + local * cells), real)
+    transport: Any = Transport._make(np.zeros((batch_size, *shape), real) for shape in shapes)  # type: ignore[misc]
+    z: Any = np.zeros((1, batch_size, shared + local * cells), real)
     run = begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z))
     _run_chunk(plan, target, jax.device_put(transport), key, run, 0, 0)
 

@@ -2,11 +2,9 @@
 
 import dataclasses
 import hashlib
-import io
 import os
 import time
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,43 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import DataError
-from ...io.checksums import compute_checksum
+from ...findings.record import Finding, judge, restore
+from ...io.checkpoint_file import pack_checkpoint, unpack_checkpoint
 from ...io.files import PathLike, write_file
-from ...io.strict_json import dump_json, parse_json
+from ...leaves import Ordered
 from ...model.binding import bind, list_labels_in_use
 from ...model.laws import Function
-from ..density.leaves import Ordered
 from ..density.parameters import list_grouping_labels
 from ..density.problem import Problem
 from ..results.storage import describe_problem
-from ..trust.check import Check
 from .chains import Plan, Run, begin_run
 from .kernels import Point
 from .transport import Transport
 
-FORMAT_VERSION = 3
-# Version 1 did not name its arrays.
-_ARRAYS_OF_VERSION_1 = [
-    f"{owner}.{field}"
-    for owner, fields in {
-        "transport": "shared root local precision cross",
-        "chains.point": "position logdensity logdensity_grad",
-        "chains.tuning": "log_step_size log_step_size_avg step avg_error mu",
-        "chains": "metric",
-        "records": "z lp",
-        "records.outcome": "acceptance_rate diverging n_steps failed_solves",
-    }.items()
-    for field in fields.split()
-]
-
 
 class State(NamedTuple):
-    concerns: list[str]
-    checks: list[Check]
+    findings: list[Finding]
     transport: Transport
     run: Run
     keeps_order: bool = True  # of switch times; a run that began in version 1 does not
-    sharpness: tuple[float, ...] = ()  # the layout's
+    data_precision: tuple[float, ...] = ()  # the layout's
 
 
 def _digest(*parts: Any) -> str:
@@ -97,39 +78,9 @@ def _name_leaves(**trees: Any) -> dict[str, Any]:
 def _complete_version_1(arrays: dict[str, Any], thin: int) -> dict[str, Any]:
     """Its energies are lost. A tree of depth d has from 2^(d-1) to 2^d - 1 steps."""
     steps = arrays["records.outcome.n_steps"] // thin
-    energy, depth = np.full(steps.shape, np.nan), np.ceil(np.log2(steps + 1))
+    energy = np.full(steps.shape, np.nan)
+    depth = np.ceil(np.log2(steps + 1))
     return arrays | {"records.outcome.energy": energy, "records.outcome.tree_depth": depth}
-
-
-def _pack(header: dict[str, Any], arrays: list[Any]) -> bytes:
-    checksum = compute_checksum(dump_json(header), *arrays)
-    image = io.BytesIO()
-    np.savez(image, *arrays, header=dump_json(header | {"checksum": checksum}))
-    return image.getvalue()
-
-
-def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header, and the arrays by name."""
-    content = path.read_bytes()
-    try:
-        # NumPy parses an array before the archive's own CRC is checked, which is all that versions 1 and 2 have.
-        if member := zipfile.ZipFile(io.BytesIO(content)).testzip():
-            raise ValueError(f"{member} does not match its CRC")
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
-            header = parse_json(str(file["header"]))
-            version = header["aggjax_checkpoint"]
-            if version <= FORMAT_VERSION:
-                names = _ARRAYS_OF_VERSION_1 if version == 1 else header["arrays"]
-                arrays = [file[f"arr_{i}"] for i in range(len(names))]
-                checksum = header.pop("checksum", None)
-                if (checksum or version not in (1, 2)) and checksum != compute_checksum(dump_json(header), *arrays):
-                    raise ValueError("its contents do not match their checksum")
-                return header, dict(zip(names, arrays, strict=True))
-    except Exception as error:  # the libraries raise whatever a damaged file leads them to
-        raise DataError(
-            f"{path} is not a checkpoint of aggjax, or is damaged. It was left as it is: delete it to begin again."
-        ) from error
-    raise DataError(f"The checkpoint {path} has format version {version}. Upgrade aggjax to go on from it.")
 
 
 class Checkpoint:
@@ -150,16 +101,16 @@ class Checkpoint:
 
         A failure does not end the run, and leaves the last checkpoint whole.
         """
-        began, run = time.monotonic(), state.run
+        began = time.monotonic()
+        run = state.run
         if began < self.due and not force:
             return
         records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
         arrays = _name_leaves(transport=state.transport, chains=run.chains, records=records)
-        header = {"aggjax_checkpoint": FORMAT_VERSION, "of": self.fingerprints, "arrays": list(arrays)}
-        header |= {"done": run.done, "keeps_order": state.keeps_order, "concerns": state.concerns}
-        header |= {"checks": [check._asdict() for check in state.checks], "sharpness": state.sharpness}
+        header = {"of": self.fingerprints, "done": run.done, "keeps_order": state.keeps_order}
+        header |= {"checks": [finding._asdict() for finding in state.findings], "sharpness": state.data_precision}
         try:
-            write_file(self.path, _pack(header, list(arrays.values())), keep_if_locked=False)
+            write_file(self.path, pack_checkpoint(header, arrays), keep_if_locked=False)
         except (OSError, DataError) as error:  # a DataError if its folder has gone
             self._warn_once(error)
         self.due = time.monotonic() + 20 * (time.monotonic() - began)
@@ -173,7 +124,7 @@ class Checkpoint:
     def load(self) -> State | None:
         if not self.path.exists() or not self.path.stat().st_size:
             return None
-        header, named = _unpack(self.path)
+        header, named = unpack_checkpoint(self.path)
         if self.thin_is_default:
             self._adopt_thinning(header["of"]["sampler setting"])
         if differing := [what for what, digest in header["of"].items() if self.fingerprints.get(what) != digest]:
@@ -192,7 +143,8 @@ class Checkpoint:
         self.fingerprints["sampler setting"] = _digest_settings(self.plan)
 
     def _state(self, header: dict[str, Any], arrays: dict[str, Any]) -> State:
-        done, plan = header["done"], self.plan
+        done = header["done"]
+        plan = self.plan
         if done > plan.warmup + plan.draws:
             raise DataError(
                 f"The checkpoint {self.path} already holds {done - plan.warmup} draws. Ask for at least that many."
@@ -203,6 +155,7 @@ class Checkpoint:
         for name, whole in _name_leaves(records=blank.records).items():
             whole[:, :, :done] = arrays[name]
         transport = Transport(*(arrays[f"transport.{name}"] for name in Transport._fields))
-        checks, run = [Check(**each) for each in header.get("checks", [])], Run(done, chains, blank.records)
+        findings = [judge("from_checkpoint", True, text=text) for text in header.get("concerns", ())]
+        findings += map(restore, header.get("checks", ()))
         coordinates = header.get("keeps_order", False), tuple(header.get("sharpness", ()))
-        return State(header["concerns"], checks, transport, run, *coordinates)
+        return State(findings, transport, Run(done, chains, blank.records), *coordinates)

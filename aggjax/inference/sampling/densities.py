@@ -1,4 +1,4 @@
-"""The log density that samplers see: that of one group, in the transported coordinates."""
+"""The log density that samplers see: that of one member, in the transported coordinates."""
 
 from collections.abc import Callable
 
@@ -33,8 +33,8 @@ def _cell_density(target: TargetDensity, point: Array, cell: Array) -> Array:
     def batched(size: int, _: object, target: TargetDensity, points: Array, cells: Array) -> tuple[Array, bool]:
         chosen = target.select(jnp.broadcast_to(cells, (size,)))
         vector = jnp.broadcast_to(points, (size, points.shape[-1])).T.ravel()
-        return chosen.score_with_slopes(vector, jnp.ones(()), jnp.array(True)).T, True
+        return chosen.evaluate_with_gradients(vector, jnp.ones(()), jnp.array(True)).T, True
 
     fixed = jax.lax.stop_gradient(point)
-    value_and_slopes = terms(target, fixed, cell)
-    return value_and_slopes[0] + value_and_slopes[1:] @ (point - fixed)
+    value_and_gradient = terms(target, fixed, cell)
+    return value_and_gradient[0] + value_and_gradient[1:] @ (point - fixed)

@@ -13,21 +13,20 @@ from ..optimisation.objective import Objective
 from .starts import Positions, weigh_at
 from .transport import Transport
 
-WORST_PARETO_K = 0.7
 _BATCH = 500
 _PILOT_BATCHES = 2
 _PROPOSALS_PER_DRAW = 2
 
 
 @quick_jit
-def _smooth_tails(log_ratios: Float[Array, "count groups"]) -> tuple[Array, Array]:
+def _smooth_tails(log_ratios: Float[Array, "count batch"]) -> tuple[Array, Array]:
     from blackjax.diagnostics import psis_weights
 
     return jax.vmap(psis_weights, in_axes=1, out_axes=(1, 0))(log_ratios)
 
 
-def smooth_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.ndarray, np.ndarray]:
-    """Weights that sum to 1 in each group, and each group's Pareto k."""
+def smooth_weights(log_ratios: Float[np.ndarray, "count batch"]) -> tuple[np.ndarray, np.ndarray]:
+    """Weights that sum to 1 in each member, and each member's Pareto k."""
     finite = np.where(np.isfinite(log_ratios), log_ratios, -1e30)
     log_weights, shapes = jax.device_get(_smooth_tails(finite - finite.max(axis=0)))
     weights = np.exp(np.asarray(log_weights, float))
@@ -38,7 +37,7 @@ def smooth_weights(log_ratios: Float[np.ndarray, "count groups"]) -> tuple[np.nd
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _resample(seed: Array, weights: Float[Array, "proposals groups"], count: int) -> Int[Array, "count groups"]:
+def _resample(seed: Array, weights: Float[Array, "proposals batch"], count: int) -> Int[Array, "count batch"]:
     from blackjax.smc.resampling import systematic
 
     return jax.vmap(lambda each: systematic(jax.random.key(seed), each, count), in_axes=1, out_axes=1)(weights)
@@ -57,20 +56,20 @@ def student_density(draws: np.ndarray, freedom: float) -> np.ndarray:
 
 class Resampled(NamedTuple):
     z: Positions
-    lp: Float[np.ndarray, "count groups"]
-    pareto_k: Float[np.ndarray, " groups"]
-    effective: Float[np.ndarray, " groups"]
+    lp: Float[np.ndarray, "count batch"]
+    pareto_k: Float[np.ndarray, " batch"]
+    effective: Float[np.ndarray, " batch"]
 
 
 def draw_by_importance(objective: Objective, transport: Transport, count: int, rng: np.random.Generator) -> Resampled:
-    groups, shared = transport.shared.shape
+    batch_size, shared = transport.shared.shape
     size = shared + transport.local[0].size
-    centre = np.zeros((groups, shared))
-    root = np.tile(np.eye(shared), (groups, 1, 1))
+    centre = np.zeros((batch_size, shared))
+    root = np.tile(np.eye(shared), (batch_size, 1, 1))
 
     def proposals(batches: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         # Heavy tails in many dimensions would waste most draws, so they lighten as the size grows.
-        z = draw_student(rng, (batches * _BATCH, groups, size), 4.0 + size)
+        z = draw_student(rng, (batches * _BATCH, batch_size, size), 4.0 + size)
         density = student_density(z, 4.0 + size)
         z[..., :shared] = centre + np.einsum("gij,ngj->ngi", root, z[..., :shared])
         lp = np.concatenate([weigh_at(objective, transport, part) for part in np.split(z, batches)])
@@ -84,6 +83,6 @@ def draw_by_importance(objective: Objective, transport: Transport, count: int, r
     root = np.linalg.cholesky(trust[..., None] * spread + (1 - trust[..., None]) * np.eye(shared))
     z, lp, weights, pareto_k = proposals(-(-_PROPOSALS_PER_DRAW * count // _BATCH))
     chosen = rng.permuted(np.asarray(_resample(rng.integers(2**31), weights, count)), axis=0)
-    columns = np.arange(groups)
+    columns = np.arange(batch_size)
     effective = np.array([count**2 / np.square(np.bincount(each)).sum() for each in chosen.T])
     return Resampled(z[chosen, columns], lp[chosen, columns], pareto_k, effective)

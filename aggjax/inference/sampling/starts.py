@@ -15,16 +15,17 @@ from ..optimisation.objective import Joint, Objective
 from .kernels import Point
 from .transport import Transport
 
-Positions = Float[np.ndarray, "count groups size"]
-_WIDENING, _CLIFF = 2.0, 10  # posterior sds; log units below where even that wider Gaussian would be
+Positions = Float[np.ndarray, "count batch size"]
+_WIDENING = 2.0  # posterior sds
+_CLIFF = 10  # log units below where even that wider Gaussian would be
 _AT_ONCE = 10
 
 
 @quick_jit
 def _pull_back(target: TargetDensity, transport: Transport, z: Array, gradients: Array) -> tuple[Array, Array, Array]:
     def one(transport: Transport, z: Array, gradient: Array) -> tuple[Array, Array, Array]:
-        (point, log_determinant), pull = jax.vjp(lambda z: transport(target, z), z)
-        return point, log_determinant, pull((gradient, jnp.ones(())))[0]
+        (point, log_determinant), pull_back = jax.vjp(lambda z: transport(target, z), z)
+        return point, log_determinant, pull_back((gradient, jnp.ones(())))[0]
 
     return jax.vmap(jax.vmap(one), (None, 0, 0))(transport, z, gradients)
 
@@ -47,7 +48,7 @@ def _find_densities(target: TargetDensity, transport: Transport, z: Array) -> Ar
     return lax.map(one, z)
 
 
-def weigh_at(objective: Objective, transport: Transport, z: Positions) -> Float[np.ndarray, "count groups"]:
+def weigh_at(objective: Objective, transport: Transport, z: Positions) -> Float[np.ndarray, "count batch"]:
     """The density alone. That takes another compilation, which pays only where the gradient is slow."""
     target = objective.target
     if not isinstance(objective, Joint) or choose_stand_in(target.method, target.equations) is target.method:
@@ -61,7 +62,7 @@ def disperse(objective: Objective, transport: Transport, chains: int, rng: np.ra
     """Wider than the posterior, so that R-hat means something, but drawn in where the density falls off a cliff."""
     shared = transport.shared.shape[1]
     size = transport.shared.shape[1] + transport.local[0].size
-    z = rng.standard_normal((chains, objective.groups, size)) * np.where(np.arange(size) < shared, _WIDENING, 1.0)
+    z = rng.standard_normal((chains, objective.batch_size, size)) * np.where(np.arange(size) < shared, _WIDENING, 1.0)
     peak = evaluate_at(objective, transport, np.zeros_like(z)).logdensity
     for shrink in [0.5] * 8 + [0.0]:
         starts = evaluate_at(objective, transport, z)

@@ -9,10 +9,11 @@ from ...errors import ModelError, check_positive, check_whole
 from ...model.equations import Equations
 from ...model.memory import DELAY_STATES, approximate_memory
 from ...modules import replace_fields
+from ...propagation.driver import Cells
 from ..gaussian.filter import Filter
 from ..gaussian.method import ATOL, MAX_STEPS, RTOL, GaussianMethod, check_effort
 from ..gaussian.smoother import keep
-from ..method import Precision
+from ..method import Method, Precision
 from .loss_terms import split_losses
 from .sites import update_sites
 from .sweeps import Sweeps
@@ -70,6 +71,13 @@ class EP(GaussianMethod):
             "sd. Raise iterations, or lower damping."
         )
         return [(diagnostics["change"] > self.tolerance, text)]
+
+    @classmethod
+    def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
+        is_of_the_restart = failure == "bias" and equations.kinetics.is_affine and getattr(method, "restart", True)
+        if equations.has_gaussian_noise or is_of_the_restart or method.list_counted_species(equations):
+            return None
+        return None if isinstance(method, cls) else "EP(iterations=0), which uses the noise's whole density"
 
     def retune(self, precision: Precision) -> Self:
         changes = {"tolerance": self.tolerance / _FINE_ACCURACY} if precision == "fine" else {"iterations": 0}

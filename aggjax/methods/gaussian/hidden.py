@@ -55,7 +55,9 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     )
     likeliest = jnp.arange(mean.shape[-1]), jnp.argmax(_by_phase(so_far[-1]), axis=-1)
     diagnostics = jax.tree.map(lambda each: _by_phase(each)[likeliest], paths.diagnostics)
-    return Paths(jnp.diff(mix_scores(so_far), axis=0, prepend=0.0), mean, cov, predicted, variance, diagnostics)
+    earlier = jax.tree.map(jax.vmap(functools.partial(average, before)), paths.earlier_channels)
+    terms = jnp.diff(mix_scores(so_far), axis=0, prepend=0.0)
+    return Paths(terms, mean, cov, predicted, variance, diagnostics, earlier_channels=earlier)
 
 
 @quick_jit

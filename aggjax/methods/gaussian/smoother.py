@@ -4,6 +4,7 @@ The smoother runs over species and integrals together, since an aggregated readi
 window. It is the modified Bryson-Frazier form, which inverts no covariance and so survives singular ones.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -53,7 +54,18 @@ def collect_paths(equations: Equations, score: Float[Array, " cells"], kept: Kep
     forecasts = kept.forecasts[: len(equations.channels)]
     predicted, variance = (jnp.concatenate([nothing, *(x[part][:, None] for x in forecasts)], 1) for part in (0, 1))
     scores = jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf)
-    return Paths(scores, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
+    paths = Paths(scores, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
+    return paths._replace(earlier_channels=_sum_earlier_channels(kept, len(forecasts)) if forecasts[1:] else None)
+
+
+def _sum_earlier_channels(kept: Kept, channels: int) -> Float[Array, "2 segments channels cells"]:
+    """What the updates before each channel's own added to its signal's mean and variance."""
+    totals = [jnp.zeros((2, *kept.state.mean[:, 0].shape))] * channels
+    for first, second in itertools.combinations(range(channels), 2):
+        earlier = kept.innovations[first]
+        covariance = (kept.slopes[second] * earlier.cross).sum(axis=1)
+        totals[second] += jnp.stack([covariance * earlier.pull, -(covariance**2) * earlier.precision])
+    return jnp.stack(totals, axis=2)
 
 
 def _step_back(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:

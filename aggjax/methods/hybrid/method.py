@@ -1,6 +1,7 @@
 """The hybrid filter."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from ...modules import replace_fields
 from ...native.compiler.machine import find_host
 from ...native.products import multiply_natively
 from ...propagation.driver import Cells, run_in_blocks
+from ...randomness import as_key
 from ..fsp.lattice import read_bounds
 from ..fsp.method import FSP
 from ..lna import LNA
@@ -34,6 +36,7 @@ from .teams import find_pattern, score_by_flows
 _WORST_TRUNCATION = 1e-2
 _REACH = 8.0  # standard deviations above the mean, which is enough for a geometric tail
 _MOST_STATES_OF_A_FLOW = 500  # its cost grows as their cube
+_MOST_OFFERED_STATES = 20_000  # for FSP, which is too slow to fit with beyond that
 _BLOCK_ENTRIES = 2**14  # in one block's moments, so that a solver's stages stay in cache
 _ROUGH_STEPS = 300.0
 
@@ -127,6 +130,29 @@ class Hybrid(Method):
         )
         return [(_is_truncated(lost), text)]
 
+    def list_counted_species(self, equations: Equations) -> tuple[str, ...]:
+        return tuple(name for name, _ in list_counted(equations, self.bounds))
+
+    @classmethod
+    def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
+        """The scarcest species, as many as a quick lattice holds. If that is all of them on snapshots, it is FSP."""
+        if not equations.kinetics.is_network:
+            return None
+        reach = find_reach(equations, cells, as_key(0)).max(axis=1).astype(int).tolist()
+        tied = dict(list_counted(equations, ()))
+        bounds = {name: most for name, most in zip(equations.species, reach, strict=True) if name not in tied}
+        states = math.prod(most + 1 for most in bounds.values()) * math.prod(most + 1 for most in tied.values()) ** 0.5
+        if not equations.integrands.trees and states <= _MOST_OFFERED_STATES:
+            return f"FSP({bounds}), which is exact"
+        counted = method.list_counted_species(equations)
+        chosen = {name: most for name, most in bounds.items() if name in counted}
+        for name in sorted(set(bounds) - set(chosen), key=bounds.__getitem__):
+            if _is_quick(equations, chosen | {name: bounds[name]}):
+                chosen[name] = bounds[name]
+        if {*chosen, *tied} <= set(counted) or not _is_quick(equations, chosen):
+            return None
+        return f"Hybrid({chosen}), which counts the scarce molecules one by one"
+
     def retune(self, precision: Precision) -> Self:
         if precision == "fine":
             return replace_fields(self, rtol=self.rtol / 10)
@@ -135,6 +161,17 @@ class Hybrid(Method):
     @property
     def arguments(self) -> dict[str, Any]:
         return super().arguments | {"bounds": dict(self.bounds), "max_steps": int(self.max_steps)}
+
+
+def _is_quick(equations: Equations, bounds: dict[str, int]) -> bool:
+    """Whether a fit on this lattice takes minutes. Rates that are nonlinear in the other species need a solver."""
+    method = Hybrid(bounds, max_states=_MOST_STATES_OF_A_FLOW)
+    try:
+        method.check(equations)
+        split = split_species(equations, method.bounds, method.max_states)
+    except ModelError:
+        return False
+    return split.is_linear or split.lattice.states.shape[1] <= _MOST_STATES_OF_A_FLOW // 5
 
 
 def _choose_product() -> Any:

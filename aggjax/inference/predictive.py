@@ -8,22 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ...data.data import Data
-from ...data.schedule import pick_readings
-from ...errors import ModelError, check_whole, warn
-from ...model.binding import add_defaults, bind, channel_order, check_value, check_values
-from ...model.model import Model
-from ...propagation.driver import Cells
-from ...randomness import Seed, as_key, branch, make_generator
-from ...simulation.simulate import choose_simulator, simulate_cells
-from ...simulation.walk import Limits
-from ..density.parameters import ByGroup, Free, PerCell, Population, draw_population, find_drawers, is_inferred
-from ..density.supports import check_prior
-from ..estimates import list_parameter_sets
-from ..results.result import Result
-from ..trust.bias import count_expected_events
-
-_QUICK_CELLS, _QUICK_EVENTS = 1000, 3e7
+from ..data.data import Data
+from ..data.schedule import pick_readings
+from ..errors import ModelError, check_whole, warn
+from ..model.binding import add_defaults, bind, channel_order, check_value, check_values
+from ..model.model import Model
+from ..randomness import Seed, as_key, branch, make_generator
+from ..simulation.simulate import choose_simulator, simulate_cells
+from ..simulation.walk import Limits
+from .density.parameters import ByGroup, Free, PerCell, Population, draw_population, find_drawers, is_inferred
+from .density.supports import check_prior
+from .estimates import list_parameter_sets
+from .results.result import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,24 +79,6 @@ def predictive(
     )
 
 
-def replicate_quickly(
-    result: Result, chosen: np.ndarray, means: Float[np.ndarray, "cells times species"]
-) -> Predictive | None:
-    """Of the `chosen` cells, in some seconds, by leaps if need be. None if too few of them finish."""
-    model, data, equations = result.model, result.data[chosen], result.model.equations
-    draws, simulator = int(np.clip(_QUICK_CELLS // len(data), 20, 100)), None
-    most = _QUICK_EVENTS / (draws * len(data))
-    if equations.kinetics.is_network:
-        schedule, typical = data.setup.schedule, np.nan_to_num(means).mean(axis=1).T
-        values = check_values(equations, list_parameter_sets(result, 1, data)[0], data)
-        cells = Cells(values, schedule, np.zeros((0, 0, len(data))))  # type: ignore[arg-type]
-        events = count_expected_events(equations, cells, np.tile(typical, (len(schedule.start), 1, 1)))
-        simulator, most = ("gillespie", 10 * most) if events <= most else ("tau_leap", most)
-    found = predictive(model, data, result, draws=draws, simulator=simulator, max_events=int(most))
-    is_lost = (np.isnan(found.values) & ~np.isnan(data.values)[None]).any(axis=(2, 3))
-    return found if is_lost.mean() < 0.1 else None
-
-
 def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
     cells = len(data)
     if isinstance(value, ByGroup):
@@ -109,10 +87,8 @@ def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray
         return np.concatenate(np.broadcast_arrays(*levels), axis=1)[:, index]
     if isinstance(value, Population):
         mean_key, cv_key = jax.random.split(key)
-        means, cvs = (
-            _draw_prior(name, value.mean, draws, data, mean_key),
-            _draw_prior(name, value.cv, draws, data, cv_key),
-        )
+        means = _draw_prior(name, value.mean, draws, data, mean_key)
+        cvs = _draw_prior(name, value.cv, draws, data, cv_key)
         drawn = draw_population(value.family, means, cvs, make_generator(key), (draws, cells))
         return drawn[:, find_drawers(name, value, data)]
     prior = value.prior if isinstance(value, PerCell) else value

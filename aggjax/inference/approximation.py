@@ -6,35 +6,34 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from ...data.arrays import spread_over
-from ...data.data import Data
-from ...data.schedule import arrange_series
-from ...errors import ModelError, check_whole, warn
-from ...methods.method import Method, Request, check_method
-from ...methods.particle import Particle
-from ...model.binding import bind, check_values
-from ...model.equations import Equations
-from ...model.model import Model
-from ...propagation.driver import Cells
-from ...randomness import Seed, as_key, branch
-from ...workers import run_in_parallel
-from ..density.problem import Problem
-from ..estimates import choose_method, list_parameter_sets
-from ..fit import Fit
-from ..optimisation.locate import resume_at
-from ..optimisation.optimum import assess, polish
-from ..results.result import Result, require_problem
-from ..trust.advice import check_bias
-from ..trust.check import Check
-from ..trust.estimate import Estimate
+from ..data.arrays import spread_over
+from ..data.data import Data
+from ..data.schedule import arrange_series
+from ..errors import ModelError, check_whole, warn
+from ..findings.record import leave_out
+from ..methods.comparison import compare_with_particles
+from ..methods.method import Method, check_method
+from ..methods.particle import Particle
+from ..model.binding import bind, check_values
+from ..model.model import Model
+from ..propagation.driver import Cells
+from ..randomness import Seed, as_key, branch
+from .density.problem import Problem
+from .diagnostics.method import check_bias
+from .estimates import choose_method, list_parameter_sets
+from .fit import Fit
+from .optimisation.locate import resume_at
+from .optimisation.optimum import assess, polish
+from .results.result import Result, require_problem
+from .uncertainty.estimate import Estimate
+from .uncertainty.information import measure_fisher, smooth_over_kinks
+from .uncertainty.replicates import simulate_replicates
 
 # Times the cost that `fit` allows itself.
 _EFFORT = 10.0
-# Two runs of the particle filter that differ by more log units than this have not caught a reading.
-_MOST_DISAGREEMENT = 0.5
-_WORST_DENSITY_ERROR, _WORST_MEAN_ERROR = 0.15, 0.2
+_WORST_DENSITY_ERROR = 0.15
+_WORST_MEAN_ERROR = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,26 +77,29 @@ def check_approximation(
     holds values, and then all that are shared and not zero are judged, each as if known beforehand to a factor of e.
     The method is also compared with two runs of `particles` particles, on up to `cells` of the cells.
     """
-    method, key = choose_method(params, method), as_key(seed)
+    method = choose_method(params, method)
+    key = as_key(seed)
     filters = [Particle(particles, each) for each in jax.random.split(key)]
     constrained, readings = bind(model, data)
     check_method(method, constrained)
     values = check_values(constrained, list_parameter_sets(params, 1, data)[0], data)
     block = Cells(values, data.setup.schedule, arrange_series(readings, data.setup.schedule))
     block = block.take(spread_over(len(data), check_whole("cells", cells)))
-    bias = spread = Check("", math.nan, math.nan, None, "There is no parameter whose bias could be measured.")
-    if estimate := _estimate_at(model, data, params, values, method):
-        (bias, spread), _ = check_bias(estimate, branch(key, "checks"), _EFFORT)
-    density_error, mean_error = _compare_with_particles(constrained, block, [*filters, method], key)
+    estimate = _estimate_at(model, data, params, values, method)
+    bias = spread = leave_out("bias", "exact" if estimate else "no_parameter")
+    if estimate and not method.is_exact:
+        replicates = simulate_replicates(estimate, branch(key, "checks"), _EFFORT)
+        bias, spread = check_bias(estimate, replicates, measure_fisher(estimate))
+    density_error, mean_error = compare_with_particles(constrained, block, [*filters, method], key)
     is_close = density_error <= _WORST_DENSITY_ERROR and mean_error <= _WORST_MEAN_ERROR
-    adequate = is_close if bias.passed is None else bool(bias.passed and spread.passed)
+    adequate = is_close if bias.status == "not made" else not (bias.has_failed or spread.has_failed)
     sentences = [f"{type(method).__name__} is {'' if adequate else 'not '}adequate for these data."]
     if adequate and not math.isnan(bias.figure):
         sentences.append(
             f"Its bias is up to {bias.figure:.1f} standard errors, and its real spread {spread.figure:.1f}."
         )
     else:
-        sentences.append(spread.message if bias.passed and not spread.passed else bias.message)
+        sentences.append(spread.message if spread.has_failed and not bias.has_failed else bias.message)
     if not math.isnan(density_error):
         sentences.append(
             f"Against the particle filter, each reading's log density is off by {density_error:.2f}, and the hidden "
@@ -128,27 +130,4 @@ def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], 
     optimum = polish(objective, points) if is_own else assess(objective, points)
     if not np.isfinite(optimum.losses).any():
         raise ModelError("The likelihood of these data is -inf at these parameter values. Pass those of a fit.")
-    return Estimate(problem, optimum)
-
-
-def _compare_with_particles(
-    equations: Equations, block: Cells, methods: list[Method], key: PRNGKeyArray
-) -> tuple[float, float]:
-    """The errors in the density and in the means; NaN if no particle can hit the readings. Our method comes last."""
-    try:
-        check_method(methods[0], equations)
-    except ModelError:
-        return math.nan, math.nan
-    first, second, ours = run_in_parallel(
-        lambda each: each.find_paths(equations, block, Request(False), key), methods, compiled=False
-    )
-    with np.errstate(all="ignore"):
-        judged = ~np.isnan(block.series).all(axis=1) & (np.abs(first.scores - second.scores) < _MOST_DISAGREEMENT)
-        # The product of two independent estimates of an error has its square as mean, whatever their noise.
-        densities = ((ours.scores - first.scores) * (ours.scores - second.scores))[judged]
-        variances = np.diagonal(first.cov + second.cov, axis1=1, axis2=2) / 2
-        means = ((ours.mean - first.mean) * (ours.mean - second.mean)).mT[judged]
-        floor = 1e-2 if equations.kinetics.is_network else 1e-300  # a count that is read exactly has no spread
-        errors = [densities.sum() / judged.sum(), np.max(means.sum(axis=0) / (variances[judged] + floor).sum(axis=0))]
-    density_error, mean_error = np.sqrt(np.maximum(errors, 0)).tolist()
-    return density_error, mean_error
+    return Estimate(problem, smooth_over_kinks(problem.make_smooth(), optimum))

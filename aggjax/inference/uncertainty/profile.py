@@ -1,26 +1,27 @@
-"""The profile likelihood of one parameter."""
+"""Profile likelihoods (Venzon and Moolgavkar 1988): at a few distances for the checks, and whole for users."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...data.names import locate_cells
 from ...errors import ModelError, quote, suggest, warn
 from ..density.parameters import ByGroup
 from ..density.problem import Problem
-from .locate import resume_at
-from .optimum import Optimum, minimise_pinned, polish
-from .scales import ONE_SIGMA, find_axes, measure_plateaus
+from ..optimisation.locate import resume_at
+from ..optimisation.objective import MOST_ROUNDS
+from ..optimisation.optimum import Optimum, minimise_pinned, polish
+from ..optimisation.scales import ONE_SIGMA, RUNGS, measure_plateaus
 
 # A profile that has not fallen far enough within this factor, or this many spans, is taken to be open on that side.
 _FARTHEST = 1e4
 _MOST_POINTS = 60
 # An end is sought until the root of twice its rise is this close, so that it does not depend on the steps taken.
-_END_TOLERANCE, _MOST_REFINEMENTS = 2e-3, 4
+_END_TOLERANCE = 2e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,20 +47,52 @@ class _Stop(NamedTuple):
     points: Float[np.ndarray, "1 size"]
 
 
+def measure_profile(
+    optimum: Optimum,
+    tried: Bool[np.ndarray, "batch size"],
+    distances: Float[np.ndarray, "*sides batch size"],
+    others: Literal["held", "following", "refitted"],
+    is_brief: bool = False,
+) -> Float[np.ndarray, "2 batch size"]:
+    """How far the loss rises with each coordinate that is `tried` moved down, and up. NaN where it is not.
+
+    The `others` stay, follow as the normal approximation says, or are fitted again. If that `is_brief`, only a rise
+    far below the curvature's is sure to show.
+    """
+    objective = optimum.objective
+    shifts = np.array([-1, 1])[:, None, None] * np.where(tried, distances, np.nan)
+    _, members, coordinates = chosen = np.nonzero(np.isfinite(shifts))
+    rises = np.full(shifts.shape, np.nan)
+    if not members.size:
+        return rises
+    offsets = (np.arange(tried.shape[1]) == coordinates[:, None]).astype(float)
+    if others == "refitted":
+        values = optimum.points[members, coordinates] + shifts[chosen]
+        losses = minimise_pinned(optimum, members, coordinates, values, budget=15 if is_brief else 40)[1]
+    else:
+        if others == "following":
+            offsets = optimum.root.times(optimum.root.transpose_times(offsets, members), members)
+        offsets *= (shifts[chosen] / offsets[np.arange(len(members)), coordinates])[:, None]
+        # Along a flat direction, a ridge would reach logarithms that no solver copes with.
+        reach = np.abs(offsets * ~(objective.is_real @ objective.axes)).max(axis=1, keepdims=True)
+        losses = objective.evaluate(optimum.points[members] + offsets / np.maximum(reach, 1), members)[0]
+    rises[chosen] = losses - optimum.losses[members]
+    return rises
+
+
 def compute_profile(problem: Problem, estimates: Mapping[str, Any], name: str, level: float, cell: Any) -> Profile:
     from scipy.special import ndtri
 
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, not {level!r}.")
     if not problem.pooled:
-        problem, estimates, cell = *_isolate_cell(problem, estimates, cell), None
+        return compute_profile(*_isolate_cell(problem, estimates, cell), name, level, None)
     target = problem.build_target()
     coordinate = _find_coordinate(problem, target, name, cell)
     unknown = target.layout.unknowns[name]
-    objective, start = resume_at(problem, estimates)
-    optimum = polish(objective, start)
+    optimum = polish(*resume_at(problem, estimates))
     critical = ndtri((1 + level) / 2)
-    span = (optimum.curvature.spans @ find_axes(objective))[0, coordinate]
+    span = (optimum.spans)[0, coordinate]
     limits = np.full(2, _FARTHEST * span) if unknown.is_real else _find_limits(optimum, coordinate)
     step = min(0.5 * span, 0.4 * optimum.root.standard_deviations()[0, coordinate])
     sides = [
@@ -72,7 +105,8 @@ def compute_profile(problem: Problem, estimates: Mapping[str, Any], name: str, l
     own = (coordinate - len(target.layout.shared)) % len(problem.data)
     spots = np.tile(np.r_[sides[0][1], sides[1][1], positions][:, None], len(problem.data))
     natural = np.asarray(jax.vmap(unknown.transform)(spots))[:, own]
-    ends, values = sorted(natural[:2].tolist()), natural[2:]
+    ends = sorted(natural[:2].tolist())
+    values = natural[2:]
     order = np.argsort(values)
     return Profile(name, level, (ends[0], ends[1]), values[order], -rises[order])
 
@@ -114,20 +148,18 @@ def _find_coordinate(problem: Problem, target: Any, name: str, cell: Any) -> int
 
 def _find_limits(optimum: Optimum, coordinate: int) -> Float[np.ndarray, " 2"]:
     """How far down and up to follow a logarithm or logit. The way back from a bound does not count."""
-    limits = np.full(2, np.log(_FARTHEST))
-    if optimum.root.standard_deviations()[0, coordinate] > 1:
-        distance, rises = measure_plateaus(
-            optimum.objective, optimum.points, optimum.losses, np.zeros(1, int), np.array([coordinate])
-        )
-        limits += distance * (rises[:, 0] > ONE_SIGMA) * (rises.min() <= ONE_SIGMA)
-    return limits
+    rises = measure_plateaus(optimum.objective, optimum.points, np.zeros(1, int), np.array([coordinate]))[..., 0]
+    is_way_back = (rises > ONE_SIGMA) & (rises.min(axis=1, keepdims=True) <= ONE_SIGMA)
+    return np.log(_FARTHEST) + (optimum.root.standard_deviations()[0, coordinate] > 1) * RUNGS @ is_way_back
 
 
 def _walk(
     optimum: Optimum, coordinate: int, first_step: float, farthest: float, critical: float
 ) -> tuple[np.ndarray, float]:
     """Positions and rises outwards from the optimum, and the position at which the rise is critical."""
-    origin, direction, step = optimum.points[0, coordinate], np.sign(first_step), abs(first_step)
+    origin = optimum.points[0, coordinate]
+    direction = np.sign(first_step)
+    step = abs(first_step)
     # The root of twice the rise is linear for a Gaussian, so it is what steps are sized by.
     path = [_Stop(0.0, 0.0, 0.0, optimum.points)]
 
@@ -150,7 +182,7 @@ def _walk(
     reach = np.inf
     if past := next((index for index, stop in enumerate(path) if stop.root >= critical), 0):
         inner, outer = path[past - 1 : past + 1]
-        for _ in range(_MOST_REFINEMENTS):
+        for _ in range(MOST_ROUNDS):
             reach = np.interp(critical, [inner.root, outer.root], [inner.distance, outer.distance])
             stop = visit(reach, inner)
             if abs(stop.root - critical) < _END_TOLERANCE:

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...data.data import Data
-from ...errors import DataError, InferenceWarning, ModelError, quote, warn
-from ..density.groups import strip_level
-from ..density.parameters import ByGroup, Free, PerCell, Population, is_inferred, list_parts
-from ..density.supports import bounds_of
-from ..fit import Fit, fit
-from ..posterior import Posterior
-from ..results.encoding import Unstored
-from ..results.result import require_problem
-from ..sampling.cell_likelihoods import score_left_out_cells
-from ..sampling.importance import WORST_PARETO_K, smooth_weights
+from ..data.data import Data
+from ..errors import DataError, InferenceWarning, ModelError, quote, warn
+from ..findings.record import KINDS
+from .density.groups import strip_level
+from .density.parameters import ByGroup, Free, PerCell, Population, is_inferred, list_parts
+from .density.supports import bounds_of
+from .fit import Fit, fit
+from .posterior import Posterior
+from .results.encoding import Unstored
+from .results.result import require_problem
+from .sampling.cell_likelihoods import predict_left_out_cells
+from .sampling.importance import smooth_weights
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +111,8 @@ def _remove_prior(name: str, value: Any, result: Fit) -> Any:
     if not is_inferred(value):
         return value
     lower, upper = (value.lower, value.upper) if isinstance(value, Free) else bounds_of(name, value)
-    lower, upper = float(np.min(lower)), float(np.max(upper))
+    lower = float(np.min(lower))
+    upper = float(np.max(upper))
     inside = np.nextafter(lower, upper), np.nextafter(upper, lower)
     return Free(np.clip(np.nanmedian(result.params[name]), *inside), lower, upper)
 
@@ -118,22 +120,23 @@ def _remove_prior(name: str, value: Any, result: Fit) -> Any:
 def _rank_by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
     from scipy.special import logsumexp
 
-    scores, shapes = [], []
+    densities = []
+    shapes = []
     for name, posterior in posteriors.items():
         if posterior.log_likelihood is None:
             target = require_problem(posterior).build_target()
-            likelihoods = score_left_out_cells(target, posterior.draws, every_draw=False)
+            likelihoods = predict_left_out_cells(target, posterior.draws, every_draw=False)
         else:
             likelihoods = posterior.log_likelihood.reshape(-1, len(posterior.data))
         weights, pareto_k = smooth_weights(-likelihoods)
-        scores.append(logsumexp(likelihoods, b=weights, axis=0))
+        densities.append(logsumexp(likelihoods, b=weights, axis=0))
         shapes.append(pareto_k.max())
-        if unreliable := [posterior.data.cells[index] for index in np.flatnonzero(pareto_k > WORST_PARETO_K)]:
+        if unreliable := [posterior.data.cells[index] for index in np.flatnonzero(pareto_k > KINDS["pareto_k"].limit)]:
             warn(
                 f"In {name!r}, leaving out {quote(unreliable, 5)} changes the posterior too much for importance "
                 f"sampling (Pareto k up to {pareto_k.max():.2f}), so its elpd is too optimistic."
             )
-    by_cell = np.array(scores)
+    by_cell = np.array(densities)
     gaps = by_cell[np.argmax(by_cell.sum(axis=1))] - by_cell
     root = np.sqrt(by_cell.shape[1])
     ranking = {"elpd": by_cell.sum(axis=1), "difference": gaps.sum(axis=1), "difference_se": root * gaps.std(axis=1)}

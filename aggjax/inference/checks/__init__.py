@@ -1,1 +1,0 @@
-"""Checks of a finished result."""

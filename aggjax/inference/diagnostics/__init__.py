@@ -1,0 +1,1 @@
+"""The checks that `fit` and `sample` make of their own answer. Each gives findings, and words nothing itself."""

@@ -1,0 +1,99 @@
+"""All the checks of a model at its optimum, in an order in which each cause is removed before the next is sought."""
+
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ...errors import ModelError
+from ...findings.record import KINDS, Finding, excuse, judge
+from ...propagation.negative_rates import describe_negative_rates, list_suspects
+from ...randomness import branch
+from ..uncertainty.estimate import Estimate
+from ..uncertainty.information import measure_fisher
+from ..uncertainty.replicates import Replicates, count_fewest_molecules, is_gaussian, simulate_replicates
+from .cells import check_cells
+from .method import check_bias, check_gaussian_start_and_delays, check_own_doubts
+from .optimum import check_feasibility
+from .outliers import check_readings
+from .residuals import (
+    Residuals,
+    check_channels,
+    check_correlation,
+    check_independence,
+    check_spread,
+    gather_residuals,
+    standardise,
+)
+
+Check = bool | Literal["quick"]
+
+
+def read_check(check: Any) -> Check:
+    if type(check).__name__ != "bool" and not (isinstance(check, str) and check == "quick"):  # NumPy's bool too
+        raise ModelError(f"check must be true or false, without quotation marks, or 'quick', not {check!r}.")
+    return check
+
+
+def check_model(estimate: Estimate, key: PRNGKeyArray, check: Check) -> list[Finding]:
+    """The method's own doubts are heard even with no `check`."""
+    method = estimate.problem.method
+    if not estimate.chosen.size:
+        return []
+    doubts = check_own_doubts(estimate)
+    if list_suspects(*(setting := (estimate.equations, estimate.cells.params, estimate.cells.schedule))):
+        doubts += describe_negative_rates(*setting, estimate.filtered.mean, is_noisy=True)
+    if not check:
+        return doubts
+    reason = "exact" if method.is_exact else "quick" if check == "quick" else ""
+    if not method.is_exact and not method.list_counted_species(estimate.equations) and is_gaussian(estimate):
+        reason = "constraints" if estimate.problem.data.constraints else "gaussian"
+    simulated = reason or simulate_replicates(estimate, branch(key, "checks"))
+    replicates = None if isinstance(simulated, str) else simulated
+    fisher = None if method.is_random else measure_fisher(estimate)
+    findings = [
+        *check_bias(estimate, simulated, fisher),
+        *_check_misfit(
+            estimate, gather_residuals(estimate, replicates, reason == "gaussian"), replicates, fisher, doubts
+        ),
+        check_feasibility(estimate.problem, estimate.optimum),
+        *check_gaussian_start_and_delays(estimate),
+    ]
+    if simulated in ("too_long", "faulty", "unsolved") and not method.list_counted_species(estimate.equations):
+        fewest = count_fewest_molecules(estimate)
+        findings.append(judge("unmeasured_bias", fewest < KINDS["unmeasured_bias"].limit, fewest))
+    if estimate.equations.kinetics.is_network and any(finding.has_failed for finding in findings):
+        most = np.max(estimate.filtered.mean)
+        findings.append(judge("concentrations", most < KINDS["concentrations"].limit, most))
+    return findings
+
+
+def _check_misfit(
+    estimate: Estimate, residuals: Residuals, replicates: Replicates | None, fisher: Any, doubts: list[Finding]
+) -> list[Finding]:
+    """With the method's `doubts`, since a bad reading can cause those too."""
+    if not np.isfinite(residuals.real).any():
+        return doubts
+    outliers = check_readings(estimate, residuals)
+    if outliers.findings[0].has_failed:
+        residuals = residuals._replace(real=standardise(estimate, outliers.series))
+    shared = outliers.findings[1:] or check_independence(residuals, estimate.equations.is_stationary)
+    whole_cells = check_cells(estimate, residuals, outliers.series, fisher, replicates)
+    patterns = _check_patterns(estimate, residuals)
+    # A pattern that goes with each time's mean, or each cell's, is only theirs.
+    for causes, axis in ((shared, 2), (whole_cells, 0)):
+        if any(cause.has_failed for cause in causes):
+            counts = np.maximum(np.isfinite(residuals.real).sum(axis=axis, keepdims=True), 1)
+            centred = residuals.real - np.nansum(residuals.real, axis=axis, keepdims=True) / counts
+            left = _check_patterns(
+                estimate,
+                residuals._replace(real=centred, fitted_share=min(residuals.fitted_share + np.mean(1 / counts), 0.5)),
+            )
+            patterns = [x if y.has_failed else excuse(x, causes[0].code) for x, y in zip(patterns, left, strict=True)]
+    findings = [*shared, *whole_cells, *patterns, *doubts]
+    return [outliers.findings[0], *(excuse(x, "worst_reading") if outliers.is_influential else x for x in findings)]
+
+
+def _check_patterns(estimate: Estimate, residuals: Residuals) -> list[Finding]:
+    is_conditional = estimate.filtered.earlier_channels is not None
+    return [check_spread(residuals), check_correlation(residuals), *check_channels(residuals, is_conditional)]

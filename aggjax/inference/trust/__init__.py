@@ -1,1 +1,0 @@
-"""The checks that `fit` and `sample` make of their own answer."""

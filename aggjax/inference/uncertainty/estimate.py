@@ -1,0 +1,103 @@
+"""An optimum, with its cells' predictions and gradients for any readings."""
+
+import copy
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...compiling import quick_jit
+from ...data.arrays import spread_over
+from ...data.schedule import arrange_series
+from ...methods.method import Paths, Request
+from ...methods.sensitivities import add_slopes
+from ...model.binding import Params, bind
+from ...propagation.driver import Cells
+from ...randomness import as_key
+from ..density.density import TargetDensity
+from ..density.problem import Problem
+from ..optimisation.objective import MOST_CELLS_APART, Joint
+from ..optimisation.optimum import WIDEST, Optimum
+
+Series = Float[np.ndarray, "segments channels cells"]
+Gradients = Float[np.ndarray, "cells names"]  # in each of the layout's `inferred`, on the unconstrained scale
+
+
+class Estimate:
+    """`cells` are those that are looked at, and `chosen` their positions in the data.
+
+    Unless `is_whole`, that is a sample: more cells would show nothing that is large enough to matter.
+    """
+
+    def __init__(self, problem: Problem, optimum: Optimum, is_whole: bool = False) -> None:
+        self.problem = problem
+        self.optimum = optimum
+        self.target = optimum.objective.target.use(problem.method)
+        self.layout = self.target.layout
+        self.equations, readings = bind(problem.model, problem.data)
+        self.vector = optimum.objective.vector(np.nan_to_num(optimum.points))
+        self.root = optimum.joint_curvature.invert(WIDEST)
+        usable = np.flatnonzero(np.broadcast_to(np.isfinite(optimum.losses), len(problem.data)))
+        self.chosen = usable if is_whole or not usable.size else usable[spread_over(len(usable), 4 * MOST_CELLS_APART)]
+        self.cell_names = [problem.data.cells[index] for index in self.chosen]
+        values = jax.device_get(_constrain(self.target, self.vector))
+        schedule = problem.data.setup.schedule
+        series: Any = np.asarray(arrange_series(readings, schedule))
+        self.cells = Cells(values, schedule, series, pattern=problem.method.survey(schedule)).take(self.chosen)
+
+    def run_filter(self, series: Any, smooth: bool = False) -> Paths:
+        cells = self.cells.replace(series=series)
+        return jax.device_get(self.problem.method.find_paths(self.equations, cells, Request(smooth), as_key(0)))
+
+    @functools.cached_property
+    def filtered(self) -> Paths:
+        return self.run_filter(self.cells.series)
+
+    @functools.cached_property
+    def unread(self) -> Paths:
+        """What the model predicts before any reading."""
+        return self.run_filter(np.full_like(self.cells.series, np.nan))
+
+    def move(self, offset: Float[np.ndarray, " size"]) -> "Estimate":
+        """The same cells, at another point of the unconstrained vector."""
+        moved = copy.copy(self)
+        moved.vector = self.vector + offset
+        values = jax.device_get(_constrain(self.target, moved.vector))
+        moved.cells = self.cells.replace(params={name: x[self.chosen] if x.ndim else x for name, x in values.items()})
+        for name in ("filtered", "unread", "_prior_terms"):
+            vars(moved).pop(name, None)
+        return moved
+
+    def _evaluate_losses(self, series: Any) -> Float[np.ndarray, "1+names cells"]:
+        return Joint(self.target, False).read(series).by_cell(self.vector[None], exhaustive=True)[0]
+
+    @functools.cached_property
+    def _prior_terms(self) -> Float[np.ndarray, "1+names cells"]:
+        return self._evaluate_losses(np.full(self.cells.series.shape, np.nan))
+
+    def compute_gradients(self, series: Any) -> Gradients:
+        """Of each cell's log-likelihood, if it had these readings. NaN where it fails."""
+        if self.problem.pooled and self.target.cells.placement is None and self.layout.cells <= MOST_CELLS_APART:
+            terms = self._prior_terms - self._evaluate_losses(series)  # the optimiser has compiled this already
+        else:
+            terms = np.asarray(_differentiate(self.target, self.vector, self.chosen, self.cells.replace(series=series)))
+        return np.where(np.isfinite(terms[0]), terms[1:], np.nan).T.astype(float)
+
+
+@quick_jit
+def _constrain(target: TargetDensity, vector: Array) -> Params:
+    return {name: value for name, value in target.constrain(vector).items() if name in target.equations.parameters}
+
+
+@quick_jit
+def _differentiate(
+    target: TargetDensity, vector: Array, chosen: Int[Array, " cells"], cells: Cells
+) -> Float[Array, "1+names cells"]:
+    def log_likelihoods(positions: Params, _: None) -> Array:
+        values = target.transform(target.layout.order.sort(positions))
+        own = {name: values[name][chosen] if values[name].ndim else values[name] for name in cells.params}
+        return target.method.score(target.equations, cells.replace(params=own), True)
+
+    return add_slopes(log_likelihoods, target.layout.inferred, True, target.layout.split(vector), None)
