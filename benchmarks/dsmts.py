@@ -45,7 +45,7 @@ def suite() -> None:
     """Gillespie with 10,000 runs of each case, and the moments of the first-order ones."""
 
     def row(path: Path) -> tuple[object, ...]:
-        if "<event" in path.read_text():
+        if "<event" in path.read_text("utf-8"):
             return path.name[:5], "has events", "", "", ""
         result = scores(path, RUNS)
         outside = (

@@ -73,7 +73,7 @@ def hes1() -> None:
         "Population(ByGroup(LogNormal(5, 2), by=group), LogNormal(-1, 1))",
     ):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "hes1.toml").write_text(HES1.format(file=file, gain=gain))
+            Path(folder, "hes1.toml").write_text(HES1.format(file=file, gain=gain), "utf-8")
             main(["fit", str(Path(folder, "hes1.toml"))])
 
 

@@ -1,11 +1,12 @@
 """Run the tutorial, the guides and the notebooks, and put what they print and draw into them.
 
-`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", a guide's question, or as "drug.ipynb".
+`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", "checks", a guide's question, or as "drug.ipynb".
 """
 
 import base64
 import contextlib
 import io
+import math
 import re
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import matplotlib.pyplot as plt
 from PIL import Image
 
 import aggjax_command
+from aggjax.findings.record import KINDS
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -50,23 +52,47 @@ def refresh_tutorial() -> None:
             output
         )
 
-    page.write_text(STEP.sub(run, page.read_text()))
+    page.write_text(STEP.sub(run, page.read_text("utf-8")), "utf-8")
 
 
-def refresh_guide(question: str) -> None:
+def run_guide(question: str) -> str:
+    """What its two commands print, in the working folder."""
     aggjax_command.main(["example", question, "--question", question])
     with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(printed):
         aggjax_command.main([VERBS[question], f"{question}/study.toml"])
-    study = Path(question, "study.toml").read_text()
-    blocks = {"toml": study[study.index("[model]") : study.index("[simulate]")], "text": printed.getvalue()}
-    text = (page := DOCS / f"{question}.md").read_text()
+    return printed.getvalue()
+
+
+def refresh_guide(question: str) -> None:
+    printed = run_guide(question)
+    study = Path(question, "study.toml").read_text("utf-8")
+    blocks = {"toml": study[study.index("[model]") : study.index("[simulate]")], "text": printed}
+    text = (page := DOCS / f"{question}.md").read_text("utf-8")
     for language, block in blocks.items():
         text = re.sub(rf"```{language}\n.*?```\n", fence(block, language).replace("\\", "\\\\"), text, flags=re.S)
-    page.write_text(text)
-    report = Path(question, f"study-{VERBS[question]}", "report.html").read_text()
+    page.write_text(text, "utf-8")
+    report = Path(question, f"study-{VERBS[question]}", "report.html").read_text("utf-8")
     for name, png in re.findall(r'<figure id="([\w-]+)">.*?base64,([^"]+)"', report):
         if f"figures/{question}-{name}.png" in text:
             keep_figure(base64.b64decode(png), f"{question}-{name}")
+
+
+def tabulate_checks() -> str:
+    """The manual's table, from the wording of the findings."""
+    rows = ["| Row | Code | What it looks at | Limit | If it fails |", "| --- | --- | --- | --- | --- |"]
+    for code, kind in KINDS.items():
+        title = f"**{kind.title}**" if kind.is_routine else kind.title
+        limit = "" if math.isnan(kind.limit) else f"{kind.limit:g}"
+        rows.append(f"| {title} | `{code}` | {kind.meaning} | {limit} | {kind.advice} |")
+    return "\n".join(rows) + "\n"
+
+
+def refresh_checks(_: str) -> None:
+    page = DOCS / "checks.md"
+    page.write_text(
+        re.sub(r"^\| Row \|.*?\n(?!\|)", tabulate_checks(), page.read_text("utf-8"), count=1, flags=re.S | re.M),
+        "utf-8",
+    )
 
 
 def refresh_notebook(name: str) -> None:
@@ -85,7 +111,7 @@ def refresh_notebook(name: str) -> None:
 if __name__ == "__main__":
     plt.switch_backend("agg")
     pages = dict.fromkeys((path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))), refresh_notebook)
-    pages |= dict.fromkeys(VERBS, refresh_guide) | {"tutorial": lambda _: refresh_tutorial()}
+    pages |= dict.fromkeys(VERBS, refresh_guide) | {"tutorial": lambda _: refresh_tutorial(), "checks": refresh_checks}
     for name in sys.argv[1:] or pages:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             pages[name](name)

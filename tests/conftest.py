@@ -19,12 +19,9 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Compiling is most of the suite's time, so its workers share what they compile."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
     root = tmp_path_factory.getbasetemp()
-    jax.config.update(
-        "jax_compilation_cache_dir", str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "xla")
-    )
+    own = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "xla"
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(own)))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     compilation_cache.reset_cache()
 

@@ -51,6 +51,7 @@ def start(tmp_path):
 
     def start(code, *arguments, **environment):
         environment = os.environ | environment | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # hosts must not share one: see docs/limits.md
         command = [sys.executable, "-c", PRELUDE + code, tmp_path / "data.npz", *arguments]
         children.append(subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True))
         return children[-1]
@@ -107,7 +108,6 @@ print(json.dumps([with_slopes(TRANSLATION, data, TRANSLATION_TRUTH), fitted(data
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_single_precision(start):
     code = """
 assert jax.numpy.zeros(1).dtype == "float32"

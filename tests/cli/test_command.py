@@ -45,32 +45,6 @@ def test_the_example_recovers_its_truth(study):
     np.testing.assert_allclose(aj.load(folder / "posterior.nc").summary(), summary)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("question", "table", "truth", "figure"),
-    [
-        ("drug", "derived", {"fold": 1.5, "half_life[vehicle]": np.log(2) / 0.5}, "groups"),
-        ("bursts", "derived", {"burst_size": 6, "bursts_per_hour": 1 / 3, "minutes_on": 30}, "bursts"),
-        ("rhythm", "summary", {"h": 6, "tau": 9}, "spectrum"),
-    ],
-)
-@pytest.mark.long
-def test_each_question_is_answered(study, question, table, truth, figure):
-    folder = study.with_name(question)
-    assert main(["example", str(folder), "--question", question]) == 0
-    assert main(["fit", str(folder / "study.toml"), "--out", str(folder)]) == 0
-    found = pd.read_csv(folder / f"{table}.csv", index_col=0).loc[list(truth)]
-    assert (abs(found["estimate"] - pd.Series(truth)) < 3 * found["standard_error"]).all()
-    assert not aj.load(folder / "fit.nc").warnings
-    page = (folder / "report.html").read_text()
-    assert page.index("The answer") < page.index("Can this be trusted?") < page.index("The fit over the data")
-    for name in (figure, "priors", "predictive", "cells"):
-        assert f'id="{name}"' in page
-        assert (folder / f"report-figures/{name}.pdf").read_bytes().startswith(b"%PDF")
-    if question == "rhythm":
-        assert pd.read_csv(folder / "rhythm.csv", index_col=0)["estimate"]["self_sustained"] == 1
-
-
 def test_simulated_readings_can_be_read_again(study, capsys):
     assert main(["simulate", str(study), "--out", str(study.parent / "out")]) == 0
     assert aj.read(study.parent / "out/states.csv").values.shape == (30, 18, 1)

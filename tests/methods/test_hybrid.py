@@ -35,7 +35,6 @@ def test_the_bursting_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_species_that_the_lattice_does_not_touch_follows_the_lna():
     """With two Gaussian species, three kinds of channel, gaps, an input inside a window and cells that differ."""
     network = aj.ReactionNetwork("a -> b; a\nb -> a; b\n-> X; c*u\nX -> X + Y; 2*X\nX -> ; d*X\nY -> ; Y\na = 1; b = 0")
@@ -75,7 +74,6 @@ def test_on_snapshots_of_the_lattice_it_is_fsp():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_flows_equal_the_solver_in_value_and_slope(monkeypatch):
     data = aj.simulate(GENE, SMALL, [0.5, 1, 2, 2.5], exposure=0.5, cells=5).data
     params, method = SMALL | {"k_R": np.array([6.0, 5, 6, 6, 5])}, aj.Hybrid({"R": 14})
@@ -95,7 +93,6 @@ def test_flows_equal_the_solver_in_value_and_slope(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("network", [GENE.dynamics, aj.ReactionNetwork(FEEDBACK)], ids=["linear", "feedback"])
-@pytest.mark.long
 def test_it_agrees_with_a_large_particle_filter(network):
     """A protein that is down to a few molecules is not Gaussian, and goes on the lattice: see docs/limits.md."""
     model = aj.Model(network, initial="stationary", observe=GENE.equations.observe)
@@ -113,7 +110,6 @@ def test_it_agrees_with_a_large_particle_filter(network):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_smoothed_probabilities_are_calibrated_and_the_edge_is_reported():
     times = np.arange(1, 121) / 4
     cells = aj.simulate(GENE, SMALL, times, exposure=0.25, cells=60)
@@ -137,7 +133,6 @@ def test_smoothed_probabilities_are_calibrated_and_the_edge_is_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_refractory_promoter_and_a_two_state_one_each_explain_their_own_cells():
     """Both are off for 4 h on average. With an instant recovery they are one model."""
     refractory, rates = aj.catalog.refractory_promoter(), TRUTH | {"k_on": 0.25, "k_off": 2.0, "k_R": 16.0}
@@ -151,7 +146,6 @@ def test_a_refractory_promoter_and_a_two_state_one_each_explain_their_own_cells(
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_importance_sampling_agrees_with_a_grid():
     data, method = aj.simulate(GENE, SMALL, np.arange(1, 21) / 2, exposure=0.5, cells=4).data, aj.Hybrid({"R": 14})
     rates = np.geomspace(2, 20, 80)

@@ -148,7 +148,6 @@ def test_correlated_noise_from_a_function():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_vmap_jvp_and_hessian():
     data, steps = predation_data(), 1e-3 * np.eye(3)
     ahead, behind = (
