@@ -14,6 +14,7 @@ from .tables.grid import Grid
 from .tables.ledger import Ledger
 from .tables.sources import load_grids
 from .tables.tokens import as_label
+from .tables.wells import ROWS
 
 ByCell = dict[str, dict[str, Any]]
 
@@ -25,7 +26,7 @@ def read_plate_map(source: Any, cells: Sequence[str]) -> Mapping[str, Any]:
     if hasattr(source, "reset_index") and type(source.index).__name__ != "RangeIndex":
         source = source.reset_index()
     try:
-        (grid,) = load_grids(source, None, None, None, Ledger()).values()
+        ((_, grid),) = load_grids(source, None, None, None, Ledger())
         keys = list(map(_spell, cells))
         labels = _read_plates(grid) or _read_list(grid, set(keys))
         if missing := [x for x, key in zip(cells, keys, strict=True) if not any(key in own for own in labels.values())]:
@@ -40,13 +41,13 @@ def read_plate_map(source: Any, cells: Sequence[str]) -> Mapping[str, Any]:
 def _spell(name: str) -> str:
     """A01 is A1, and so is Incucyte's ": A1". Letters that look the same are the same."""
     name = unicodedata.normalize("NFC", name).removeprefix(": ").replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
-    return re.sub(r"^([A-Z])0+(?=[0-9])", r"\1", name)
+    return re.sub(r"^(A?[A-Z])0+(?=[0-9])", r"\1", name)
 
 
 def _read_plates(grid: Grid) -> ByCell:
     """Each has numbers along the top, letters down the side, and its name in the corner or just above."""
     rows, labels = [grid.labels(row) for row in range(len(grid.lines))], ByCell()
-    is_lettered = [bool(re.fullmatch("[A-Z]", row[0])) for row in rows] + [False]
+    is_lettered = [row[0] in ROWS for row in rows] + [False]
     for top, (corner, *numbers) in enumerate(rows):
         if is_lettered[top + 1] and not is_lettered[top] and "".join(numbers).isdecimal():
             above = rows[top - 1][0] if top and not is_lettered[top - 1] else ""

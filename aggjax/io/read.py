@@ -22,7 +22,7 @@ from .tables.ledger import Ledger
 from .tables.long import looks_long, read_long
 from .tables.readings import Readings, join_tables
 from .tables.sources import choose, load_grids
-from .tables.splitting import Splitter
+from .tables.splitting import split_grid
 from .tables.tokens import looks_numeric
 from .tables.wide import read_wide
 
@@ -79,7 +79,8 @@ def read(
     - `labels`: a plate map, as a file or a DataFrame, or a mapping as for `Data`. The table's own need no argument.
     - `skip`: columns to leave out; `*` is a wildcard. A position is the file's column, even where cells are rows.
     - `sheet`, and `block` for tables one below another: a title or position, a list of them, or a mapping from names
-      to them. `join` says whether several are `"channels"`, groups of `"cells"`, or later `"times"`.
+      to them. A title takes every table that has it.
+    - `join`: whether several tables are `"channels"`, groups of `"cells"`, or later `"times"`.
     - `decimal` (`"."` or `","`), `encoding`: for a file that leaves them open.
     """
     _check_choice("duplicates", duplicates, ("error", "drop", "mean"))
@@ -92,13 +93,14 @@ def read(
     skipped, ledger = list(skip) if isinstance(skip, list | tuple | range) else [skip], Ledger()
     layout = layout or ("long" if cell is not None or value is not None else None)
     names = [each for each in skipped if not isinstance(each, numbers.Integral)]
-    wishes = Wishes(layout, time, interval, cell, value, columns, background, names, duplicates, time_scale)
+    expects_several = block is not None or join in ("channels", "cells")
+    wishes = Wishes(
+        layout, time, interval, cell, value, columns, background, names, duplicates, time_scale, expects_several
+    )
     try:
         grids = load_grids(path_or_dataframe, sheet, encoding, decimal, ledger)
-        blocks = _find_blocks(
-            {name: _skip(grid, skipped, ledger) for name, grid in grids.items()}, block, wishes, ledger
-        )
-        is_named = isinstance(block, Mapping | list | tuple) or (block is None and "" not in grids)
+        blocks = _find_blocks([(name, _skip(grid, skipped, ledger)) for name, grid in grids], block, wishes, ledger)
+        is_named = isinstance(sheet if block is None else block, Mapping | list | tuple)
         readings = join_tables([(title, _assign_roles(each, wishes)) for title, each in blocks], join, is_named, ledger)
         cells, own_labels, times, values, levels = assemble(readings, duplicates, span, ledger)
         times, cells = times * time_scale, list(unique_names(cells))
@@ -130,19 +132,21 @@ def _skip(grid: Grid, skipped: list[Any], ledger: Ledger) -> Grid:
     return grid.cut(grid.kinds[:, ~is_skipped].any(axis=1), ~is_skipped)
 
 
-def _find_blocks(grids: dict[str, Grid], wanted: Choice, wishes: Wishes, ledger: Ledger) -> list[tuple[str, Block]]:
+def _find_blocks(
+    grids: list[tuple[str, Grid]], wanted: Choice, wishes: Wishes, ledger: Ledger
+) -> list[tuple[str, Block]]:
     """Those that were chosen, with their titles."""
     found = []
-    for sheet, grid in grids.items():
-        own = list(Splitter(grid, wishes, ledger).split())
+    for sheet, grid in grids:
+        own = split_grid(grid, wishes, ledger)
         found += [(f"{sheet} {each.title * (len(own) > 1)}".strip() or each.title, each) for each in own]
     if wanted is None:
         return found
     chosen = choose([title for title, _ in found], wanted, "block")
     for place, (title, each) in enumerate(found):
-        if place not in chosen.values():
+        if place not in {place for _, place in chosen}:
             ledger.leave_out(each.grid.ids[[*each.heads, *each.rows]], title or f"block {place}", "not chosen")
-    return [(name, found[place][1]) for name, place in chosen.items()]
+    return [(name, found[place][1]) for name, place in chosen]
 
 
 def _assign_roles(block: Block, wishes: Wishes) -> Readings:

@@ -1,28 +1,21 @@
 """Files as plate readers and trackers write them."""
 
+import bz2
 import gzip
 import lzma
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from outside import shared
 
 import aggjax as aj
-from aggjax.io.tables import sources, wide
+from aggjax.io.tables import cell_columns, sources
 
+TABLES = Path(__file__).with_name("tables")
 GFP, RFP = "Time,A1,A2\n1,11,12\n2,13,14\n", "Time,A1,A2\n1.5,21,22\n2.5,23,24\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "plate.csv").write_text(text)
-        return aj.read(tmp_path / "plate.csv", **options)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -36,29 +29,47 @@ def read(tmp_path):
         ("cellprofiler_object_number", {"value": "Intensity_MeanIntensity_GFP"}, 2, {None: 3.16}),
         ("rows_two_labels", {}, 3, {None: 18}),
         ("lumicycle_baseline", {"time": "Time (days)", "time_scale": 24}, 1, {None: 867}),
+        ("well_O2", {}, 6, {None: 693}),
+        ("well_O2_rows", {}, 4, {None: 462}),
+        ("same_title_blocks", {}, 4, {"Glow": 1872, "Density": 96}),
+        ("same_title_blocks", {"block": "Glow"}, 4, {None: 1872}),
+        ("same_title_blocks", {"block": [0, 1], "join": "cells"}, 4, {None: 1872}),
+        ("same_title_blocks", {"block": {"light": "Glow", "size": [2, 3]}}, 4, {"light": 1872, "size": 96}),
+        ("rows_with_settings", {}, 3, {None: 258}),
+        ("minutes_then_hours.tsv", {}, 2, {None: 102}),
+        ("twelve_hour_clock", {}, 2, {None: 60}),
+        ("am_pm", {}, 2, {None: 60}),
+        ("hours_and_minutes", {}, 2, {None: 96}),
+        ("date_and_elapsed.tsv", {}, 2, {None: 12.6}),
+        ("channels_no_gap", {"join": "channels"}, 2, {"Density": 1.5, "Glow": 960}),
+        ("channels_no_gap", {"block": {"size": 0, "light": 1}}, 2, {"size": 1.5, "light": 960}),
+        ("channel_in_first_column", {}, 3, {"Raw Data (green)": 999, "Raw Data (blue)": 4599}),
+        ("labels_below", {}, 3, {None: 999}),
+        ("plate_for_each_time.txt", {}, 6, {None: 648}),
+        ("long_then_plates.txt", {}, 2, {None: 906}),
     ],
 )
-def test_tables_that_were_once_misread(file, options, cells, totals):
-    data = aj.read(shared(f"faults/{file}.csv"), **options)
+def test_tables_as_instruments_write_them(file, options, cells, totals):
+    data = aj.read(TABLES / (file if "." in file else f"{file}.csv"), **options)
     assert (len(data), data.doubts) == (cells, ())
     assert dict(zip(data.channels or [None], np.nansum(data.values, axis=(0, 1)), strict=True)) == pytest.approx(totals)
     assert not np.isnan(data.values).all(axis=(0, 2)).any()
 
 
 def test_a_whole_plate():
-    data = aj.read(shared("faults/stacked_rows_96_wells.csv"))
+    data = aj.read(TABLES / "stacked_rows_96_wells.csv")
     assert data.values.shape[::2] == (96, 3)
 
 
 def test_cellprofilers_objects_are_not_tracks():
-    table = pd.read_csv(shared("faults/cellprofiler_object_number.csv"))
+    table = pd.read_csv(TABLES / "cellprofiler_object_number.csv")
     np.testing.assert_array_equal(aj.read(table).values[..., 0], [[0.11, 0.12, 0.14], [0.91, 0.93, 0.95]])
     with pytest.raises(aj.DataError, match="no tracks"):
         aj.read(table.iloc[:, :3])
 
 
 def test_metadata_before_the_readings_is_in_doubt():
-    path = shared("faults/rows_after_metadata.csv")
+    path = TABLES / "rows_after_metadata.csv"
     for source in (path, pd.read_csv(path)):
         (doubt,) = aj.read(source, layout="rows", interval=1).doubts
         assert "skip=[1, 2]" in doubt.text
@@ -96,6 +107,11 @@ def test_sheets_are_channels(tmp_path):
     assert aj.read(tmp_path / "plate.xlsx", sheet=["GFP", "RFP"]).channels == ("GFP", "RFP")
     data = aj.read(tmp_path / "plate.xlsx", sheet={"red": "RFP", "green": 1})
     assert (data.channels, np.nansum(data.values, axis=(0, 1)).tolist()) == (("red", "green"), [90, 50])
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_at_any_level(read, level):
+    assert read(bz2.compress(GFP.encode(), level)).values.sum() == 50
 
 
 def test_compressed_files(tmp_path, monkeypatch):
@@ -142,7 +158,7 @@ def test_plate_maps_in_memory(read):
 
 
 def test_a_number_without_a_role_is_an_error(read, monkeypatch):
-    monkeypatch.setattr(wide, "_guess_cells", lambda block, columns: columns[1:])
+    monkeypatch.setattr(cell_columns, "_guess_cells", lambda block, columns: columns[1:])
     with pytest.raises(aj.DataError, match="number on line 2, column 2 is no reading"):
         read(GFP)
 

@@ -15,16 +15,6 @@ LONG = "track_id,time,light\na,0.5,1200.5\na,1,3.25\na,1.5,5\nb,0.5,2\nb,1.5,-6\
 EUROPEAN = WIDE.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "cells.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return aj.read(path, **options)
-
-    return read
-
-
 def assert_usual(data, cells=("a", "b")):
     np.testing.assert_array_equal(data.values[..., 0], VALUES)
     np.testing.assert_allclose(data.times[0], TIMES)

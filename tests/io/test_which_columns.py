@@ -87,8 +87,9 @@ def test_tracks_that_pass_midnight(tmp_path):
     np.testing.assert_array_equal(data.times[0], [23, 23.5, 24, 24.5, 25])
     np.testing.assert_array_equal(np.nansum(data.values[..., 0], axis=0), [1, 7, 9, 7, 8])
     days = " ".join(f"1;{hour % 24}:00;{hour}" for hour in range(20, 50))
+    assert long_table(f"Track;Time;y {days}", tmp_path).times[0].tolist() == list(range(20, 50))
     with pytest.raises(aj.DataError, match="fill the whole day"):
-        long_table(f"Track;Time;y {days}", tmp_path)
+        long_table(f"Track;Time;y {days} 2;21:00;1 2;22:00;2", tmp_path)
 
 
 def test_track_numbers_that_begin_again_in_each_field_of_view(tmp_path):

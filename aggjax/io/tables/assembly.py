@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from ...data.background import Background
 from ...data.clock import resolution, rounding, show_time
 from ...data.setup import Doubt
-from ...errors import DataError
+from ...errors import DataError, quote
 from .ledger import Ids, Ledger, check_entries
 from .readings import Readings
 
@@ -32,7 +32,11 @@ def _drop_repeats(records: Readings, duplicates: str, ledger: Ledger) -> Bool[np
     split = np.unique(records.trace[first])
     if first.size and duplicates == "error":
         places = " and ".join(ledger.locate(records.ids[each[0]], records.form) for each in (first, second))
-        what, other = "those rows", ". If each row is one reading of one cell, name the column of cells with cell="
+        what = "those rows"
+        other = (
+            ". If the clock was set back, export the elapsed time. If each row is one reading of one cell, name the "
+            "column of cells with cell="
+        )
         if records.is_long:
             what = "those tracks, as for cells that divide"
             other = (
@@ -40,8 +44,8 @@ def _drop_repeats(records: Readings, duplicates: str, ledger: Ledger) -> Bool[np
                 "different cells, name all the columns that tell them apart, as in cell=['Position', 'Track']"
             )
         raise DataError(
-            f"{places} are both at time {show_time(records.time[first[0]])}{other}. Otherwise pass duplicates='drop' "
-            f"to leave out {what}, or duplicates='mean' to average the repeats."
+            f"{places} are both at time {show_time(records.time[first[0]])}{other}. Otherwise pass "
+            f"duplicates='drop' to leave out {what}, or duplicates='mean' to average the repeats."
         )
     if first.size and duplicates == "mean":
         ledger.notes.append(f"{len(first)} repeated reading(s) averaged")
@@ -83,6 +87,25 @@ def _find_between(time: np.ndarray, between: tuple[float, float], ids: Ids, ledg
     return is_inside
 
 
+def _doubt_censored(records: Readings, trace: np.ndarray, time: np.ndarray, ids: Ids, ledger: Ledger) -> None:
+    is_censored = np.isin(ids, list(ledger.censored))
+    if not is_censored.any():
+        return
+    words = dict.fromkeys(ledger.censored[each] for each in ids[is_censored].tolist())
+    names = [records.traces[each].name for each in np.unique(trace[is_censored])]
+    first = ids[is_censored][np.argmin(time[is_censored])]
+    is_one_cell = (
+        len(names) == 1 and sum(each.name == names[0] and not each.is_background for each in records.traces) == 1
+    )
+    ledger.doubt(
+        f"{is_censored.sum()} reading(s) of {quote(names, 5)} are {quote(words, 3)}, first on "
+        f"{ledger.locate(first)}, and were taken as missing. Readings out of an instrument's range are censored, not "
+        "missing at random, so the estimates may be biased. Keep to the times without them with between=, or leave "
+        "those cells out.",
+        names[0] if is_one_cell else "",
+    )
+
+
 def assemble(records: Readings, duplicates: str, between: tuple[float, float], ledger: Ledger) -> Assembled:
     """`between` is in the file's unit of time."""
     kept, count = _drop_repeats(records, duplicates, ledger), len(records.traces)
@@ -93,6 +116,7 @@ def assemble(records: Readings, duplicates: str, between: tuple[float, float], l
     kept[kept] = _find_between(records.time[kept], between, records.ids[kept], ledger)
     is_background = np.array([trace.is_background for trace in records.traces])
     trace, channel, time, value, ids = (x[kept] for x in records[2:7])
+    _doubt_censored(records, trace, time, ids, ledger)
     if not np.isfinite(value[~is_background[trace]]).any():
         raise DataError("no cell has any reading.")
     times, slot = _assign_slots(trace, time, count)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import fnmatch
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from .grid import Grid
 from .guards import remove_guards
 from .ledger import Ledger
 from .tokens import Kind, as_label
+from .written_times import looks_like_stamp
 
 
 class Wishes(NamedTuple):
@@ -26,20 +28,22 @@ class Wishes(NamedTuple):
     value: Any
     columns: Any
     background: Any
-    skip: list[Any]
+    skip: list[Any]  # the names in it; positions are taken out of the grid
     duplicates: str
     time_scale: float
+    expects_several: bool  # block= or join= says that there are several tables, as channels or groups
 
 
 @dataclasses.dataclass(frozen=True)
 class Block:
     grid: Grid
     ledger: Ledger
-    title: str
+    title: str  # "" if it has none
     names: list[str]  # "" for a column with none
     heads: list[int]  # the other rows that describe the columns: titles, units, labels
     rows: np.ndarray  # of the body
     has_corner: bool  # the first column stands where a table's stamps do, under a header
+    captions: Sequence[str] = ()  # the lone entries above it, of which the last is its title
 
     def name(self, column: int) -> str:
         return self.names[column] or self.grid.column_name(column)
@@ -54,6 +58,12 @@ class Block:
         """Mostly numbers, or nothing at all. A column of remarks does not."""
         kinds = self.grid.kinds[self.rows, column]
         return bool(np.sum(kinds >= Kind.CLOCK) <= np.sum(kinds == Kind.NUMBER))
+
+    def holds_words(self, column: int) -> bool:
+        """Mostly text that could be no time."""
+        is_text = self.grid.kinds[self.rows, column] == Kind.TEXT
+        words = [x for x in self.grid.entries[self.rows[is_text], column] if not looks_like_stamp(as_label(x))]
+        return 2 * len(words) > len(self.rows)
 
     def leave_out(self, columns: Iterable[int], reason: str) -> None:
         for column in columns:
@@ -100,9 +110,15 @@ class Block:
         """The one column that was found to be `what`."""
         if not found:
             raise DataError(f"{otherwise} Its columns are {quote(filter(None, self.names), 40)}.")
-        if len(found) > 1:
-            raise DataError(f"{quote(map(self.name, found), 40)} could each be {what}. Choose with {argument}=.")
+        self.refuse_rivals(found, what, argument)
         return found[0]
+
+    def refuse_rivals(self, found: Sequence[int], what: str, argument: str) -> None:
+        if len(found) > 1:
+            names = list(map(self.name, found))
+            positions = (self.grid.columns[list(found)] - 1).tolist()
+            by = f", by position: {quote(positions, 40)}" if len(set(names)) < len(names) else ""
+            raise DataError(f"{quote(names, 40)} could each be {what}. Choose with {argument}={by}.")
 
     def find_times(self, wishes: Wishes) -> list[int]:
         """The columns that are named as times. Real times come before frame numbers."""
@@ -110,7 +126,8 @@ class Block:
             return self.matching(wishes.time, "time")
         filled = np.flatnonzero((self.grid.kinds[self.rows] >= Kind.NUMBER).any(axis=0)).tolist()
         filled = sorted(set(filled).difference(self.matching(wishes.skip, "skip")))
-        return self.where(vocabulary.is_time, filled) or self.where(vocabulary.is_frame, filled)
+        tests = vocabulary.is_plain_time, vocabulary.is_time, vocabulary.is_frame
+        return next(filter(None, (self.where(test, filled) for test in tests)), [])
 
     def find_background(self, background: Any) -> list[int]:
         if background is not None:
@@ -139,12 +156,17 @@ def is_pattern(wanted: Any) -> bool:
     return isinstance(wanted, str) and ("*" in wanted or "?" in wanted)
 
 
+def span_titles(values: Sequence[Any]) -> list[Any]:
+    """A title holds until the next, as merged cells are saved."""
+    return list(itertools.accumulate(values, lambda before, own: before if own == "" else own))
+
+
 def read_label(grid: Grid, rows: Any, columns: Any) -> list[Any]:
     """Numbers if they all are, and otherwise text. None is missing."""
     kinds, numbers, entries = (each[rows, columns] for each in (grid.kinds, grid.numbers, grid.entries))
-    values = numbers.tolist() if (kinds <= Kind.NUMBER).all() else map(as_label, entries)
+    has_text = Kind.TEXT in kinds or Kind.CENSORED in kinds  # an age may be ">5"
+    values = numbers.tolist() if (kinds <= Kind.NUMBER).all() and not has_text else map(as_label, entries)
     # A treatment may be called "none".
-    has_text = Kind.TEXT in kinds
     is_word = [has_text and isinstance(x, str) and x.casefold() in ("none", "-") for x in entries]
     return [x if kind > Kind.MISSING or word else None for x, kind, word in zip(values, kinds, is_word, strict=True)]
 

@@ -18,15 +18,16 @@ Row = tuple[int, Sequence[Any]]  # with its line
 class Grid:
     """Empty rows and columns are left out. `lines` and `columns` number what remains as the file does, from 1."""
 
-    entries: np.ndarray
-    kinds: np.ndarray
-    numbers: np.ndarray
-    ids: Ids
+    entries: np.ndarray  # as the file has them, cleaned
+    kinds: np.ndarray  # the `Kind` of each
+    numbers: np.ndarray  # the value of each, or NaN
+    ids: Ids  # by which the ledger knows each
     lines: np.ndarray
     columns: np.ndarray
     widths: np.ndarray | None  # how many fields each line of a text file has
     has_header: bool = False  # the first row is a DataFrame's column labels, and so no readings
     is_transposed: bool = False
+    delimiter: str | None = None  # its name, in a text file
 
     @functools.cached_property
     def is_value(self) -> np.ndarray:
@@ -39,7 +40,8 @@ class Grid:
         columns = np.flatnonzero(self.kinds[rows].any(axis=0)) if columns is None else columns
         entries, kinds, numbers, ids = (x[rows][:, columns] for x in (self.entries, self.kinds, self.numbers, self.ids))
         widths = None if self.widths is None else self.widths[rows]
-        return Grid(entries, kinds, numbers, ids, self.lines[rows], self.columns[columns], widths, self.has_header)
+        places = self.lines[rows], self.columns[columns]
+        return Grid(entries, kinds, numbers, ids, *places, widths, self.has_header, delimiter=self.delimiter)
 
     def transposed(self) -> "Grid":
         arrays = self.entries.T, self.kinds.T, self.numbers.T, self.ids.T
@@ -65,8 +67,14 @@ def build_grid(rows: Sequence[Row], sheet: str, decimal: str | None, delimiter: 
         ledger.notes.append(f"fields split by {delimiter}, with a decimal {'point' if decimal == '.' else 'comma'}")
     pairs = np.array([classify(entry, decimal) for entry in entries.flat], float).reshape(*entries.shape, 2)
     widths = np.array([len(row) for _, row in rows], int) if delimiter else None
-    kinds, ids = pairs[..., 0].astype(np.int8), ledger.enter(sheet, lines, ~np.isnan(pairs[..., 1]))
-    return Grid(entries, kinds, pairs[..., 1], ids, lines, np.arange(1, width + 1), widths).cut(kinds.any(axis=1))
+    kinds = pairs[..., 0].astype(np.int8)
+    ids = ledger.enter(sheet, lines, ~np.isnan(pairs[..., 1]))
+    if kinds.any() and Kind.NUMBER not in (first := kinds[:, kinds.any(axis=0).argmax()]):
+        first[first == Kind.CENSORED] = Kind.TEXT  # a cell may be called "Over"
+    is_censored = kinds == Kind.CENSORED
+    ledger.censored.update(zip(ids[is_censored].tolist(), entries[is_censored], strict=True))
+    grid = Grid(entries, kinds, pairs[..., 1], ids, lines, np.arange(1, width + 1), widths, delimiter=delimiter)
+    return grid.cut(kinds.any(axis=1))
 
 
 def _decimal_mark(entries: np.ndarray, lines: np.ndarray, delimiter: str | None) -> str:

@@ -25,6 +25,7 @@ class Ledger:
         self.is_owed = np.zeros(0, bool)
         self.sheets: list[tuple[int, str, np.ndarray, int]] = []
         self.left_out: dict[str, tuple[list[str], int]] = {}
+        self.censored: dict[int, str] = {}  # the word that stands in place of a reading, by its id
 
     def enter(self, sheet: str, lines: np.ndarray, is_number: np.ndarray) -> Ids:
         first = len(self.is_owed)

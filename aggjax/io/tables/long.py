@@ -2,31 +2,35 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...errors import DataError, quote
-from . import vocabulary
+from . import clocks, vocabulary
 from .block import Block, Wishes, is_regular, read_label
 from .readings import Readings, Trace
-from .stamps import drop_footer, read_stamps
-from .tokens import Kind
+from .stamps import drop_equivalent_times, drop_footer, is_wrapping_clock, parse_column, read_stamps
+from .tokens import Kind, as_label
 
 _TRACK_RANK = 3
 _MANY_REPEATS = 0.2  # a few may be tracks that split, which a column could tell apart by chance
+_SHARE_STRAY = 0.02  # of the rows, or one row, may differ from their cells' others in a column that is meant as a label
 _BOOKKEEPING = vocabulary.is_time, vocabulary.is_frame, vocabulary.is_field, vocabulary.identity_rank
 
 
 def looks_long(block: Block, wishes: Wishes) -> bool:
-    if block.grid.is_transposed or not (timing := block.find_times(wishes)):
+    if block.grid.is_transposed:
         return False
+    if not (timing := block.find_times(wishes)):
+        return wishes.interval is None and bool(_list_unnamed_times(block))
     has_more = block.grid.is_value[block.rows].sum(axis=1) > block.grid.is_value[block.rows, timing[0]]
     stamps = list(filter(None, itertools.compress(block.texts(timing[0]), has_more)))
-    identities = _find_identities(block)
+    identities = find_identities(block)
     if len(set(stamps)) <= 0.6 * len(stamps) and len(stamps) > 3:
-        return True
+        return bool(identities) or not is_wrapping_clock(*parse_column(block, timing[0]))
     if len(identities) != 1 or len(block.names) < 3:
         return False
     # The cells have their own time stamps, or there is only one cell.
@@ -39,7 +43,7 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     block.leave_out(skipped, "skipped")
     for row in (row for row in block.heads if grid.is_value[row].any()):
         ledger.leave_out(grid.ids[row], grid.row_name(row), "above the table")
-    time = block.only(block.find_times(wishes), "the time", "time", "no time column was found; name it with time=.")
+    time = _find_time(block, wishes)
     naming = _find_naming(block, wishes.cell, skipped)
     block = _drop_untracked(drop_footer(block, time), naming[-1])
     splitting, beside = block.where(vocabulary.is_channel), block.find_background(wishes.background)
@@ -52,8 +56,14 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     has_own_id = len(naming) == 1 or vocabulary.identity_rank(block.names[naming[-1]])
     conditions = naming[:-1] if has_own_id else naming
     constant = {i: label for i in [*conditions, *free] if (label := _read_constant(block, i, trace)) is not None}
-    values = _find_values(block, wishes.value, [i for i in free if i not in naming], constant)
-    times, is_dated = read_stamps(block, time, wishes.time_scale, trace)
+    series = _encode(block, [*splitting, *naming])[1] if splitting else trace
+    times, is_dated = read_stamps(block, time, wishes.time_scale, series)
+    varying = [i for i in free if i not in naming and i not in constant]
+    strays = {i: text for i in varying if block.names[i] and (text := _describe_stray(block, i, trace))}
+    counters = [i for i in varying if _counts_readings(block, i, times, series)] if wishes.value is None else []
+    values = _find_values(block, wishes.value, [i for i in free if i not in naming], {*constant, *counters}, strays)
+    for column in (i for i in strays if i not in values.values()):
+        block.ledger.doubt(f"{strays[column]}, so it is no label. Correct that entry, or name the column in skip=.")
     if wishes.time is None and vocabulary.is_frame(block.names[time]):
         _question_frames(block, time, times, trace, [i for i in free if i not in (*naming, *values.values())])
     if np.isnan(times).any():
@@ -90,6 +100,60 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     return Readings(traces, channels, *records, numbers, ids, "line {0}", is_dated, True, levels if beside else None)
 
 
+def _find_time(block: Block, wishes: Wishes) -> int:
+    found = block.find_times(wishes)
+    if wishes.time is None:
+        found = drop_equivalent_times(block, found)
+    if not found and (likely := _list_unnamed_times(block)):
+        raise DataError(
+            f"no time column was found: none is named like one, though {quote(map(block.name, likely), 3)} rises "
+            "within each cell. Name it with time=."
+        )
+    return block.only(found, "the time", "time", "no time column was found; name it with time=.")
+
+
+def _list_unnamed_times(block: Block) -> list[int]:
+    """The columns that rise within each cell and begin again with the next, those that mention time first."""
+    identities = find_identities(block)
+    if len(identities) != 1:
+        return []
+    _, trace = _encode(block, identities)
+    columns = block.grid.numbers[block.rows].T
+    rising = [
+        i for i, x in enumerate(columns) if (clocks.find_steps(x, trace) > 0).all() and not (np.diff(x) > 0).all()
+    ]
+    return block.where(vocabulary.mentions_time, rising) or block.where(bool, rising)
+
+
+def _counts_readings(block: Block, column: int, times: np.ndarray, series: np.ndarray) -> bool:
+    """Whether it is a plate reader's "Repeat" or the like, which goes 1, 2, 3 in every well."""
+    if not vocabulary.is_counter(block.names[column]):
+        return False
+    order = np.argsort(times, kind="stable")
+    return bool((clocks.find_steps(block.grid.numbers[block.rows[order], column], series[order]) >= 1).all())
+
+
+def _describe_stray(block: Block, column: int, trace: np.ndarray) -> str | None:
+    """Where a column would be a label but for an entry or so, the first of those."""
+    allowed = max(1, _SHARE_STRAY * len(trace))
+    if len(set(block.grid.entries[block.rows, column])) > trace.max() + 2 + allowed:  # one more for a blank
+        return None
+    values = read_label(block.grid, block.rows, column)
+    counts = Counter(pair for pair in zip(trace.tolist(), values, strict=True) if pair[1] is not None)
+    usual = {cell: value for (cell, value), _ in reversed(counts.most_common())}
+    strays = [place for place, cell in enumerate(trace.tolist()) if values[place] not in (None, usual.get(cell))]
+    # The same in every cell but for a few rows, it rather flags an event, such as a division.
+    tells_apart = len(set(usual.values())) > 1 or vocabulary.is_label(block.names[column])
+    if not 0 < len(strays) <= allowed or not tells_apart or counts.total() - len(strays) <= len(usual):
+        return None
+    row = block.rows[strays[0]]
+    return (
+        f"{block.name(column)!r} is the same throughout each cell, except that "
+        f"{block.ledger.locate(block.grid.ids[row, column])} holds {block.grid.labels(row)[column][:40]!r} where its "
+        f"cell has {as_label(usual[trace[strays[0]]])[:40]!r}"
+    )
+
+
 def _question_frames(block: Block, frame: int, frames: np.ndarray, trace: np.ndarray, others: list[int]) -> None:
     """A column that rises with the frame numbers in every cell may be the time, under a name that is not known."""
     order = np.lexsort((frames, trace))
@@ -100,7 +164,7 @@ def _question_frames(block: Block, frame: int, frames: np.ndarray, trace: np.nda
         if not paces.size or (paces <= 0).any() or (paces == 1).all():
             continue
         if vocabulary.mentions_time(block.names[column]):
-            block.only([frame, column], "the time", "time", "")
+            block.refuse_rivals([frame, column], "the time", "time")
         if len(paces) > 3 and is_regular(np.cumsum(paces)):
             block.ledger.doubt(
                 f"The times were taken from {block.name(frame)!r}, but {block.name(column)!r} rises evenly too. "
@@ -129,7 +193,7 @@ def _is_whole(block: Block, column: int) -> bool:
     return not np.nan_to_num(np.modf(block.grid.numbers[block.rows, column])[0]).any()
 
 
-def _find_identities(block: Block) -> list[int]:
+def find_identities(block: Block) -> list[int]:
     """Those most surely named like a cell's, whose entries repeat. A spot's own ID never does."""
     ranks = {column: vocabulary.identity_rank(block.names[column]) for column in block.where(vocabulary.identity_rank)}
     # A daughter's track may be called 1.1.
@@ -147,7 +211,7 @@ def _find_naming(block: Block, cell: Any, skipped: list[int]) -> list[int]:
         return [block.one(each, "cell") for each in (cell if isinstance(cell, list | tuple) and cell else [cell])]
     # CellProfiler numbers the objects afresh in every image.
     found = block.where(
-        lambda name: name.casefold() != "objectnumber", (i for i in _find_identities(block) if i not in skipped)
+        lambda name: name.casefold() != "objectnumber", (i for i in find_identities(block) if i not in skipped)
     )
     # Of a dish and a cell, the cell has more names.
     found = block.where(lambda name: not vocabulary.is_field(name), found) or found
@@ -210,13 +274,18 @@ def _complete_naming(block: Block, wishes: Wishes, naming: list[int], moment: li
                 f"Pass cell=[{quote([name, *map(block.name, naming)])}] "
                 f"if those are different cells, or cell=[{quote(map(block.name, naming))}] if they are one."
             )
+            stray = _describe_stray(block, column, _encode(block, naming)[1])
             if wishes.cell is None and is_field:
-                raise DataError(doubt)
-            block.ledger.doubt(doubt)
+                raise DataError(f"{doubt} If it is a slip, correct it: {stray}." if stray else doubt)
+            if is_field or not stray:
+                block.ledger.doubt(doubt)
     return naming
 
 
-def _find_values(block: Block, value: Any, free: list[int], constant: Mapping[int, Any]) -> dict[str, int]:
+def _find_values(
+    block: Block, value: Any, free: list[int], unlikely: set[int], strays: Mapping[int, str]
+) -> dict[str, int]:
+    """The `unlikely` columns are the readings only if no other is. `strays` describes those that are nearly labels."""
     if isinstance(value, Mapping) and value:
         return {name: block.one(each, "value") for name, each in value.items()}
     if isinstance(value, list | tuple) and value:
@@ -225,5 +294,10 @@ def _find_values(block: Block, value: Any, free: list[int], constant: Mapping[in
         return {"": block.one(value, "value")}
     named = block.where(lambda x: x and not any(test(x) for test in (*_BOOKKEEPING, vocabulary.is_setting)), free)
     found = [i for i in named if block.holds_values(i) and Kind.NUMBER in block.grid.kinds[block.rows, i]]
-    found = [column for column in found if column not in constant] or found
+    found = [column for column in found if column not in unlikely] or found
+    if len(found) > 1 and (nearly := [column for column in found if column in strays]):
+        raise DataError(
+            f"{strays[nearly[0]]}. If it is a label, correct that entry. Otherwise {quote(map(block.name, found), 40)} "
+            "could each be the readings: choose with value=."
+        )
     return {"": block.only(found, "the readings", "value", "no column of readings was found; name it with value=.")}

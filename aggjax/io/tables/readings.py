@@ -40,17 +40,61 @@ class Readings(NamedTuple):
         }
 
 
-def join_tables(parts: Sequence[tuple[str, Readings]], how: str | None, is_named: bool, ledger: Ledger) -> Readings:
-    """Each part has its title. If `is_named`, the user has called them so."""
-    titles, tables = [title for title, _ in parts], [table for _, table in parts]
+Part = tuple[str, Readings]  # with its title
+
+
+def join_tables(parts: Sequence[Part], how: str | None, is_named: bool, ledger: Ledger) -> Readings:
+    """If `is_named`, the user has given the parts their titles."""
     if len(parts) == 1 and not is_named:
-        return tables[0]
-    if len({(x.is_dated, x.own_background is None) for x in tables}) > 1:
+        return parts[0][1]
+    if len({(x.is_dated, x.own_background is None) for _, x in parts}) > 1:
         raise DataError(
             "its tables differ in their kind of times or background. Read each with block=, and combine them."
         )
+    if is_named or len({title for title, _ in parts}) > 1:
+        parts = _join_pages(parts, ledger)
+    titles = [title for title, _ in parts]
+    tables = [table for _, table in parts]
     how = how or _guess_join(titles, tables, is_named, ledger)
-    titles = [title or f"block {place}" for place, title in enumerate(titles)]
+    if how == "times" and not _follow_in_time(tables):
+        ledger.doubt(
+            "The tables were joined as later times, but their times overlap or go back, and the readings were sorted "
+            "by them. If the clock wrapped or was reset, export the elapsed time."
+        )
+    return _merge(parts, how, ledger)
+
+
+def _join_pages(parts: Sequence[Part], ledger: Ledger) -> list[Part]:
+    """An instrument breaks a large table into pages under one title, each with other wells or later times."""
+    groups: dict[str | int, list[Part]] = {}
+    for place, part in enumerate(parts):
+        groups.setdefault(part[0] or place, []).append(part)
+    joined = []
+    for group in groups.values():
+        title = group[0][0]
+        tables = [table for _, table in group]
+        if len(group) > 1 and _hold_other_cells(tables, only_read=False):
+            joined.append((title, _merge(group, "cells", ledger)))
+        elif len(group) > 1 and (_hold_other_cells(tables, only_read=True) or _follow_in_time(tables)):
+            joined.append((title, _merge(group, "times", ledger)))  # which matches the cells by name
+        else:
+            joined += group
+    return joined
+
+
+def _hold_other_cells(tables: Sequence[Readings], only_read: bool) -> bool:
+    names = [table.list_names(only_read) for table in tables]
+    return sum(map(len, names)) == len(set().union(*names))
+
+
+def _follow_in_time(tables: Sequence[Readings]) -> bool:
+    spans = [table.time[~np.isnan(table.value)] for table in tables]
+    return all(a.max(initial=-np.inf) < b.min(initial=np.inf) for a, b in itertools.pairwise(spans))
+
+
+def _merge(parts: Sequence[Part], how: str, ledger: Ledger) -> Readings:
+    titles = [title or f"block {place}" for place, (title, _) in enumerate(parts)]
+    tables = [table for _, table in parts]
     ledger.notes.append(f"the tables {quote(titles)} joined as {how}")
     traces, channels, numbered = dict[Any, Trace](), dict[str, int](), []
     label = "block" if any("group" in trace.labels for table in tables for trace in table.traces) else "group"
@@ -79,10 +123,9 @@ def join_tables(parts: Sequence[tuple[str, Readings]], how: str | None, is_named
 def _guess_join(titles: list[str], tables: list[Readings], is_named: bool, ledger: Ledger) -> str:
     read, listed = [table.list_names(True) for table in tables], [table.list_names() for table in tables]
     is_titled = len(tables) == len(set(titles) - {""})
-    if len(tables) > 1 and sum(map(len, read)) == len(set().union(*read)):
+    if len(tables) > 1 and _hold_other_cells(tables, only_read=True):
         return "cells"
-    spans = [x.time[~np.isnan(x.value)] for x in tables]
-    if not is_named and all(a.max(initial=-np.inf) < b.min(initial=np.inf) for a, b in itertools.pairwise(spans)):
+    if not is_named and _follow_in_time(tables):
         if is_titled:
             ledger.doubt(
                 f"{quote(titles)} follow one another in time, and were read as one series. Say so with join='times', "

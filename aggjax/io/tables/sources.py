@@ -18,9 +18,13 @@ from .grid import Grid, build_grid
 from .ledger import MAX_BYTES, Ledger
 from .text import decode_text, split_fields
 from .tokens import looks_numeric
-from .workbooks import Sheets, is_workbook, read_sheets
+from .workbooks import Sheet, is_workbook, read_sheets
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh91AY": bz2.open}
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
 
 
 def read_file(path: str | os.PathLike[str]) -> bytes:
@@ -56,53 +60,81 @@ def _unpack(content: bytes) -> bytes:
     return content
 
 
-def load_grids(source: Any, sheet: Any, encoding: str | None, decimal: str | None, ledger: Ledger) -> dict[str, Grid]:
-    """By the name that `sheet` gives each. A lone one that is not from a mapping has the name ""."""
+def load_grids(
+    source: Any, sheet: Any, encoding: str | None, decimal: str | None, ledger: Ledger
+) -> list[tuple[str, Grid]]:
+    """With the name that `sheet` gives each. A lone one that is not from a mapping has the name ""."""
     content = _unpack(read_file(source)) if isinstance(source, str | os.PathLike) else None
     if content is not None and is_workbook(content):
-        sheets = read_sheets(content)
-        chosen = choose(list(sheets), _find_sheet(sheets) if sheet is None else sheet, "sheet")
-        titles = {name: list(sheets)[place] for name, place in chosen.items()}
-        others = [title for title, rows in sheets.items() if title not in titles.values() and any(map(any, rows))]
-        ledger.notes.append(f"sheet {quote(titles.values())}" + f", and not {quote(others)}" * bool(others))
-        rows = {name: list(enumerate(sheets[title], start=1)) for name, title in titles.items()}
-        return {name: build_grid(rows[name], titles[name] * (len(rows) > 1), decimal, None, ledger) for name in rows}
+        return _load_sheets(read_sheets(content), sheet, decimal, ledger)
     if sheet is not None:
         raise DataError(f"sheet={sheet!r} was given, but this is no Excel workbook.")
     if content is None:
         header, body = _frame_rows(source)
         grid = build_grid(list(enumerate(header + body, start=1)), "", decimal, None, ledger)
-        return {"": dataclasses.replace(grid, has_header=bool(header) and 1 in grid.lines)}
+        return [("", dataclasses.replace(grid, has_header=bool(header) and 1 in grid.lines))]
     text, note = decode_text(content, encoding)
     ledger.notes += [note] if note else []
     fields, delimiter = split_fields(text)
-    return {"": build_grid(fields, "", decimal, delimiter, ledger)}
+    return [("", build_grid(fields, "", decimal, delimiter, ledger))]
 
 
-def choose(titles: list[str], wanted: Any, what: str) -> dict[str, int]:
-    """Places among `titles`, for a title or a position, a list of them, or a mapping from new names to them."""
+def _load_sheets(sheets: dict[str, Sheet], wanted: Any, decimal: str | None, ledger: Ledger) -> list[tuple[str, Grid]]:
+    titles = list(sheets)
+    wanted = _find_sheet(sheets) if wanted is None else wanted
+    chosen = [(name, titles[place]) for name, place in choose(titles, wanted, "sheet")]
+    read = [title for _, title in chosen]
+    others = [title for title in titles if title not in read and any(map(any, sheets[title].rows))]
+    ledger.notes.append(f"sheet {quote(read)}" + f", and not {quote(others)}" * bool(others))
+    grids = []
+    for name, title in chosen:
+        sheet = sheets[title]
+        if sheet.uncomputed:
+            raise DataError(
+                f"cell {sheet.uncomputed[0]} holds a formula that was never computed, on sheet {title!r}. "
+                "Open the workbook in a spreadsheet program, recalculate it and save it."
+            )
+        grid = build_grid(list(enumerate(sheet.rows, start=1)), title * (len(chosen) > 1), decimal, None, ledger)
+        _note_hidden(title, "line", np.intersect1d(sheet.hidden_rows, grid.lines), ledger)
+        _note_hidden(title, "column", np.intersect1d(sheet.hidden_columns, grid.columns), ledger)
+        grids.append((name, grid))
+    return grids
 
-    def find(each: Any) -> int:
+
+def _note_hidden(title: str, what: str, numbers: np.ndarray, ledger: Ledger) -> None:
+    if numbers.size:
+        ledger.notes.append(f"hidden {what}(s) {quote(numbers.tolist())} of sheet {title!r}, read like the others")
+
+
+def choose(titles: list[str], wanted: Any, what: str) -> list[tuple[str, int]]:
+    """Names and places among `titles`, for a title or a position, a list of them, or a mapping from new names to those.
+
+    A title takes every place that has it.
+    """
+
+    def find(each: Any) -> list[int]:
+        if isinstance(each, list | tuple) and each:
+            return list(dict.fromkeys(place for part in each for place in find(part)))
         if isinstance(each, int | np.integer) and 0 <= each < len(titles):
-            return int(each)
-        if not isinstance(each, str) or titles.count(each) != 1:
-            raise DataError(f"it has no one {what} {each!r}.{suggest(each, titles)} Its {what}s are {quote(titles)}.")
-        return titles.index(each)
+            return [int(each)]
+        if not isinstance(each, str) or each not in titles:
+            raise DataError(f"it has no {what} {each!r}.{suggest(each, titles)} Its {what}s are {quote(titles)}.")
+        return [place for place, title in enumerate(titles) if title == each]
 
     if isinstance(wanted, Mapping) and wanted:
-        return {str(name): find(each) for name, each in wanted.items()}
-    if isinstance(wanted, list | tuple) and wanted:
-        return {titles[place] or f"{what} {place}": place for place in map(find, wanted)}
-    return {"": find(wanted)}
+        return [(str(name), place) for name, each in wanted.items() for place in find(each)]
+    if isinstance(wanted, list | tuple):
+        return [(titles[place] or f"{what} {place}", place) for place in find(wanted)]
+    return [("", place) for place in find(wanted)]
 
 
-def _find_sheet(sheets: Sheets) -> str:
+def _find_sheet(sheets: dict[str, Sheet]) -> str:
     def numbers_in(row: list[Any]) -> int:
         return sum(entry is not None and (not isinstance(entry, str) or looks_numeric(entry.strip())) for entry in row)
 
-    counts = {name: [numbers_in(row) for row in rows] for name, rows in sheets.items()}
+    counts = {name: [numbers_in(row) for row in sheet.rows] for name, sheet in sheets.items()}
     # A sheet of notes has at most one number in a row.
-    tables = [name for name in sheets if sum(count > 1 for count in counts[name]) > 1]
+    tables = [name for name in sheets if sum(count > 1 for count in counts[name]) > 1 or sheets[name].uncomputed[1:]]
     tables = tables or [name for name in sheets if any(counts[name])] or list(sheets)[:1]
     if len(tables) != 1:
         raise DataError(f"it has numbers on {len(tables)} sheets: {quote(tables)}. Name one or a list with sheet=.")

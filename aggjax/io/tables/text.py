@@ -10,6 +10,7 @@ from typing import Any
 
 from ...errors import DataError
 from .tokens import clean, looks_like_data
+from .written_times import is_written_time
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -72,7 +73,7 @@ def _fit(lines: list[str], delimiter: str) -> float:
         return 0.0
     split = Counter(len(row) > 1 for row in rows)
     fields = ([field for field in map(clean, row) if not field.endswith(",")] for row in rows if len(row) > 1)
-    counts = [sum(map(len, filter(looks_like_data, row))) for row in fields]
+    counts = [sum(len(x) for x in row if looks_like_data(x) or is_written_time(x)) for row in fields]
     if not counts or (split[True] < 2 and split[False]):
         return 0.0
     # Decimal commas and grouped digits split into numbers too, so commas and spaces must win clearly.

@@ -14,15 +14,23 @@ from .guards import remove_guards
 class Kind(enum.IntEnum):
     EMPTY = 0
     MISSING = 1
-    NUMBER = 2
-    CLOCK = 3  # h:mm or h:mm:ss; the value is in hours
-    DATE = 4  # the value is in hours since 1970
-    TEXT = 5
+    CENSORED = 2  # an instrument's word in place of a reading that was out of its range, or that it rejected
+    NUMBER = 3
+    CLOCK = 4  # h:mm or h:mm:ss; the value is in hours
+    DATE = 5  # the value is in hours since 1970
+    TEXT = 6
 
 
 _MISSING = frozenset(
     "na n/a n.a. nan -nan null none nil nd n.d. missing <na> nat - -- --- . ? \\n – — "  # noqa: RUF001, SIM905
     "#n/a #na #nv #div/0! #value! #num! #ref! #null!".split()
+)
+_CENSORED = re.compile(
+    r"[#*<(\[]?(?:ovr?fl?w?|ovrflo|(?:over|under)[ _-]?(?:flow|range|load|exposed)?|sat\.?|saturat(?:ed|ion)"
+    r"|range\?|path\?|out(?: of range)?|oor|too (?:high|low)|(?:above|below) (?:range|limit)"
+    r"|invalid|missed|masked)[!*>)\]]?"
+    r"|#(?:low|high)|[*+?]{3,}|[<>\u2264\u2265]=? ?(?:[+-]?[0-9][0-9.,]*(?:e[+-]?[0-9]+)?|max|min|[lu]?lo[dq])",
+    re.IGNORECASE,
 )
 _GAP = " '\u2019\u00a0\u202f\u2009"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -39,9 +47,11 @@ _TO_PLAIN = {
     ".": str.maketrans("", "", "," + _GAP),
     ",": str.maketrans(",", ".", "." + _GAP),
 }
-_CLOCK = re.compile(r"(?:([0-9]{1,6})(?: days?,? |\.))?([0-9]{1,6}):([0-5]?[0-9])(?::([0-5]?[0-9](?:[.,][0-9]+)?))?")
+_SIXTIETHS = r"[0-5]?[0-9](?:[.,][0-9]+)?"
+_CLOCK = re.compile(rf"(?:([0-9]{{1,6}})(?: days?,? |\.))?([0-9]{{1,6}}):({_SIXTIETHS})(?::({_SIXTIETHS}))?")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 _EPOCH = datetime.datetime(1970, 1, 1)
+_WORKBOOK_EPOCHS = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 _HOUR = datetime.timedelta(hours=1)
 
 
@@ -62,9 +72,8 @@ def looks_numeric(text: str) -> bool:
 
 
 def looks_like_data(text: str) -> bool:
-    return (
-        looks_numeric(text) or text.casefold() in _MISSING or bool(_CLOCK.fullmatch(text) or _ISO_DATE.fullmatch(text))
-    )
+    patterns = *NUMBER.values(), _CLOCK, _ISO_DATE, _CENSORED
+    return text.casefold() in _MISSING or any(pattern.fullmatch(text) for pattern in patterns)
 
 
 def classify(entry: Any, decimal: str) -> tuple[Kind, float]:
@@ -89,6 +98,8 @@ def _classify_text(text: str, decimal: str) -> tuple[Kind, float]:
         return Kind.NUMBER, float(text.translate(_TO_PLAIN[decimal]))
     if text.casefold() in _MISSING:
         return Kind.MISSING, math.nan
+    if _CENSORED.fullmatch(text):
+        return Kind.CENSORED, math.nan
     if match := _CLOCK.fullmatch(text):
         days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups())
         return Kind.CLOCK, 24 * days + hours + minutes / 60 + seconds / 3600
@@ -103,8 +114,8 @@ def _classify_text(text: str, decimal: str) -> tuple[Kind, float]:
 def _classify_date(moment: datetime.datetime) -> tuple[Kind, float]:
     if moment.tzinfo is not None:
         moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
-    if moment.year == 1900 and moment.month <= 2:  # how a workbook holds a duration of a day or more
-        return Kind.CLOCK, (moment - datetime.datetime(1899, 12, 31)) / _HOUR
+    if moment.year in _WORKBOOK_EPOCHS and moment.month <= 2:  # how a workbook holds a duration of a day or more
+        return Kind.CLOCK, (moment - _WORKBOOK_EPOCHS[moment.year]) / _HOUR
     return Kind.DATE, (moment - _EPOCH) / _HOUR
 
 

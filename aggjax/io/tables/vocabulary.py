@@ -4,14 +4,20 @@ import functools
 import re
 from collections.abc import Iterable, Sequence
 
-_UNITS = r"ms|msec|s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?"
-_TIME = re.compile(
+UNITS = r"ms|msec|s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?"
+_IN_A_UNIT = rf"(?: (?:in )?(?:{UNITS}|frames?|h+ mm(?: ss)?))?"
+_PLAIN_TIME = re.compile(
     rf"(?:(?:elapsed|rel|relative|acquisition) )?(?:time|times|t|zeit|temps|tiempo|tempo|time ?stamp|time ?point|"
-    rf"date ?time|elapsed|position t|hours?|hrs?|minutes|seconds|days?)(?: (?:in )?(?:{_UNITS}|frames?|h+ mm(?: ss)?))?"
-    rf"|time (?:since|after|from|post|elapsed)\b.*|time(?:{_UNITS})"
-    rf"|(?:{_UNITS}) (?:since|after|from|post)\b.*|[hd]p[fit]"
+    rf"date ?time|elapsed|position t|hours?|hrs?|minutes|seconds|days?){_IN_A_UNIT}"
+    rf"|time (?:since|after|from|post|elapsed)\b.*|time(?:{UNITS})"
+    rf"|(?:{UNITS}) (?:since|after|from|post)\b.*|[hd]p[fit]"
+)
+_OTHER_TIME = re.compile(
+    r"(?:(?:real|run|clock|wall|abs|absolute|elapsed|rel|relative|acq|acquisition|experiment|measurement|kinetic) ?time"
+    rf"|timeelapsed){_IN_A_UNIT}"
 )
 _FRAME = re.compile(r"(?:frames?|slices?|time index|cycle|index|image)(?: ?(?:no|nr|num|number|index|id))?")
+_COUNTER = re.compile(r"(?:repeat|rep|read|reading|measurement|loop|scan|step)(?: ?(?:no|nr|num|number|index))?")
 _TRACK = re.compile(
     r"(?:track|trace|trajectory|particle|spur|piste) ?(?:id|no|nr|number|name|index)?|parent|track ?objects label.*"
 )
@@ -28,7 +34,7 @@ _CONDITION = re.compile(
 )
 _SETTING = re.compile(
     r"(?:temp(?:erature)?|humidity|co 2|o 2|baseline|trend|(?:start|end) time|focus position"
-    r"|.*\bincubat(?:or|ion) .*temperature)(?: .*)?"
+    r"|.*\bincubat(?:or|ion) .*temperature)(?: .*)?|(?:plate|(?:plate )?bar ?code)(?: (?:id|no|nr|number))?"
 )
 _SIZE, _BRIGHTNESS = re.compile(r"\b(?:area|perimeter|volume)\b"), re.compile(r"\b(?:intensity|mean)\b")
 _ID = re.compile(r"id|label|name|variable|series")
@@ -46,7 +52,7 @@ _SPREAD = re.compile(r"\b(?:(?:st|std|standard) ?(?:dev|deviation|err|error)|sd|
 _MEASURE = re.compile(
     r"(Area|Mean|Min|Max|StdDev|Mode|Median|IntDen|RawIntDen|X|Y|XM|YM|Perim\.|Major|Minor|Angle)(?:[0-9]+|\(.*\))"
 )
-UNIT_SUFFIX = re.compile(rf"(?:t ?=? ?)?([+-]?[0-9][0-9.,]*) ?({_UNITS})?", re.IGNORECASE)
+_PER_WELL = re.compile(r"dilutions?|sample ids?|layout|content")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -55,19 +61,33 @@ def _words(label: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold())).removeprefix("metadata ")
 
 
+def _names_time(pattern: re.Pattern[str], label: str) -> bool:
+    spellings = label, re.sub(r"([(\[]|::).*", "", label)
+    return "°" not in label and any(pattern.fullmatch(_words(each)) for each in spellings)
+
+
+def is_plain_time(label: str) -> bool:
+    return _names_time(_PLAIN_TIME, label)
+
+
 def is_time(label: str) -> bool:
-    return "°" not in label and any(
-        _TIME.fullmatch(_words(each)) for each in (label, re.sub(r"([(\[]|::).*", "", label))
-    )
+    """Also such as "realtime", which is the time unless another column is plainly that."""
+    return is_plain_time(label) or _names_time(_OTHER_TIME, label)
 
 
 def mentions_time(label: str) -> bool:
-    """Such as "Time_adjusted", which may be the time, or "Rise time", which is not."""
-    return any(map(_TIME.fullmatch, _words(label).split())) and not (is_frame(label) or is_setting(label))
+    """Such as "Time_adjusted" or "movietime", which may be the time, or "Rise time", which is not."""
+    has_word = any(_PLAIN_TIME.fullmatch(word) or word.endswith("time") for word in _words(label).split())
+    return has_word and not (is_frame(label) or is_setting(label) or "lifetime" in _words(label))
 
 
 def is_frame(label: str) -> bool:
     return bool(_FRAME.fullmatch(_words(label)))
+
+
+def is_counter(label: str) -> bool:
+    """Such as "Repeat", which may number the readings of a well, or its copies."""
+    return bool(_COUNTER.fullmatch(_words(label)))
 
 
 def identity_rank(label: str) -> int:
@@ -83,6 +103,11 @@ def is_field(label: str) -> bool:
 
 def is_condition(label: str) -> bool:
     return bool(_CONDITION.fullmatch(_words(label)))
+
+
+def is_label(label: str) -> bool:
+    """Whether it names something that each cell has one of."""
+    return is_condition(label) or is_field(label) or bool(_PER_WELL.fullmatch(_words(label)))
 
 
 def is_setting(label: str) -> bool:
@@ -108,10 +133,10 @@ def is_summary(label: str) -> bool:
     return bool(_SUMMARY.fullmatch(_words(label)))
 
 
-def summarises(label: str, cells: Sequence[str]) -> bool:
+def list_averages(labels: Sequence[str], cells: Sequence[str]) -> list[str]:
     """Such as "GFP mean" or "St Dev" beside numbered `cells`, which do not have that word themselves."""
-    own = set(_words(label).split()).difference(*(_words(cell).split() for cell in cells))
-    return any(map(_STATISTIC.fullmatch, own))
+    common = {word for cell in cells for word in _words(cell).split()}
+    return [label for label in labels if any(map(_STATISTIC.fullmatch, set(_words(label).split()) - common))]
 
 
 def list_spreads(labels: Sequence[str]) -> list[str]:
