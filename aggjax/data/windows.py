@@ -39,7 +39,7 @@ def build_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], i
     lengths = None
     if exposure is not None:
         lengths = exposure_rows(exposure, cells, readings)
-        _check_exposure(*np.broadcast_arrays(stamps, lengths), cells)
+        _check_exposure(stamps, lengths, cells)
     starts = choose_start(start, find_openings(stamps, lengths), is_read, cells)
     stamps = _begin_at(starts, stamps, lengths, is_read, cells)
     if lengths is not None:
@@ -74,6 +74,7 @@ def _check_order(times: Rows, cells: Sequence[str]) -> None:
 
 
 def _check_exposure(times: Rows, exposure: Rows, cells: Sequence[str]) -> None:
+    times, exposure = np.broadcast_arrays(times, exposure)
     unusable = ~np.isnan(times) & ~((exposure > 0) & np.isfinite(exposure))
     if unusable.any():
         at, place = _place(unusable, cells)

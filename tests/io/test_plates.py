@@ -202,6 +202,9 @@ def test_a_plate_of_results_below_the_table_is_no_doubt(read):
     for plate in (bare, lettered):
         data = read(f"Well,Time,y\nA1,0,1\nA2,0,2\nA1,5,3\nA2,5,4\n\nResults\n{plate}")
         assert (data.values.sum(), data.doubts) == (10, ())
+    rows = zip(["", *ROWS[:8]], [",".join(map(str, range(1, 13))), *bare.split()], strict=True)
+    data = read("Time,A1,A2\n0,1,2\n5,3,4\n\n" + "".join(f"{letter},{row}\n" for letter, row in rows))
+    assert (data.values.sum(), data.doubts) == (10, ())
 
 
 def test_a_plates_barcode_is_no_cell_and_a_cell_may_be_called_over(read):

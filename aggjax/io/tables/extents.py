@@ -49,7 +49,7 @@ def _find_cell_rows(marks: Marks, top: Top) -> ByRow:
 
     is_reading = marks.grid.is_value | (marks.grid.kinds == Kind.CENSORED)
     has_readings = is_reading[:, _find_stamped_columns(marks, top)].sum(axis=1) > 1
-    return has_readings & ~np.array([is_aside(row) for row in range(len(has_readings))])
+    return has_readings & ~np.array([is_aside(row) for row in range(len(marks.values))])
 
 
 def _find_key_columns(marks: Marks, top: Top) -> np.ndarray:

@@ -1,7 +1,8 @@
 """What a grid's entries and rows look like, before it is known where its tables are."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,21 @@ class Marks:
     is_row_letter: ByEntry  # as down the side of a plate
     has_id: ByRow  # it holds a word such as "Well" or "Track"
     values: Int[np.ndarray, " rows"]  # how many numbers, clock times and dates each row holds
-    typical: float  # that count in the row of the median number, however many lines of settings there are
-    is_full: ByRow  # it has enough entries to belong to a table
     follows_gap: ByRow  # the line before it is empty
+    drawn_rows: Sequence[int] = ()  # those of drawn plates, which may outnumber the table's own
+
+    @functools.cached_property
+    def typical(self) -> float:
+        """The count of values in the row of the median number, however many lines of settings there are."""
+        counts = np.delete(self.values, np.array(self.drawn_rows, int))
+        return float(np.median(np.repeat(counts, counts)))
+
+    @functools.cached_property
+    def is_full(self) -> ByRow:
+        """It has enough entries to belong to a table, or names both a time and a cell."""
+        filled = (self.grid.kinds != Kind.EMPTY).sum(axis=1)
+        names_both = self.has_id & self.is_key.any(axis=1) & (self.values == 0) & (filled > 2)
+        return names_both | (filled >= max(min(2, self.typical), self.typical / 2))
 
     @property
     def stands_apart(self) -> ByRow:
@@ -50,8 +63,6 @@ def mark_grid(grid: Grid, wishes: Wishes) -> Marks:
     is_key = mark(lambda word: word in named or vocabulary.is_time(word) or vocabulary.is_frame(word))
     is_written = mark(looks_like_stamp)
     is_stamp = grid.is_value | (is_written & ~_find_wells_of_row_t(grid, is_written, mark(wells.is_well), is_key))
-    values = grid.is_value.sum(axis=1)
-    typical = float(np.median(np.repeat(values, values)))
     return Marks(
         grid=grid,
         wishes=wishes,
@@ -60,9 +71,7 @@ def mark_grid(grid: Grid, wishes: Wishes) -> Marks:
         is_word=is_text & ~is_stamp,
         is_row_letter=mark(lambda word: word in wells.ROWS),
         has_id=np.asarray(mark(vocabulary.identity_rank).any(axis=1)),
-        values=values,
-        typical=typical,
-        is_full=(grid.kinds != Kind.EMPTY).sum(axis=1) >= max(min(2, typical), typical / 2),
+        values=grid.is_value.sum(axis=1),
         follows_gap=np.diff(grid.lines, prepend=-1) > 1,
     )
 

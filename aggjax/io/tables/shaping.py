@@ -92,7 +92,7 @@ def _find_trailing_labels(marks: Marks, rows: np.ndarray, is_key: np.ndarray) ->
             return True
         is_beside_times = not grid.kinds[row, key] and grid.entries[row, side] not in set(grid.entries[body, side])
         filled = np.count_nonzero(grid.kinds[row, has_readings])
-        return (is_beside_times or not marks.values[row]) and filled > max(1, has_readings.sum() / 2)
+        return bool((is_beside_times or not marks.values[row]) and filled > max(1, has_readings.sum() / 2))
 
     return list(filter(describes, rows[rows > body[-1]].tolist()))
 
@@ -159,7 +159,7 @@ def _find_setting_rows(marks: Marks, top: Top, end: int) -> list[int]:
     """Those between the cycle numbers and the times, and those named in the times' column and not in the cells'."""
     grid = marks.grid
     rows = np.arange(top.row, end)
-    has_key = marks.is_key[rows].any(axis=1)
+    has_key = marks.is_key[rows].sum(axis=1) > 0
     others = rows[~has_key & (marks.values[rows] > 0)]
     if not has_key[0] or not others.size:
         return []

@@ -1,5 +1,6 @@
 """From a grid to blocks, one table after another."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,6 +26,7 @@ def split_grid(grid: Grid, wishes: Wishes, ledger: Ledger) -> list[Block]:
         blocks = [stack_plates(grid, plates, ledger) for plates in series]
         _leave_out_beside(marks, blocks, list_rows(series), ledger)
     else:
+        marks = dataclasses.replace(marks, drawn_rows=[row for plate in drawn for row in plate.rows])
         blocks = list(_split_tables(marks, drawn, ledger))
     return [part for block in blocks for part in cut_repeats(block, wishes, is_alone=len(blocks) == 1)]
 

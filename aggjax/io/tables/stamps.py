@@ -39,7 +39,7 @@ def parse_column(block: Block, column: int, series: np.ndarray | None = None) ->
         times[is_written], kind = parse_times(list(map(as_label, entries[is_written])), block.name(column))
         is_usual = is_written | ((times == 0) & (kind != Kind.DATE))
     elif is_time.any():
-        kind = Kind(np.bincount(kinds[is_time]).argmax())
+        kind = Kind(int(np.bincount(kinds[is_time]).argmax()))
         is_usual = is_time & ((kinds == kind) | ((times == 0) & (kind == Kind.CLOCK)))
     else:
         return np.full(len(times), np.nan), Kind.TEXT
