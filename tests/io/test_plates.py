@@ -207,6 +207,11 @@ def test_a_plate_of_results_below_the_table_is_no_doubt(read):
     assert (data.values.sum(), data.doubts) == (10, ())
 
 
+def test_lettered_cells_at_counted_times_are_no_plate(read):
+    data = read("Time:,9:11 AM\nGain,80\n\n,1,2,3\nA,5,2,7\nB,4,8,6\n")
+    assert (data.cells, data.times[0].tolist()) == (("A", "B"), [1, 2, 3])
+
+
 def test_a_plates_barcode_is_no_cell_and_a_cell_may_be_called_over(read):
     assert read("Time,0,5\nPlate,1,1\nBarcode,0,0\nA1,1,2\n").cells == ("A1",)
     assert read("over,1.5,2,3\nunder,3,5,6\n", interval=1).cells == ("over", "under")

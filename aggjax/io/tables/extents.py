@@ -56,8 +56,8 @@ def _find_key_columns(marks: Marks, top: Top) -> np.ndarray:
     """Those that are named as times, or else the first."""
     if marks.is_key[top.row].any():
         return marks.is_key[top.row]
-    is_used = marks.grid.kinds[top.row :].any(axis=0)
-    return np.arange(len(is_used)) == is_used.argmax()
+    kinds = marks.grid.kinds[top.row :]
+    return np.arange(kinds.shape[1]) == kinds.any(axis=0).argmax()
 
 
 def _find_stamped_rows(marks: Marks, top: Top) -> ByRow:

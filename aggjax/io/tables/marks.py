@@ -34,7 +34,10 @@ class Marks:
     @functools.cached_property
     def typical(self) -> float:
         """The count of values in the row of the median number, however many lines of settings there are."""
-        counts = np.delete(self.values, np.array(self.drawn_rows, int))
+        others = np.delete(np.arange(len(self.values)), np.array(self.drawn_rows, int))
+        # With no other table, what looks like a plate is the table: cells A, B and C at times 1, 2 and 3.
+        has_table = self.is_key[others].any() and (self.values[others] > 1).sum() > 1
+        counts = self.values[others] if has_table else self.values
         return float(np.median(np.repeat(counts, counts)))
 
     @functools.cached_property

@@ -26,7 +26,7 @@ def split_grid(grid: Grid, wishes: Wishes, ledger: Ledger) -> list[Block]:
         blocks = [stack_plates(grid, plates, ledger) for plates in series]
         _leave_out_beside(marks, blocks, list_rows(series), ledger)
     else:
-        marks = dataclasses.replace(marks, drawn_rows=[row for plate in drawn for row in plate.rows])
+        marks = dataclasses.replace(marks, drawn_rows=[row for plate in drawn for row in (plate.header, *plate.rows)])
         blocks = list(_split_tables(marks, drawn, ledger))
     return [part for block in blocks for part in cut_repeats(block, wishes, is_alone=len(blocks) == 1)]
 
