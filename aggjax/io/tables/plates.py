@@ -17,11 +17,9 @@ from .written_times import DURATION, is_written_time
 
 _USUAL_SHAPES = (8, 12), (16, 24), (32, 48)
 _TIMED_TITLE = re.compile(r"(?:time|elapsed|cycle|kinetic|read|t)\b", re.IGNORECASE)
-_IN_A_TITLE = (
-    re.compile(r"[0-9]+:[0-9]{2}(?::[0-9]{2})?(?: ?[AP]M)?"),
-    DURATION,
-    re.compile(r"(?<=[:=]) ?[0-9]+(?:\.[0-9]+)?$"),
-)
+_CLOCK_IN_A_TITLE = re.compile(r"[0-9]+:[0-9]{2}(?::[0-9]{2})?(?: ?[AP]M)?")
+_NUMBER_IN_A_TITLE = re.compile(r"(?<=[:=]) ?[0-9]+(?:\.[0-9]+)?$")
+_LONGEST_TITLE = 200  # characters
 
 
 class DrawnPlate(NamedTuple):
@@ -82,10 +80,19 @@ def _find_time(marks: Marks, begin: int, plate: DrawnPlate) -> TimedPlate | None
             is_evident = grid.kinds[row, column] in (Kind.CLOCK, Kind.DATE) or is_written_time(label)
             if is_named or (is_evident and (row >= plate.header or not any(labels[:column]))):
                 return TimedPlate(plate, grid.entries[row, column], row, column)
-            patterns = _IN_A_TITLE[: 3 if vocabulary.is_time(re.split("[:=]", label)[0]) else 2]
-            if _TIMED_TITLE.match(label) and (match := next(filter(None, (x.search(label) for x in patterns)), None)):
-                return TimedPlate(plate, match[0].strip(), row, column)
+            if stamp := _find_stamp_in(label):
+                return TimedPlate(plate, stamp, row, column)
     return None
+
+
+def _find_stamp_in(title: str) -> str | None:
+    """As in "Cycle 2 (0 h 10 min)" or "Time: 600". The number of a cycle is no time."""
+    if len(title) > _LONGEST_TITLE or not _TIMED_TITLE.match(title):
+        return None
+    match = _CLOCK_IN_A_TITLE.search(title) or DURATION.search(title)
+    if not match and vocabulary.is_time(re.split("[:=]", title)[0]):
+        match = _NUMBER_IN_A_TITLE.search(title)
+    return match[0].strip() if match else None
 
 
 def _find_unlettered_series(marks: Marks) -> Iterator[list[TimedPlate]]:
