@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..data.data import Data
 from ..methods.lna import DEFAULT_METHOD
-from ..methods.method import Method, check_method, gather_cells, score_cells
+from ..methods.method import Method, check_method, compute_log_likelihoods, gather_cells
 from ..model.binding import bind_with_numbers, check_values
 from ..model.equations import Equations
 from ..model.model import Model
@@ -39,7 +39,7 @@ def log_likelihood(
 
 
 def _evaluate(equations: Equations, method: Method, cells: Cells, per_cell: bool, version: Any = None) -> Array:
-    log_likelihoods = score_cells(method, equations, cells, per_cell)
+    log_likelihoods = compute_log_likelihoods(method, equations, cells, per_cell)
     return log_likelihoods if per_cell else log_likelihoods.sum()
 
 

@@ -253,8 +253,8 @@ def _find_trajectories(
     paths: Any = _mix(parts)
     mean = pick_segments(paths.mean, requested)
     cov = pick_segments(paths.cov, requested)
-    scores = np.sum(paths.scores, axis=0)
-    failed = ~np.isfinite(scores) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1)
+    log_likelihoods = np.sum(paths.scores, axis=0)
+    failed = ~np.isfinite(log_likelihoods) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1)
     cause = (
         "the filter failed, and the results from there on are NaN. A parameter or a reading is impossible, "
         "or the solution explodes."
@@ -271,7 +271,7 @@ def _find_trajectories(
         data.cells,
         mean,
         (cov + cov.mT) / 2,
-        log_likelihood=np.where(np.isfinite(scores), scores, -np.inf),
+        log_likelihood=np.where(np.isfinite(log_likelihoods), log_likelihoods, -np.inf),
         diagnostics=dict(paths.diagnostics or {}),
         marginals=paths.marginals
         and {

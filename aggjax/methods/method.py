@@ -168,7 +168,9 @@ def _is_readable(shards: Shards) -> bool:
     return shards.placement.hosts == 1 and not isinstance(shards.schedule.length, jax.core.Tracer)
 
 
-def score_cells(method: Method, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
+def compute_log_likelihoods(
+    method: Method, equations: Equations, cells: Cells, exhaustive: Array | bool
+) -> Float[Array, " cells"]:
     """`method.score`, with each device working on its own cells if they are sharded."""
     placement = cells.placement
     if placement is None:

@@ -28,7 +28,7 @@ from ..simulation.settling import diagnose_settling, list_settling_concerns
 from ..simulation.starting import start_walker
 from ..simulation.walk import Fault, Limits, Walker, read_signals
 from .method import Method, Paths, Request
-from .weights import forecast_readings, reweight, score_states, weigh_moments
+from .weights import compute_log_densities, forecast_readings, reweight, weigh_moments
 
 _FEWEST_EFFECTIVE = 20  # with fewer particles, a mean is off by over a fifth of a standard deviation
 
@@ -66,7 +66,7 @@ class Particle(Method):
                 )
 
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
-        return _score_sealed(self, equations, cells)
+        return _evaluate_sealed(self, equations, cells)
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         return _find_paths(self, equations, cells, request, key)
@@ -101,7 +101,7 @@ class _Step(NamedTuple):
     x: Float[Array, "species particles"]
     weights: Float[Array, "particles 1"]
     parents: Int[Array, " particles"]  # at the end of the segment before
-    score: Float[Array, " 1"]
+    log_likelihood: Float[Array, " 1"]
     forecasts: tuple[Array, Array]
 
 
@@ -135,18 +135,18 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
         weights = jnp.where(is_uneven, 1 / count, weights)
         walker = walk_segment(stepper, context, walker._replace(events=jnp.zeros(count)), key, limits)
         channels = read_signals(context.spread(), walker.x[..., None], walker.integrals[..., None])
-        likelihoods = score_states(context.spread(), channels, values)
+        likelihoods = compute_log_densities(context.spread(), channels, values)
         if equations.losses.trees:
             likelihoods = likelihoods - walker.integrals[-1, :, None]
             walker = walker._replace(integrals=walker.integrals.at[-1].set(0))
         predicted = forecast_readings(context.spread(), channels, weights)
-        weights, score = reweight(weights, likelihoods)
+        weights, log_likelihood = reweight(weights, likelihoods)
         is_sound = (walker.fault == Fault.NONE).all()
         return (walker, weights), _Step(
             jnp.where(is_sound, walker.x[: len(equations.species)], jnp.nan),
             weights,
             parents,
-            jnp.where(is_sound, score, jnp.nan),
+            jnp.where(is_sound, log_likelihood, jnp.nan),
             predicted,
         )
 
@@ -156,17 +156,19 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
 
 
 @jax.jit
-def _score(method: Particle, equations: Equations, cells: Cells) -> Float[Array, " cells"]:
-    scores = lax.map(lambda cell: _filter_forwards(method, equations, cells, cell).score.sum(), jnp.arange(cells.count))
-    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
+def _evaluate(method: Particle, equations: Equations, cells: Cells) -> Float[Array, " cells"]:
+    log_likelihoods = lax.map(
+        lambda cell: _filter_forwards(method, equations, cells, cell).log_likelihood.sum(), jnp.arange(cells.count)
+    )
+    return jnp.where(jnp.isfinite(log_likelihoods), log_likelihoods, -jnp.inf)
 
 
 @jax.custom_jvp
-def _score_sealed(method: Particle, equations: Equations, cells: Cells) -> Float[Array, " cells"]:
-    return call_sealed(_score, _score, (cells.count,), method, equations, cells)
+def _evaluate_sealed(method: Particle, equations: Equations, cells: Cells) -> Float[Array, " cells"]:
+    return call_sealed(_evaluate, _evaluate, (cells.count,), method, equations, cells)
 
 
-@_score_sealed.defjvp
+@_evaluate_sealed.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise ModelError(
         "Particle's likelihood has no gradient. Use method=aj.LNA(), aj.MomentClosure(), aj.EP() or aj.FSP(...)."
@@ -196,6 +198,6 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
             )
             samples = x[:, :, chosen].mT[..., None]
         mean, cov = jax.vmap(weigh_moments)(x[..., None], weights)
-        return Paths(steps.score, mean, cov, *steps.forecasts, diagnostics, None, samples)
+        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, None, samples)
 
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), lax.map(one, jnp.arange(cells.count)))

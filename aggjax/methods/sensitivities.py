@@ -27,7 +27,8 @@ def make_differentiable(
 ) -> ByCell:
     """`function(params, rest)`, differentiable in `params` to any order and in any mode, with a finite gradient.
 
-    `evaluate` may stand in for the function itself, and `evaluate_gradient(names)` for `add_slopes` of it.
+    `evaluate` may stand in for the function itself, and `evaluate_gradient(names)` for
+    `stack_value_and_gradient` of it.
     """
     wrapped = jax.custom_jvp(evaluate or function)
 
@@ -39,7 +40,7 @@ def make_differentiable(
                 "its vector. Put the value in params."
             )
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        stacked = functools.partial(add_slopes, function, tuple(moving), is_log_likelihood)
+        stacked = functools.partial(stack_value_and_gradient, function, tuple(moving), is_log_likelihood)
         terms = make_differentiable(
             stacked, evaluate_gradient and evaluate_gradient(tuple(moving)), is_log_likelihood=False
         )(*primals)
@@ -52,11 +53,11 @@ def make_differentiable(
     return wrapped
 
 
-def seal_scores(function: ByCell, engines: Engines, cells: int) -> ByCell:
+def seal_log_likelihood(function: ByCell, engines: Engines, cells: int) -> ByCell:
     """`make_differentiable`, with the value and the gradient sealed. `engines` gives a CPU's way, and any other's."""
 
     def sealed(names: tuple[str, ...]) -> ByCell:
-        reference = functools.partial(add_slopes, function, names, True)
+        reference = functools.partial(stack_value_and_gradient, function, names, True)
         return functools.partial(call_sealed, *engines(names, reference), (1 + len(names), cells))
 
     return make_differentiable(function, lambda params, rest: sealed(())(params, rest)[0], sealed)
@@ -80,7 +81,7 @@ def push_forward(function: Callable[[Params], Any], names: tuple[str, ...], para
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(names)))
 
 
-def add_slopes(
+def stack_value_and_gradient(
     function: ByCell, names: tuple[str, ...], is_log_likelihood: bool, params: Params, rest: Any
 ) -> Float[Array, "1+names ... cells"]:
     """The value, followed by its derivative in each of `names`."""

@@ -12,7 +12,7 @@ from ..propagation.lanes import ByState
 from ..propagation.state import Context
 
 
-def score_states(context: Context, channels: list[ByState], values: Float[Array, "channels lanes"]) -> ByState:
+def compute_log_densities(context: Context, channels: list[ByState], values: Float[Array, "channels lanes"]) -> ByState:
     """Of all the readings at the segment's end, in each state; 0 for those that are missing."""
     equations = context.equations
     scope = context.closing_scope()

@@ -23,7 +23,7 @@ class Form(NamedTuple):
     """Cov(expression, species j) is the sum over i of slopes[i] * cov(i, j), plus remainders[j]."""
 
     value: sp.Expr
-    slopes: dict[int, sp.Expr]
+    derivatives: dict[int, sp.Expr]
     remainders: dict[int, sp.Expr]
 
 
@@ -44,8 +44,8 @@ def close_moments(tree: sp.Expr, species: tuple[str, ...], closure: str | None) 
     expected: Callable[[sp.Expr], sp.Expr] = lambda tree: tree  # noqa: E731
     if closure == "normal":
         expected = functools.partial(_expect_normal, used=used, is_exact=is_polynomial(tree, species))
-    slopes = {index: expected(tree.diff(symbol)) for index, symbol in used.items()}
-    return Form(expected(tree), {index: slope for index, slope in slopes.items() if slope != 0}, {})
+    derivatives = {index: expected(tree.diff(symbol)) for index, symbol in used.items()}
+    return Form(expected(tree), {index: derivative for index, derivative in derivatives.items() if derivative != 0}, {})
 
 
 def _expect_normal(tree: sp.Expr, used: dict[int, sp.Symbol], is_exact: bool) -> sp.Expr:
@@ -68,7 +68,7 @@ def _expect_lognormal(tree: sp.Expr, used: dict[int, sp.Symbol], species: tuple[
         return covariance(i, j) / (means[i] * means[j])
 
     value = sp.Integer(0)
-    slopes = dict.fromkeys(used, 0)
+    derivatives = dict.fromkeys(used, 0)
     remainders = dict.fromkeys(range(len(species)), 0)
     for powers, coefficient in sp.Poly(tree, *used.values(), domain="EX").terms():
         factors = [index for index, power in zip(used, powers, strict=True) for _ in range(power)]
@@ -76,8 +76,10 @@ def _expect_lognormal(tree: sp.Expr, used: dict[int, sp.Symbol], species: tuple[
         expected = sp.Mul(coefficient, *(means[i] for i in factors), *ratios)
         value += expected
         for i in factors:
-            slopes[i] += expected / means[i]
+            derivatives[i] += expected / means[i]
         for j in remainders:
             products = (part for size in range(2, len(factors) + 1) for part in itertools.combinations(factors, size))
             remainders[j] += expected * means[j] * sp.Add(*(sp.Mul(*(excess(i, j) for i in part)) for part in products))
-    return Form(value, *({index: each for index, each in part.items() if each != 0} for part in (slopes, remainders)))
+    return Form(
+        value, *({index: each for index, each in part.items() if each != 0} for part in (derivatives, remainders))
+    )

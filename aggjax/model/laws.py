@@ -70,10 +70,12 @@ class Formulas(Laws):
 
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         forms = self._forms(scope.closure)
-        slopes = {
-            (row, column): scope(slope) for row, form in enumerate(forms) for column, slope in form.slopes.items()
+        derivatives = {
+            (row, column): scope(derivative)
+            for row, form in enumerate(forms)
+            for column, derivative in form.derivatives.items()
         }
-        return [scope(form.value) for form in forms], slopes
+        return [scope(form.value) for form in forms], derivatives
 
     def remainders(self, scope: Scope) -> Sparse:
         forms = enumerate(self._forms(scope.closure))
@@ -86,11 +88,11 @@ class Formulas(Laws):
     @property
     def degree(self) -> int | None:
         state = set(map(sp.Symbol, self.species))
-        slopes = [slope for form in self._forms(None) for slope in form.slopes.values()]
+        derivatives = [derivative for form in self._forms(None) for derivative in form.derivatives.values()]
         conditions = [node.args[0] for tree in self.trees for node in tree.atoms(Step, Where)]
-        if any(tree.free_symbols & state for tree in slopes + conditions):
+        if any(tree.free_symbols & state for tree in derivatives + conditions):
             return None
-        return 1 if slopes else 0
+        return 1 if derivatives else 0
 
 
 @functools.lru_cache(maxsize=4096)
@@ -168,8 +170,10 @@ class Function(Laws):
             x = jnp.where(x == 0, x + tiny_count(), x)  # powers have no finite curvature at zero
             return self._of_one_cell(x, t, params), jax.jacfwd(self._of_one_cell)(x, t, params)
 
-        values, slopes = self._over_lanes(with_slopes, scope)
-        return list(values), {(i, j): slope for i, row in enumerate(slopes) for j, slope in enumerate(row)}
+        values, derivatives = self._over_lanes(with_slopes, scope)
+        return list(values), {
+            (i, j): derivative for i, row in enumerate(derivatives) for j, derivative in enumerate(row)
+        }
 
     @property
     def uses_time(self) -> bool:

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...data.data import Data
 from ...errors import DataError, ModelError, quote
-from ...methods.method import Method, check_method, gather_cells, score_cells
-from ...methods.sensitivities import add_slopes, make_differentiable
+from ...methods.method import Method, check_method, compute_log_likelihoods, gather_cells
+from ...methods.sensitivities import make_differentiable, stack_value_and_gradient
 from ...model.binding import Params, bind, check_value
 from ...model.equations import Equations
 from ...model.model import Model
@@ -93,7 +93,9 @@ class TargetDensity(eqx.Module):
     ) -> Float[Array, "1+names cells"]:
         """Each cell's share of the log density, and its derivatives in the shared parameters and in the cell's own."""
         positions = self.layout.split(vector)
-        return add_slopes(_evaluate_densities, self.layout.inferred, True, positions, (self, jacobian, exhaustive))
+        return stack_value_and_gradient(
+            _evaluate_densities, self.layout.inferred, True, positions, (self, jacobian, exhaustive)
+        )
 
     def use(self, method: Method) -> Self:
         return replace_fields(self, method=method)
@@ -117,7 +119,9 @@ def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Arr
     target, jacobian, exhaustive = rest
     positions = target.layout.order.sort(positions)
     values = {name: value for name, value in target.transform(positions).items() if name in target.equations.parameters}
-    log_likelihoods = score_cells(target.method, target.equations, target.cells.replace(params=values), exhaustive)
+    log_likelihoods = compute_log_likelihoods(
+        target.method, target.equations, target.cells.replace(params=values), exhaustive
+    )
     densities = log_likelihoods + target.log_priors(positions, jacobian)
     return jnp.where(jnp.isfinite(densities) & target.layout.order.holds(values), densities, -jnp.inf)
 

@@ -12,7 +12,7 @@ from ...compiling import quick_jit
 from ...data.arrays import spread_over
 from ...data.schedule import arrange_series
 from ...methods.method import Paths, Request
-from ...methods.sensitivities import add_slopes
+from ...methods.sensitivities import stack_value_and_gradient
 from ...model.binding import Params, bind
 from ...propagation.driver import Cells
 from ...randomness import as_key
@@ -100,4 +100,4 @@ def _differentiate(
         own = {name: values[name][chosen] if values[name].ndim else values[name] for name in cells.params}
         return target.method.score(target.equations, cells.replace(params=own), True)
 
-    return add_slopes(log_likelihoods, target.layout.inferred, True, target.layout.split(vector), None)
+    return stack_value_and_gradient(log_likelihoods, target.layout.inferred, True, target.layout.split(vector), None)

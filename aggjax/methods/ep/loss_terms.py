@@ -45,9 +45,9 @@ def _find_directions(tree: sp.Expr, species: tuple[str, ...]) -> list[dict[int, 
     if not used:
         return []
     if tree.is_polynomial(*used.values()):
-        slopes = close_moments(tree, species, None).slopes
-        if slopes and not any(slope.has(*used.values()) for slope in slopes.values()):
-            return [slopes if len(slopes) > 1 else dict.fromkeys(slopes, sp.Integer(1))]
+        derivatives = close_moments(tree, species, None).derivatives
+        if derivatives and not any(derivative.has(*used.values()) for derivative in derivatives.values()):
+            return [derivatives if len(derivatives) > 1 else dict.fromkeys(derivatives, sp.Integer(1))]
     return [direction for part in tree.args for direction in _find_directions(part, species)]
 
 

@@ -53,7 +53,7 @@ def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, 
     readings = linearise_readings(context, state)
     terms = split_losses(equations.losses.trees, equations.species)
     scope = context.closing_scope()
-    readings += [Reading(0.0, {k: scope(slope) for k, slope in term.direction.items()}) for term in terms]
+    readings += [Reading(0.0, {k: scope(coefficient) for k, coefficient in term.direction.items()}) for term in terms]
     for index, (reading, site) in enumerate(zip(readings, sites, strict=True)):
         if index >= len(values):
             term = terms[index - len(values)]
@@ -91,12 +91,12 @@ def _integrate_loss(
     """By the trapezoid rule: half of each neighbouring segment, with that segment's own inputs."""
     sides = [(context, context.segment.end), (context._replace(segment=following), context.segment.end)]
     weights = [side.segment.length * side.segment.levels[term.gate] / 2 for side, _ in sides]
-    slopes, species = reading.slopes, range(len(context.equations.species))
-    norm = sum(slope**2 for slope in slopes.values())
+    coefficients, species = reading.coefficients, range(len(context.equations.species))
+    norm = sum(coefficient**2 for coefficient in coefficients.values())
 
     def likelihood(points: Array) -> Array:
         # The term depends on the state through the scalar alone, so any state with that value will do.
-        x = [points * jnp.reshape(slopes.get(k, 0.0) / norm, (1, -1)) for k in species]
+        x = [points * jnp.reshape(coefficients.get(k, 0.0) / norm, (1, -1)) for k in species]
         losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
         halves = zip(weights, losses, strict=True)
         return -total(jnp.where(weight[None] > 0, weight[None] * loss, 0 * points) for weight, loss in halves)
@@ -126,21 +126,23 @@ def _fit(
     fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
     factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
     factor = factor._replace(precision=jnp.maximum(factor.precision, _MOST_WIDENING / _FRESH_WIDENING * least))
-    score = (
+    log_likelihood = (
         tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
     )
     scale = 1 + factor.precision * variance
-    precision, pull = factor.precision / scale, (factor.shift - factor.precision * mean) / scale
-    innovation = Innovation(jnp.where(is_live[None], cross, 0.0), precision, pull, jnp.where(is_live, score, known))
+    precision, weighted_innovation = factor.precision / scale, (factor.shift - factor.precision * mean) / scale
+    innovation = Innovation(
+        jnp.where(is_live[None], cross, 0.0), precision, weighted_innovation, jnp.where(is_live, log_likelihood, known)
+    )
     return innovation, Site(factor, site.message, mean, variance, reading.offset + jnp.zeros_like(mean), is_live)
 
 
 def pass_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[Site], Lanes]:
     """The sites with what the smoother now says, and the most that any has moved since the last sweep."""
     sites, change = [], jnp.zeros(states.mean.shape[-1])
-    for site, slopes in zip(kept.extra, kept.slopes, strict=True):
-        mean, old_mean = ((slopes * each.mean).sum(axis=1) for each in (states, earlier))
-        outer = slopes[:, None] * slopes[:, :, None]
+    for site, coefficients in zip(kept.extra, kept.coefficients, strict=True):
+        mean, old_mean = ((coefficients * each.mean).sum(axis=1) for each in (states, earlier))
+        outer = coefficients[:, None] * coefficients[:, :, None]
         variance, old_variance = ((outer * each.cov).sum(axis=(1, 2)) for each in (states, earlier))
         is_live = site.is_live & (variance > 1e-9 * site.variance)
         variance = jnp.where(is_live, variance, 1.0)

@@ -29,7 +29,7 @@ _REMEMBERED_SWEEPS = 40
 
 class _Sweep(NamedTuple):
     number: Array
-    score: Lanes
+    log_likelihood: Lanes
     kept: Kept
     states: Moments
     gave_up: Bool[Array, " lanes"]
@@ -66,27 +66,27 @@ class Sweeps(NamedTuple):
             place = (last.number - 1 - back) % _REMEMBERED_SWEEPS
             series = _build_series(cells, *jax.tree.map(lambda each: each[place], last.history))
             _, kept = engine.scan(maths, equations, cells, series)
-            _, pull = jax.vjp(lambda x: _extract_learnt(pass_messages(x, smooth_backwards(x), x.state)[0]), kept)
+            _, pull_back = jax.vjp(lambda x: _extract_learnt(pass_messages(x, smooth_backwards(x), x.state)[0]), kept)
             on_records = jax.tree.map(
-                lambda x: jnp.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x, pull(carry[1])[0]
+                lambda x: jnp.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x, pull_back(carry[1])[0]
             )
             terms, in_series = engine.differentiate(maths, equations, cells, series, along, (back == 0, on_records))
             return carry[0] + terms[1:], _extract_learnt(in_series[2])
 
         nothing = jnp.zeros((len(along.names), cells.count)), jax.tree.map(jnp.zeros_like, _extract_learnt(last.sites))
         slopes, _ = lax.fori_loop(0, jnp.minimum(last.number, _REMEMBERED_SWEEPS), retreat, nothing)
-        return jnp.concatenate([last.score[None], slopes])
+        return jnp.concatenate([last.log_likelihood[None], slopes])
 
     def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Array, GaveUp]:
         last = self._sweep(equations, engine, cells, self.iterations)
-        return last.score, last.gave_up
+        return last.log_likelihood, last.gave_up
 
     def find_paths(self, equations: Equations, smooth: bool, engine: Engine, cells: Cells) -> tuple[Paths, GaveUp]:
         last = self._sweep(equations, engine, cells, self.iterations if smooth else 0)
         change = jnp.where(last.number > 1, last.change, 0.0)
         sweeps = jnp.full(cells.count, last.number - 1)
         report = {"iterations": sweeps, "change": change, "converged": change <= self.tolerance}
-        paths = collect_paths(equations, last.score, last.kept, last.states if smooth else last.kept.state)
+        paths = collect_paths(equations, last.log_likelihood, last.kept, last.states if smooth else last.kept.state)
         return paths._replace(diagnostics=report), last.gave_up
 
     def _sweep(
@@ -97,19 +97,21 @@ class Sweeps(NamedTuple):
 
         @jax.jit
         def sweep(sites: list[Site], damping: Lanes) -> tuple[Lanes, Kept, Moments, Array]:
-            score, kept, gave_up = self.maths.run(equations, engine, cells, _build_series(cells, sites, damping))
-            return score, kept, smooth_backwards(kept), gave_up
+            log_likelihood, kept, gave_up = self.maths.run(
+                equations, engine, cells, _build_series(cells, sites, damping)
+            )
+            return log_likelihood, kept, smooth_backwards(kept), gave_up
 
         def advance(last: _Sweep) -> _Sweep:
             given = last.sites, jnp.where(last.number == 0, 1.0, last.damping)
-            score, kept, states, gave_up = sweep(*given)
+            log_likelihood, kept, states, gave_up = sweep(*given)
             sites, change = pass_messages(kept, states, last.states)
             is_swinging = (change > last.change) & (last.number > 2)
             damping = jnp.where(is_swinging, jnp.maximum(last.damping / 2, _LEAST_DAMPING), last.damping)
             history = last.history and jax.tree.map(
                 lambda old, x: old.at[last.number % remembered].set(x), last.history, given
             )
-            return _Sweep(last.number + 1, score, kept, states, gave_up, sites, change, damping, history)
+            return _Sweep(last.number + 1, log_likelihood, kept, states, gave_up, sites, change, damping, history)
 
         def unsettled(last: _Sweep) -> Array:
             return (last.number <= iterations) & ((last.number <= 1) | (largest(last.change) > self.tolerance))

@@ -23,8 +23,8 @@ from ...propagation.lanes import ByState
 from ...propagation.state import Context
 from ...simulation.walk import read_signals
 from ..method import Method, Paths, Precision, Request
-from ..sensitivities import seal_scores, use_everywhere
-from ..weights import forecast_readings, reweight, score_states, weigh_moments
+from ..sensitivities import seal_log_likelihood, use_everywhere
+from ..weights import compute_log_densities, forecast_readings, reweight, weigh_moments
 from .balance import Balance, solve_balance, stationary_lanes
 from .lattice import Lattice, Limit, build_lattice, read_bounds
 from .master import Crossed, Master, place_initial, sum_marginals
@@ -72,8 +72,8 @@ class FSP(Method):
         _build_lattice(self, equations)
 
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
-        score = seal_scores(_score, use_everywhere, cells.count)
-        return score(cells.params, (self, equations, cells.replace(params={})))
+        evaluate = seal_log_likelihood(_evaluate, use_everywhere, cells.count)
+        return evaluate(cells.params, (self, equations, cells.replace(params={})))
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         return _find_paths(self, equations, cells, request, key)
@@ -132,7 +132,7 @@ def _find_start(
 class _Step(NamedTuple):
     filtered: ByState
     likelihoods: ByState
-    score: Float[Array, " lanes"]
+    log_likelihood: Float[Array, " lanes"]
     lost: Float[Array, " lanes"]
     forecasts: tuple[Array, Array]
 
@@ -144,13 +144,15 @@ def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: 
         context = Context(equations, cells.params, item[0])
         crossed = master.cross(context, values)
         channels = read_signals(context.spread(), x, ())
-        likelihoods = score_states(context.spread(), channels, item[1])
-        values, score = reweight(crossed.values, likelihoods)
+        likelihoods = compute_log_densities(context.spread(), channels, item[1])
+        values, log_likelihood = reweight(crossed.values, likelihoods)
         forecasts = forecast_readings(context.spread(), channels, crossed.values)
-        return values, _Step(values, likelihoods, score + crossed.log_scale, crossed.lost, forecasts)
+        return values, _Step(values, likelihoods, log_likelihood + crossed.log_scale, crossed.lost, forecasts)
 
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
-    return steps._replace(score=steps.score.at[0].add(start.log_scale), lost=steps.lost.at[0].add(start.lost))
+    return steps._replace(
+        log_likelihood=steps.log_likelihood.at[0].add(start.log_scale), lost=steps.lost.at[0].add(start.lost)
+    )
 
 
 def _smooth_backwards(master: Master, equations: Equations, cells: Cells, steps: _Step, noise: Array | None) -> ByState:
@@ -176,7 +178,7 @@ def _block_size(lattice: Lattice) -> int:
 
 
 @jax.jit
-def _score(params: Params, rest: tuple[FSP, Equations, Cells]) -> Float[Array, " cells"]:
+def _evaluate(params: Params, rest: tuple[FSP, Equations, Cells]) -> Float[Array, " cells"]:
     method, equations, cells = rest
     master = Master(_build_lattice(method, equations), method.max_steps)
     equations, cells = equations.integrate_loss(), cells.replace(params=params)
@@ -184,10 +186,10 @@ def _score(params: Params, rest: tuple[FSP, Equations, Cells]) -> Float[Array, "
 
     def run(block: Cells) -> Array:
         start, _ = _find_start(master, equations, block, shared)
-        return _filter_forwards(master, equations, block, start).score.sum(axis=0)
+        return _filter_forwards(master, equations, block, start).log_likelihood.sum(axis=0)
 
-    scores = run_in_blocks(run, cells, _block_size(master.lattice))
-    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
+    log_likelihoods = run_in_blocks(run, cells, _block_size(master.lattice))
+    return jnp.where(jnp.isfinite(log_likelihoods), log_likelihoods, -jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnames="request")
@@ -213,7 +215,7 @@ def _find_paths(method: FSP, equations: Equations, cells: Cells, request: Reques
         mean, cov = lax.map(lambda each: weigh_moments(x[..., None], each), values)
         truncation = 1 - jnp.prod(1 - jnp.clip(steps.lost, 0, 1), axis=0)
         diagnostics["truncation"] = jnp.where(diagnostics.get("unsettled", 0) > 0, 0.0, truncation)
-        return Paths(steps.score, mean, cov, *steps.forecasts, diagnostics, marginals, samples)
+        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, marginals, samples)
 
     # The paths' random numbers travel with the readings, so that each block gets its own.
     noise = jax.random.uniform(key, (len(cells.series), request.paths, cells.count))

@@ -17,19 +17,19 @@ from ...propagation.initial import find_initial_moments
 from ...propagation.lanes import total
 from ...propagation.state import Context, Moments, Propagator
 from ..method import Paths
-from .bend import measure_bend
+from .linearisation_error import measure_linearisation_error
 from .smoother import collect_paths, keep, smooth_backwards
 from .update import Update, update_by_kalman
 
 Engine = Propagator | Native
-Scores = Float[Array, " cells"]
+LogLikelihoods = Float[Array, " cells"]
 GaveUp = Bool[Array, " cells"]  # where the solver ran out of steps, so that another might do better
 
 
 class Passes(Protocol):
     """What a Gaussian method does with a block of cells: one `Filter`'s pass, or several in turn."""
 
-    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Scores, GaveUp]: ...
+    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[LogLikelihoods, GaveUp]: ...
     def find_paths(self, equations: Equations, smooth: bool, engine: Engine, cells: Cells) -> tuple[Paths, GaveUp]: ...
     def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array: ...
 
@@ -63,37 +63,45 @@ class Filter(NamedTuple):
     def close(self, context: Context, state: Moments, values: Any) -> tuple[Moments, Value, Any]:
         """The state after the segment's readings, their log-likelihood, and the record."""
         update = self.update(context, state, values)
-        score = total(innovation.score for innovation in update.innovations)
-        return update.after, score, self.record and self.record(state, update)
+        log_likelihood = total(innovation.log_likelihood for innovation in update.innovations)
+        return update.after, log_likelihood, self.record and self.record(state, update)
 
-    def run(self, equations: Equations, engine: Engine, cells: Cells, series: Any = None) -> tuple[Scores, Any, GaveUp]:
+    def run(
+        self, equations: Equations, engine: Engine, cells: Cells, series: Any = None
+    ) -> tuple[LogLikelihoods, Any, GaveUp]:
         """Each cell's log-likelihood, the records, and where the solver gave up. `series` replaces the cells' own."""
         series = cells.series if series is None else series
         if isinstance(engine, Native):
-            score, records = engine.scan(self, equations, cells, series)
-            return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, jnp.zeros(score.shape, bool)
+            log_likelihood, records = engine.scan(self, equations, cells, series)
+            return (
+                jnp.where(jnp.isfinite(log_likelihood), log_likelihood, -jnp.inf),
+                records,
+                jnp.zeros(log_likelihood.shape, bool),
+            )
 
         def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[Any, Any]:
-            (state, memory, score), (segment, values) = carry, item
+            (state, memory, log_likelihood), (segment, values) = carry, item
             context = Context(equations, cells.params, segment, closure=self.closure)
             state, memory = engine.cross(context, self.open(context, state), memory)
             state, gained, record = self.close(context, state, values)
-            return (state, memory, score + gained), record
+            return (state, memory, log_likelihood + gained), record
 
-        state, score = self.begin(cells.context(equations), cells.count)
-        start = state, engine.init(cells.context(equations), state), score
-        (_, memory, score), records = lax.scan(advance, start, (cells.schedule, series))
-        gave_up = jnp.broadcast_to(engine.gave_up(memory), score.shape)
-        return jnp.where(jnp.isfinite(score), score, -jnp.inf), records, gave_up
+        state, log_likelihood = self.begin(cells.context(equations), cells.count)
+        start = state, engine.init(cells.context(equations), state), log_likelihood
+        (_, memory, log_likelihood), records = lax.scan(advance, start, (cells.schedule, series))
+        gave_up = jnp.broadcast_to(engine.gave_up(memory), log_likelihood.shape)
+        return jnp.where(jnp.isfinite(log_likelihood), log_likelihood, -jnp.inf), records, gave_up
 
-    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Scores, GaveUp]:
+    def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[LogLikelihoods, GaveUp]:
         return self.run(equations, engine, cells)[::2]
 
     def find_paths(self, equations: Equations, smooth: bool, engine: Engine, cells: Cells) -> tuple[Paths, GaveUp]:
-        score, kept, gave_up = self._replace(record=keep, with_transitions=smooth).run(equations, engine, cells)
-        paths = collect_paths(equations, score, kept, smooth_backwards(kept) if smooth else kept.state)
+        log_likelihood, kept, gave_up = self._replace(record=keep, with_transitions=smooth).run(
+            equations, engine, cells
+        )
+        paths = collect_paths(equations, log_likelihood, kept, smooth_backwards(kept) if smooth else kept.state)
         if not equations.has_linear_signals:
-            paths = paths._replace(diagnostics={"bend": measure_bend(equations, cells, kept)})
+            paths = paths._replace(diagnostics={"bend": measure_linearisation_error(equations, cells, kept)})
         if self.closure:  # it can imply a noise that is not positive, and the smoother then subtracts too much
             cov = jnp.moveaxis(paths.cov, -1, 1)
             values, vectors = eigh(jnp.nan_to_num(cov))

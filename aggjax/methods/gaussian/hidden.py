@@ -31,9 +31,11 @@ def _by_phase(array: Array) -> Float[Array, "... cells phases"]:
     return array.reshape(*array.shape[:-1], array.shape[-1] // PHASES, PHASES)
 
 
-def mix_scores(scores: Float[Array, "... lanes"]) -> Float[Array, "... cells"]:
-    is_finite = jnp.isfinite(scores := _by_phase(scores))
-    mixed = jax.nn.logsumexp(jnp.where(is_finite, scores, jnp.finfo(scores.dtype).min / 2), axis=-1) - np.log(PHASES)
+def mix_log_likelihoods(log_likelihoods: Float[Array, "... lanes"]) -> Float[Array, "... cells"]:
+    is_finite = jnp.isfinite(log_likelihoods := _by_phase(log_likelihoods))
+    mixed = jax.nn.logsumexp(
+        jnp.where(is_finite, log_likelihoods, jnp.finfo(log_likelihoods.dtype).min / 2), axis=-1
+    ) - np.log(PHASES)
     return jnp.where(is_finite.any(axis=-1), mixed, -jnp.inf)
 
 
@@ -42,8 +44,10 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     so_far = jnp.cumsum(paths.scores, axis=0)
     before = jnp.concatenate([jnp.where(jnp.isfinite(so_far[:1]), 0.0, -jnp.inf), so_far[:-1]])
 
-    def average(scores: Array, values: Array) -> Array:
-        weights = jax.nn.softmax(_by_phase(scores).reshape(len(scores), *[1] * (values.ndim - 2), -1, PHASES), axis=-1)
+    def average(log_likelihoods: Array, values: Array) -> Array:
+        weights = jax.nn.softmax(
+            _by_phase(log_likelihoods).reshape(len(log_likelihoods), *[1] * (values.ndim - 2), -1, PHASES), axis=-1
+        )
         return jnp.where(weights == 0, 0.0, weights * _by_phase(values)).sum(axis=-1)
 
     known = so_far[-1:] if smooth else so_far
@@ -56,7 +60,7 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     likeliest = jnp.arange(mean.shape[-1]), jnp.argmax(_by_phase(so_far[-1]), axis=-1)
     diagnostics = jax.tree.map(lambda each: _by_phase(each)[likeliest], paths.diagnostics)
     earlier = jax.tree.map(jax.vmap(functools.partial(average, before)), paths.earlier_channels)
-    terms = jnp.diff(mix_scores(so_far), axis=0, prepend=0.0)
+    terms = jnp.diff(mix_log_likelihoods(so_far), axis=0, prepend=0.0)
     return Paths(terms, mean, cov, predicted, variance, diagnostics, earlier_channels=earlier)
 
 

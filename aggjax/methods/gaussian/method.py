@@ -26,10 +26,10 @@ from ...native.engine import Along, Native, find_stationary_start
 from ...propagation.driver import Cells, Effort, run_over_cells
 from ...propagation.state import Propagator
 from ..method import Method, Paths, Precision, Request
-from ..sensitivities import ByCell, keep_finite, make_differentiable, push_forward, seal_scores
-from .bend import WORST_BEND
+from ..sensitivities import ByCell, keep_finite, make_differentiable, push_forward, seal_log_likelihood
 from .filter import Filter, Passes
-from .hidden import mix_phases, mix_scores, repeat_for_phases, reveal_species
+from .hidden import mix_log_likelihoods, mix_phases, repeat_for_phases, reveal_species
+from .linearisation_error import WORST_LINEARISATION_ERROR
 
 RTOL = 1e-4
 ATOL = 1e-10
@@ -101,9 +101,11 @@ class GaussianMethod(Method):
             log_likelihoods = self._evaluate_with_tracers(equations, cells, exhaustive)
         else:
             equations = replace_fields(equations, users_code=(*equations.users_code, code)) if code else equations
-            evaluate = seal_scores(_evaluate_by_diffrax, functools.partial(_list_engines, self._backend), cells.count)
+            evaluate = seal_log_likelihood(
+                _evaluate_by_diffrax, functools.partial(_list_engines, self._backend), cells.count
+            )
             log_likelihoods = evaluate(cells.params, (self, equations, cells.replace(params={}), exhaustive))
-        return mix_scores(log_likelihoods) if equations.is_settled else log_likelihoods
+        return mix_log_likelihoods(log_likelihoods) if equations.is_settled else log_likelihoods
 
     def _evaluate_with_tracers(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Array:
         """For a filter that closes over tracers. The whole pass is traced at once, and they become parameters."""
@@ -141,7 +143,7 @@ class GaussianMethod(Method):
             "The species there may be many sd off, and so may the estimates. Put the readings on a scale where the "
             "signal is linear, such as their logarithm for exp(X). Or use method=aj.Particle(...), exact but slow."
         )
-        return [(diagnostics["bend"] > WORST_BEND, text)]
+        return [(diagnostics["bend"] > WORST_LINEARISATION_ERROR, text)]
 
     @property
     def _backend(self) -> str:

@@ -22,7 +22,7 @@ class Kept(NamedTuple):
     """Of one step of the filter."""
 
     state: Moments
-    slopes: list[Float[Array, "size lanes"]]  # of each signal in the state
+    coefficients: list[Float[Array, "size lanes"]]  # of each signal in the state
     innovations: list[Innovation]
     forecasts: list[tuple[Array, Array]]
     extra: Any
@@ -31,15 +31,15 @@ class Kept(NamedTuple):
 class _Adjoint(NamedTuple):
     """The slope and the negative curvature of the later readings' log-likelihood in the state's mean."""
 
-    slope: Float[Array, "size lanes"]
+    gradient: Float[Array, "size lanes"]
     curvature: Float[Array, "size size lanes"]
 
 
 def keep(before: Moments, update: Update) -> Kept:
     size, lanes = len(before.mean), before.mean.shape[1:]
-    slopes = [rows([reading.slopes.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
+    coefficients = [rows([reading.coefficients.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
     return Kept(
-        update.after, slopes, update.innovations, [each.predict(before) for each in update.readings], update.extra
+        update.after, coefficients, update.innovations, [each.predict(before) for each in update.readings], update.extra
     )
 
 
@@ -48,13 +48,13 @@ def smooth_backwards(kept: Kept) -> Moments:
     return lax.scan(_step_back, last, kept, reverse=True)[1]
 
 
-def collect_paths(equations: Equations, score: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
+def collect_paths(equations: Equations, totals: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
     species, nothing = len(equations.species), states.mean[:, :0]
-    scores = sum((each.score for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
+    terms = sum((each.log_likelihood for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
     forecasts = kept.forecasts[: len(equations.channels)]
     predicted, variance = (jnp.concatenate([nothing, *(x[part][:, None] for x in forecasts)], 1) for part in (0, 1))
-    scores = jnp.where(jnp.isfinite(score)[None], scores, -jnp.inf)
-    paths = Paths(scores, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
+    terms = jnp.where(jnp.isfinite(totals)[None], terms, -jnp.inf)
+    paths = Paths(terms, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
     return paths._replace(earlier_channels=_sum_earlier_channels(kept, len(forecasts)) if forecasts[1:] else None)
 
 
@@ -63,28 +63,28 @@ def _sum_earlier_channels(kept: Kept, channels: int) -> Float[Array, "2 segments
     totals = [jnp.zeros((2, *kept.state.mean[:, 0].shape))] * channels
     for first, second in itertools.combinations(range(channels), 2):
         earlier = kept.innovations[first]
-        covariance = (kept.slopes[second] * earlier.cross).sum(axis=1)
-        totals[second] += jnp.stack([covariance * earlier.pull, -(covariance**2) * earlier.precision])
+        covariance = (kept.coefficients[second] * earlier.cross).sum(axis=1)
+        totals[second] += jnp.stack([covariance * earlier.weighted_innovation, -(covariance**2) * earlier.precision])
     return jnp.stack(totals, axis=2)
 
 
 def _step_back(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:
     state = kept.state
     result = Moments(
-        state.mean + apply_matrix(state.cov, adjoint.slope), state.cov - sandwich(state.cov, adjoint.curvature)
+        state.mean + apply_matrix(state.cov, adjoint.gradient), state.cov - sandwich(state.cov, adjoint.curvature)
     )
-    for slopes, innovation in zip(reversed(kept.slopes), reversed(kept.innovations), strict=True):
-        adjoint = _undo_reading(adjoint, slopes, innovation)
+    for coefficients, innovation in zip(reversed(kept.coefficients), reversed(kept.innovations), strict=True):
+        adjoint = _undo_reading(adjoint, coefficients, innovation)
     assert state.transition is not None
     # A forecast that fails after the last reading says nothing about the times before it.
     back = transpose(jnp.where(jnp.isnan(state.transition), 0.0, state.transition))
-    return _Adjoint(apply_matrix(back, adjoint.slope), sandwich(back, adjoint.curvature)), result
+    return _Adjoint(apply_matrix(back, adjoint.gradient), sandwich(back, adjoint.curvature)), result
 
 
-def _undo_reading(adjoint: _Adjoint, slopes: Float[Array, "size lanes"], innovation: Innovation) -> _Adjoint:
-    cross, precision, pull, _ = innovation
-    slopes = jnp.where(((precision != 0) | (pull != 0))[None], slopes, 0.0)
-    weighted = (slopes * precision[None])[:, None]
-    remaining = jnp.eye(len(slopes))[..., None] - product(weighted, cross[None])
-    curvature = sandwich(remaining, adjoint.curvature) + product(weighted, slopes[None])
-    return _Adjoint(apply_matrix(remaining, adjoint.slope) + slopes * pull[None], curvature)
+def _undo_reading(adjoint: _Adjoint, coefficients: Float[Array, "size lanes"], innovation: Innovation) -> _Adjoint:
+    cross, precision, weighted_innovation, _ = innovation
+    coefficients = jnp.where(((precision != 0) | (weighted_innovation != 0))[None], coefficients, 0.0)
+    weighted = (coefficients * precision[None])[:, None]
+    remaining = jnp.eye(len(coefficients))[..., None] - product(weighted, cross[None])
+    curvature = sandwich(remaining, adjoint.curvature) + product(weighted, coefficients[None])
+    return _Adjoint(apply_matrix(remaining, adjoint.gradient) + coefficients * weighted_innovation[None], curvature)

@@ -14,18 +14,24 @@ from ...propagation.state import Context, Moments
 
 
 class Reading(NamedTuple):
-    """A channel as an affine function of the state: `offset + slopes . state`, before noise."""
+    """A channel as an affine function of the state: `offset + coefficients . state`, before noise."""
 
     offset: Value
-    slopes: dict[int, Value]
+    coefficients: dict[int, Value]
     noise: Noise | None = None
     noise_settings: Sequence[Value] = ()
 
     def of(self, state: Float[Array, "size ..."]) -> Value:
         """The linear part, applied along the first axis."""
-        zero = [] if self.slopes else [0 * state[0]]
+        zero = [] if self.coefficients else [0 * state[0]]
         return total(
-            [*zero, *(jnp.broadcast_to(slope, state.shape[1:]) * state[k] for k, slope in self.slopes.items())]
+            [
+                *zero,
+                *(
+                    jnp.broadcast_to(coefficient, state.shape[1:]) * state[k]
+                    for k, coefficient in self.coefficients.items()
+                ),
+            ]
         )
 
     def signal(self, state: Moments) -> tuple[Array, Array, Float[Array, "size lanes"]]:
@@ -44,15 +50,15 @@ class Innovation(NamedTuple):
 
     cross: Float[Array, "size lanes"]  # the covariance of the state with the signal
     precision: Float[Array, " lanes"]
-    pull: Float[Array, " lanes"]  # the precision times the residual
-    score: Float[Array, " lanes"]
+    weighted_innovation: Float[Array, " lanes"]  # the precision times the residual
+    log_likelihood: Float[Array, " lanes"]
 
 
 def linearise_readings(context: Context, state: Moments) -> list[Reading]:
     equations = context.equations
     anchor = state.anchor(len(equations.species))
     scope = context.given(state.cov).closing_scope(anchor)
-    signals, slopes = equations.snapshots.linearise(scope)
+    signals, jacobian = equations.snapshots.linearise(scope)
     snapshots = iter(range(len(signals)))
     integrals = iter(range(len(anchor), equations.size))
     readings = []
@@ -62,8 +68,8 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
             row = {next(integrals): channel.weigh(context.segment.exposure)}
         else:
             index = next(snapshots)
-            row = {k: slope for (i, k), slope in slopes.items() if i == index}
-            offset = signals[index] - total(slope * anchor[k] for k, slope in row.items())
+            row = {k: coefficient for (i, k), coefficient in jacobian.items() if i == index}
+            offset = signals[index] - total(coefficient * anchor[k] for k, coefficient in row.items())
         readings.append(Reading(offset, row, channel.noise, settings.values(scope)))
     return readings
 
@@ -73,18 +79,19 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
     seen, (mean, variance) = ~jnp.isnan(value), reading.predict(state)
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
     residual = jnp.where(seen, value - mean, 0.0)
-    score = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
-    pull = precision * residual
+    log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
+    weighted_innovation = precision * residual
     gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None
     if gain is not None:
-        precision, pull = precision * gain**2, pull * gain
-    return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, pull, score)
+        precision, weighted_innovation = precision * gain**2, weighted_innovation * gain
+    return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, weighted_innovation, log_likelihood)
 
 
 def take_in(state: Moments, innovation: Innovation) -> Moments:
-    cross, precision, pull, _ = innovation
+    cross, precision, weighted_innovation, _ = innovation
     return state._replace(
-        mean=state.mean + cross * pull[None], cov=state.cov - cross[:, None] * cross[None] * precision[None, None]
+        mean=state.mean + cross * weighted_innovation[None],
+        cov=state.cov - cross[:, None] * cross[None] * precision[None, None],
     )
 
 

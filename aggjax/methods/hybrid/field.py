@@ -40,12 +40,12 @@ class Rates:
             means = (first + _NOISE * first.sum(axis=1, keepdims=True)) / (weights + _NOISE)
             self.means = [jnp.where((x < 0) & (i < len(split.gaussian)), 0.0, x) for i, x in enumerate(means)]
         scope = context.spread().scope(jnp.reshape(t, (1, -1)), split.merge(self.means, states))
-        self.values, self.slopes = [], []
+        self.values, self.derivatives = [], []
         for law in (equations.network.rates, equations.integrands):
-            values, slopes = law.linearise(scope)
+            values, derivatives = law.linearise(scope)
             self.values += values
-            self.slopes += [
-                {k: slopes[row, i] for k, i in enumerate(split.gaussian) if (row, i) in slopes}
+            self.derivatives += [
+                {k: derivatives[row, i] for k, i in enumerate(split.gaussian) if (row, i) in derivatives}
                 for row in range(len(values))
             ]
         changes = equations.network.stoichiometry
@@ -70,13 +70,15 @@ class Rates:
     def change(self, y: Weighted) -> Weighted:
         rows, own, means = self.split.rows, list(y), self.means
         gains: list[list[Value]] = [[] for _ in own]
-        for law, (value, slopes, changes) in enumerate(zip(self.values, self.slopes, self.changes, strict=True)):
+        for law, (value, derivatives, changes) in enumerate(
+            zip(self.values, self.derivatives, self.changes, strict=True)
+        ):
             # The expectations of the law times 1, each quantity, and each product.
             tilts = [
-                total(g * (own[rows.product(k, j)] - means[k] * own[1 + j]) for k, g in slopes.items())
+                total(g * (own[rows.product(k, j)] - means[k] * own[1 + j]) for k, g in derivatives.items())
                 for j in range(rows.size)
             ]
-            flux = [value * own[0] + total(g * (own[1 + k] - means[k] * own[0]) for k, g in slopes.items())]
+            flux = [value * own[0] + total(g * (own[1 + k] - means[k] * own[0]) for k, g in derivatives.items())]
             flux += [value * own[1 + j] + tilts[j] for j in range(rows.size)]
             added: list[list[Value]] = [[], *([changes[j] * flux[0]] if j in changes else [] for j in range(rows.size))]
             firings = value * own[0] if self.holds_noise and law not in self.moves else flux[0]

@@ -59,7 +59,7 @@ def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> l
 
 
 def _build_generator(split: Split, rates: Rates) -> exact.Flow:
-    size, laws = split.rows.size, list(zip(rates.slopes, rates.changes, strict=True))
+    size, laws = split.rows.size, list(zip(rates.derivatives, rates.changes, strict=True))
     drift = sum_by_key(
         ((1 + i, 1 + k), a * jnp.ravel(g)) for own, changes in laws for k, g in own.items() for i, a in changes.items()
     )

@@ -25,13 +25,13 @@ from ..fsp.lattice import read_bounds
 from ..fsp.method import FSP
 from ..lna import LNA
 from ..method import Method, Paths, Precision, Request
-from ..sensitivities import ByCell, keep_finite, seal_scores
+from ..sensitivities import ByCell, keep_finite, seal_log_likelihood
 from ..stand_in import choose_stand_in
 from .field import Crossing
 from .paths import filter_forwards, find_paths
+from .shared_flows import evaluate_by_flows, find_pattern
 from .split import Split, list_counted, split_species
 from .start import MOST_UNKNOWNS, count_unknowns
-from .teams import find_pattern, score_by_flows
 
 _WORST_TRUNCATION = 1e-2
 _REACH = 8.0  # standard deviations above the mean, which is enough for a geometric tail
@@ -101,11 +101,13 @@ class Hybrid(Method):
         def engines(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
             if not has_flows:
                 return reference, reference
-            return functools.partial(_score_by_flows, names, _choose_product()), functools.partial(
-                _score_by_flows, names, jnp.matmul
+            return functools.partial(_evaluate_by_flows, names, _choose_product()), functools.partial(
+                _evaluate_by_flows, names, jnp.matmul
             )
 
-        return seal_scores(_score, engines, cells.count)(cells.params, (self, equations, cells.replace(params={})))
+        return seal_log_likelihood(_evaluate, engines, cells.count)(
+            cells.params, (self, equations, cells.replace(params={}))
+        )
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         if exact := self._as_fsp(equations):
@@ -203,22 +205,22 @@ Rest = tuple[Hybrid, Equations, Cells]
 
 
 @jax.jit
-def _score(params: Params, rest: Rest) -> Float[Array, " cells"]:
+def _evaluate(params: Params, rest: Rest) -> Float[Array, " cells"]:
     method, equations, cells = rest
     _, crossing, width = _plan(method, equations)
-    scores = run_in_blocks(
-        lambda block: filter_forwards(crossing, equations, block).updated.score.sum(axis=0),
+    log_likelihoods = run_in_blocks(
+        lambda block: filter_forwards(crossing, equations, block).updated.log_likelihood.sum(axis=0),
         cells.replace(params=params),
         width,
     )
-    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
+    return jnp.where(jnp.isfinite(log_likelihoods), log_likelihoods, -jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnames=("names", "times"))
-def _score_by_flows(names: tuple[str, ...], times: Any, params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
+def _evaluate_by_flows(names: tuple[str, ...], times: Any, params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
     method, equations, cells = rest
     return keep_finite(
-        score_by_flows(_plan(method, equations)[0], equations, names, cells.replace(params=params), times)
+        evaluate_by_flows(_plan(method, equations)[0], equations, names, cells.replace(params=params), times)
     )
 
 

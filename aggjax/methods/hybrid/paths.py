@@ -61,8 +61,8 @@ def _smooth_backwards(crossing: Crossing, equations: Equations, cells: Cells, st
     def retreat(slopes: Weighted, item: Any) -> tuple[Weighted, Weighted]:
         segment, values, step = item
         context = Context(equations, cells.params, segment)
-        _, pull = jax.vjp(lambda y: take_readings(split, context, y, values)[:2], step.crossed)
-        in_crossed = jnp.where(step.crossed[:1] > 0, pull((slopes, jnp.ones(cells.count)))[0], 0.0)
+        _, pull_back = jax.vjp(lambda y: take_readings(split, context, y, values)[:2], step.crossed)
+        in_crossed = jnp.where(step.crossed[:1] > 0, pull_back((slopes, jnp.ones(cells.count)))[0], 0.0)
         earlier = dataclasses.replace(crossing, ends=(step.opened, step.crossed)).cross(context, in_crossed)
         return _open(split, context, earlier), _tilt(split, step.updated.y, slopes)
 
@@ -102,4 +102,4 @@ def find_paths(crossing: Crossing, equations: Equations, smooth: bool, cells: Ce
     marginals = sum_marginals(split.lattice, [equations.species[index] for index in split.counted], y[:, 0])
     readings = jnp.maximum((cells.schedule.reading >= 0).sum(axis=0), 1)
     diagnostics = {"truncation": -jnp.expm1(-jnp.nansum(steps.blocked, axis=0) / readings)}
-    return Paths(steps.updated.score, mean, cov, *steps.updated.forecasts, diagnostics, marginals)
+    return Paths(steps.updated.log_likelihood, mean, cov, *steps.updated.forecasts, diagnostics, marginals)

@@ -121,10 +121,10 @@ def _is_linear(equations: Equations, counted: tuple[int, ...], gaussian: tuple[i
     moves = np.count_nonzero(equations.network.stoichiometry[list(counted)], axis=0)
     for tree, moves_lattice in itertools.zip_longest((*rates, *equations.integrands.trees), moves):
         for index in (index for index in gaussian if tree.has(symbols[index])):
-            slope = close_moments(tree, equations.species, None).slopes.get(index, sp.Integer(0))
+            derivative = close_moments(tree, equations.species, None).derivatives.get(index, sp.Integer(0))
             if (
                 moves_lattice
-                or slope.has(*symbols)
+                or derivative.has(*symbols)
                 or any(x.args[0].has(symbols[index]) for x in tree.atoms(Step, Where))
             ):
                 return False

@@ -18,7 +18,7 @@ from .split import Split, Weighted
 
 class Updated(NamedTuple):
     y: Weighted
-    score: Lanes
+    log_likelihood: Lanes
     forecasts: tuple[Array, Array]  # each reading's mean and variance, (channels, lanes)
 
 
@@ -26,23 +26,23 @@ def take_readings(
     split: Split, context: Context, y: Weighted | list[ByState], values: Float[Array, "channels lanes"]
 ) -> Updated:
     weights, state = split.rows.unpack(y)
-    readings, scores = _list_readings(split, context, state), [jnp.zeros_like(weights)]
+    readings, terms = _list_readings(split, context, state), [jnp.zeros_like(weights)]
     forecasts = _forecast(readings, weights, state)
     for reading, value in zip(readings, values[:, None], strict=True):
         noise = reading.noise
-        if not reading.slopes:
+        if not reading.coefficients:
             known = jnp.where(jnp.isnan(value), 1.0, value), reading.offset + 0 * weights
             density = noise.log_density(*known, *reading.noise_settings) if noise else gaussian_log_density(*known, 0.0)
-            scores.append(jnp.where(jnp.isnan(value), 0.0, density))
+            terms.append(jnp.where(jnp.isnan(value), 0.0, density))
             continue
         is_bell = noise is None or noise.is_gaussian or isinstance(noise, Camera)
         innovation = (find_innovation if is_bell else _integrate)(reading, state, value)
         state = take_in(state, innovation)
         # With no noise, a state in which the signal cannot vary has no density.
-        scores.append(jnp.where(jnp.isnan(innovation.score), -jnp.inf, innovation.score))
-    weights, score = reweight(weights, total(scores))
+        terms.append(jnp.where(jnp.isnan(innovation.log_likelihood), -jnp.inf, innovation.log_likelihood))
+    weights, log_likelihood = reweight(weights, total(terms))
     means = [jnp.where(x < 0, 0.0, x) if i < len(split.gaussian) else x for i, x in enumerate(state.mean)]
-    return Updated(split.rows.pack(weights, state._replace(mean=jnp.stack(means))), score, forecasts)
+    return Updated(split.rows.pack(weights, state._replace(mean=jnp.stack(means))), log_likelihood, forecasts)
 
 
 def _list_readings(split: Split, context: Context, state: Moments) -> list[Reading]:
@@ -51,8 +51,10 @@ def _list_readings(split: Split, context: Context, state: Moments) -> list[Readi
     places = {index: place for place, index in enumerate([*split.gaussian, *range(len(x), context.equations.size)])}
     return [
         each._replace(
-            offset=total([each.offset, *(slope * x[k] for k, slope in each.slopes.items() if k not in places)]),
-            slopes={places[k]: slope for k, slope in each.slopes.items() if k in places},
+            offset=total(
+                [each.offset, *(coefficient * x[k] for k, coefficient in each.coefficients.items() if k not in places)]
+            ),
+            coefficients={places[k]: coefficient for k, coefficient in each.coefficients.items() if k in places},
         )
         for each in linearise_readings(context.spread(), Moments(x, state.cov))
     ]
@@ -70,12 +72,12 @@ def _forecast(readings: list[Reading], weights: ByState, state: Moments) -> tupl
 def _integrate(reading: Reading, state: Moments, value: Float[Array, "1 lanes"]) -> Innovation:
     """The moments under the noise's whole density, as in the first sweep of EP."""
     shape = state.mean.shape[1:]
-    offset, slopes, settings, value = jax.tree.map(
+    offset, coefficients, settings, value = jax.tree.map(
         lambda each: jnp.broadcast_to(each, shape).ravel(),
-        (reading.offset, reading.slopes, reading.noise_settings, value),
+        (reading.offset, reading.coefficients, reading.noise_settings, value),
     )
     flat = jax.tree.map(lambda each: each.reshape(*each.shape[:-2], -1), state)
     zero = jnp.zeros_like(value)
     blank = Site(Factor(zero, zero), Factor(zero, zero), zero, zero, zero, zero > 0)
-    innovation, _ = fit_reading(Reading(offset, slopes, reading.noise, settings), flat, blank, zero + 1, value)
+    innovation, _ = fit_reading(Reading(offset, coefficients, reading.noise, settings), flat, blank, zero + 1, value)
     return jax.tree.map(lambda each: each.reshape(*each.shape[:-1], *shape), innovation)

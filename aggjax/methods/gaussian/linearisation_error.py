@@ -12,28 +12,30 @@ from ...propagation.state import Context
 from .smoother import Kept
 from .update import Reading
 
-WORST_BEND = 3.0
+WORST_LINEARISATION_ERROR = 3.0
 # Of the signal's sd before the reading. After one with no noise, any error would be infinitely many sds.
 _FINEST = 0.1
 
 
-def measure_bend(equations: Equations, cells: Cells, kept: Kept) -> Float[Array, " cells"]:
+def measure_linearisation_error(equations: Equations, cells: Cells, kept: Kept) -> Float[Array, " cells"]:
     """At each cell's worst reading, in the signal's sds after that reading."""
     count = len(equations.species)
 
     def in_segment(segment: Schedule, step: Kept) -> Array:
         context, after = Context(equations, cells.params, segment), step.state
-        before = after._replace(mean=after.mean - total(each.cross * each.pull[None] for each in step.innovations))
-        anchor, bends = before.anchor(count), []
+        before = after._replace(
+            mean=after.mean - total(each.cross * each.weighted_innovation[None] for each in step.innovations)
+        )
+        anchor, errors = before.anchor(count), []
         for laws in (each for each in (equations.snapshots, equations.integrands) if each.degree is None):
-            signals, slopes = laws.linearise(context.closing_scope(anchor))
+            signals, jacobian = laws.linearise(context.closing_scope(anchor))
             for row, exact in enumerate(laws.values(context.closing_scope(after.mean))):
-                line = Reading(0.0, {k: slope for (i, k), slope in slopes.items() if i == row})
+                line = Reading(0.0, {k: entry for (i, k), entry in jacobian.items() if i == row})
                 gap = exact - signals[row] - line.of(after.mean[:count] - anchor)
                 left = line.of(line.of(after.cov))
                 learnt = total(line.of(each.cross) ** 2 * each.precision for each in step.innovations)
                 variance = jnp.maximum(left, _FINEST**2 * (left + learnt))
-                bends.append(jnp.where(learnt > 0, jnp.abs(gap) / jnp.sqrt(variance), 0.0))
-        return jnp.nan_to_num(jnp.stack(bends)).max(axis=0)
+                errors.append(jnp.where(learnt > 0, jnp.abs(gap) / jnp.sqrt(variance), 0.0))
+        return jnp.nan_to_num(jnp.stack(errors)).max(axis=0)
 
     return jax.vmap(in_segment)(cells.schedule, kept).max(axis=0)

@@ -69,7 +69,7 @@ def find_pattern(schedule: Schedule) -> Pattern | None:
     )
 
 
-def score_by_flows(
+def evaluate_by_flows(
     split: Split, equations: Equations, names: tuple[str, ...], cells: Cells, times: Any
 ) -> Float[Array, "1+names cells"]:
     """`times` is the matrix product to use."""
@@ -77,12 +77,12 @@ def score_by_flows(
     shaping = [name for name in cells.params if any(name in law.names for law in laws)]
     own = [cells.params[name] for name in shaping if cells.params[name].ndim]
     features = _describe_segments(cells.schedule, jnp)
-    is_one_team = not own and features.shape[2] == 1
+    is_one_group = not own and features.shape[2] == 1
     kept = len(cells.series) * split.lattice.states.shape[1] * len(split.rows.first(split.rows.size))
-    blocks = -(-cells.count // int(np.clip(_MOST_KEPT // kept, 1, _WIDEST if is_one_team else _NARROW)))
+    blocks = -(-cells.count // int(np.clip(_MOST_KEPT // kept, 1, _WIDEST if is_one_group else _NARROW)))
     width, moving = -(-cells.count // blocks), tuple(name for name in names if name in shaping)
 
-    def run_team(carry: tuple[Array, Bool[Array, " cells"]]) -> tuple[Array, Array]:
+    def run_group(carry: tuple[Array, Bool[Array, " cells"]]) -> tuple[Array, Array]:
         results, pending = carry
         leader = jnp.argmax(pending)
         members = pending & _are_alike(features, features[..., leader % features.shape[2], None]).all(axis=0)
@@ -103,7 +103,7 @@ def score_by_flows(
         return lax.while_loop(lambda carry: carry[1].any(), run_block, (results, members))[0], pending & ~members
 
     first = jnp.zeros((1 + len(names), cells.count)), jnp.ones(cells.count, bool)
-    return lax.while_loop(lambda carry: carry[1].any(), run_team, first)[0]
+    return lax.while_loop(lambda carry: carry[1].any(), run_group, first)[0]
 
 
 def _prepare(
@@ -145,9 +145,11 @@ class _Pass:
     def _finish(self, item: Any, products: Products, affine: exact.Flow, params: Params) -> tuple[Weighted, Lanes]:
         kind, segment, values, opens_next = item
         context, affine = Context(self.equations, params, segment), jax.tree.map(lambda each: each[kind], affine)
-        y, score, _ = take_readings(self.split, context, combine(self.split.rows, self.count, products, affine), values)
+        y, log_likelihood, _ = take_readings(
+            self.split, context, combine(self.split.rows, self.count, products, affine), values
+        )
         is_possible = self.equations.kinetics.has_possible_constants(context.scope(segment.start))
-        return self._select(y, opens_next), jnp.where(is_possible, score, jnp.nan)
+        return self._select(y, opens_next), jnp.where(is_possible, log_likelihood, jnp.nan)
 
     def run(
         self, shared: tuple[Flow, Weighted | None], changes: Any, names: tuple[str, ...], moving: tuple[str, ...]
@@ -161,13 +163,13 @@ class _Pass:
         forwards = [functools.partial(multiply, split_flow(each, *sizes), times=self.times) for each in shared[0].added]
 
         def advance(y: Weighted, item: Any) -> tuple[Weighted, Any]:
-            after, score = self._finish(item, lax.switch(item[0], forwards, y), affine, self.params)
-            return after, (score, y)
+            after, log_likelihood = self._finish(item, lax.switch(item[0], forwards, y), affine, self.params)
+            return after, (log_likelihood, y)
 
         first, given = self._begin(self.params, settled), {name: self.params[name] for name in names}
-        _, (scores, before) = lax.scan(advance, first, items)
+        _, (log_likelihoods, before) = lax.scan(advance, first, items)
         if not names:
-            return scores.sum(axis=0)[None]
+            return log_likelihoods.sum(axis=0)[None]
         stacked = jnp.concatenate([shared[0].added[None], changes[0].added]) if moving else shared[0].added[None]
         transposes = [
             [x.mT.reshape(-1, x.shape[1]) for x in split_flow(each, *sizes)] for each in stacked.swapaxes(0, 1)
@@ -203,7 +205,7 @@ class _Pass:
                 x.reshape(len(moving), -1) @ slope.reshape(-1, cells.count) for x, slope in pairs
             )
             slopes = slopes.at[np.array([names.index(name) for name in moving])].add(through)
-        return jnp.concatenate([scores.sum(axis=0)[None], slopes])
+        return jnp.concatenate([log_likelihoods.sum(axis=0)[None], slopes])
 
 
 def _multiply_back(times: Any, transposes: list[Array], slopes: Products) -> list[Float[Array, "1+names states lanes"]]:
