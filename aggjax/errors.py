@@ -36,7 +36,8 @@ def warn(message: str, code: str | None = None) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and (frame.f_code.co_filename.startswith(package) or "equinox" in frame.f_code.co_filename):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(InferenceWarning(message, code=code), stacklevel=level)
 
 

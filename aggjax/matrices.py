@@ -88,5 +88,7 @@ def draw_given_precision(
     return jnp.stack(x), -sum((jnp.log(lower[i, i]).sum() for i in range(size)), jnp.zeros(()))
 
 
-cholesky, eigh = in_small_batches(jnp.linalg.cholesky), in_small_batches(jnp.linalg.eigh)
-eig, eigvals = in_small_batches(lax.linalg.eig), in_small_batches(jnp.linalg.eigvals)
+cholesky = in_small_batches(jnp.linalg.cholesky)
+eigh = in_small_batches(jnp.linalg.eigh)
+eig = in_small_batches(lax.linalg.eig)
+eigvals = in_small_batches(jnp.linalg.eigvals)

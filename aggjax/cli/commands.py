@@ -114,7 +114,8 @@ def _read_fit_options(study: Study) -> tuple[dict[str, Any], Callable[[Fit], Fit
 def _fit(arguments: argparse.Namespace) -> None:
     _use_compilation_cache()
     study = Study(arguments.study)
-    given, _ = (study.model, study.data, study.params), (study.derived, study.report)
+    given = (study.model, study.data, study.params)
+    _ = (study.derived, study.report)
     options, finish = _read_fit_options(study)
     path = _folder(arguments) / "fit.nc"
     prepare_run(study, path)
@@ -124,7 +125,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _sample(arguments: argparse.Namespace) -> int:
     _use_compilation_cache()
     study = Study(arguments.study)
-    given, _ = (study.model, study.data, study.params), (study.derived, study.report)
+    given = (study.model, study.data, study.params)
+    _ = (study.derived, study.report)
     options = study.options("sample", sample)
     path = _folder(arguments) / "posterior.nc"
     checkpoint = path.with_name("checkpoint.npz")

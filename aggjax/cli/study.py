@@ -175,7 +175,8 @@ class Study:
         allowed = ("file", "cells", "subtract_background", "averaged", *_keywords(read, "inputs", "constraints"))
         table = self._check_table(table, "data", allowed, ("file",))
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
-        path, labels = self.file("[data] file", table.pop("file")), table.pop("labels", [])
+        path = self.file("[data] file", table.pop("file"))
+        labels = table.pop("labels", [])
         inputs = self.inputs(functools.cache(lambda: read(path, **table).cells))
         data = read(path, inputs=inputs, constraints=self.constraints, **table)
         try:
@@ -184,7 +185,8 @@ class Study:
                     each if isinstance(each, dict) else read_plate_map(self.file("[data] labels", each), data.cells)
                 )
             if cells is not False:
-                everyone, data = set(data.cells), data[cells]
+                everyone = set(data.cells)
+                data = data[cells]
                 if firsts := [name for name in data.cells if f"{name} (2)" in everyone - set(data.cells)]:
                     warn(f"[data] cells takes only the first cell named {quote(firsts)}. For all, use columns.")
             data = data if subtract is False else data.subtract_background(None if subtract is True else subtract)
@@ -209,7 +211,8 @@ class Study:
 
     @property
     def method(self) -> Method:
-        table, known = self.section("method"), list_subclasses(Method)
+        table = self.section("method")
+        known = list_subclasses(Method)
         name = table.pop("name", "LNA")
         if not isinstance(name, str) or name not in known:
             raise ModelError(f"[method] name must be one of {quote(known)}, not {name!r}.")

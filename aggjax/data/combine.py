@@ -23,11 +23,13 @@ def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "con
     The parts need the same channels, inputs and constraints. A label that only some have is missing in the others.
     """
     if isinstance(parts, list | tuple):
-        parts, label = dict(enumerate(parts, start=1)), None
+        parts = dict(enumerate(parts, start=1))
+        label = None
     if not isinstance(parts, Mapping) or not parts or not all(isinstance(each, Data) for each in parts.values()):
         raise DataError("combine takes a mapping from names to aj.Data, as in {'control': a, 'drug': b}.")
     _check_alike(parts)
-    sets, keys = list(parts.values()), [show_level(key) for key in parts]
+    sets = list(parts.values())
+    keys = [show_level(key) for key in parts]
     if any(label in data.labels for data in sets):
         raise DataError(f"The cells already have the label {label!r}. Give combine another label=, or None.")
     names = [cell for data in sets for cell in data.cells]
@@ -96,7 +98,8 @@ def _join_inputs(sets: Sequence[Data], name: str) -> Input:
 
 def _join_constraints(sets: Sequence[Data], index: int) -> Constraint:
     own = [data.constraints[index] for data in sets]
-    starts, ends = _by_cell(sets, [each.start for each in own]), _by_cell(sets, [each.end for each in own])
+    starts = _by_cell(sets, [each.start for each in own])
+    ends = _by_cell(sets, [each.end for each in own])
     return Constraint(own[0].loss, starts, ends, steps=own[0].steps)
 
 

@@ -44,7 +44,8 @@ class Constraint(eqx.Module):
         fits = all(edge.ndim == 1 and edge.size for edge in edges) and len({len(edge) for edge in edges} - {1}) < 2
         if not fits or not (np.isfinite(edges[0] + edges[1]) & (edges[0] < edges[1])).all():
             raise DataError(f"A Constraint needs a finite start before its end, not {start!r} and {end!r}.")
-        self.loss, self.steps = str(loss), int(steps)
+        self.loss = str(loss)
+        self.steps = int(steps)
         self.start, self.end = (
             freeze(edge) for edge in collapse(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy()
         )

@@ -133,7 +133,8 @@ class Data(eqx.Module):
             raise DataError("These data have no exposure to divide by. Pass exposure= when you make or read them.")
         if self.setup.background is not None and len(self.setup.windows.exposure) > 1:  # type: ignore[arg-type]
             raise DataError("The cells' exposures differ, so subtract the background before averaging.")
-        exposure, background = self.exposure[..., None], self.setup.background
+        exposure = self.exposure[..., None]
+        background = self.setup.background
         if background is not None:
             background = background._replace(levels=background.levels / exposure[:1])
         return self._rework(self.values / exposure, background, "divided by the exposure")
@@ -266,11 +267,13 @@ def _show_span(array: np.ndarray, show: Callable[[float], str] = "{:g}".format) 
 
 def _stack_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, np.ndarray]:
     """The cells' names, the channels' names, and the readings."""
-    channels, given = None, {"values": values}
+    channels = None
+    given = {"values": values}
     if isinstance(values, Mapping):
         if not values or not all(isinstance(name, str) for name in values):
             raise DataError("values must map each channel's name, as text, to its readings.")
-        channels, given = tuple(values), {f"values[{name!r}]": value for name, value in values.items()}
+        channels = tuple(values)
+        given = {f"values[{name!r}]": value for name, value in values.items()}
     wanted = _cell_names(cells)
     own = next(filter(None, (row_names_of(value, wanted or ()) for value in given.values())), ())
     # Names that have nothing in common with the rows' own rename them.

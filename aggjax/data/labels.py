@@ -87,7 +87,8 @@ def match_levels(labels: Mapping[str, np.ndarray], wanted: Mapping[str, Any], ce
     for name, levels in wanted.items():
         if name not in labels:
             raise DataError(_explain_absence(name, labels))
-        own, levels = list(map(show_level, labels[name])), list(map(show_level, np.ravel(np.array(levels, object))))
+        own = list(map(show_level, labels[name]))
+        levels = list(map(show_level, np.ravel(np.array(levels, object))))
         if unknown := [level for level in levels if level not in own]:
             raise DataError(f"No cell's {name!r} is {quote(unknown)}. Its levels are {quote(dict.fromkeys(own))}.")
         is_chosen &= np.isin(own, levels)

@@ -19,7 +19,9 @@ def default_names(count: int) -> Names:
 def unique_names(cells: Iterable[Any]) -> Names:
     """Repeats are numbered, so that a name always means one cell."""
     given = list(map(str, cells))
-    names, seen, taken = [], Counter[str](), set(given)
+    names = []
+    seen = Counter[str]()
+    taken = set(given)
     for name in given:
         seen[name] += 1
         unique = name
@@ -66,7 +68,8 @@ def find_places(names: Sequence[str], cells: Sequence[str], what: str, error: ty
     """Where each cell stands among `names`. Names to spare are allowed, so that any selection of cells will do."""
     if unique_names(names) == tuple(cells):
         return list(range(len(cells)))
-    places, counts = {name: place for place, name in enumerate(names)}, Counter(names)
+    places = {name: place for place, name in enumerate(names)}
+    counts = Counter(names)
     advice = "Use the names in data.cells, or pass a plain array or list to go by position."
     if missing := [cell for cell in cells if cell not in places]:
         raise error(f"{what} has values for {quote(names)}, but none for the cell(s) {quote(missing)}. {advice}")

@@ -48,7 +48,8 @@ class Schedule(NamedTuple):
         """With empty segments at the end, up to `count`."""
         spare = np.arange(count)[:, None] >= len(self.start)
         longer: Any = jax.tree.map(lambda field: np.pad(field, ((0, count - len(field)), (0, 0)), mode="edge"), self)
-        start, length = np.where(spare, longer.end, longer.start), np.where(spare, 0.0, longer.length)
+        start = np.where(spare, longer.end, longer.start)
+        length = np.where(spare, 0.0, longer.length)
         reading = np.where(spare, -1, longer.reading)
         return longer._replace(start=start, length=length, reading=reading, is_new=longer.is_new | spare)
 
@@ -143,7 +144,8 @@ def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int
     end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
     start = np.concatenate([[cut.start], end[:-1]])
     length = end - start
-    reading, exposure = np.full(count, -1, np.int32), np.ones(count)
+    reading = np.full(count, -1, np.int32)
+    exposure = np.ones(count)
     closing = np.searchsorted(cut.ends, cut.times)
     reading[closing] = cut.readings
     exposure[closing] = np.nan_to_num(cut.times - cut.openings, nan=1.0)
@@ -151,7 +153,8 @@ def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int
     closing_levels = {name: evaluate_input(signal, cell, end, cut.slack) for name, signal in inputs.items()}
     ramps = [name for name, signal in inputs.items() if signal.interpolation == "linear"]
     slopes = {name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0) for name in ramps}
-    opens, unset = np.isin(start, cut.openings), np.empty(0)
+    opens = np.isin(start, cut.openings)
+    unset = np.empty(0)
     return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset, {}])
 
 
@@ -159,7 +162,8 @@ def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     keys = np.concatenate([schedule.length, *schedule.levels.values()], axis=1)
     slots = np.zeros((len(keys), 1), np.int32)
     is_new = np.zeros((len(keys), 1), bool)
-    held, slot = np.full((2, keys.shape[1]), np.nan), 0
+    held = np.full((2, keys.shape[1]), np.nan)
+    slot = 0
     tolerance = 1e-11 * np.abs(keys)
     # A length is a difference of stamps, and is no more exact than they are.
     tolerance[:, : schedule.length.shape[1]] += 4 * np.spacing(np.abs(schedule.end))
@@ -168,6 +172,7 @@ def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
         if not matches[slot]:
             slot = 1 - slot
         if not matches[slot]:
-            held[slot], is_new[index] = key, True
+            held[slot] = key
+            is_new[index] = True
         slots[index] = slot
     return slots, is_new

@@ -58,7 +58,8 @@ def shard(
             "The hosts' data differ in their channels, inputs or constraints. They may differ only in their cells."
         )
     room = shares * int(np.max(-(-counts // shares)))
-    firsts, offsets = np.cumsum(counts) - counts, np.cumsum(room) - room
+    firsts = np.cumsum(counts) - counts
+    offsets = np.cumsum(room) - room
     slots = np.concatenate([offset + np.arange(count) for offset, count in zip(offsets, counts, strict=True)])
     occupants = np.concatenate(
         [first + np.minimum(np.arange(n), count - 1) for first, n, count in zip(firsts, room, counts, strict=True)]

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-_FINENESS, _MOST_FREQUENCIES = 4, 400
+_FINENESS = 4
+_MOST_FREQUENCIES = 400
 
 
 def list_frequencies(times: Float[np.ndarray, "cells times"]) -> Float[np.ndarray, " frequencies"]:
@@ -27,7 +28,8 @@ def average_periodograms(
     for own, series in zip(times, np.moveaxis(values, -2, 0), strict=True):
         is_read = np.isfinite(series).reshape(-1, len(own)).any(axis=0) & np.isfinite(own)
         if is_read.sum() > 3:
-            own, series = own[is_read] - own[is_read].mean(), series[..., is_read]
+            own = own[is_read] - own[is_read].mean()
+            series = series[..., is_read]
             series = series - series.mean(axis=-1, keepdims=True) - (series @ own)[..., None] * own / (own @ own)
             weights = np.cos(np.pi * ((own - own[0]) / np.ptp(own) - 0.5)) ** 2 if taper else np.ones(len(own))
             sums = (weights * series) @ np.exp(-2j * np.pi * np.outer(own, frequencies))

@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NAMES = ("period", "quality", "self_sustained")
-_MOST_DRAWS, _MOST_POINTS = 200, 20_000  # from each chain, and in all rows together
+_MOST_DRAWS = 200
+_MOST_POINTS = 20_000  # from each chain, and in all rows together
 _UNDECIDED = 0.22  # the verdict's sd where one side is 95% sure
 _STEP = 1e-4  # of a parameter's value, for slopes
 
@@ -97,7 +98,9 @@ def _rules_out_cycles(result: Fit | Posterior) -> bool:
 
 def list_doubts(result: Fit | Posterior, table: "pd.DataFrame") -> list[str]:
     """What the table of `rhythm` seems to say, and cannot."""
-    periods, data, doubts = _list_periods(table), result.data, []
+    periods = _list_periods(table)
+    data = result.data
+    doubts = []
     times = np.where(np.isnan(data.values).all(axis=2), np.nan, data.times)
     span = np.nanmax(np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1))
     if (periods > span).any():
@@ -106,9 +109,11 @@ def list_doubts(result: Fit | Posterior, table: "pd.DataFrame") -> list[str]:
             "describe a drift and no rhythm. Give the drift a part of its own, and bound the period by a Uniform prior."
         )
     if _rules_out_cycles(result) and not np.isnan(periods).all():
-        cause, remedy = "a stationary start rules out a cycle", "with"
+        cause = "a stationary start rules out a cycle"
+        remedy = "with"
         if result.model.equations.kinetics.is_affine:
-            cause, remedy = "a linear model has no cycle", "a feedback that saturates, with"
+            cause = "a linear model has no cycle"
+            remedy = "a feedback that saturates, with"
         doubts.append(f"self_sustained is 0 by assumption, since {cause}. To test it, fit {remedy} initial='settled'.")
     verdicts, qualities = (table.filter(regex=f"^{name}", axis=0).to_numpy() for name in (_NAMES[2], _NAMES[1]))
     if ((verdicts[:, 1] > _UNDECIDED) | ((verdicts[:, 0] > 0.5) & (qualities[:, 0] < np.pi))).any():
@@ -126,7 +131,8 @@ def _hide_growth(found: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 def _describe_values(model: Model, params: Any) -> tuple["_Rhythms", Params]:
     """Those of the readings may be left out."""
-    equations, count = model.equations, 1
+    equations = model.equations
+    count = 1
     if isinstance(params, Mapping):
         params = dict.fromkeys(set(model.parameters) - set(_list_shaping(equations)), 1.0) | dict(params)
         count = max((len(x) for x in params.values() if np.ndim(x) == 1), default=1)
@@ -148,7 +154,8 @@ class _Rhythms(Quantities):
     """In place of `self_sustained` it computes the growth rate at the fixed point, which has a slope."""
 
     def __init__(self, problem: Problem, equations: Equations, delay_states: int) -> None:
-        data, shaping = problem.data, _list_shaping(equations)
+        data = problem.data
+        shaping = _list_shaping(equations)
         self.segment = jax.tree.map(lambda field: field[0, 0], data.setup.schedule)._replace(levels={}, slopes={})
         levels = {
             name: np.broadcast_to(x[0], len(data)) for name, x in data.setup.schedule.levels.items() if name in shaping
@@ -161,7 +168,8 @@ class _Rhythms(Quantities):
         self.rows = {name: self.list_rows(name, sp.Add(*map(sp.Symbol, shaping))) for name in _NAMES}
         trees = [x if set(map(str, x.free_symbols)) <= set(shaping) else sp.Integer(1) for x in equations.start.trees]
         plain = replace_fields(equations, start=replace_fields(equations.start, trees=tuple(trees)))
-        self.equations, self.known = approximate_memory(plain, delay_states), dict[bytes, Any]()
+        self.equations = approximate_memory(plain, delay_states)
+        self.known = dict[bytes, Any]()
 
     def evaluate(self, name: str, inputs: Mapping[str, Any]) -> Any:
         shape = np.shape(next(iter(inputs.values()), [0]))
@@ -208,13 +216,13 @@ def _measure(context: Context) -> Float[Array, " 3"]:
 
 def _measure_cycle(orbit: Orbit) -> Float[Array, " 2"]:
     """Over one lap, the LNA's covariance along the phase's own gradient is the variance of the period."""
-    held, size, first = orbit.held, orbit.held.basis.shape[1], orbit.centre + orbit.offsets[0]
+    held = orbit.held
+    size = orbit.held.basis.shape[1]
+    first = orbit.centre + orbit.offsets[0]
 
     def field(y: Array) -> Array:
-        (drift, jacobian, diffusion), (flow, cov) = (
-            held.linearise(first + held.basis @ y[:size]),
-            y[size:].reshape(2, size, size),
-        )
+        (drift, jacobian, diffusion) = held.linearise(first + held.basis @ y[:size])
+        (flow, cov) = y[size:].reshape(2, size, size)
         return jnp.concatenate(
             [drift, (jacobian @ flow).ravel(), (jacobian @ cov + cov @ jacobian.T + diffusion).ravel()]
         )

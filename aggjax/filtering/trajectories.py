@@ -97,9 +97,11 @@ class Trajectories:
         rows = {}
         for name, residuals in zip(data.channels or equations.channels, np.moveaxis(self.residuals, 2, 0), strict=True):
             for lag in range(1, check_whole("lags", lags) + 1):
-                earlier, later = residuals[:, :-lag], residuals[:, lag:]
+                earlier = residuals[:, :-lag]
+                later = residuals[:, lag:]
                 paired = np.isfinite(earlier) & np.isfinite(later)
-                earlier, later = earlier[paired], later[paired]
+                earlier = earlier[paired]
+                later = later[paired]
                 size = np.sqrt((earlier @ earlier) * (later @ later))
                 rows[name, lag] = (earlier @ later / size, paired.sum() ** -0.5) if size else (np.nan, np.nan)
         index = pd.MultiIndex.from_tuples(list(rows), names=["channel", "lag"])

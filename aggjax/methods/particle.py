@@ -126,7 +126,8 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
     def advance(
         carry: tuple[Walker, Array], item: tuple[Schedule, Array, PRNGKeyArray]
     ) -> tuple[tuple[Walker, Array], _Step]:
-        (walker, weights), (segment, values, key) = carry, item
+        (walker, weights) = carry
+        (segment, values, key) = item
         context = Context(equations, cells.params, segment)
         resample_key, key = jax.random.split(key)
         is_uneven = _count_effective(weights)[0] < count / 2
@@ -179,7 +180,9 @@ def _(primals: Any, tangents: Any) -> Any:
 def _find_paths(method: Particle, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
     def one(cell: Array) -> Paths:
         steps = _filter_forwards(method, equations, cells, cell)
-        x, weights, samples = steps.x, steps.weights, None
+        x = steps.x
+        weights = steps.weights
+        samples = None
         diagnostics = {"least_ess": _count_effective(weights, axis=1).min(axis=0)}
         if equations.is_stationary and (equations.kinetics.is_network or not equations.kinetics.is_affine):
             diagnostics |= diagnose_settling(

@@ -22,7 +22,8 @@ def compute_log_densities(context: Context, channels: list[ByState], values: Flo
     ):
         seen = ~jnp.isnan(value)
         value = jnp.where(seen, value, 1.0)
-        noise, numbers = channel.noise, settings.values(scope)
+        noise = channel.noise
+        numbers = settings.values(scope)
         density = noise.log_density(value, signal, *numbers) if noise else gaussian_log_density(value, signal, 0.0)
         total = total + jnp.where(seen, density, 0.0)
     return total

@@ -133,7 +133,8 @@ def _list_splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1)
         if product.operator not in ("*", "/"):
             continue
         for place, factor in enumerate(product.operands[: 1 if product.operator == "/" else None]):
-            before, after = product.operands[:place], product.operands[place + 1 :]
+            before = product.operands[:place]
+            after = product.operands[place + 1 :]
             others = _numerator_names(combine(product.operator, *before, ONE, *after))
             for inner in _list_splits(factor, is_harmless, outer):
                 ahead, back = (combine(product.operator, *before, part, *after) for part in inner[:2])

@@ -45,7 +45,9 @@ class Extended(Kinetics):
         return self.inner.is_affine and self.drift.degree is not None
 
     def linearise(self, scope: Scope) -> Local:
-        local, (drift, slopes), first = self.inner.linearise(scope), self.drift.linearise(scope), self._first
+        local = self.inner.linearise(scope)
+        (drift, slopes) = self.drift.linearise(scope)
+        first = self._first
         noise = {(i, i): scope(tree) for i, tree in enumerate(self.variance.trees, first) if tree != 0}
         jacobian = local.jacobian | {(first + i, j): slope for (i, j), slope in slopes.items()}
         return Local(local.drift[:first] + drift, jacobian, local.diffusion | noise)
@@ -76,7 +78,8 @@ class ExtendedNetwork(Extended):
 
 def _rewrite(equations: Equations, species: tuple[str, ...], changes: Mapping[sp.Expr, sp.Expr]) -> Equations:
     """On more species, and with parts of every expression replaced. The new ones stay as they start, at zero."""
-    drifts, extra = equations.drifts.names, (_ZERO,) * (len(species) - len(equations.species))
+    drifts = equations.drifts.names
+    extra = (_ZERO,) * (len(species) - len(equations.species))
 
     def rewrite(law: Any, more: tuple[sp.Expr, ...] = ()) -> Formulas:
         trees = tuple(tree.xreplace(changes) for tree in law.trees) + more
@@ -106,7 +109,8 @@ def hold_memory(equations: Equations) -> Equations:
         return equations
     outputs = _name_outputs(equations)
     held = _rewrite(equations, (*equations.species, *map(str, outputs.values())), outputs)
-    sources, own = tuple(node.args[0] for node in outputs), held.integrands
+    sources = tuple(node.args[0] for node in outputs)
+    own = held.integrands
     names = sorted({str(symbol) for tree in sources for symbol in tree.free_symbols} & set(equations.parameters))
     return replace_fields(held, integrands=Formulas(own.species, (*own.names, *names), own.trees + sources, own.counts))
 
@@ -121,17 +125,20 @@ def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -
     """For Gaussian methods. A fluctuating quantity's place is taken by its logarithm, in standard deviations."""
     if not equations.has_memory:
         return equations
-    fluctuations, outputs = equations.kinetics.fluctuations, _name_outputs(equations)
+    fluctuations = equations.kinetics.fluctuations
+    outputs = _name_outputs(equations)
     own = equations.species[: len(equations.species) - len(fluctuations)]
-    changes, drifts, variances, starts = dict[sp.Expr, sp.Expr](), dict[sp.Symbol, sp.Expr](), {}, {}
+    changes = dict[sp.Expr, sp.Expr]()
+    drifts = dict[sp.Symbol, sp.Expr]()
+    variances = {}
+    starts = {}
     for name, mean, cv, timescale in fluctuations:
-        z, spread = sp.Symbol(SIGNED + name), find_spread(cv.tree)
+        z = sp.Symbol(SIGNED + name)
+        spread = find_spread(cv.tree)
         changes[sp.Symbol(name)] = mean.tree * Exp(power(spread, sp.Rational(1, 2)) * z - spread / 2)
-        drifts[z], variances[z], starts[z] = (
-            -z / timescale.tree,
-            2 / timescale.tree,
-            _require_positive(timescale.tree, _ZERO),
-        )
+        drifts[z] = -z / timescale.tree
+        variances[z] = 2 / timescale.tree
+        starts[z] = _require_positive(timescale.tree, _ZERO)
     first = dict(zip(map(sp.Symbol, own), equations.start.trees, strict=False)) | starts
     drifts |= dict.fromkeys(outputs.values(), _ZERO)
     for node, output in outputs.items():
@@ -192,5 +199,6 @@ def _realise_pade(count: int) -> Realisation:
     # The output takes the place of the state that weighs most in it.
     weights = np.linalg.solve(to_states.T, np.ones(count))
     to_states = np.r_[np.delete(to_states, np.argmax(np.abs(weights)), axis=0), np.ones((1, count))]
-    matrix, gains = to_states @ matrix @ np.linalg.inv(to_states), to_states @ gains
+    matrix = to_states @ matrix @ np.linalg.inv(to_states)
+    gains = to_states @ gains
     return np.where(np.abs(matrix) < 1e-9, 0.0, matrix), np.where(np.abs(gains) < 1e-9, 0.0, gains)

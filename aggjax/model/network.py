@@ -41,7 +41,8 @@ class ReactionNetwork(eqx.Module):
 
     def __init__(self, text: str) -> None:
         kinetics = text if isinstance(text, NetworkKinetics) else NetworkKinetics.parse(_join_lines(text))
-        self.species, self.kinetics = kinetics.species, kinetics
+        self.species = kinetics.species
+        self.kinetics = kinetics
 
     @classmethod
     def from_function(
@@ -101,7 +102,8 @@ class ReactionNetwork(eqx.Module):
         reactions = self.kinetics.reactions
         lefts = [f"{each.name + ': ' if each.name else ''}{write_side(each.reactants)}" for each in reactions]
         rights = [f"{write_side(each.products)};" for each in reactions]
-        left_width, right_width = max(map(len, lefts)), max(map(len, rights))
+        left_width = max(map(len, lefts))
+        right_width = max(map(len, rights))
         lines = [
             f"{left:>{left_width}} -> {right:<{right_width}} {each.rate}"
             for left, right, each in zip(lefts, rights, reactions, strict=True)
@@ -165,7 +167,8 @@ class NetworkKinetics(Kinetics):
         return [report_net_rate(reaction) for reaction, verdict in pairs if verdict.may_be_net]
 
     def linearise(self, scope: Scope) -> Local:
-        (rates, slopes), changes = self.rates.linearise(scope), self._changes
+        (rates, slopes) = self.rates.linearise(scope)
+        changes = self._changes
         jacobian = sum_by_key(
             ((species, by), scale_by(change, slope))
             for (reaction, by), slope in slopes.items()

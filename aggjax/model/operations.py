@@ -28,7 +28,8 @@ def divide(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
     exponentials = (top + bottom).atoms(Exp) if bottom.is_Add and bottom.has(Exp) else set()
     if len(exponentials) == 1:
         capped = {node: CappedExp(*node.args) for node in exponentials}
-        top, bottom = top.xreplace(capped), bottom.xreplace(capped)
+        top = top.xreplace(capped)
+        bottom = bottom.xreplace(capped)
     return top / bottom
 
 

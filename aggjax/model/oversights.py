@@ -15,9 +15,12 @@ from .network import NetworkKinetics
 from .stages import find_switching
 from .symbols import TIME
 
-_ZEROS_IN_A_ROW, _FEWEST_ALIKE = 3, 3
+_ZEROS_IN_A_ROW = 3
+_FEWEST_ALIKE = 3
 _LARGE_COUNT = 50
-_CELLS_COMPARED, _FEWEST_COPIES, _SHARE_COPIED = 200, 8, 0.9
+_CELLS_COMPARED = 200
+_FEWEST_COPIES = 8
+_SHARE_COPIED = 0.9
 
 
 def find_oversights(model: Model, data: Data) -> list[Finding]:
@@ -44,7 +47,8 @@ def warn_of_oversights(model: Model, data: Data) -> list[Finding]:
 
 
 def find_rates_without_reactants(equations: Equations) -> list[Finding]:
-    network, state = equations.kinetics, set(map(sp.Symbol, equations.species))
+    network = equations.kinetics
+    state = set(map(sp.Symbol, equations.species))
     if not isinstance(network, NetworkKinetics):
         return []
     return [
@@ -73,7 +77,8 @@ def _find_zeros_for_missing(equations: Equations, data: Data) -> list[Finding]:
         if values.shape[1] <= _ZEROS_IN_A_ROW or not (values == 0).any():
             continue
         windows = np.lib.stride_tricks.sliding_window_view(values, _ZEROS_IN_A_ROW + 1, axis=1)
-        noise, sizes = equations.observe[name].noise, np.nan_to_num(np.abs(values))
+        noise = equations.observe[name].noise
+        sizes = np.nan_to_num(np.abs(values))
         # A small count may well fall to zero and stay there.
         may_be_counts = noise is None or noise.least_reading == 0 or not (sizes % 1).any()
         typical = sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
@@ -90,7 +95,9 @@ def _find_zeros_for_missing(equations: Equations, data: Data) -> list[Finding]:
 
 def _find_repeated_frame(equations: Equations, data: Data) -> list[Finding]:
     """As when a stack holds one image twice. Counts and saturated readings agree by chance, but on few values."""
-    chosen, copies, cells = spread_over(len(data), _CELLS_COMPARED), defaultdict(list), Counter[float]()
+    chosen = spread_over(len(data), _CELLS_COMPARED)
+    copies = defaultdict(list)
+    cells = Counter[float]()
     for times, values in zip(data.times[chosen], data.values[chosen, :, 0], strict=True):
         first: dict[float, float] = {}
         for time, value in np.c_[times, values][np.isfinite(values)].tolist():
@@ -106,7 +113,8 @@ def _find_repeated_frame(equations: Equations, data: Data) -> list[Finding]:
 
 def _find_repeated_cells(equations: Equations, data: Data) -> list[Finding]:
     """As when a wildcard takes two exports of one region. Short runs of counts agree by chance."""
-    first, pairs = dict[bytes, str](), []
+    first = dict[bytes, str]()
+    pairs = []
     for cell, values in zip(data.cells, data.values, strict=True):
         if (original := first.setdefault(values.tobytes(), cell)) != cell:
             distinct = np.unique(values[np.isfinite(values)])
@@ -119,7 +127,8 @@ def _find_noiseless_readings(equations: Equations, data: Data) -> list[Finding]:
     """Among readings that have noise and decimals, exact agreement was made by a program."""
     findings = []
     for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
-        noise, is_read = equations.observe[name].noise, np.isfinite(values)
+        noise = equations.observe[name].noise
+        is_read = np.isfinite(values)
         if noise is None or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
             continue
         values = np.where((values == 0) & (noise.least_reading == 0), np.nan, values)  # such a noise spares zero
@@ -133,7 +142,8 @@ def _find_noiseless_readings(equations: Equations, data: Data) -> list[Finding]:
 
 
 def _find_late_switches(equations: Equations, data: Data) -> list[Finding]:
-    times, last = find_switching(equations).times, np.nanmax(data.times)
+    times = find_switching(equations).times
+    last = np.nanmax(data.times)
     if not times or not all(time.is_number and float(time) > last for time in times):
         return []
     return [judge("late_switch", True, first=min(map(float, times)), last=last)]
@@ -149,7 +159,8 @@ def _find_background_left_in(equations: Equations, data: Data) -> list[Finding]:
 
 
 def _find_late_inputs(equations: Equations, data: Data) -> list[Finding]:
-    last, findings = np.nanmax(data.times), []
+    last = np.nanmax(data.times)
+    findings = []
     for name, signal in data.inputs.items():
         knots, levels = np.broadcast_arrays(signal.times, signal.values)
         begins = knots[:, 1:] if signal.interpolation == "step" else knots[:, :-1]

@@ -81,7 +81,8 @@ def names_in(text: str) -> list[str]:
 
 def split_arguments(text: str) -> list[str]:
     """At the commas that no parentheses enclose."""
-    arguments, depth = [""], 0
+    arguments = [""]
+    depth = 0
     for character in text:
         depth += (character == "(") - (character == ")")
         if character == "," and not depth:
@@ -101,7 +102,9 @@ def check_name(name: Any, what: str) -> str:
 
 class _Parser:
     def __init__(self, text: str, where: str, shorthands: Mapping[str, Expression], pattern: re.Pattern[str]) -> None:
-        self.text, self.where, self.shorthands = text, where, shorthands
+        self.text = text
+        self.where = where
+        self.shorthands = shorthands
         self.tokens = tokenise(text, pattern)
         self.position = self.depth = 0
         self.names: dict[str, None] = {}
@@ -174,7 +177,9 @@ class _Parser:
         return tree
 
     def comparison(self) -> sp.Expr:
-        first, left, links = self.next, self.sum(), []
+        first = self.next
+        left = self.sum()
+        links = []
         while token := self.take(*COMPARISONS):
             right = self.sum()
             links.append(self.build(token, COMPARISONS[token.text], left, right))
@@ -182,7 +187,8 @@ class _Parser:
         return self.build(first, sp.Mul, *links) if links else left
 
     def sum(self) -> sp.Expr:
-        first, terms = self.next, [self.product()]
+        first = self.next
+        terms = [self.product()]
         while token := self.take("+", "-"):
             terms.append(self.product() if token.text == "+" else -self.product())
         return self.build(first, fold_sum if terms[1:] else sp.Add, *terms)

@@ -63,7 +63,8 @@ class Scope:
     """
 
     def __init__(self, known: Mapping[sp.Expr, Value], closure: str | None = None) -> None:
-        self._known, self.closure = dict(known), closure
+        self._known = dict(known)
+        self.closure = closure
 
     def __call__(self, tree: sp.Expr) -> Value:
         if tree not in self._known:

@@ -21,7 +21,10 @@ from .markup import Picture, heading, paragraph, table
 
 Parts = Iterator[str | Picture]
 
-_MOST_GROUPED, _MOST_LEVELS, _MOST_PAIRED, _MOST_SHOWN = 4, 12, 4, 28
+_MOST_GROUPED = 4
+_MOST_LEVELS = 12
+_MOST_PAIRED = 4
+_MOST_SHOWN = 28
 _CORRELATED = 0.5
 _RHYTHM = (
     "self_sustained is 1 if the cycle would go on without noise, and 0 if only noise keeps it going. {} "
@@ -69,7 +72,8 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
         yield from (heading("The rhythm", 3), paragraph(_RHYTHM.format(doubt)), table(tables["rhythm"]))
         yield from (paragraph(each, "warning") for each in doubts)
     if grouped:
-        by, data = list_grouping_labels(result.priors)[0], result.data
+        by = list_grouping_labels(result.priors)[0]
+        data = result.data
         yield heading("The groups", 3)
         yield _row_of("groups", "Each group's value, with its 90% interval.", result, grouped)
         if (levels := len(split_cells(data, by))) <= _MOST_LEVELS:
@@ -81,7 +85,8 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
 
 def _list_warnings(result: Fit | Posterior) -> list[str]:
     """The result's own, and one for estimates that their priors all but ruled out."""
-    given, summary = expand_groups(result.priors, result.data).given, result.summary()
+    given = expand_groups(result.priors, result.data).given
+    summary = result.summary()
     far = [name for name, value in summary.iloc[:, 0].items() if _is_far_out(given.get(name), value)]
     return [*result.warnings, *list_warnings([judge("prior_conflict", far, parameters=far)])]
 
@@ -125,7 +130,8 @@ def show_estimates(result: Fit | Posterior, summary: Any) -> Parts:
     yield from (heading("Estimates"), paragraph(_explain_columns(result) + remark), table(summary))
     if not (names := list(draws := gather_draws(result, most=_MOST_SHOWN))):
         return
-    kind, rows = "posterior" if is_sampled else "uncertainty, in the normal approximation,", -(-len(names) // 4)
+    kind = "posterior" if is_sampled else "uncertainty, in the normal approximation,"
+    rows = -(-len(names) // 4)
     caption = f"Each shared parameter's {kind} over its prior (grey), if any. Where they look alike, data said little."
     caption += f" Only the first {_MOST_SHOWN} are drawn." * (len(names) == _MOST_SHOWN)
     yield Picture(

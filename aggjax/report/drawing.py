@@ -9,7 +9,8 @@ from ..data.data import Data
 from ..data.labels import find_levels
 from ..errors import ModelError, quote, suggest
 
-INK, ACCENT = "#222222", "#c2452d"
+INK = "#222222"
+ACCENT = "#c2452d"
 
 
 def make_panels(
@@ -97,7 +98,8 @@ def make_grid(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
 
 def draw_readings(ax: Any, data: Data, cell: int, values: np.ndarray, over_windows: bool = True, **style: Any) -> None:
     """Each as a bar across its window, or as a dot at its time."""
-    times, style = data.times[cell], {"color": INK, "zorder": 3} | style
+    times = data.times[cell]
+    style = {"color": INK, "zorder": 3} | style
     if data.exposure is not None and over_windows:
         ax.hlines(values, times - data.exposure[cell], times, **{"linewidth": 1.6} | style)
     else:

@@ -12,12 +12,14 @@ from ..inference.posterior import Posterior
 from ..inference.uncertainty.profile import Profile
 from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_grid, make_panels, places
 
-_MOST_BY_DEFAULT, _BELL_DRAWS = 12, 4000
+_MOST_BY_DEFAULT = 12
+_BELL_DRAWS = 4000
 
 
 def _draw_from_fit(fit: Fit) -> dict[str, np.ndarray]:
     """From the normal approximation. None without a standard error."""
-    factor, given = find_covariance_factor(fit), expand_groups(fit.priors, fit.data).given
+    factor = find_covariance_factor(fit)
+    given = expand_groups(fit.priors, fit.data).given
     noise = np.random.default_rng(0).normal(size=(1, _BELL_DRAWS, next(iter(factor.values())).shape[-1]))
     draws = {}
     for name, error in fit.standard_errors.items():
@@ -131,7 +133,8 @@ def pairs(posterior: Fit | Posterior, names: Any = None, *, ax: Any = None) -> A
     shown = list(columns)
     axes = make_panels(ax, len(columns), len(columns), (1.7, 1.6), sharex="col")
     for (row, column), panel in np.ndenumerate(axes):
-        x, y = columns[shown[column]], columns[shown[row]]
+        x = columns[shown[column]]
+        y = columns[shown[row]]
         if row < column:
             panel.set_visible(False)
         elif row == column:
@@ -151,7 +154,8 @@ def pairs(posterior: Fit | Posterior, names: Any = None, *, ax: Any = None) -> A
 def profile(profile: Profile, *, ax: Any = None) -> Any:
     """A profile likelihood, with the line that its interval ends on."""
     check_kind(profile, Profile, "the result of fit.profile(name)")
-    panel, values = make_panels(ax, 1, size=(4.2, 2.6)).item(), profile.values
+    panel = make_panels(ax, 1, size=(4.2, 2.6)).item()
+    values = profile.values
     panel.plot(values, profile.log_likelihood, ".-")
     panel.axhline(-(band_width(profile.level) ** 2) / 2, color=INK, linewidth=0.8, linestyle="--")
     if values.min() > 0 and values.max() > 20 * values.min():

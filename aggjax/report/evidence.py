@@ -25,14 +25,17 @@ from .answer import Parts
 from .drawing import channel_names, label, shorten
 from .markup import Picture, heading, paragraph
 
-_SHOWN_SPECIES, _MOST_CELLS = 6, 200
+_SHOWN_SPECIES = 6
+_MOST_CELLS = 200
 # Of cells times draws that are smoothed. On a lattice, each costs a hundred times more.
-_MOST_PATHS, _MOST_EXACT_PATHS = 5000, 50
+_MOST_PATHS = 5000
+_MOST_EXACT_PATHS = 50
 _SIMULATED_CELLS = 1000
 
 
 def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
-    data, channels = result.data, len(channel_names(result.data))
+    data = result.data
+    channels = len(channel_names(result.data))
     is_slow = choose_stand_in(result.method, result.model.equations) is not result.method
     at = np.linspace(np.min(data.start), np.nanmax(data.times), 200)
     draws = int(np.clip((_MOST_EXACT_PATHS if is_slow else _MOST_PATHS) // len(data), 3, 50))
@@ -108,7 +111,8 @@ def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: 
         )
         yield paragraph(f"There is no predictive check, since {cause}.")
         return
-    by, channels = next(iter(list_grouping_labels(result.priors)), None), len(channel_names(data))
+    by = next(iter(list_grouping_labels(result.priors)), None)
+    channels = len(channel_names(data))
     caption = "The data (dots) over experiments simulated afresh from the result. Most should lie inside the band."
     if any(isinstance(each, PerCell | Population) for each in result.priors.values()):
         caption += " Each cell and dish keeps the values that were fitted to it."

@@ -45,13 +45,16 @@ def groups(result: Any, names: Any = None, *, ax: Any = None) -> Any:
     for name, panel in zip(shown, axes, strict=True):
         own = table.loc[rows[name]]
         if "estimate" in own:
-            middle, reach = own["estimate"], band_width(0.9) * own["standard_error"].to_numpy()
+            middle = own["estimate"]
+            reach = band_width(0.9) * own["standard_error"].to_numpy()
             if is_result:
-                given, moves = expand_groups(result.priors, result.data).given, np.outer(reach, [-1, 1])
+                given = expand_groups(result.priors, result.data).given
+                moves = np.outer(reach, [-1, 1])
                 ends = [move_within(given.get(row), middle[row], x) for row, x in zip(rows[name], moves, strict=True)]
                 reach = np.abs(np.transpose(ends) - middle.to_numpy())
         else:
-            middle, reach = own["50%"], np.abs(own[["5%", "95%"]].sub(own["50%"], axis=0).to_numpy().T)
+            middle = own["50%"]
+            reach = np.abs(own[["5%", "95%"]].sub(own["50%"], axis=0).to_numpy().T)
         reach = np.where(np.isfinite(reach), reach, np.nan)
         for place, value in enumerate(middle):
             panel.errorbar(place, value, reach[..., place, None], fmt="o", color=f"C{place % 10}", capsize=3)

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 _SHOWN_ROWS = 24
-_DOTS, _SCREEN_DOTS, _PRINT_DOTS = 150, 96, 600  # per inch: in the page, on a screen, and of a print's shaded areas
+_DOTS = 150
+_SCREEN_DOTS = 96
+_PRINT_DOTS = 600  # per inch: in the page, on a screen, and of a print's shaded areas
 _LEAST_SCALE = 0.62  # on a narrow screen, a figure scrolls rather than shrink further
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -41,7 +43,9 @@ class Picture(NamedTuple):
 
         width = self.size[0] * self.shape[1]
         figure = Figure((width, self.size[1] * self.shape[0] + 0.4), _DOTS, layout="constrained")
-        axes, image, pdf = figure.subplots(*self.shape, squeeze=False), io.BytesIO(), io.BytesIO()
+        axes = figure.subplots(*self.shape, squeeze=False)
+        image = io.BytesIO()
+        pdf = io.BytesIO()
         for spare in axes.ravel()[self.panels or axes.size :]:
             spare.remove()
         with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
@@ -51,7 +55,8 @@ class Picture(NamedTuple):
             if for_print:
                 figure.set_layout_engine("none")
                 figure.savefig(pdf, format="pdf", dpi=_PRINT_DOTS, metadata={"CreationDate": None})
-        source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(self.caption)
+        source = base64.b64encode(image.getvalue()).decode()
+        caption = html.escape(self.caption)
         sizes = f"width: {width * _SCREEN_DOTS:.0f}px; min-width: {_LEAST_SCALE * width * _SCREEN_DOTS:.0f}px"
         return (
             f'<figure id="{self.name}"><figcaption>{caption}</figcaption><div class="scroll">'

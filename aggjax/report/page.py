@@ -57,7 +57,8 @@ def _name_figure(page: str, figure: str) -> str:
 
 
 def tabulate(result: Fit | Posterior, derived: Any, rhythm: bool | None) -> dict[str, "pd.DataFrame"]:
-    tables, equations = {"summary": result.summary()}, result.model.equations
+    tables = {"summary": result.summary()}
+    equations = result.model.equations
     if derived:
         if not isinstance(derived, Mapping):
             raise ModelError('derived maps names to expressions, as in derived={"half_life": "log(2)/d"}.')

@@ -40,7 +40,8 @@ def data(data: Data, *, cells: Any = None, ax: Any = None, by: str | None = None
     `by` names a label, whose levels then stand side by side.
     """
     check_kind(data, Data, "an aj.Data")
-    chosen, names = places(cells, data.cells, "cell"), channel_names(data)
+    chosen = places(cells, data.cells, "cell")
+    names = channel_names(data)
     groups = split_cells(data, by, chosen)
     axes = make_panels(ax, len(names), len(groups), size=(max(2.6, 6.4 / len(groups)), 3), sharex=True)
     are_few = len(chosen) <= _MOST_NAMED_CELLS and by is None
@@ -75,7 +76,8 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
     chosen = places(species, paths.species, "species")
     width = band_width(level)
     times = paths.times[place] if paths.times.ndim == 2 else paths.times
-    order, axes = np.argsort(times), make_panels(ax, len(chosen), sharex=True)
+    order = np.argsort(times)
+    axes = make_panels(ax, len(chosen), sharex=True)
     for index, panel in zip(chosen, axes[:, 0], strict=True):
         mean = paths.mean[place, order, index]
         band = mean + np.outer([-width, width], paths.sd[place, order, index])
@@ -104,7 +106,9 @@ def bursts(paths: Trajectories, *, cell: Any = 0, on: Any = "on", species: Any =
     _check(paths)
     if not paths.marginals or paths._source is None:
         raise ModelError("These trajectories have no lattice. Use aj.smooth(..., method=aj.Hybrid({'R': 45})).")
-    (place,), names, source = places(cell, paths.cells, "cell"), list(paths.marginals), paths._source[1]
+    (place,) = places(cell, paths.cells, "cell")
+    names = list(paths.marginals)
+    source = paths._source[1]
     active = [names[index] for index in places(on, names, "species on the lattice")]
     species = species or max(names, key=lambda name: paths.marginals[name].shape[2])  # type: ignore[index]
     places(species, names, "species on the lattice")
@@ -135,7 +139,8 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
     if paths._source is None:
         return []
     equations, data, params = paths._source
-    symbol, found = sp.Symbol(species), []
+    symbol = sp.Symbol(species)
+    found = []
     known = {
         sp.Symbol(name): jnp.asarray(value[:, cell] if value.ndim == 2 else value) for name, value in params.items()
     }
@@ -160,7 +165,8 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
     equations, source, _ = paths._source
     (place,) = places(cell, paths.cells, "cell")
-    names, times = channel_names(source), source.times[place]
+    names = channel_names(source)
+    times = source.times[place]
     axes = make_panels(ax, len(names), sharex=True)
     for channel, (panel, index) in enumerate(zip(axes[:, 0], channel_order(equations, source), strict=True)):
         aggregates = equations.readouts[index].aggregates
@@ -203,7 +209,8 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by
     `by` names a label, each of whose levels then has its own colour.
     """
     check_kind(replicates, Predictive, "the result of aj.predictive")
-    source, names = replicates.data, channel_names(replicates.data)
+    source = replicates.data
+    names = channel_names(replicates.data)
     band_width(level)
     spread = functools.partial(np.nanstd, ddof=1)  # NaN where a single cell was read
     measures: dict[str, Any] = (
@@ -214,15 +221,15 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # times at which no cell was read
         for number, (group, cells) in enumerate(split_cells(source, by).items()):
-            times, colour = np.nanmean(source.times[cells], axis=0), f"C{number % 10}"
+            times = np.nanmean(source.times[cells], axis=0)
+            colour = f"C{number % 10}"
             for (channel, column), panel in np.ndenumerate(axes):
                 title, measure = list(measures.items())[column]
-                foreseen, seen = (
-                    measure(matched[:, cells][..., channel], 1),
-                    measure(source.values[cells, :, channel], 0),
-                )
+                foreseen = measure(matched[:, cells][..., channel], 1)
+                seen = measure(source.values[cells, :, channel], 0)
                 low, middle, high = np.nanquantile(foreseen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-                band, read = None if number else f"{level:.0%} of simulations", ~np.isnan(seen)
+                band = None if number else f"{level:.0%} of simulations"
+                read = ~np.isnan(seen)
                 panel.fill_between(
                     times[read], low[read], high[read], color=colour, alpha=0.25, linewidth=0, label=band
                 )
@@ -244,17 +251,21 @@ def spectrum(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by: 
     from matplotlib.ticker import LogLocator
 
     check_kind(replicates, Predictive, "the result of aj.predictive(model, data, fit)")
-    source, names, _ = replicates.data, channel_names(replicates.data), band_width(level)
+    source = replicates.data
+    names = channel_names(replicates.data)
+    _ = band_width(level)
     if source.values.shape[1] < 4:
         raise ModelError("A spectrum needs at least 4 readings of a cell.")
-    frequencies, axes = list_frequencies(source.times), make_panels(ax, len(names), size=(5.2, 2.8))
+    frequencies = list_frequencies(source.times)
+    axes = make_panels(ax, len(names), size=(5.2, 2.8))
     both = np.concatenate([source.values[None], np.where(np.isnan(source.values), np.nan, replicates.values)])
     for channel, panel in enumerate(axes[:, 0]):
         for number, (group, cells) in enumerate(split_cells(source, by).items()):
             series = both[:, cells][..., channel]
             seen, *foreseen = average_periodograms(source.times[cells], series, frequencies, taper=True)
             low, middle, high = np.nanquantile(foreseen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-            colour, band = f"C{number % 10}", None if number else f"{level:.0%} of simulations"
+            colour = f"C{number % 10}"
+            band = None if number else f"{level:.0%} of simulations"
             panel.fill_between(1 / frequencies, low, high, color=colour, alpha=0.25, linewidth=0, label=band)
             panel.plot(1 / frequencies, middle, color=colour, linewidth=0.8, linestyle="--")
             panel.loglog(1 / frequencies, seen, color=colour if by else ACCENT, label=literal(shorten(group)) or "data")

@@ -32,7 +32,8 @@ class Simulated(NamedTuple):
 
 
 def _draw_readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:
-    equations, scope = context.equations, context.closing_scope()
+    equations = context.equations
+    scope = context.closing_scope()
     parts = zip(read_signals(context, x, integrals), equations.readouts, equations.noise_settings, strict=True)
     values = [
         channel.noise.draw(jax.random.fold_in(key, index), signal, *settings.values(scope)) if channel.noise else signal
@@ -48,7 +49,8 @@ def walk_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKe
 
 @functools.partial(quick_jit, static_argnames="simulator")
 def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
-    species, segments = len(equations.species), len(cells.schedule.start)
+    species = len(equations.species)
+    segments = len(cells.schedule.start)
     start_key, path_key, noise_key = jax.random.split(key, 3)
     x: Array
     integrals: Array

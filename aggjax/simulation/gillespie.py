@@ -39,7 +39,8 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
     farthest = (end - walker.t) / _LOOKS_PER_PIECE
     shape = _Shape(jax.tree.structure(context.equations), tuple(context.held))
     given = context.params, context.segment, list(context.held.values()), end, farthest, limits.events
-    fixed, packing = jax.tree.map(jnp.atleast_1d, given), find_packing((walker, farthest), leading=0)
+    fixed = jax.tree.map(jnp.atleast_1d, given)
+    packing = find_packing((walker, farthest), leading=0)
 
     def by_xla(fixed: Any, carry: Carry, draws: tuple[Array, Array]) -> Array:
         def fire(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
@@ -78,8 +79,11 @@ def _fire(shape: _Shape, fixed: Any, carry: Carry, uniform: tuple[Lanes, Lanes])
 def _take_event(
     context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes
 ) -> tuple[Walker, Lanes]:
-    t, x, moving = walker.t, walker.x, walker.is_moving(end)
-    rates, horizon = rates_at(context, t, x), end
+    t = walker.t
+    x = walker.x
+    moving = walker.is_moving(end)
+    rates = rates_at(context, t, x)
+    horizon = end
     bound = total(rates)
     if not context.is_autonomous:
         horizon = jnp.minimum(t + look + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t), end)
@@ -110,7 +114,8 @@ def _take_event(
 
 def _integrate_signals(context: Context, t: Lanes, later: Lanes, x: Array) -> Float[Array, "integrals lanes"]:
     """Exact, unless the signal itself changes with time between events; then by Gauss's rule."""
-    laws, width = context.equations.integrands, later - t
+    laws = context.equations.integrands
+    width = later - t
     if not (laws.uses_time or set(laws.names) & set(context.segment.slopes)):
         return signals_at(context, t, x) * width[None]
     points = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)

@@ -42,7 +42,8 @@ def to_natural_scale(context: Context, t: Lanes, z: Float[Array, "drifting lanes
 
 def _describe_drifts(context: Context, t: Lanes) -> tuple[Array, Array, Array]:
     """Each one's median, the sd of its logarithm, and its time scale."""
-    scope, own = context.scope(t), context.equations.kinetics.fluctuations
+    scope = context.scope(t)
+    own = context.equations.kinetics.fluctuations
     means, spreads, times = (
         rows([scope(tree) for tree in trees], lanes_of(t))
         for trees in zip(*((x.mean.tree, find_spread(x.cv.tree), x.timescale.tree) for x in own), strict=True)
@@ -56,11 +57,13 @@ def _gamma_slopes(stages: Array, source: Lanes, lag: Lanes) -> Array:
 
 def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lanes) -> Past:
     if is_gamma:
-        source, stages = integral / jnp.where(step > 0, step, 1.0), past.values
+        source = integral / jnp.where(step > 0, step, 1.0)
+        stages = past.values
         for order in range(6, 0, -1):
             stages = past.values + (step / order)[None] * _gamma_slopes(stages, source, lag)
         return past._replace(values=stages)
-    elapsed, gathered = past.elapsed + step, past.gathered + integral
+    elapsed = past.elapsed + step
+    gathered = past.gathered + integral
     is_full = elapsed >= lag / _SLICES * (1 - 1e-6)
     values = jnp.where(is_full[None], jnp.concatenate([past.values[1:], (gathered / elapsed)[None]]), past.values)
     return Past(values, jnp.where(is_full, 0.0, elapsed), jnp.where(is_full, 0.0, gathered))
@@ -70,8 +73,11 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
     """Its walkers have the states of `hold_memory`. Their `past` ends with the fluctuating quantities' logarithms."""
     if not equations.has_memory:
         return stepper
-    held, delays, count = hold_memory(equations), equations.delays, len(equations.species)
-    first, own = count - len(equations.drifting), len(equations.integrands.trees)
+    held = hold_memory(equations)
+    delays = equations.delays
+    count = len(equations.species)
+    first = count - len(equations.drifting)
+    own = len(equations.integrands.trees)
 
     def run(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
         typed = context._replace(equations=equations)
@@ -90,13 +96,17 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
 
         def advance(carry: tuple[Array, Walker]) -> tuple[Array, Walker]:
             index, walker = carry
-            (*past, z), t, moving = walker.past, walker.t, walker.is_moving(end)
+            (*past, z) = walker.past
+            t = walker.t
+            moving = walker.is_moving(end)
             times = _describe_drifts(typed, t)[2] if len(z) else z
             room = [lag / _SLICES - each.elapsed for lag, each in zip(lags, past, strict=True)] + list(times / _SLICES)
             later = t + jnp.min(jnp.stack(room), axis=0)
             later = jnp.where(moving, jnp.where(later > end - 1e-9 * (later - t), end, later), t)
-            step, (own_key, drift_key) = later - t, jax.random.split(jax.random.fold_in(key, index))
-            kept, noise = jnp.exp(-step[None] / 2 / times), jax.random.normal(drift_key, (2, *z.shape))
+            step = later - t
+            (own_key, drift_key) = jax.random.split(jax.random.fold_in(key, index))
+            kept = jnp.exp(-step[None] / 2 / times)
+            noise = jax.random.normal(drift_key, (2, *z.shape))
             z = kept * z + jnp.sqrt(1 - kept**2) * noise[0]
             inner = walker._replace(
                 x=show(walker.x, past, t, z, step / 2),

@@ -33,7 +33,8 @@ def _floor(context: Context, x: State) -> State:
     kinetics = context.equations.kinetics
     if not kinetics.is_network:
         return x
-    floored, laws = jnp.maximum(x, 0), kinetics.find_conserved()
+    floored = jnp.maximum(x, 0)
+    laws = kinetics.find_conserved()
     if not len(laws):
         return floored
     weights = jnp.einsum("as,sl,bs->lab", laws, floored + 1e-9, laws)
@@ -64,7 +65,8 @@ def _find_fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lan
     """Near the Jacobian's spectral radius. Its largest entry would count a large yield as a fast rate."""
     jacobian = dense(context.equations.kinetics.linearise(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
     squared = product(jacobian, jacobian)
-    kinetics, spreading = context.equations.kinetics, 0.0
+    kinetics = context.equations.kinetics
+    spreading = 0.0
     if not kinetics.is_network:  # noise that grows with the state sets a time scale too
         spreading = total(slope**2 for slope in kinetics.laws[1].linearise(context.scope(t, x))[1].values())
     return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25 + jnp.minimum(
@@ -79,7 +81,9 @@ def _bends(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
         local = context.local(t, walker.x)
         return rows([*local.drift, *local.diffusion.values()], t.shape)
 
-    first, middle, last = flows(t), flows(t + step / 2), flows(t + step)
+    first = flows(t)
+    middle = flows(t + step / 2)
+    last = flows(t + step)
     state = jnp.concatenate([walker.x, walker.integrals])
     held = jnp.pad(jnp.abs(state), ((0, len(first) - len(state)), (0, 0))) + 1e-6
     room = _BEND * held + 10 * _BEND * jnp.abs(middle) * step[None]
@@ -91,7 +95,9 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
 
     def attempt(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
         index, walker, allowed = carry
-        t, x, moving = walker.t, walker.x, walker.is_moving(end)
+        t = walker.t
+        x = walker.x
+        moving = walker.is_moving(end)
         step = jnp.minimum(
             allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _find_fastest_rate(context, t, x, longest))
         )
@@ -106,7 +112,8 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
             walker = walker.flag(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
         taken = moving & ~refused & (walker.fault == 0)
         area = (signals_at(context, t + step / 2, x) + signals_at(context, t + step / 2, moved)) * (step / 2)[None]
-        t, x = jnp.where(taken, later, t), jnp.where(taken[None], moved, x)
+        t = jnp.where(taken, later, t)
+        x = jnp.where(taken[None], moved, x)
         integrals = walker.integrals + jnp.where(taken[None], area, 0.0)
         walker = Walker(t, x, integrals, walker.events + moving, walker.fault)
         allowed = jnp.where(refused, step / 2, jnp.minimum(2 * allowed, longest))

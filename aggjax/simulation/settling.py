@@ -22,7 +22,8 @@ from .walk import rates_at
 # A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
 _SETTLING_TIMES = 8.0
 # Settling may take this share of max_events, and always this many events or steps.
-_SHARE_OF_EVENTS, _LEAST_WORK = 0.02, 1e5
+_SHARE_OF_EVENTS = 0.02
+_LEAST_WORK = 1e5
 # Leaps take about this many steps in the fastest time scale.
 _STEPS_PER_TIME_SCALE = 50
 # A count this many sds above zero is nearly Gaussian already, and needs no settling.
@@ -50,11 +51,15 @@ def plan_settling(
 @functools.partial(jax.jit, static_argnames="whole")
 def diagnose_settling(equations: Equations, cells: Cells, whole: bool, max_events: Array) -> dict[str, Lanes]:
     """`multistable` is 1 or 0. `events_to_settle` is the `max_events` that would do, or 0 if this one does."""
-    typed, equations = equations, approximate_memory(equations)
-    context, kinetics, species = cells.context(equations), equations.kinetics, len(equations.species)
+    typed = equations
+    equations = approximate_memory(equations)
+    context = cells.context(equations)
+    kinetics = equations.kinetics
+    species = len(equations.species)
     lanes = lanes_of(context.params, context.segment)
     moments = find_initial_moments(context, lanes[0])
-    x, cov = moments.mean[:species], moments.cov[:species, :species]
+    x = moments.mean[:species]
+    cov = moments.cov[:species, :species]
     time, work = plan_settling(context, x, whole, max_events)
     jacobian = dense(kinetics.linearise(context.scope(context.segment.start, x)).jacobian, (species, species), lanes)
     # A stiff network's matrix needs more squarings than the default allows.

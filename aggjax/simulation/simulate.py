@@ -90,7 +90,8 @@ def simulate(
         cells = max((len(x) for x in columns if np.ndim(x) or isinstance(x, Mapping)), default=1)
     names = _name_cells(cells, [*offers, *map(names_of, columns)])
     stamps = np.atleast_1d(as_floats(match_rows(times, names, "times"), "times"))
-    count, blank = len(names), np.full((len(names), stamps.shape[-1]), np.nan)
+    count = len(names)
+    blank = np.full((len(names), stamps.shape[-1]), np.nan)
     design = Data(blank, stamps, exposure=exposure, start=start, inputs=inputs, cells=names, labels=labels)
     check_inputs(equations, design.inputs)
     check_exposure(equations, exposure is not None)
@@ -148,7 +149,8 @@ def simulate_cells(
     quiet: bool = False,
 ) -> Simulated:
     """One cell for each entry of `source`, with the times and inputs of that cell of `design`."""
-    count, halt = len(source), threading.Event()
+    count = len(source)
+    halt = threading.Event()
     width = min(count, _BLOCK)
 
     def cells_at(index: np.ndarray) -> Cells:

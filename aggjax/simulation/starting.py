@@ -26,18 +26,18 @@ def start_walker(
     stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
 ) -> Walker:
     """`whole` asks for whole molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
-    equations, (draw_key, settle_key) = context.equations, jax.random.split(key)
-    full, count, drifting = (
-        context._replace(equations=approximate_memory(equations)),
-        len(equations.species),
-        equations.drifting,
-    )
+    equations = context.equations
+    (draw_key, settle_key) = jax.random.split(key)
+    full = context._replace(equations=approximate_memory(equations))
+    count = len(equations.species)
+    drifting = equations.drifting
     if equations.is_settled:
         phases = jax.random.randint(branch(key, "phases"), (lanes,), 0, PHASES).astype(float)
         full = full._replace(params=full.params | {PHASE: phases})
     moments = find_initial_moments(full, lanes)
     drawn = draw_gaussian(moments, jax.random.normal(draw_key, moments.mean.shape))
-    x, start = drawn[:count], jnp.broadcast_to(context.segment.start, (lanes,))
+    x = drawn[:count]
+    start = jnp.broadcast_to(context.segment.start, (lanes,))
     past: tuple[Any, ...] = ()
     if equations.kinetics.is_network:
         x = _round_to_lattice(context, x) if whole else jnp.maximum(x, 0)

@@ -22,7 +22,8 @@ from .loss_terms import LossTerm, split_losses
 from .tilting import LogLikelihood, Tilted, tilt_by_quadrature, tilt_on_grid
 
 # A negative precision may take this share of the state's when fitted, and this once damped or as a message.
-_FRESH_WIDENING, _MOST_WIDENING = 0.5, 0.9
+_FRESH_WIDENING = 0.5
+_MOST_WIDENING = 0.9
 
 
 class Factor(NamedTuple):
@@ -49,7 +50,9 @@ class Site(NamedTuple):
 
 def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, list[Site], Lanes]) -> Update:
     values, following, sites, damping = item
-    equations, innovations, fitted = context.equations, [], []
+    equations = context.equations
+    innovations = []
+    fitted = []
     readings = linearise_readings(context, state)
     terms = split_losses(equations.losses.trees, equations.species)
     scope = context.closing_scope()
@@ -70,7 +73,8 @@ def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, 
 
 
 def fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, value: Lanes) -> tuple[Innovation, Site]:
-    noise, seen = reading.noise, ~jnp.isnan(value)
+    noise = reading.noise
+    seen = ~jnp.isnan(value)
     assert noise is not None
     # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just above.
     value = jnp.where(
@@ -91,7 +95,8 @@ def _integrate_loss(
     """By the trapezoid rule: half of each neighbouring segment, with that segment's own inputs."""
     sides = [(context, context.segment.end), (context._replace(segment=following), context.segment.end)]
     weights = [side.segment.length * side.segment.levels[term.gate] / 2 for side, _ in sides]
-    coefficients, species = reading.coefficients, range(len(context.equations.species))
+    coefficients = reading.coefficients
+    species = range(len(context.equations.species))
     norm = sum(coefficient**2 for coefficient in coefficients.values())
 
     def likelihood(points: Array) -> Array:
@@ -130,7 +135,8 @@ def _fit(
         tilted.log_mass - factor.times(cavity.mean, cavity.variance).log_mass + factor.times(mean, variance).log_mass
     )
     scale = 1 + factor.precision * variance
-    precision, weighted_innovation = factor.precision / scale, (factor.shift - factor.precision * mean) / scale
+    precision = factor.precision / scale
+    weighted_innovation = (factor.shift - factor.precision * mean) / scale
     innovation = Innovation(
         jnp.where(is_live[None], cross, 0.0), precision, weighted_innovation, jnp.where(is_live, log_likelihood, known)
     )
@@ -139,7 +145,8 @@ def _fit(
 
 def pass_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[Site], Lanes]:
     """The sites with what the smoother now says, and the most that any has moved since the last sweep."""
-    sites, change = [], jnp.zeros(states.mean.shape[-1])
+    sites = []
+    change = jnp.zeros(states.mean.shape[-1])
     for site, coefficients in zip(kept.extra, kept.coefficients, strict=True):
         mean, old_mean = ((coefficients * each.mean).sum(axis=1) for each in (states, earlier))
         outer = coefficients[:, None] * coefficients[:, :, None]

@@ -59,7 +59,8 @@ class Sweeps(NamedTuple):
 
     def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array:
         """Backwards through the sweeps. Each is run again, and hands the one before it the slopes in its sites."""
-        engine, maths = engine._replace(exhaustive=True), self.maths
+        engine = engine._replace(exhaustive=True)
+        maths = self.maths
         last = self._sweep(equations, engine, cells, self.iterations, _REMEMBERED_SWEEPS)
 
         def retreat(back: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:

@@ -21,7 +21,8 @@ from .lattice import Lattice
 ByReaction = Float[Array, "reactions states lanes"]
 
 # Elimination stores states * band numbers, and does states * band^2 operations: here 400 MB, and some ten seconds.
-_MOST_ENTRIES, _MOST_OPERATIONS = 5e7, 1e10
+_MOST_ENTRIES = 5e7
+_MOST_OPERATIONS = 1e10
 # Beyond that, iteration. It is checked seldom enough for the check to cost nothing.
 _STEPS_PER_CHECK = 200
 # With this share of steps spent staying put, the iteration cannot cycle.
@@ -40,7 +41,8 @@ def stationary_lanes(context: Context) -> int:
 
 
 def solve_balance(lattice: Lattice, context: Context, max_steps: Array) -> Balance:
-    equations, lanes = context.equations, stationary_lanes(context)
+    equations = context.equations
+    lanes = stationary_lanes(context)
     # As constants, XLA would spend seconds folding them into the compiled code.
     states, targets, sources = lax.optimization_barrier(lattice)
     x = jnp.asarray(states, float)[..., None]
@@ -62,7 +64,8 @@ def solve_balance(lattice: Lattice, context: Context, max_steps: Array) -> Balan
 
     order, band = _find_narrowest_order(lattice)
     if len(order) * band <= _MOST_ENTRIES and len(order) * band**2 <= _MOST_OPERATIONS:
-        values, is_unsettled = _eliminate(rates, lattice.targets, origin, order, band), jnp.zeros(lanes, bool)
+        values = _eliminate(rates, lattice.targets, origin, order, band)
+        is_unsettled = jnp.zeros(lanes, bool)
     else:
         values, is_unsettled = _iterate(rates, sources, origin, max_steps)
     values = _divide(values, values.sum(axis=0, keepdims=True))
@@ -89,7 +92,8 @@ def _find_narrowest_order(lattice: Lattice) -> tuple[Int[np.ndarray, " states"],
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     count = lattice.states.shape[1]
-    begins, ends = np.nonzero(lattice.targets >= 0)[1], lattice.targets[lattice.targets >= 0]
+    begins = np.nonzero(lattice.targets >= 0)[1]
+    ends = lattice.targets[lattice.targets >= 0]
     graph = csr_matrix((np.ones(len(ends)), (begins, ends)), (count, count))
     orders = np.lexsort(lattice.states[np.argsort(np.ptp(lattice.states, axis=1))]), reverse_cuthill_mckee(graph)
     bands = [int(np.abs(rank[begins] - rank[ends]).max(initial=1)) for rank in map(np.argsort, orders)]
@@ -116,7 +120,8 @@ def _eliminate(rates: ByReaction, targets: np.ndarray, origin: ByState, order: n
 
     def remove_first(carry: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """A new state enters at the window's end, and the paths through the first one become direct."""
-        (window, ends, starts), (own_rates, own_places, own_start) = carry, item
+        (window, ends, starts) = carry
+        (own_rates, own_places, own_start) = item
         to_earlier, from_earlier = jnp.zeros((2, band + 1, lanes)).at[sides, own_places].add(own_rates)[:, :band]
         leaving = jnp.concatenate([window[0, 1:], from_earlier[:1]])
         arriving = jnp.concatenate([window[1:, 0], to_earlier[:1]])
@@ -146,7 +151,8 @@ def _iterate(rates: ByReaction, sources: Array, origin: ByState, max_steps: Arra
     """
     outflow = rates.sum(axis=0)
     pace = jnp.where(outflow > 0, outflow / (1 - _LAZINESS), 1.0)
-    staying, index = 1 - outflow / pace, jnp.maximum(sources, 0)
+    staying = 1 - outflow / pace
+    index = jnp.maximum(sources, 0)
     inflows = [
         jnp.where(source[:, None] < 0, 0.0, (rate / pace)[own])
         for rate, source, own in zip(rates, sources, index, strict=True)

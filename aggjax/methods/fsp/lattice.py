@@ -35,7 +35,8 @@ def build_lattice(
     """Of the `chosen` species, by default all."""
     check_bounds(equations, bounds)
     rows = range(len(equations.species)) if chosen is None else chosen
-    changes, known = equations.network.stoichiometry.tolist(), list_known_amounts(equations)
+    changes = equations.network.stoichiometry.tolist()
+    known = list_known_amounts(equations)
     own = zip(*((equations.species[i], tuple(changes[i]), known[i]) for i in rows), strict=True)
     return _enumerate_states(*own, bounds, limit)
 

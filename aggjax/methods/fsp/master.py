@@ -20,8 +20,10 @@ from .lattice import Lattice
 
 # Of a probe that starts at 1. It only has to keep the steps stable.
 _PROBE_ERROR = 0.05
-_RTOL, _ATOL = 5e-6, 5e-10  # for rates that change with time; a reading may rest on a state of small probability
-_TAIL_SDS, _TAIL_TERMS = 7.5, 12  # beyond these, the Poisson weights are at rounding
+_RTOL = 5e-6
+_ATOL = 5e-10  # for rates that change with time; a reading may rest on a state of small probability
+_TAIL_SDS = 7.5
+_TAIL_TERMS = 12  # beyond these, the Poisson weights are at rounding
 
 
 class Crossed(NamedTuple):
@@ -83,7 +85,8 @@ class Master:
         return Crossed(values / mass[None], jnp.log(mass), y[-1])
 
     def field(self, context: Context, t: Value, y: Array) -> Array:
-        generator, values = self._generator(context, t), y[:-2]
+        generator = self._generator(context, t)
+        values = y[:-2]
         leaving = generator.outflow + generator.loss
         lost = (generator.leak * values).sum(axis=0, keepdims=True)
         return jnp.concatenate(
@@ -109,7 +112,8 @@ class Master:
         rounds = jnp.ceil(jumps / (400 if values.dtype.itemsize == 8 else 40))
         mean = jumps / rounds
         step = (jnp.where(feasible, length, jnp.nan) / jumps)[None]
-        staying, leak = 1 - step * leaving, step * generator.leak
+        staying = 1 - step * leaving
+        leak = step * generator.leak
         generator = generator._replace(inflows=[step * rate for rate in generator.inflows])
 
         def jump(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -120,7 +124,8 @@ class Master:
             return values, gone, weight, mixture + weight * values, lost + weight * gone
 
         def one_round(_: Array, crossed: Crossed) -> Crossed:
-            zero, weight = jnp.zeros_like(crossed.lost), jnp.exp(-mean)
+            zero = jnp.zeros_like(crossed.lost)
+            weight = jnp.exp(-mean)
             terms = jnp.ceil(mean + _TAIL_SDS * jnp.sqrt(mean) + _TAIL_TERMS).astype(int)
             *_, mixture, lost = lax.fori_loop(
                 1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero)
@@ -136,7 +141,9 @@ class Master:
 
 def place_initial(lattice: Lattice, mean: Float[Array, "species lanes"], variance: Array) -> Crossed:
     """A fixed value between two counts is shared between them, so that it has a slope. A normal one is rounded."""
-    x, mean, variance = jnp.asarray(lattice.states, float)[..., None], mean[:, None], variance[:, None]
+    x = jnp.asarray(lattice.states, float)[..., None]
+    mean = mean[:, None]
+    variance = variance[:, None]
     sd = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
     rounded = ndtr((x + 0.5 - mean) / sd) - jnp.where(x > 0, ndtr((x - 0.5 - mean) / sd), 0.0)
     below = jnp.floor(mean)

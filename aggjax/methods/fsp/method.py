@@ -121,7 +121,8 @@ def _find_start(
 ) -> tuple[Crossed, dict[str, Array]]:
     """The distribution at the start, and diagnostics of it."""
     if not equations.is_stationary:
-        moments, species = find_initial_moments(cells.context(equations), cells.count), len(equations.species)
+        moments = find_initial_moments(cells.context(equations), cells.count)
+        species = len(equations.species)
         return place_initial(master.lattice, moments.mean[:species], jnp.diagonal(moments.cov).T[:species]), {}
     balance = shared or solve_balance(master.lattice, cells.context(equations), master.max_steps)
     values, lost, is_unsettled = (jnp.broadcast_to(each, (*each.shape[:-1], cells.count)) for each in balance)
@@ -181,7 +182,8 @@ def _block_size(lattice: Lattice) -> int:
 def _evaluate(params: Params, rest: tuple[FSP, Equations, Cells]) -> Float[Array, " cells"]:
     method, equations, cells = rest
     master = Master(_build_lattice(method, equations), method.max_steps)
-    equations, cells = equations.integrate_loss(), cells.replace(params=params)
+    equations = equations.integrate_loss()
+    cells = cells.replace(params=params)
     shared = _solve_shared_balance(master, equations, cells)
 
     def run(block: Cells) -> Array:
@@ -198,7 +200,8 @@ def _find_paths(method: FSP, equations: Equations, cells: Cells, request: Reques
     equations = equations.integrate_loss()
     channels = cells.series.shape[1]
     x = jnp.asarray(lattice.states, float)
-    master, back = Master(lattice, method.max_steps), Master(lattice, method.max_steps, sign=-1)
+    master = Master(lattice, method.max_steps)
+    back = Master(lattice, method.max_steps, sign=-1)
     shared = _solve_shared_balance(master, equations, cells)
 
     def run(block: Cells) -> Paths:

@@ -54,7 +54,8 @@ class Filter(NamedTuple):
         return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
 
     def open(self, context: Context, state: Moments) -> Moments:
-        equations, segment = context.equations, context.segment
+        equations = context.equations
+        segment = context.segment
         if segment.levels:  # an input of zero at the start can hide a negative rate constant
             is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
             state = state._replace(mean=state.mean + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, -1)))
@@ -80,7 +81,8 @@ class Filter(NamedTuple):
             )
 
         def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[Any, Any]:
-            (state, memory, log_likelihood), (segment, values) = carry, item
+            (state, memory, log_likelihood) = carry
+            (segment, values) = item
             context = Context(equations, cells.params, segment, closure=self.closure)
             state, memory = engine.cross(context, self.open(context, state), memory)
             state, gained, record = self.close(context, state, values)

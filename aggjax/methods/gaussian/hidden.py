@@ -51,12 +51,12 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
         return jnp.where(weights == 0, 0.0, weights * _by_phase(values)).sum(axis=-1)
 
     known = so_far[-1:] if smooth else so_far
-    mean, predicted = average(known, paths.mean), average(before, paths.predicted)
-    gaps, misses = paths.mean - jnp.repeat(mean, PHASES, -1), paths.predicted - jnp.repeat(predicted, PHASES, -1)
-    cov, variance = (
-        average(known, paths.cov + gaps[:, None] * gaps[:, :, None]),
-        average(before, paths.predicted_variance + misses**2),
-    )
+    mean = average(known, paths.mean)
+    predicted = average(before, paths.predicted)
+    gaps = paths.mean - jnp.repeat(mean, PHASES, -1)
+    misses = paths.predicted - jnp.repeat(predicted, PHASES, -1)
+    cov = average(known, paths.cov + gaps[:, None] * gaps[:, :, None])
+    variance = average(before, paths.predicted_variance + misses**2)
     likeliest = jnp.arange(mean.shape[-1]), jnp.argmax(_by_phase(so_far[-1]), axis=-1)
     diagnostics = jax.tree.map(lambda each: _by_phase(each)[likeliest], paths.diagnostics)
     earlier = jax.tree.map(jax.vmap(functools.partial(average, before)), paths.earlier_channels)
@@ -70,18 +70,18 @@ def reveal_species(equations: Equations, cells: Cells, paths: Paths) -> Paths:
     count = len(equations.species)
 
     def convert(segment: Schedule, mean: Array, cov: Array) -> tuple[Array, Array]:
-        scope, lanes = Context(equations, cells.params, segment).closing_scope(), jnp.ones(mean.shape[1:])
-        levels, sds = list(mean), [0 * lanes] * count
+        scope = Context(equations, cells.params, segment).closing_scope()
+        lanes = jnp.ones(mean.shape[1:])
+        levels = list(mean)
+        sds = [0 * lanes] * count
         for place, each in zip(equations.drifting, equations.kinetics.fluctuations, strict=True):
             sds[place] = jnp.sqrt(scope(find_spread(each.cv.tree)) * lanes)
             levels[place] = scope(each.mean.tree) * jnp.exp(
                 sds[place] * mean[place] + sds[place] ** 2 * (cov[place, place] - 1) / 2
             )
-        mean, sd, is_drifting = (
-            jnp.stack(levels),
-            jnp.stack(sds),
-            np.isin(np.arange(count), equations.drifting)[:, None],
-        )
+        mean = jnp.stack(levels)
+        sd = jnp.stack(sds)
+        is_drifting = np.isin(np.arange(count), equations.drifting)[:, None]
         slopes = jnp.where(is_drifting, mean * sd, 1.0)
         both = mean[:, None] * mean[None] * jnp.expm1(sd[:, None] * sd[None] * cov)
         return mean, jnp.where(is_drifting[:, None] & is_drifting[None], both, slopes[:, None] * slopes[None] * cov)

@@ -22,11 +22,13 @@ def measure_linearisation_error(equations: Equations, cells: Cells, kept: Kept) 
     count = len(equations.species)
 
     def in_segment(segment: Schedule, step: Kept) -> Array:
-        context, after = Context(equations, cells.params, segment), step.state
+        context = Context(equations, cells.params, segment)
+        after = step.state
         before = after._replace(
             mean=after.mean - total(each.cross * each.weighted_innovation[None] for each in step.innovations)
         )
-        anchor, errors = before.anchor(count), []
+        anchor = before.anchor(count)
+        errors = []
         for laws in (each for each in (equations.snapshots, equations.integrands) if each.degree is None):
             signals, jacobian = laws.linearise(context.closing_scope(anchor))
             for row, exact in enumerate(laws.values(context.closing_scope(after.mean))):

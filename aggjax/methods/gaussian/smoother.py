@@ -36,7 +36,8 @@ class _Adjoint(NamedTuple):
 
 
 def keep(before: Moments, update: Update) -> Kept:
-    size, lanes = len(before.mean), before.mean.shape[1:]
+    size = len(before.mean)
+    lanes = before.mean.shape[1:]
     coefficients = [rows([reading.coefficients.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
     return Kept(
         update.after, coefficients, update.innovations, [each.predict(before) for each in update.readings], update.extra
@@ -49,7 +50,8 @@ def smooth_backwards(kept: Kept) -> Moments:
 
 
 def collect_paths(equations: Equations, totals: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
-    species, nothing = len(equations.species), states.mean[:, :0]
+    species = len(equations.species)
+    nothing = states.mean[:, :0]
     terms = sum((each.log_likelihood for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
     forecasts = kept.forecasts[: len(equations.channels)]
     predicted, variance = (jnp.concatenate([nothing, *(x[part][:, None] for x in forecasts)], 1) for part in (0, 1))

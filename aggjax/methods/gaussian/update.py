@@ -76,14 +76,16 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
 
 def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
     """Kalman's update. Where the noise is not Gaussian it is the best one that is linear in the reading."""
-    seen, (mean, variance) = ~jnp.isnan(value), reading.predict(state)
+    seen = ~jnp.isnan(value)
+    (mean, variance) = reading.predict(state)
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
     residual = jnp.where(seen, value - mean, 0.0)
     log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
     weighted_innovation = precision * residual
     gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None
     if gain is not None:
-        precision, weighted_innovation = precision * gain**2, weighted_innovation * gain
+        precision = precision * gain**2
+        weighted_innovation = weighted_innovation * gain
     return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, weighted_innovation, log_likelihood)
 
 
@@ -114,7 +116,8 @@ class Update(NamedTuple):
 
 def update_by_kalman(context: Context, state: Moments, values: Float[Array, "channels lanes"]) -> Update:
     """Channels are taken in one after another. Their noises are independent, so no matrix needs inverting."""
-    readings, innovations = linearise_readings(context, state), []
+    readings = linearise_readings(context, state)
+    innovations = []
     for reading, value in zip(readings, values, strict=True):
         innovations.append(find_innovation(reading, state, value))
         state = take_in(state, innovations[-1])

@@ -19,7 +19,8 @@ from ...propagation.state import Context, Moments
 from .split import Split, Weighted
 
 # As a share of a row's largest entry: where a solver's error stops being relative, and where only error is left.
-_FLOOR, _NOISE = 1e-4, 1e-12
+_FLOOR = 1e-4
+_NOISE = 1e-12
 _PROBE_ERROR = 0.05
 
 
@@ -31,16 +32,20 @@ class Rates:
 
     def __init__(self, split: Split, context: Context, t: Value, y: Weighted, holds_noise: bool = False) -> None:
         self.holds_noise = holds_noise
-        self.split, equations, size = split, context.equations, split.rows.size
+        self.split = split
+        equations = context.equations
+        size = split.rows.size
         # As constants, XLA would spend seconds folding them into the compiled code.
         states, self.targets, self.sources = lax.optimization_barrier(split.lattice)
         self.means: list[Any] = [0.0] * size
         if holds_noise or not split.is_linear:
-            weights, first = jnp.where(y[:1] > 0, y[:1], 0.0), y[1 : 1 + size]
+            weights = jnp.where(y[:1] > 0, y[:1], 0.0)
+            first = y[1 : 1 + size]
             means = (first + _NOISE * first.sum(axis=1, keepdims=True)) / (weights + _NOISE)
             self.means = [jnp.where((x < 0) & (i < len(split.gaussian)), 0.0, x) for i, x in enumerate(means)]
         scope = context.spread().scope(jnp.reshape(t, (1, -1)), split.merge(self.means, states))
-        self.values, self.derivatives = [], []
+        self.values = []
+        self.derivatives = []
         for law in (equations.network.rates, equations.integrands):
             values, derivatives = law.linearise(scope)
             self.values += values
@@ -68,7 +73,9 @@ class Rates:
         return (total(rates) * weights).sum(axis=0)
 
     def change(self, y: Weighted) -> Weighted:
-        rows, own, means = self.split.rows, list(y), self.means
+        rows = self.split.rows
+        own = list(y)
+        means = self.means
         gains: list[list[Value]] = [[] for _ in own]
         for law, (value, derivatives, changes) in enumerate(
             zip(self.values, self.derivatives, self.changes, strict=True)
@@ -97,7 +104,8 @@ class Rates:
         return jnp.stack([jnp.broadcast_to(total(row), y.shape[1:]) for row in gains])
 
     def _move(self, reaction: int, leaving: ByState, added: Value) -> ByState:
-        is_open, source = self.is_open(reaction), self.sources[reaction]
+        is_open = self.is_open(reaction)
+        source = self.sources[reaction]
         arriving = jnp.where(is_open, leaving + added, 0.0).at[jnp.maximum(source, 0)].get(mode="promise_in_bounds")
         return jnp.where((source >= 0)[:, None], arriving, 0.0) - jnp.where(is_open, leaving, 0.0)
 
@@ -124,7 +132,8 @@ class Crossing:
         from ...propagation.adaptive import Adaptive, Progress
         from ...propagation.solvers import LeanTsit5
 
-        solver, lanes = Adaptive(LeanTsit5(), self.rtol, self.rtol, self.max_steps), y.shape[2]
+        solver = Adaptive(LeanTsit5(), self.rtol, self.rtol, self.max_steps)
+        lanes = y.shape[2]
         means = (self.ends[0] if self.ends else y)[1:].sum(axis=1)[:, None]
         typical = jnp.stack([jnp.broadcast_to(x.mean(axis=0), lanes) for x in self.split.merge(means)])
         memory = Progress(jnp.zeros(()), jnp.zeros(lanes, bool))

@@ -20,7 +20,8 @@ from .field import Rates
 from .split import Rows, Split, Weighted
 
 # No state is left faster than this in the shortest step, where Taylor's series is then right to 1e-8.
-_SCALED_RATE, _TERMS = 0.4, 8
+_SCALED_RATE = 0.4
+_TERMS = 8
 _MOST_DOUBLINGS = 40
 
 # For each row of the moments, the flow's rows times it: all for the probability, and fewer for the higher moments.
@@ -43,7 +44,9 @@ def multiply(parts: list[Array], y: Weighted, times: Any = jnp.matmul) -> Produc
 
 
 def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> list[ByState]:
-    fresh, by_mean, transition = products[0], products[1 : 1 + count], affine.transition[1:, 1:, None]
+    fresh = products[0]
+    by_mean = products[1 : 1 + count]
+    transition = affine.transition[1:, 1:, None]
     square = [[products[Rows(count).product(k, n)][0] for n in range(count)] for k in range(count)]
 
     def carry(i: int, parts: list[Array], row: Any = ...) -> Array:
@@ -59,7 +62,8 @@ def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> l
 
 
 def _build_generator(split: Split, rates: Rates) -> exact.Flow:
-    size, laws = split.rows.size, list(zip(rates.derivatives, rates.changes, strict=True))
+    size = split.rows.size
+    laws = list(zip(rates.derivatives, rates.changes, strict=True))
     drift = sum_by_key(
         ((1 + i, 1 + k), a * jnp.ravel(g)) for own, changes in laws for k, g in own.items() for i, a in changes.items()
     )
@@ -80,7 +84,8 @@ def _build_generator(split: Split, rates: Rates) -> exact.Flow:
 
 def compute_flow(split: Split, context: Context) -> Flow:
     """For one lane, by scaling and squaring. NaN if its rates are beyond reach."""
-    rows, length = split.rows, context.segment.length
+    rows = split.rows
+    length = context.segment.length
     first = rows.extend(jnp.eye(split.lattice.states.shape[1])[None], 0)
     rates = Rates(split, context, context.segment.start, first)
     generator = _build_generator(split, rates)

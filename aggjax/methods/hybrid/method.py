@@ -63,8 +63,10 @@ class Hybrid(Method):
     def __init__(
         self, bounds: Mapping[str, int], *, max_states: int = 3000, rtol: float = 1e-5, max_steps: int = 20_000
     ) -> None:
-        self.bounds, self.max_states = read_bounds(bounds), check_whole("max_states", max_states)
-        self.rtol, self.max_steps = check_positive("rtol", rtol), float(check_whole("max_steps", max_steps))
+        self.bounds = read_bounds(bounds)
+        self.max_states = check_whole("max_states", max_states)
+        self.rtol = check_positive("rtol", rtol)
+        self.max_steps = float(check_whole("max_steps", max_steps))
 
     def _as_fsp(self, equations: Equations) -> FSP | None:
         counted = dict(list_counted(equations, self.bounds))
@@ -187,7 +189,8 @@ def _is_truncated(lost: Any) -> np.ndarray:
 
 def find_reach(equations: Equations, cells: Cells, key: PRNGKeyArray) -> Float[np.ndarray, "species cells"]:
     """A count that each species seldom passes, before the readings or given them."""
-    method, blank = LNA(restart=not equations.kinetics.is_affine), np.full(cells.series.shape, np.nan)
+    method = LNA(restart=not equations.kinetics.is_affine)
+    blank = np.full(cells.series.shape, np.nan)
     both = [method.find_paths(equations, cells.replace(series=x), Request(False), key) for x in (blank, cells.series)]
     reach = [
         x.mean + far * (1 + np.sqrt(np.abs(x.variance))) for x, far in zip(both, (_REACH, _REACH / 2), strict=True)

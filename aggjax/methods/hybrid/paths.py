@@ -43,11 +43,13 @@ def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> S
     split = crossing.split
 
     def advance(y: Weighted, item: Any) -> tuple[Weighted, Step]:
-        context, segment = Context(equations, cells.params, item[0]), item[0]
+        context = Context(equations, cells.params, item[0])
+        segment = item[0]
         is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
         opened = _open(split, context, y) + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, 1, -1))
         crossed = tidy(split, crossing.cross(context, opened))
-        updated, halfway = take_readings(split, context, crossed, item[1]), (opened + crossed) / 2
+        updated = take_readings(split, context, crossed, item[1])
+        halfway = (opened + crossed) / 2
         blocked = Rates(split, context, segment.start + segment.length / 2, halfway).find_blocked(halfway[0])
         return updated.y, Step(opened, crossed, updated, blocked * segment.length)
 
@@ -71,7 +73,8 @@ def _smooth_backwards(crossing: Crossing, equations: Equations, cells: Cells, st
 
 
 def _tilt(split: Split, y: Weighted, slopes: Weighted) -> Weighted:
-    rows, (weights, (mean, cov, *_)) = split.rows, split.rows.unpack(y)
+    rows = split.rows
+    (weights, (mean, cov, *_)) = split.rows.unpack(y)
     index = np.array([[rows.product(i, j) for j in range(rows.size)] for i in range(rows.size)])
     curvature = slopes[index] * (1 + np.eye(rows.size))[..., None, None]
     gradient = slopes[1 : 1 + rows.size] + (curvature * mean[None]).sum(axis=1)
@@ -87,7 +90,9 @@ def _tilt(split: Split, y: Weighted, slopes: Weighted) -> Weighted:
 
 
 def _mix_states(split: Split, y: Weighted) -> tuple[Float[Array, "species lanes"], Array]:
-    rows, weights, own = split.rows, y[0], np.array(split.gaussian, int)
+    rows = split.rows
+    weights = y[0]
+    own = np.array(split.gaussian, int)
     means = rows.unpack(y)[1].mean
     mean, cov = weigh_moments(jnp.stack(jnp.broadcast_arrays(weights, *split.merge(means))[1:]), weights)
     for i, j in np.ndindex(len(own), len(own)):
@@ -96,7 +101,8 @@ def _mix_states(split: Split, y: Weighted) -> tuple[Float[Array, "species lanes"
 
 
 def find_paths(crossing: Crossing, equations: Equations, smooth: bool, cells: Cells) -> Paths:
-    split, steps = crossing.split, filter_forwards(crossing, equations, cells)
+    split = crossing.split
+    steps = filter_forwards(crossing, equations, cells)
     y = _smooth_backwards(crossing, equations, cells, steps) if smooth else steps.updated.y
     mean, cov = lax.map(functools.partial(_mix_states, split), y)
     marginals = sum_marginals(split.lattice, [equations.species[index] for index in split.counted], y[:, 0])

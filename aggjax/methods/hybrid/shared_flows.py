@@ -30,7 +30,9 @@ from .update import take_readings
 _SAME_LENGTH = 1e-4
 _MOST_KINDS = 8
 # Cells in one pass: where all are one team, and where they may each be their own. And the numbers that it may keep.
-_WIDEST, _NARROW, _MOST_KEPT = 24, 4, 2**25
+_WIDEST = 24
+_NARROW = 4
+_MOST_KEPT = 2**25
 
 
 class Pattern(NamedTuple):
@@ -80,7 +82,8 @@ def evaluate_by_flows(
     is_one_group = not own and features.shape[2] == 1
     kept = len(cells.series) * split.lattice.states.shape[1] * len(split.rows.first(split.rows.size))
     blocks = -(-cells.count // int(np.clip(_MOST_KEPT // kept, 1, _WIDEST if is_one_group else _NARROW)))
-    width, moving = -(-cells.count // blocks), tuple(name for name in names if name in shaping)
+    width = -(-cells.count // blocks)
+    moving = tuple(name for name in names if name in shaping)
 
     def run_group(carry: tuple[Array, Bool[Array, " cells"]]) -> tuple[Array, Array]:
         results, pending = carry
@@ -126,7 +129,10 @@ class _Pass:
         self, split: Split, equations: Equations, cells: Cells, kinds: Int[Array, " segments"], times: Any
     ) -> None:
         self.times = times
-        self.split, self.equations, self.cells, self.kinds = split, equations, cells, kinds
+        self.split = split
+        self.equations = equations
+        self.cells = cells
+        self.kinds = kinds
         # Unless a window is cut in two, every integral that will be read begins at zero.
         self.count = split.rows.size if cells.pattern.splits_windows else len(split.gaussian)
         self.params = {name: jnp.broadcast_to(value, cells.count) for name, value in cells.params.items()}
@@ -144,7 +150,8 @@ class _Pass:
 
     def _finish(self, item: Any, products: Products, affine: exact.Flow, params: Params) -> tuple[Weighted, Lanes]:
         kind, segment, values, opens_next = item
-        context, affine = Context(self.equations, params, segment), jax.tree.map(lambda each: each[kind], affine)
+        context = Context(self.equations, params, segment)
+        affine = jax.tree.map(lambda each: each[kind], affine)
         y, log_likelihood, _ = take_readings(
             self.split, context, combine(self.split.rows, self.count, products, affine), values
         )
@@ -155,7 +162,8 @@ class _Pass:
         self, shared: tuple[Flow, Weighted | None], changes: Any, names: tuple[str, ...], moving: tuple[str, ...]
     ) -> Array:
         """`changes` are the slopes of `shared` in the names that are `moving`."""
-        cells, sizes = self.cells, (self.split.rows.size, self.count)
+        cells = self.cells
+        sizes = (self.split.rows.size, self.count)
         affine, settled = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (*x.shape[:-1], cells.count)), (shared[0].affine, shared[1])
         )
@@ -166,7 +174,8 @@ class _Pass:
             after, log_likelihood = self._finish(item, lax.switch(item[0], forwards, y), affine, self.params)
             return after, (log_likelihood, y)
 
-        first, given = self._begin(self.params, settled), {name: self.params[name] for name in names}
+        first = self._begin(self.params, settled)
+        given = {name: self.params[name] for name in names}
         _, (log_likelihoods, before) = lax.scan(advance, first, items)
         if not names:
             return log_likelihoods.sum(axis=0)[None]

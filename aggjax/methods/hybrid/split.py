@@ -117,7 +117,8 @@ def split_species(equations: Equations, bounds: tuple[tuple[str, int], ...], max
 def _is_linear(equations: Equations, counted: tuple[int, ...], gaussian: tuple[int, ...]) -> bool:
     if not equations.kinetics.is_typed:
         return not gaussian
-    symbols, rates = list(map(sp.Symbol, equations.species)), equations.network.rates.trees
+    symbols = list(map(sp.Symbol, equations.species))
+    rates = equations.network.rates.trees
     moves = np.count_nonzero(equations.network.stoichiometry[list(counted)], axis=0)
     for tree, moves_lattice in itertools.zip_longest((*rates, *equations.integrands.trees), moves):
         for index in (index for index in gaussian if tree.has(symbols[index])):

@@ -21,7 +21,9 @@ from .split import Rows, Split, Weighted
 # A stationary start is a dense linear system, which beyond this many unknowns takes seconds to solve.
 MOST_UNKNOWNS = 6000
 # Implicit Euler steps, in units of the fastest time scale. Rounding times the longest still conserves totals.
-_LONGEST_STEP, _GROWING_STEPS, _LAST_STEPS = 1e9, np.geomspace(1, 1e9, 16), 3
+_LONGEST_STEP = 1e9
+_GROWING_STEPS = np.geomspace(1, 1e9, 16)
+_LAST_STEPS = 3
 _SETTLED = 1e-6
 
 
@@ -40,7 +42,8 @@ def find_start(split: Split, context: Context, lanes: int) -> Weighted:
 
 
 def _place(split: Split, moments: Moments) -> Weighted:
-    counted, gaussian = np.array(split.counted), np.array(split.gaussian, int)
+    counted = np.array(split.counted)
+    gaussian = np.array(split.gaussian, int)
     weights = place_initial(split.lattice, moments.mean[counted], jnp.diagonal(moments.cov).T[counted]).values
     own = Moments(moments.mean[gaussian, None], moments.cov[gaussian][:, gaussian, None])
     return Rows(len(gaussian)).pack(weights, own)
@@ -51,7 +54,8 @@ def _settle(split: Split, context: Context) -> Weighted:
     equations = context.equations
     declared = find_initial_moments(context._replace(equations=replace_fields(equations, initial=())), 1)
     if not split.is_linear:  # the deterministic fixed point is a nearer place to begin
-        near, species = lax.stop_gradient(find_stationary_moments(context)[0]), np.array(split.gaussian, int)
+        near = lax.stop_gradient(find_stationary_moments(context)[0])
+        species = np.array(split.gaussian, int)
         declared = declared._replace(
             mean=declared.mean.at[species].set(jnp.where(near >= 0, near, declared.mean[: len(near)])[species])
         )
@@ -77,7 +81,8 @@ def _settle(split: Split, context: Context) -> Weighted:
         flat += lax.stop_gradient(lax.scan(grow, lax.stop_gradient(flat), jnp.asarray(_GROWING_STEPS))[0] - flat)
     factors = factorise(flat, _LONGEST_STEP)
     flat, moves = lax.scan(lambda x, _: (x + (move := lu_solve(factors, field(x))), move), flat, length=_LAST_STEPS)
-    y, move = flat.reshape(first.shape), moves[-1].reshape(first.shape)
+    y = flat.reshape(first.shape)
+    move = moves[-1].reshape(first.shape)
     totals = y.sum(axis=1)
     variances = jnp.array([totals[split.rows.product(i, i)] - totals[1 + i] ** 2 for i in range(split.rows.size)])
     # An unstable state is a fixed point of implicit steps too, but has a negative mean or variance.

@@ -26,7 +26,8 @@ def take_readings(
     split: Split, context: Context, y: Weighted | list[ByState], values: Float[Array, "channels lanes"]
 ) -> Updated:
     weights, state = split.rows.unpack(y)
-    readings, terms = _list_readings(split, context, state), [jnp.zeros_like(weights)]
+    readings = _list_readings(split, context, state)
+    terms = [jnp.zeros_like(weights)]
     forecasts = _forecast(readings, weights, state)
     for reading, value in zip(readings, values[:, None], strict=True):
         noise = reading.noise
@@ -61,7 +62,8 @@ def _list_readings(split: Split, context: Context, state: Moments) -> list[Readi
 
 
 def _forecast(readings: list[Reading], weights: ByState, state: Moments) -> tuple[Array, Array]:
-    means, variances = [weights[:0]], [weights[:0]]
+    means = [weights[:0]]
+    variances = [weights[:0]]
     for reading in readings:
         mean, variance = reading.predict(state)
         means.append((weights * mean).sum(axis=0, keepdims=True))

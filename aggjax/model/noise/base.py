@@ -50,7 +50,8 @@ def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Ar
     """The reading's mean and variance, from the signal's."""
     if noise is None:
         return mean, spread
-    factor, added = noise.mean_factor(*settings), noise.variance(mean, spread, *settings)
+    factor = noise.mean_factor(*settings)
+    added = noise.variance(mean, spread, *settings)
     return (mean, spread + added) if factor is None else (factor * mean, factor**2 * spread + added)
 
 

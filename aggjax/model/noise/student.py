@@ -28,7 +28,8 @@ class StudentT(Noise):
         return non_negative(sd) * jnp.sqrt(non_negative(1 - 2 / df))
 
     def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
-        scale, df = self._scale(*settings), settings[1]
+        scale = self._scale(*settings)
+        df = settings[1]
         normaliser = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.sqrt(df * jnp.pi) * scale)
         return normaliser - (df + 1) / 2 * jnp.log1p(((value - signal) / scale) ** 2 / df)
 

@@ -21,7 +21,8 @@ _COUNTING_UNITS = ("item", "dimensionless")
 class Converter:
     def __init__(self, libsbml: Any, model: Any, is_antimony: bool) -> None:
         self.is_antimony = is_antimony
-        self.libsbml, self.model = libsbml, model
+        self.libsbml = libsbml
+        self.model = model
         self.translate = Translator(libsbml, {each.getId(): each for each in model.function_definitions})
         self.species = {each.getId(): each for each in model.species}
         self.values = {each.getId(): each for each in (*model.compartments, *model.parameters)}
@@ -91,7 +92,8 @@ class Converter:
         self, element: Any, where: str, at_start: bool, local: Callable[[str], Term | None] = lambda name: None
     ) -> Term:
         try:
-            math_, time = element and element.getMath(), ZERO if at_start else _TIME
+            math_ = element and element.getMath()
+            time = ZERO if at_start else _TIME
             return self.translate(math_, lambda name: local(name) or self.meaning(name, at_start), time)
         except ModelError as error:
             raise (error if str(error).endswith(".") else ModelError(f"{where} cannot be used: {error}.")) from None
@@ -160,7 +162,8 @@ class Converter:
 
     def reaction_lines(self, reaction: Any) -> list[str]:
         reactants, products = (self.counts(reaction, side) for side in (reaction.reactants, reaction.products))
-        left, right = self.side(reactants), self.side(products)
+        left = self.side(reactants)
+        right = self.side(products)
         if not left and not right:
             return []
         forward, backward, warning = split_directions(self.law(reaction), self.scheme(reaction, reactants, products))
@@ -208,7 +211,8 @@ class Converter:
         if unit != "substance" or self.model.getLevel() > 2:
             return unit not in (*_COUNTING_UNITS, "substance")
         # Level 2 has moles by default, but whole numbers are often meant as counts.
-        amount, compartment = species.getInitialAmount(), self.model.getCompartment(species.getCompartment())
+        amount = species.getInitialAmount()
+        compartment = self.model.getCompartment(species.getCompartment())
         if species.isSetInitialConcentration():
             amount = species.getInitialConcentration() * (compartment.getSize() if compartment else 1)
         return math.isfinite(amount) and not math.isclose(amount, round(amount))

@@ -61,7 +61,9 @@ class Translator:
     """Function definitions are written out in place."""
 
     def __init__(self, libsbml: Any, functions: Mapping[str, Any]) -> None:
-        self.libsbml, self.functions, self.work = libsbml, functions, 0
+        self.libsbml = libsbml
+        self.functions = functions
+        self.work = 0
         self.operations = {getattr(libsbml, f"AST_{name}"): operation for name, operation in _OPERATIONS.items()}
 
     def __call__(self, node: Any, meaning: Callable[[str], Term], time: Term, depth: int = 0) -> Term:
