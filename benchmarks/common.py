@@ -3,10 +3,8 @@
 import contextlib
 import json
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -21,7 +19,6 @@ import aggjax as aj
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
-FIRST_RELEASE = "96c05a1"
 
 TRANSLATION = aj.catalog.translation_inhibition()
 TRANSLATION_TRUTH = {"c_p": 200.0, "d_p": 0.97, "s": 0.1, "k": 0.03, "m0": 400.0}
@@ -101,23 +98,9 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, flo
     return {name: 1e3 * float(np.median(each)) for name, each in seconds.items()}
 
 
-def in_new_process(module: str, *arguments: Any, folder: Path = ROOT, **environment: str) -> dict[str, Any]:
+def in_new_process(module: str, *arguments: Any, **environment: str) -> dict[str, Any]:
     command = [sys.executable, "-m", f"benchmarks.runs.{module}", *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
-
-
-@contextlib.contextmanager
-def released() -> Iterator[Path]:
-    """A folder in which these benchmarks run on the first release's package."""
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "aggjax"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise Absent(f"this checkout's history does not have {FIRST_RELEASE}")
-    with tempfile.TemporaryDirectory() as parent:
-        folder = Path(parent, "release")
-        shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-        Path(parent, "shared").symlink_to(SHARED)
-        yield folder
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""The native engine: its speed beside a hand-written kernel and the first release, its memory, and its agreement."""
+"""The native engine: its speed beside a hand-written kernel, its memory, and its agreement."""
 
 import importlib
 import sys
@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import aggjax as aj
 from aggjax.workers import run_in_parallel
 
-from .common import in_new_process, race, released, shared, table, timed
+from .common import in_new_process, race, shared, table, timed
 from .problems import PROBLEMS, Problem
 
 
@@ -57,15 +57,8 @@ def generated() -> None:
 
 def stiff() -> None:
     """Value and gradient for a gene whose protein dimerises slowly, and a thousand times faster."""
-    with released() as release:
-        ours, theirs = in_new_process("stiff"), in_new_process("stiff", folder=release)
-    table(
-        ["kf", "ms", "error", "first release, ms", "its error", "ratio"],
-        (
-            (kf, ms, f"{error:.0e}", theirs[kf][0], f"{theirs[kf][1]:.0e}", theirs[kf][0] / ms)
-            for kf, (ms, error) in ours.items()
-        ),
-    )
+    figures = in_new_process("stiff")
+    table(["kf", "ms", "error"], ((kf, ms, f"{error:.0e}") for kf, (ms, error) in figures.items()))
 
 
 def _oscillator() -> tuple[aj.Model, aj.Data, dict[str, Any], dict[str, float]]:

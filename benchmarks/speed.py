@@ -28,7 +28,6 @@ from .common import (
     in_new_process,
     predation_likelihood,
     race,
-    released,
     shared,
     table,
     timed,
@@ -174,16 +173,15 @@ def gillespie() -> None:
 
 
 def cold() -> None:
-    """Seconds from a new interpreter to a published posterior, in turn with the first release, over two rounds."""
+    """Seconds from a new interpreter to a published posterior, over two rounds."""
     shared("data/folia2018")
     runs: dict[tuple[str, str], list[dict[str, float]]] = {}
-    with released() as release, tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
         cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         for name in ("lotka_volterra", "translation"):
             run = functools.partial(in_new_process, "cold", name)
             for _ in range(2):
                 runs.setdefault((name, "defaults"), []).append(run())
-                runs.setdefault((name, "first release"), []).append(run(folder=release))
                 runs.setdefault((name, "no checks"), []).append(run("check=false"))
             for label in ("short", "short, second run"):
                 runs[name, label] = [run("draws=300", "warmup=100", **cache)]
@@ -276,8 +274,8 @@ def single_precision() -> None:
     """The 40 Lotka-Volterra cells with JAX_ENABLE_X64=0."""
     shared("data/folia2018")
     double, single = (in_new_process("gradient", "cells", 1, JAX_ENABLE_X64=flag) for flag in "10")
-    slopes = np.abs(np.array(single["gradient"]) / double["gradient"] - 1).max()
-    print(f"The value is off by {single['value'] - EXACT:.1e}, and the gradient by a fraction of {slopes:.1e}.")
+    gradient_error = np.abs(np.array(single["gradient"]) / double["gradient"] - 1).max()
+    print(f"The value is off by {single['value'] - EXACT:.1e}, and the gradient by a fraction of {gradient_error:.1e}.")
 
 
 PARTS = [kernel, snapshots, gillespie, cold, scaling, species, separate_cells, single_precision]
