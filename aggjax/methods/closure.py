@@ -1,4 +1,8 @@
-"""The filter on second-order moment closures."""
+"""The filter on second-order moment closures.
+
+The normal closure is due to Whittle (1957). With log-normal noise, the update is that of Huang and
+others (2016).
+"""
 
 from typing import Any
 

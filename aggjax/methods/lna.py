@@ -1,4 +1,8 @@
-"""The Kalman filter on the linear noise approximation."""
+"""The Kalman filter on the linear noise approximation.
+
+The filter for integrated readings is that of Folia and Rattray (2018). The restart follows
+Fearnhead, Giagos and Sherlock (2014).
+"""
 
 from typing import Any
 

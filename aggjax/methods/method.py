@@ -24,17 +24,19 @@ from ..propagation.driver import Cells
 
 
 class Paths(NamedTuple):
-    """At the end of every segment: its share of the `scores`, the species' `mean` and `cov`, and the `predicted`
+    """At the end of every segment: its log-likelihood in `scores`, the species' `mean` and `cov`, and the `predicted`
     readings with their `predicted_variance`. The rest may be left out.
     """
 
-    scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
+    scores: Float[Array, "segments cells"]  # each segment's log-likelihood, given those before it
     mean: Float[Array, "segments species cells"]
     cov: Float[Array, "segments species species cells"]
     predicted: Float[Array, "segments channels cells"]  # each reading, from those before its time
     predicted_variance: Float[Array, "segments channels cells"]
-    diagnostics: dict[str, Float[Array, " cells"]] | None = None
+    diagnostics: dict[str, Float[Array, " cells"]] | None = None  # what `list_concerns` judges
+    # By species, the probability of each count.
     marginals: dict[str, Float[Array, "segments counts cells"]] | None = None
+    # Paths drawn from the posterior.
     samples: Float[Array, "segments paths species cells"] | None = None
     # What the earlier channels at the same time add to each reading's mean, and to its variance.
     earlier_channels: Float[Array, "2 segments channels cells"] | None = None
@@ -84,7 +86,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
-        """The filtered or smoothed species, and the forecast of each reading."""
+        """The filtered or smoothed species, and the prediction of each reading."""
 
     def check(self, equations: Equations) -> None:
         """Refuse a model that it cannot treat, and name a method that can. By default, one with constraints."""
@@ -146,6 +148,7 @@ def check_method(method: Any, equations: Equations) -> None:
 
 
 def judge_concerns(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[str]) -> list[Finding]:
+    """One finding for each result of `Method.list_concerns`."""
     return [judge("method_accuracy", np.any(flags), cells=pick(cells, flags), text=text) for flags, text in concerns]
 
 
@@ -182,7 +185,7 @@ def compute_log_likelihoods(
 
     params = {name: value[placement.occupants] if value.ndim else value for name, value in cells.params.items()}
     cells = cells.replace(params=params, placement=None)
-    whole = PartitionSpec()
-    layout = whole, jax.tree.map(lambda leaf: across_devices(leaf.ndim), cells), whole
-    run = jax.shard_map(on_one_device, mesh=placement.mesh, in_specs=layout, out_specs=whole, check_vma=False)
+    replicated = PartitionSpec()
+    layout = replicated, jax.tree.map(lambda leaf: across_devices(leaf.ndim), cells), replicated
+    run = jax.shard_map(on_one_device, mesh=placement.mesh, in_specs=layout, out_specs=replicated, check_vma=False)
     return run(method, cells, jnp.asarray(exhaustive))[placement.slots]

@@ -1,4 +1,8 @@
-"""A bootstrap particle filter and smoother on exact simulation."""
+"""A bootstrap particle filter and smoother on exact simulation.
+
+The filter is that of Gordon, Salmond and Smith (1993). Systematic resampling, and smoothing along
+the particles' ancestors, follow Kitagawa (1996).
+"""
 
 import functools
 from collections.abc import Mapping
@@ -98,14 +102,17 @@ class Particle(Method):
 
 
 class _Step(NamedTuple):
+    """The particles at one segment's end."""
+
     x: Float[Array, "species particles"]
-    weights: Float[Array, "particles 1"]
-    parents: Int[Array, " particles"]  # at the end of the segment before
+    weights: Float[Array, "particles 1"]  # after the readings, and summing to 1
+    parents: Int[Array, " particles"]  # each one's ancestor at the end of the segment before
     log_likelihood: Float[Array, " 1"]
-    forecasts: tuple[Array, Array]
+    forecasts: tuple[Array, Array]  # each reading's predicted mean and variance
 
 
 def _count_effective(weights: Array, axis: int = 0) -> Array:
+    """The effective sample size of weights that sum to 1."""
     return 1 / jnp.square(weights).sum(axis=axis)
 
 
@@ -126,8 +133,8 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
     def advance(
         carry: tuple[Walker, Array], item: tuple[Schedule, Array, PRNGKeyArray]
     ) -> tuple[tuple[Walker, Array], _Step]:
-        (walker, weights) = carry
-        (segment, values, key) = item
+        walker, weights = carry
+        segment, values, key = item
         context = Context(equations, cells.params, segment)
         resample_key, key = jax.random.split(key)
         is_uneven = _count_effective(weights)[0] < count / 2
@@ -136,12 +143,12 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
         weights = jnp.where(is_uneven, 1 / count, weights)
         walker = walk_segment(stepper, context, walker._replace(events=jnp.zeros(count)), key, limits)
         channels = read_signals(context.spread(), walker.x[..., None], walker.integrals[..., None])
-        likelihoods = compute_log_densities(context.spread(), channels, values)
+        log_densities = compute_log_densities(context.spread(), channels, values)
         if equations.losses.trees:
-            likelihoods = likelihoods - walker.integrals[-1, :, None]
+            log_densities = log_densities - walker.integrals[-1, :, None]
             walker = walker._replace(integrals=walker.integrals.at[-1].set(0))
         predicted = forecast_readings(context.spread(), channels, weights)
-        weights, log_likelihood = reweight(weights, likelihoods)
+        weights, log_likelihood = reweight(weights, log_densities)
         is_sound = (walker.fault == Fault.NONE).all()
         return (walker, weights), _Step(
             jnp.where(is_sound, walker.x[: len(equations.species)], jnp.nan),
@@ -158,9 +165,10 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
 
 @jax.jit
 def _evaluate(method: Particle, equations: Equations, cells: Cells) -> Float[Array, " cells"]:
-    log_likelihoods = lax.map(
-        lambda cell: _filter_forwards(method, equations, cells, cell).log_likelihood.sum(), jnp.arange(cells.count)
-    )
+    def evaluate_cell(cell: Array) -> Array:
+        return _filter_forwards(method, equations, cells, cell).log_likelihood.sum()
+
+    log_likelihoods = lax.map(evaluate_cell, jnp.arange(cells.count))
     return jnp.where(jnp.isfinite(log_likelihoods), log_likelihoods, -jnp.inf)
 
 
@@ -196,9 +204,8 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
             weights = jnp.broadcast_to(weights[-1], weights.shape)
             diagnostics["ancestors"] = _count_effective(jnp.zeros_like(weights[0]).at[lines[0]].add(weights[0]))
         if request.paths:
-            chosen = jax.random.choice(
-                jax.random.fold_in(branch(key, "paths"), cell), method.particles, (request.paths,), p=weights[0, :, 0]
-            )
+            path_key = jax.random.fold_in(branch(key, "paths"), cell)
+            chosen = jax.random.choice(path_key, method.particles, (request.paths,), p=weights[0, :, 0])
             samples = x[:, :, chosen].mT[..., None]
         mean, cov = jax.vmap(weigh_moments)(x[..., None], weights)
         return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, None, samples)

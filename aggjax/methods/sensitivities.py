@@ -1,7 +1,8 @@
 """Derivatives of per-cell results.
 
-A cell depends only on its own values of the parameters. So its derivative in each parameter's name is its whole
-gradient, however many cells have their own value. One forward pass for each name gives it, or one native backward pass.
+A cell depends only on its own values of the parameters. So its derivative in each parameter's name
+is its full gradient, however many cells have their own value. `push_forward` takes one forward-mode
+pass for each name, and the native engine one reverse-mode pass for all.
 """
 
 import functools
@@ -41,9 +42,8 @@ def make_differentiable(
             )
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
         stacked = functools.partial(stack_value_and_gradient, function, tuple(moving), is_log_likelihood)
-        terms = make_differentiable(
-            stacked, evaluate_gradient and evaluate_gradient(tuple(moving)), is_log_likelihood=False
-        )(*primals)
+        evaluate_stacked = evaluate_gradient and evaluate_gradient(tuple(moving))
+        terms = make_differentiable(stacked, evaluate_stacked, is_log_likelihood=False)(*primals)
         if not moving:
             return terms[0], jnp.zeros_like(terms[0])
         changes = jnp.broadcast_arrays(*moving.values())
@@ -54,7 +54,10 @@ def make_differentiable(
 
 
 def seal_log_likelihood(function: ByCell, engines: Engines, cells: int) -> ByCell:
-    """`make_differentiable`, with the value and the gradient sealed. `engines` gives a CPU's way, and any other's."""
+    """`make_differentiable`, with the value and the gradient behind `call_sealed`.
+
+    `engines` gives the implementation for a CPU, and that for any other device.
+    """
 
     def sealed(names: tuple[str, ...]) -> ByCell:
         reference = functools.partial(stack_value_and_gradient, function, names, True)
@@ -64,6 +67,7 @@ def seal_log_likelihood(function: ByCell, engines: Engines, cells: int) -> ByCel
 
 
 def use_everywhere(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
+    """The `Engines` of a method that has one implementation for all devices."""
     return reference, reference
 
 
@@ -92,7 +96,7 @@ def stack_value_and_gradient(
 
 
 def keep_finite(terms: Float[Array, "1+names ... cells"], is_log_likelihood: bool = True) -> Array:
-    """A derivative that overflows is a failed solve, and must not pass for a flat spot."""
+    """A derivative that overflows is a failed solve, and must not pass for a zero gradient."""
     usable = jnp.isfinite(terms).all(axis=0, keepdims=True)
     failed = jnp.concatenate(
         [jnp.full_like(terms[:1], -jnp.inf) if is_log_likelihood else terms[:1], jnp.zeros_like(terms[1:])]

@@ -52,6 +52,7 @@ def reweight(weights: ByState, log_likelihoods: ByState) -> tuple[ByState, Float
 
 
 def weigh_moments(x: Float[Array, "species states #lanes"], weights: ByState) -> tuple[Array, Array]:
+    """The mean and covariance of the states `x` under these weights."""
     mean = (x * weights[None]).sum(axis=1)
     centred = x - mean[:, None]
     return mean, jnp.einsum("isl,jsl->ijl", centred * weights[None], centred)

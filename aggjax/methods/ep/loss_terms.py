@@ -11,9 +11,11 @@ from ...model.symbols import Where
 
 
 class LossTerm(NamedTuple):
+    """A part of a constraint's loss that depends on the species through one scalar."""
+
     tree: sp.Expr
-    direction: dict[int, sp.Expr]  # by species
-    gate: str
+    direction: dict[int, sp.Expr]  # that scalar's coefficients, by species
+    gate: str  # the input that is 1 while the constraint holds
 
 
 @functools.lru_cache(maxsize=256)
@@ -40,7 +42,7 @@ def _split_sum(tree: sp.Expr, species: tuple[str, ...]) -> list[sp.Expr]:
 
 
 def _find_directions(tree: sp.Expr, species: tuple[str, ...]) -> list[dict[int, sp.Expr]]:
-    """The slopes of the largest parts that are affine in the species."""
+    """The gradients of the largest parts that are affine in the species."""
     used = used_species(tree, species)
     if not used:
         return []

@@ -1,4 +1,8 @@
-"""Expectation propagation for diffusions."""
+"""Expectation propagation for diffusions.
+
+EP is due to Minka (2001), and its form in continuous time to Cseke, Schnoerr, Opper and
+Sanguinetti.
+"""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -26,7 +30,7 @@ class EP(GaussianMethod):
 
     - `iterations`: the most sweeps after the first. With 0 it is assumed-density filtering and its smoother. `filter`
       always is the former, since later sweeps look ahead.
-    - `damping`: the share of each update that is taken. It is lowered where the sweeps swing.
+    - `damping`: the share of each update that is taken. It is lowered where the sweeps oscillate.
     - `tolerance`: it has converged when no site's mean or sd moves by more than this many sd.
 
     The log-likelihood is EP's estimate of the evidence. `diagnostics` has `iterations`, `change` and `converged`.

@@ -33,22 +33,26 @@ class Factor(NamedTuple):
     shift: Lanes
 
     def times(self, mean: Lanes, variance: Lanes) -> Tilted:
+        """Its product with a normal density."""
         scale = 1 + self.precision * variance
         exponent = 2 * self.shift * mean + self.shift**2 * variance - self.precision * mean**2
         return Tilted((exponent / scale - jnp.log(scale)) / 2, (mean + self.shift * variance) / scale, variance / scale)
 
 
 class Site(NamedTuple):
-    factor: Factor
+    """A likelihood of one scalar, and what EP knows about that scalar."""
+
+    factor: Factor  # the Gaussian approximation of the likelihood
     message: Factor  # from the readings after it
     # The scalar's moments before this site, and its offset from the state's linear part.
     mean: Lanes
     variance: Lanes
     offset: Lanes
-    is_live: Bool[Array, " lanes"]
+    is_live: Bool[Array, " lanes"]  # whether the site applies, and its scalar can vary
 
 
 def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, list[Site], Lanes]) -> Update:
+    """A `Filter`'s update, which refits each site before it takes that site in."""
     values, following, sites, damping = item
     equations = context.equations
     innovations = []
@@ -60,8 +64,8 @@ def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, 
     for index, (reading, site) in enumerate(zip(readings, sites, strict=True)):
         if index >= len(values):
             term = terms[index - len(values)]
-            likelihood, is_on = _integrate_loss(context, following, term, reading, state)
-            innovation, site = _fit(reading, state, site, damping, is_on, likelihood, tilt_on_grid)
+            log_density, is_on = _integrate_loss(context, following, term, reading, state)
+            innovation, site = _fit(reading, state, site, damping, is_on, log_density, tilt_on_grid)
         elif reading.noise is None or reading.noise.is_gaussian:
             innovation = find_innovation(reading, state, values[index])
         else:
@@ -99,14 +103,14 @@ def _integrate_loss(
     species = range(len(context.equations.species))
     norm = sum(coefficient**2 for coefficient in coefficients.values())
 
-    def likelihood(points: Array) -> Array:
+    def log_density(points: Array) -> Array:
         # The term depends on the state through the scalar alone, so any state with that value will do.
         x = [points * jnp.reshape(coefficients.get(k, 0.0) / norm, (1, -1)) for k in species]
         losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
         halves = zip(weights, losses, strict=True)
         return -total(jnp.where(weight[None] > 0, weight[None] * loss, 0 * points) for weight, loss in halves)
 
-    return likelihood, jnp.broadcast_to(weights[0] + weights[1] > 0, state.mean.shape[1:])
+    return log_density, jnp.broadcast_to(weights[0] + weights[1] > 0, state.mean.shape[1:])
 
 
 def _fit(
@@ -115,16 +119,17 @@ def _fit(
     site: Site,
     damping: Lanes,
     is_on: Array,
-    likelihood: LogLikelihood,
+    log_density: LogLikelihood,
     tilt: Callable[..., Tilted],
 ) -> tuple[Innovation, Site]:
+    """One EP update: match the moments of the cavity times the likelihood, and damp the change."""
     mean, variance, cross = reading.signal(state)
     is_live = is_on & (variance > (1e3 * jnp.finfo(mean.dtype).eps * mean) ** 2)
-    known = jnp.where(is_on, likelihood(mean[None])[0], 0.0)  # the score where the scalar cannot vary
+    at_mean = jnp.where(is_on, log_density(mean[None])[0], 0.0)  # where the scalar cannot vary
     mean = jnp.where(is_live, mean, 1.0)
     variance = jnp.where(is_live, variance, 1.0)
     cavity = site.message.times(mean, variance)
-    tilted = tilt(cavity.mean, cavity.variance, likelihood)
+    tilted = tilt(cavity.mean, cavity.variance, log_density)
     # A factor may widen the state, as an outlier does, but not so far as to leave it improper.
     least = -_FRESH_WIDENING / jnp.maximum(variance, cavity.variance)
     precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, least)
@@ -137,9 +142,9 @@ def _fit(
     scale = 1 + factor.precision * variance
     precision = factor.precision / scale
     weighted_innovation = (factor.shift - factor.precision * mean) / scale
-    innovation = Innovation(
-        jnp.where(is_live[None], cross, 0.0), precision, weighted_innovation, jnp.where(is_live, log_likelihood, known)
-    )
+    cross = jnp.where(is_live[None], cross, 0.0)
+    log_likelihood = jnp.where(is_live, log_likelihood, at_mean)
+    innovation = Innovation(cross, precision, weighted_innovation, log_likelihood)
     return innovation, Site(factor, site.message, mean, variance, reading.offset + jnp.zeros_like(mean), is_live)
 
 

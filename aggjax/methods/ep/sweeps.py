@@ -28,13 +28,15 @@ _REMEMBERED_SWEEPS = 40
 
 
 class _Sweep(NamedTuple):
-    number: Array
+    """The iteration's state after a sweep."""
+
+    number: Array  # of sweeps done
     log_likelihood: Lanes
-    kept: Kept
-    states: Moments
-    gave_up: Bool[Array, " lanes"]
+    kept: Kept  # the filter's records
+    states: Moments  # smoothed
+    gave_up: Bool[Array, " lanes"]  # where the solver ran out of steps
     sites: list[Site]
-    change: Lanes
+    change: Lanes  # the most that a site moved, in standard deviations
     damping: Lanes
     history: tuple[list[Site], Array] | None  # the sites and damping that the latest sweeps were given, in a ring
 
@@ -52,13 +54,15 @@ def _extract_learnt(sites: list[Site]) -> list[tuple[Factor, Factor]]:
 
 
 class Sweeps(NamedTuple):
-    maths: Filter
+    """EP's `Passes`. `iterations`, `damping` and `tolerance` are as for `EP`."""
+
+    maths: Filter  # the filter of one sweep
     iterations: Any
     damping: Any
     tolerance: Any
 
     def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array:
-        """Backwards through the sweeps. Each is run again, and hands the one before it the slopes in its sites."""
+        """Backwards through the sweeps. Each is run again, and hands the one before it the gradient in its sites."""
         engine = engine._replace(exhaustive=True)
         maths = self.maths
         last = self._sweep(equations, engine, cells, self.iterations, _REMEMBERED_SWEEPS)
@@ -75,8 +79,8 @@ class Sweeps(NamedTuple):
             return carry[0] + terms[1:], _extract_learnt(in_series[2])
 
         nothing = jnp.zeros((len(along.names), cells.count)), jax.tree.map(jnp.zeros_like, _extract_learnt(last.sites))
-        slopes, _ = lax.fori_loop(0, jnp.minimum(last.number, _REMEMBERED_SWEEPS), retreat, nothing)
-        return jnp.concatenate([last.log_likelihood[None], slopes])
+        gradient, _ = lax.fori_loop(0, jnp.minimum(last.number, _REMEMBERED_SWEEPS), retreat, nothing)
+        return jnp.concatenate([last.log_likelihood[None], gradient])
 
     def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Array, GaveUp]:
         last = self._sweep(equations, engine, cells, self.iterations)
@@ -98,17 +102,16 @@ class Sweeps(NamedTuple):
 
         @jax.jit
         def sweep(sites: list[Site], damping: Lanes) -> tuple[Lanes, Kept, Moments, Array]:
-            log_likelihood, kept, gave_up = self.maths.run(
-                equations, engine, cells, _build_series(cells, sites, damping)
-            )
+            series = _build_series(cells, sites, damping)
+            log_likelihood, kept, gave_up = self.maths.run(equations, engine, cells, series)
             return log_likelihood, kept, smooth_backwards(kept), gave_up
 
         def advance(last: _Sweep) -> _Sweep:
             given = last.sites, jnp.where(last.number == 0, 1.0, last.damping)
             log_likelihood, kept, states, gave_up = sweep(*given)
             sites, change = pass_messages(kept, states, last.states)
-            is_swinging = (change > last.change) & (last.number > 2)
-            damping = jnp.where(is_swinging, jnp.maximum(last.damping / 2, _LEAST_DAMPING), last.damping)
+            is_oscillating = (change > last.change) & (last.number > 2)
+            damping = jnp.where(is_oscillating, jnp.maximum(last.damping / 2, _LEAST_DAMPING), last.damping)
             history = last.history and jax.tree.map(
                 lambda old, x: old.at[last.number % remembered].set(x), last.history, given
             )

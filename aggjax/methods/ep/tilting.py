@@ -18,7 +18,9 @@ _GRID = np.arange(-160, 160) + 0.5
 
 
 class Tilted(NamedTuple):
-    log_mass: Lanes
+    """The tilted distribution: a Gaussian times a likelihood, normalised."""
+
+    log_mass: Lanes  # the logarithm of its normalising constant
     mean: Lanes
     variance: Lanes
 
@@ -35,10 +37,14 @@ def _sum_moments(points: Array, log_weights: Array) -> Tilted:
     return Tilted(log_mass, mean, (weights * (points - mean[None]) ** 2).sum(axis=0))
 
 
-def tilt_by_quadrature(mean: Lanes, variance: Lanes, likelihood: LogLikelihood, peak: Lanes, width: Lanes) -> Tilted:
+def tilt_by_quadrature(
+    mean: Lanes, variance: Lanes, log_likelihood: LogLikelihood, peak: Lanes, width: Lanes
+) -> Tilted:
     """The likelihood may be far narrower than the Gaussian. It is roughly at `peak`, with variance `width`.
 
     So half the nodes follow the Gaussian, and half close in on the product.
+
+    The nodes are Gauss-Hermite's, centred and scaled adaptively (Naylor and Smith 1982).
     """
 
     def refined(guess: Tilted) -> Tilted:
@@ -46,7 +52,7 @@ def tilt_by_quadrature(mean: Lanes, variance: Lanes, likelihood: LogLikelihood, 
         points = jnp.concatenate([centre[None] + _NODES[:, None] * jnp.sqrt(spread)[None] for centre, spread in parts])
         placement = jnp.logaddexp(*(_log_normal(points, *part) for part in parts))
         weights = np.log(np.tile(_WEIGHTS / _WEIGHTS.sum(), 2))[:, None] - placement
-        return _sum_moments(points, weights + _log_normal(points, mean, variance) + likelihood(points))
+        return _sum_moments(points, weights + _log_normal(points, mean, variance) + log_likelihood(points))
 
     def closer(_: Array, guess: Tilted) -> Tilted:
         found = lax.stop_gradient(refined(guess))
@@ -57,9 +63,9 @@ def tilt_by_quadrature(mean: Lanes, variance: Lanes, likelihood: LogLikelihood, 
     return refined(lax.fori_loop(0, 2, closer, guess))
 
 
-def tilt_on_grid(mean: Lanes, variance: Lanes, likelihood: LogLikelihood) -> Tilted:
+def tilt_on_grid(mean: Lanes, variance: Lanes, log_likelihood: LogLikelihood) -> Tilted:
     """The likelihood may jump, as at a threshold. The grid stays put as the Gaussian moves, so the result is smooth."""
     spacing = lax.stop_gradient(jnp.exp2(jnp.floor(jnp.log2(jnp.sqrt(variance) / 12))))
     points = spacing[None] * (lax.stop_gradient(jnp.round(mean / spacing))[None] + _GRID[:, None])
     weights = _log_normal(points, mean, variance)
-    return _sum_moments(points, weights - jax.nn.logsumexp(weights, axis=0, keepdims=True) + likelihood(points))
+    return _sum_moments(points, weights - jax.nn.logsumexp(weights, axis=0, keepdims=True) + log_likelihood(points))

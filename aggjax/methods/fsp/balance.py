@@ -30,9 +30,11 @@ _LAZINESS = 0.1
 
 
 class Balance(NamedTuple):
+    """A stationary distribution on the lattice."""
+
     values: ByState  # NaN if the parameters are impossible, or if it is unsettled
     lost: Lanes  # an estimate of the probability beyond the lattice
-    is_unsettled: Bool[Array, " lanes"]
+    is_unsettled: Bool[Array, " lanes"]  # where the iteration did not converge
 
 
 def stationary_lanes(context: Context) -> int:
@@ -54,9 +56,8 @@ def solve_balance(lattice: Lattice, context: Context, max_steps: Array) -> Balan
     fastest = lax.stop_gradient(rates.max(axis=(0, 1), keepdims=True))
     rates /= jnp.where(fastest > 0, fastest, 1.0)
 
-    declared = find_initial_moments(context._replace(equations=replace_fields(equations, initial=())), lanes).mean[
-        : len(x)
-    ]
+    as_declared = context._replace(equations=replace_fields(equations, initial=()))
+    declared = find_initial_moments(as_declared, lanes).mean[: len(x)]
     offsets = x - jnp.round(lax.stop_gradient(declared))[:, None]
     has_totals = (jnp.abs(jnp.einsum("as,snl->anl", equations.kinetics.find_conserved(), offsets)) < 1e-3).all(axis=0)
     nearest = jnp.argmin(jnp.where(has_totals, jnp.abs(offsets).sum(axis=0), jnp.inf), axis=0)
@@ -87,7 +88,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 def _find_narrowest_order(lattice: Lattice) -> tuple[Int[np.ndarray, " states"], int]:
-    """An order of the states in which reactions jump a short way, and the longest such jump."""
+    """An order of the states in which reactions jump a short way, and the longest such jump.
+
+    It is the better of the lexicographic order and the reverse of Cuthill and McKee's (1969).
+    """
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -120,8 +124,8 @@ def _eliminate(rates: ByReaction, targets: np.ndarray, origin: ByState, order: n
 
     def remove_first(carry: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """A new state enters at the window's end, and the paths through the first one become direct."""
-        (window, ends, starts) = carry
-        (own_rates, own_places, own_start) = item
+        window, ends, starts = carry
+        own_rates, own_places, own_start = item
         to_earlier, from_earlier = jnp.zeros((2, band + 1, lanes)).at[sides, own_places].add(own_rates)[:, :band]
         leaving = jnp.concatenate([window[0, 1:], from_earlier[:1]])
         arriving = jnp.concatenate([window[1:, 0], to_earlier[:1]])

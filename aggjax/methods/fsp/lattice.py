@@ -24,7 +24,7 @@ class Lattice(NamedTuple):
 class Limit(NamedTuple):
     """The most states that a method takes, and what to do about more."""
 
-    method: str
+    method: str  # its name, for messages
     states: int
     advice: str
 
@@ -57,6 +57,7 @@ def read_bounds(bounds: Any) -> tuple[tuple[str, int], ...]:
 
 
 def list_known_amounts(equations: Equations) -> list[float | None]:
+    """Each species' initial amount if that is a plain number with no spread, and otherwise None."""
     starts = zip(equations.start.trees, equations.start_sd.trees, strict=True)
     return [float(mean) if mean.is_Number and sd.is_zero else None for mean, sd in starts]
 
@@ -75,7 +76,7 @@ def _enumerate_states(
     for law, amount in zip(laws, totals, strict=True):
         if (law >= 0).all():
             limits[law > 0] = np.minimum(limits[law > 0], np.floor(amount / law[law > 0] + 1e-9))
-    # Each law is solved for the first species in it, by the order that _conservation chose.
+    # Each law is solved for the first species in it, in the order of `find_conservation_laws`.
     order = np.argsort(-np.array([dict(bounds).get(name, math.inf) for name in species]), kind="stable")
     dependent = [next(index for index in order if law[index]) for law in laws]
     free = [index for index in range(len(species)) if index not in dependent]
@@ -89,22 +90,22 @@ def _enumerate_states(
     states = np.zeros((len(species), math.prod(shape)))
     states[free] = np.indices(shape).reshape(len(free), -1)
     states[dependent] = totals[:, None] - laws[:, free] @ states[free]
-    inside = ((states > -1e-9) & (states < limits[:, None] + 1e-9) & (np.abs(states - states.round()) < 1e-9)).all(
-        axis=0
-    )
+    is_bounded = (states > -1e-9) & (states < limits[:, None] + 1e-9)
+    is_integer = np.abs(states - states.round()) < 1e-9
+    inside = (is_bounded & is_integer).all(axis=0)
     if not inside.any():
         raise ModelError(f"No state within {limit.method}'s bounds has the initial conserved totals. Raise the bounds.")
-    whole = states[:, inside].round().astype(int)
+    counts = states[:, inside].round().astype(int)
     number = np.where(inside, np.cumsum(inside) - 1, -1)
 
     def neighbours(change: np.ndarray) -> np.ndarray:
-        moved = (whole + change[:, None])[free]
+        moved = (counts + change[:, None])[free]
         within = ((moved >= 0) & (moved < np.array(shape)[:, None])).all(axis=0)
         return np.where(within, number[np.ravel_multi_index(tuple(moved), shape, mode="clip")] if free else 0, -1)
 
-    return Lattice(
-        whole, *(np.array([neighbours(sign * change) for change in changes.T], np.int32) for sign in (1, -1))
-    )
+    targets = np.array([neighbours(change) for change in changes.T], np.int32)
+    sources = np.array([neighbours(-change) for change in changes.T], np.int32)
+    return Lattice(counts, targets, sources)
 
 
 def find_conservation_laws(

@@ -20,24 +20,30 @@ from .lattice import Lattice
 
 # Of a probe that starts at 1. It only has to keep the steps stable.
 _PROBE_ERROR = 0.05
+# For rates that change with time. A reading may rest on a state of small probability.
 _RTOL = 5e-6
-_ATOL = 5e-10  # for rates that change with time; a reading may rest on a state of small probability
+_ATOL = 5e-10
+# Beyond this many standard deviations and then this many terms, the Poisson weights are at rounding.
 _TAIL_SDS = 7.5
-_TAIL_TERMS = 12  # beyond these, the Poisson weights are at rounding
+_TAIL_TERMS = 12
 
 
 class Crossed(NamedTuple):
+    """A distribution over the lattice at a segment's far end."""
+
     values: ByState  # summing to 1
-    log_scale: Lanes
+    log_scale: Lanes  # the logarithm of what they summed to before
     lost: Lanes  # the share of the probability that left the lattice
 
 
 class _Generator(NamedTuple):
-    inflows: list[ByState]
-    neighbours: list[Array]
-    outflow: ByState
-    leak: ByState
-    loss: ByState
+    """The master equation's sparse matrix, at one time."""
+
+    inflows: list[ByState]  # for each reaction, its rate from the neighbour
+    neighbours: list[Array]  # for each reaction, the state that feeds each state
+    outflow: ByState  # the sum of all propensities
+    leak: ByState  # the part of it that leaves the lattice
+    loss: ByState  # the constraints' killing rate
 
     def gain(self, values: ByState) -> ByState:
         return total(rate * values[index] for rate, index in zip(self.inflows, self.neighbours, strict=True))
@@ -49,11 +55,11 @@ class Master:
 
     lattice: Lattice
     max_steps: Array
-    sign: int = 1
+    sign: int = 1  # 1 for the forward equation, and -1 for the backward one
 
     def _generator(self, context: Context, t: Value) -> _Generator:
-        # As constants, XLA would spend seconds folding them into the compiled code.
         equations = context.equations
+        # As constants, XLA would spend seconds folding them into the compiled code.
         states, targets, sources = lax.optimization_barrier(self.lattice)
         x = jnp.asarray(states, float)[..., None]
         scope = context.spread().scope(jnp.reshape(t, (1, -1)), x)
@@ -102,7 +108,11 @@ class Master:
         return jnp.concatenate([own, _PROBE_ERROR / rtol + 0 * magnitude[-1:]])
 
     def _uniformise(self, generator: _Generator, values: ByState, length: Lanes) -> Crossed:
-        """A Poisson mixture of the powers of a matrix with no negative entry, so small probabilities stay right."""
+        """Uniformisation (Jensen 1953).
+
+        It is a Poisson mixture of the powers of a matrix with no negative entry, so small
+        probabilities stay right.
+        """
         least = -largest(-generator.loss, (0,))
         leaving = generator.outflow + generator.loss - least[None]
         expected = largest(leaving, (0,)) * lax.stop_gradient(length)
@@ -140,7 +150,7 @@ class Master:
 
 
 def place_initial(lattice: Lattice, mean: Float[Array, "species lanes"], variance: Array) -> Crossed:
-    """A fixed value between two counts is shared between them, so that it has a slope. A normal one is rounded."""
+    """A fixed value between two counts is shared between them, so that it has a derivative. A normal one is rounded."""
     x = jnp.asarray(lattice.states, float)[..., None]
     mean = mean[:, None]
     variance = variance[:, None]

@@ -1,4 +1,8 @@
-"""The exact filter and smoother on a truncated state space: the finite state projection."""
+"""The exact filter and smoother on a truncated state space: the finite state projection.
+
+The projection is due to Munsky and Khammash (2006). The forward and backward equations given
+readings follow Huang and others (2016).
+"""
 
 import functools
 import math
@@ -131,11 +135,13 @@ def _find_start(
 
 
 class _Step(NamedTuple):
-    filtered: ByState
-    likelihoods: ByState
+    """The filter at one segment's end."""
+
+    filtered: ByState  # each state's probability, after the readings
+    log_densities: ByState  # of the readings, in each state
     log_likelihood: Float[Array, " lanes"]
-    lost: Float[Array, " lanes"]
-    forecasts: tuple[Array, Array]
+    lost: Float[Array, " lanes"]  # as in `Crossed`
+    forecasts: tuple[Array, Array]  # each reading's predicted mean and variance
 
 
 def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: Crossed) -> _Step:
@@ -145,32 +151,31 @@ def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: 
         context = Context(equations, cells.params, item[0])
         crossed = master.cross(context, values)
         channels = read_signals(context.spread(), x, ())
-        likelihoods = compute_log_densities(context.spread(), channels, item[1])
-        values, log_likelihood = reweight(crossed.values, likelihoods)
+        log_densities = compute_log_densities(context.spread(), channels, item[1])
+        values, log_likelihood = reweight(crossed.values, log_densities)
         forecasts = forecast_readings(context.spread(), channels, crossed.values)
-        return values, _Step(values, likelihoods, log_likelihood + crossed.log_scale, crossed.lost, forecasts)
+        return values, _Step(values, log_densities, log_likelihood + crossed.log_scale, crossed.lost, forecasts)
 
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
-    return steps._replace(
-        log_likelihood=steps.log_likelihood.at[0].add(start.log_scale), lost=steps.lost.at[0].add(start.lost)
-    )
+    log_likelihood = steps.log_likelihood.at[0].add(start.log_scale)
+    return steps._replace(log_likelihood=log_likelihood, lost=steps.lost.at[0].add(start.lost))
 
 
 def _smooth_backwards(master: Master, equations: Equations, cells: Cells, steps: _Step, noise: Array | None) -> ByState:
     """The smoothed distribution at each segment's end. Given uniform `noise`, one sampled path, as point masses."""
 
     def retreat(future: ByState, item: tuple[Schedule, ByState, ByState, Array | None]) -> tuple[ByState, ByState]:
-        segment, filtered, likelihoods, level = item
+        segment, filtered, log_densities, level = item
         smoothed = filtered * future / (filtered * future).sum(axis=0, keepdims=True)
         if level is not None:
             cumulative = jnp.cumsum(smoothed, axis=0)
             passed = (cumulative > level[None] * cumulative[-1:]).astype(float)
             smoothed = future = jnp.diff(passed, axis=0, prepend=0.0) + 0 * smoothed
         # States that the filter has ruled out must not set the scale, or those that matter would underflow.
-        future, _ = reweight(jnp.where(filtered > 0, future, 0.0), likelihoods)
+        future, _ = reweight(jnp.where(filtered > 0, future, 0.0), log_densities)
         return master.cross(Context(equations, cells.params, segment), future).values, smoothed
 
-    items = cells.schedule, steps.filtered, steps.likelihoods, noise
+    items = cells.schedule, steps.filtered, steps.log_densities, noise
     return lax.scan(retreat, jnp.ones_like(steps.filtered[0]), items, reverse=True)[1]
 
 
@@ -205,7 +210,8 @@ def _find_paths(method: FSP, equations: Equations, cells: Cells, request: Reques
     shared = _solve_shared_balance(master, equations, cells)
 
     def run(block: Cells) -> Paths:
-        block, noise = block.replace(series=block.series[:, :channels]), jnp.moveaxis(block.series[:, channels:], 1, 0)
+        noise = jnp.moveaxis(block.series[:, channels:], 1, 0)
+        block = block.replace(series=block.series[:, :channels])
         start, diagnostics = _find_start(master, equations, block, shared)
         steps = _filter_forwards(master, equations, block, start)
         values = _smooth_backwards(back, equations, block, steps, None) if request.smooth else steps.filtered

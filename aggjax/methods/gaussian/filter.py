@@ -45,15 +45,17 @@ class Filter(NamedTuple):
     # Takes the segment's slice of the series.
     update: Callable[[Context, Moments, Any], Update] = update_by_kalman
     record: Callable[[Moments, Update], Any] | None = None  # what to keep of each segment
-    with_transitions: bool = False
+    with_transitions: bool = False  # carry each segment's transition matrix, for the smoother
 
     def begin(self, context: Context, lanes: int, settled: Any = None) -> tuple[Moments, Float[Array, " lanes"]]:
+        """The initial state, and a log-likelihood of 0, or NaN where the parameters are impossible."""
         state = find_initial_moments(context, lanes, settled)
         path = None if self.restart else state.mean[: len(context.equations.species)]
         state = state._replace(path=path, transition=state.cov if self.with_transitions else None)
         return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
 
     def open(self, context: Context, state: Moments) -> Moments:
+        """The state as the segment begins, with the integrals at zero if a window opens."""
         equations = context.equations
         segment = context.segment
         if segment.levels:  # an input of zero at the start can hide a negative rate constant
@@ -81,8 +83,8 @@ class Filter(NamedTuple):
             )
 
         def advance(carry: tuple[Moments, Any, Array], item: tuple[Schedule, Any]) -> tuple[Any, Any]:
-            (state, memory, log_likelihood) = carry
-            (segment, values) = item
+            state, memory, log_likelihood = carry
+            segment, values = item
             context = Context(equations, cells.params, segment, closure=self.closure)
             state, memory = engine.cross(context, self.open(context, state), memory)
             state, gained, record = self.close(context, state, values)

@@ -32,6 +32,7 @@ def _by_phase(array: Array) -> Float[Array, "... cells phases"]:
 
 
 def mix_log_likelihoods(log_likelihoods: Float[Array, "... lanes"]) -> Float[Array, "... cells"]:
+    """Each cell's log-likelihood under an equal mixture of its starting phases."""
     is_finite = jnp.isfinite(log_likelihoods := _by_phase(log_likelihoods))
     mixed = jax.nn.logsumexp(
         jnp.where(is_finite, log_likelihoods, jnp.finfo(log_likelihoods.dtype).min / 2), axis=-1
@@ -41,6 +42,7 @@ def mix_log_likelihoods(log_likelihoods: Float[Array, "... lanes"]) -> Float[Arr
 
 @functools.partial(quick_jit, static_argnames="smooth")
 def mix_phases(paths: Paths, smooth: bool) -> Paths:
+    """The moments of the Gaussian sum (Alspach and Sorenson 1972) over the starting phases."""
     so_far = jnp.cumsum(paths.scores, axis=0)
     before = jnp.concatenate([jnp.where(jnp.isfinite(so_far[:1]), 0.0, -jnp.inf), so_far[:-1]])
 
@@ -54,9 +56,9 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     mean = average(known, paths.mean)
     predicted = average(before, paths.predicted)
     gaps = paths.mean - jnp.repeat(mean, PHASES, -1)
-    misses = paths.predicted - jnp.repeat(predicted, PHASES, -1)
+    prediction_gaps = paths.predicted - jnp.repeat(predicted, PHASES, -1)
     cov = average(known, paths.cov + gaps[:, None] * gaps[:, :, None])
-    variance = average(before, paths.predicted_variance + misses**2)
+    variance = average(before, paths.predicted_variance + prediction_gaps**2)
     likeliest = jnp.arange(mean.shape[-1]), jnp.argmax(_by_phase(so_far[-1]), axis=-1)
     diagnostics = jax.tree.map(lambda each: _by_phase(each)[likeliest], paths.diagnostics)
     earlier = jax.tree.map(jax.vmap(functools.partial(average, before)), paths.earlier_channels)
@@ -82,9 +84,11 @@ def reveal_species(equations: Equations, cells: Cells, paths: Paths) -> Paths:
         mean = jnp.stack(levels)
         sd = jnp.stack(sds)
         is_drifting = np.isin(np.arange(count), equations.drifting)[:, None]
-        slopes = jnp.where(is_drifting, mean * sd, 1.0)
+        derivatives = jnp.where(is_drifting, mean * sd, 1.0)
         both = mean[:, None] * mean[None] * jnp.expm1(sd[:, None] * sd[None] * cov)
-        return mean, jnp.where(is_drifting[:, None] & is_drifting[None], both, slopes[:, None] * slopes[None] * cov)
+        return mean, jnp.where(
+            is_drifting[:, None] & is_drifting[None], both, derivatives[:, None] * derivatives[None] * cov
+        )
 
     mean, cov = jax.vmap(convert)(cells.schedule, paths.mean[:, :count], paths.cov[:, :count, :count])
     return paths._replace(mean=mean, cov=cov)

@@ -1,4 +1,4 @@
-"""How far a nonlinear signal departs from the straight line by which a reading was taken in."""
+"""How far a nonlinear signal departs from the tangent that the Kalman update used."""
 
 import jax
 import jax.numpy as jnp
@@ -32,12 +32,12 @@ def measure_linearisation_error(equations: Equations, cells: Cells, kept: Kept) 
         for laws in (each for each in (equations.snapshots, equations.integrands) if each.degree is None):
             signals, jacobian = laws.linearise(context.closing_scope(anchor))
             for row, exact in enumerate(laws.values(context.closing_scope(after.mean))):
-                line = Reading(0.0, {k: entry for (i, k), entry in jacobian.items() if i == row})
-                gap = exact - signals[row] - line.of(after.mean[:count] - anchor)
-                left = line.of(line.of(after.cov))
-                learnt = total(line.of(each.cross) ** 2 * each.precision for each in step.innovations)
-                variance = jnp.maximum(left, _FINEST**2 * (left + learnt))
-                errors.append(jnp.where(learnt > 0, jnp.abs(gap) / jnp.sqrt(variance), 0.0))
+                tangent = Reading(0.0, {k: entry for (i, k), entry in jacobian.items() if i == row})
+                gap = exact - signals[row] - tangent.of(after.mean[:count] - anchor)
+                remaining = tangent.of(tangent.of(after.cov))
+                explained = total(tangent.of(each.cross) ** 2 * each.precision for each in step.innovations)
+                variance = jnp.maximum(remaining, _FINEST**2 * (remaining + explained))
+                errors.append(jnp.where(explained > 0, jnp.abs(gap) / jnp.sqrt(variance), 0.0))
         return jnp.nan_to_num(jnp.stack(errors)).max(axis=0)
 
     return jax.vmap(in_segment)(cells.schedule, kept).max(axis=0)

@@ -81,7 +81,7 @@ def check_effort(
 class GaussianMethod(Method):
     """Carries a mean and a covariance, on either engine. A subclass needs `make_filter`, and may set `effort`."""
 
-    effort: Effort
+    effort: Effort  # the solver, its tolerances and its most steps
     takes_memory: ClassVar[bool] = True
 
     def __init__(self) -> None:
@@ -172,6 +172,7 @@ class GaussianMethod(Method):
 
 
 def _list_engines(backend: str, names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
+    """For a CPU, and for any other device."""
     natively = functools.partial(_evaluate_natively, names)
     return _choose_engine(backend, natively, reference, True), _choose_engine(backend, natively, reference, False)
 

@@ -1,7 +1,8 @@
 """Filtered and smoothed moments.
 
 The smoother runs over species and integrals together, since an aggregated reading depends on the path inside its
-window. It is the modified Bryson-Frazier form, which inverts no covariance and so survives singular ones.
+window. It is the modified Bryson-Frazier form (Bierman 1977), which inverts no covariance and so
+survives singular ones.
 """
 
 import itertools
@@ -19,17 +20,17 @@ from .update import Innovation, Update
 
 
 class Kept(NamedTuple):
-    """Of one step of the filter."""
+    """What the smoother needs of one step of the filter."""
 
-    state: Moments
-    coefficients: list[Float[Array, "size lanes"]]  # of each signal in the state
+    state: Moments  # after the segment's readings
+    coefficients: list[Float[Array, "size lanes"]]  # each signal's gradient in the state
     innovations: list[Innovation]
-    forecasts: list[tuple[Array, Array]]
-    extra: Any
+    forecasts: list[tuple[Array, Array]]  # each reading's predicted mean and variance
+    extra: Any  # as in `Update`
 
 
 class _Adjoint(NamedTuple):
-    """The slope and the negative curvature of the later readings' log-likelihood in the state's mean."""
+    """The gradient and negative Hessian of the later readings' log-likelihood in the state's mean."""
 
     gradient: Float[Array, "size lanes"]
     curvature: Float[Array, "size size lanes"]
@@ -39,9 +40,8 @@ def keep(before: Moments, update: Update) -> Kept:
     size = len(before.mean)
     lanes = before.mean.shape[1:]
     coefficients = [rows([reading.coefficients.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
-    return Kept(
-        update.after, coefficients, update.innovations, [each.predict(before) for each in update.readings], update.extra
-    )
+    forecasts = [each.predict(before) for each in update.readings]
+    return Kept(update.after, coefficients, update.innovations, forecasts, update.extra)
 
 
 def smooth_backwards(kept: Kept) -> Moments:
@@ -50,6 +50,7 @@ def smooth_backwards(kept: Kept) -> Moments:
 
 
 def collect_paths(equations: Equations, totals: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
+    """`totals` has each cell's log-likelihood. `states` may be filtered or smoothed."""
     species = len(equations.species)
     nothing = states.mean[:, :0]
     terms = sum((each.log_likelihood for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
@@ -71,19 +72,20 @@ def _sum_earlier_channels(kept: Kept, channels: int) -> Float[Array, "2 segments
 
 
 def _step_back(adjoint: _Adjoint, kept: Kept) -> tuple[_Adjoint, Moments]:
+    """The adjoint at the segment's start, and the smoothed state at its end."""
     state = kept.state
-    result = Moments(
-        state.mean + apply_matrix(state.cov, adjoint.gradient), state.cov - sandwich(state.cov, adjoint.curvature)
-    )
+    mean = state.mean + apply_matrix(state.cov, adjoint.gradient)
+    cov = state.cov - sandwich(state.cov, adjoint.curvature)
     for coefficients, innovation in zip(reversed(kept.coefficients), reversed(kept.innovations), strict=True):
         adjoint = _undo_reading(adjoint, coefficients, innovation)
     assert state.transition is not None
     # A forecast that fails after the last reading says nothing about the times before it.
     back = transpose(jnp.where(jnp.isnan(state.transition), 0.0, state.transition))
-    return _Adjoint(apply_matrix(back, adjoint.gradient), sandwich(back, adjoint.curvature)), result
+    return _Adjoint(apply_matrix(back, adjoint.gradient), sandwich(back, adjoint.curvature)), Moments(mean, cov)
 
 
 def _undo_reading(adjoint: _Adjoint, coefficients: Float[Array, "size lanes"], innovation: Innovation) -> _Adjoint:
+    """The adjoint before a reading, from that after it."""
     cross, precision, weighted_innovation, _ = innovation
     coefficients = jnp.where(((precision != 0) | (weighted_innovation != 0))[None], coefficients, 0.0)
     weighted = (coefficients * precision[None])[:, None]

@@ -1,4 +1,4 @@
-"""Taking in the readings at a segment's end."""
+"""The Kalman update (Kalman 1960) by the readings at a segment's end."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,9 +17,10 @@ class Reading(NamedTuple):
     """A channel as an affine function of the state: `offset + coefficients . state`, before noise."""
 
     offset: Value
+    # The signal's derivative in each row of the state, where it is not 0.
     coefficients: dict[int, Value]
     noise: Noise | None = None
-    noise_settings: Sequence[Value] = ()
+    noise_settings: Sequence[Value] = ()  # the values of the noise model's parameters
 
     def of(self, state: Float[Array, "size ..."]) -> Value:
         """The linear part, applied along the first axis."""
@@ -41,20 +42,21 @@ class Reading(NamedTuple):
 
     def predict(self, state: Moments) -> tuple[Array, Array]:
         """The reading's mean and variance."""
-        mean, spread, _ = self.signal(state)
-        return match_moments(self.noise, mean, spread, *self.noise_settings)
+        mean, signal_variance, _ = self.signal(state)
+        return match_moments(self.noise, mean, signal_variance, *self.noise_settings)
 
 
 class Innovation(NamedTuple):
     """One channel's update. All are zero where its reading is missing."""
 
     cross: Float[Array, "size lanes"]  # the covariance of the state with the signal
-    precision: Float[Array, " lanes"]
-    weighted_innovation: Float[Array, " lanes"]  # the precision times the residual
-    log_likelihood: Float[Array, " lanes"]
+    precision: Float[Array, " lanes"]  # the inverse of the reading's predicted variance
+    weighted_innovation: Float[Array, " lanes"]  # the precision times the prediction's error
+    log_likelihood: Float[Array, " lanes"]  # of the reading, given those before it
 
 
 def linearise_readings(context: Context, state: Moments) -> list[Reading]:
+    """Each channel to first order about the state's anchor, as in the extended Kalman filter."""
     equations = context.equations
     anchor = state.anchor(len(equations.species))
     scope = context.given(state.cov).closing_scope(anchor)
@@ -77,7 +79,7 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
 def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
     """Kalman's update. Where the noise is not Gaussian it is the best one that is linear in the reading."""
     seen = ~jnp.isnan(value)
-    (mean, variance) = reading.predict(state)
+    mean, variance = reading.predict(state)
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
     residual = jnp.where(seen, value - mean, 0.0)
     log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
@@ -90,11 +92,11 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
 
 
 def take_in(state: Moments, innovation: Innovation) -> Moments:
+    """The state's moments given one more reading."""
     cross, precision, weighted_innovation, _ = innovation
-    return state._replace(
-        mean=state.mean + cross * weighted_innovation[None],
-        cov=state.cov - cross[:, None] * cross[None] * precision[None, None],
-    )
+    mean = state.mean + cross * weighted_innovation[None]
+    cov = state.cov - cross[:, None] * cross[None] * precision[None, None]
+    return state._replace(mean=mean, cov=cov)
 
 
 def floor_mean(context: Context, state: Moments) -> Moments:
@@ -108,10 +110,10 @@ def floor_mean(context: Context, state: Moments) -> Moments:
 class Update(NamedTuple):
     """What happened at one segment's end. The channels come first among the readings."""
 
-    after: Moments
+    after: Moments  # the filtered state
     readings: list[Reading]
-    innovations: list[Innovation]
-    extra: Any = None
+    innovations: list[Innovation]  # one for each reading
+    extra: Any = None  # anything else that the method records, such as EP's sites
 
 
 def update_by_kalman(context: Context, state: Moments, values: Float[Array, "channels lanes"]) -> Update:

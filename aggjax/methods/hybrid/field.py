@@ -73,13 +73,13 @@ class Rates:
         return (total(rates) * weights).sum(axis=0)
 
     def change(self, y: Weighted) -> Weighted:
+        """The derivative in time of every row of `y`."""
         rows = self.split.rows
         own = list(y)
         means = self.means
         gains: list[list[Value]] = [[] for _ in own]
-        for law, (value, derivatives, changes) in enumerate(
-            zip(self.values, self.derivatives, self.changes, strict=True)
-        ):
+        laws = zip(self.values, self.derivatives, self.changes, strict=True)
+        for law, (value, derivatives, changes) in enumerate(laws):
             # The expectations of the law times 1, each quantity, and each product.
             tilts = [
                 total(g * (own[rows.product(k, j)] - means[k] * own[1 + j]) for k, g in derivatives.items())

@@ -29,6 +29,8 @@ Products = list[Float[Array, "rows states lanes"]]
 
 
 class Flow(NamedTuple):
+    """The propagator of the conditional moments across one segment."""
+
     added: Float[Array, "rows states states"]  # from nothing, by the state at the end and at the start
     affine: exact.Flow  # of the Gaussian quantities that were there
 
@@ -44,6 +46,7 @@ def multiply(parts: list[Array], y: Weighted, times: Any = jnp.matmul) -> Produc
 
 
 def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> list[ByState]:
+    """The moments at the segment's end, from the `products` of the flow and those at its start."""
     fresh = products[0]
     by_mean = products[1 : 1 + count]
     transition = affine.transition[1:, 1:, None]
@@ -83,15 +86,16 @@ def _build_generator(split: Split, rates: Rates) -> exact.Flow:
 
 
 def compute_flow(split: Split, context: Context) -> Flow:
-    """For one lane, by scaling and squaring. NaN if its rates are beyond reach."""
+    """For one lane, by scaling and squaring (Moler and Van Loan 2003). NaN if its rates are beyond
+    reach.
+    """
     rows = split.rows
     length = context.segment.length
     first = rows.extend(jnp.eye(split.lattice.states.shape[1])[None], 0)
     rates = Rates(split, context, context.segment.start, first)
     generator = _build_generator(split, rates)
-    fastest = largest(rates.find_outflow()) + len(split.gaussian) * largest(
-        jnp.abs(generator.change[: 1 + len(split.gaussian)])
-    )
+    largest_entry = largest(jnp.abs(generator.change[: 1 + len(split.gaussian)]))
+    fastest = largest(rates.find_outflow()) + len(split.gaussian) * largest_entry
     needed = jnp.maximum(jnp.ceil(jnp.log2(fastest * lax.stop_gradient(length[0]) / _SCALED_RATE)), 0.0)
     doublings = jnp.where(needed <= _MOST_DOUBLINGS, needed, 0.0)
     step = exact.scale_down(length, needed[None], doublings)

@@ -1,4 +1,8 @@
-"""The hybrid filter."""
+"""The hybrid filter.
+
+Between readings it is the method of conditional moments (Hasenauer, Wolf, Kazeroonian and Theis
+2014), to second order.
+"""
 
 import functools
 import math
@@ -103,13 +107,12 @@ class Hybrid(Method):
         def engines(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
             if not has_flows:
                 return reference, reference
-            return functools.partial(_evaluate_by_flows, names, _choose_product()), functools.partial(
-                _evaluate_by_flows, names, jnp.matmul
-            )
+            on_cpu = functools.partial(_evaluate_by_flows, names, _choose_product())
+            elsewhere = functools.partial(_evaluate_by_flows, names, jnp.matmul)
+            return on_cpu, elsewhere
 
-        return seal_log_likelihood(_evaluate, engines, cells.count)(
-            cells.params, (self, equations, cells.replace(params={}))
-        )
+        evaluate = seal_log_likelihood(_evaluate, engines, cells.count)
+        return evaluate(cells.params, (self, equations, cells.replace(params={})))
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         if exact := self._as_fsp(equations):

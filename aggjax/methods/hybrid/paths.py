@@ -1,6 +1,6 @@
 """The filter by a solver, which takes any network, and the smoother.
 
-The smoother is the filter's transpose. The slopes of the later readings' likelihood in a state's moments are the
+The smoother is the filter's transpose. The derivatives of the later readings' likelihood in a state's moments are the
 coefficients of a quadratic, and that times the filtered distribution has the smoothed moments.
 """
 
@@ -28,9 +28,11 @@ from .update import Updated, take_readings
 
 
 class Step(NamedTuple):
-    opened: Weighted
-    crossed: Weighted
-    updated: Updated
+    """The moments at three points of one segment."""
+
+    opened: Weighted  # at its start
+    crossed: Weighted  # at its end, before the readings
+    updated: Updated  # after them
     blocked: Lanes  # how many reactions would have left the lattice
 
 
@@ -60,25 +62,26 @@ def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> S
 def _smooth_backwards(crossing: Crossing, equations: Equations, cells: Cells, steps: Step) -> Array:
     split = crossing.split
 
-    def retreat(slopes: Weighted, item: Any) -> tuple[Weighted, Weighted]:
+    def retreat(adjoint: Weighted, item: Any) -> tuple[Weighted, Weighted]:
         segment, values, step = item
         context = Context(equations, cells.params, segment)
         _, pull_back = jax.vjp(lambda y: take_readings(split, context, y, values)[:2], step.crossed)
-        in_crossed = jnp.where(step.crossed[:1] > 0, pull_back((slopes, jnp.ones(cells.count)))[0], 0.0)
+        in_crossed = jnp.where(step.crossed[:1] > 0, pull_back((adjoint, jnp.ones(cells.count)))[0], 0.0)
         earlier = dataclasses.replace(crossing, ends=(step.opened, step.crossed)).cross(context, in_crossed)
-        return _open(split, context, earlier), _tilt(split, step.updated.y, slopes)
+        return _open(split, context, earlier), _tilt(split, step.updated.y, adjoint)
 
     last = jnp.zeros_like(steps.opened[0]).at[0].set(1.0)
     return lax.scan(retreat, last, (cells.schedule, cells.series, steps), reverse=True)[1]
 
 
-def _tilt(split: Split, y: Weighted, slopes: Weighted) -> Weighted:
+def _tilt(split: Split, y: Weighted, adjoint: Weighted) -> Weighted:
+    """The smoothed moments, from the filtered ones and the later readings' `adjoint`."""
     rows = split.rows
     (weights, (mean, cov, *_)) = split.rows.unpack(y)
     index = np.array([[rows.product(i, j) for j in range(rows.size)] for i in range(rows.size)])
-    curvature = slopes[index] * (1 + np.eye(rows.size))[..., None, None]
-    gradient = slopes[1 : 1 + rows.size] + (curvature * mean[None]).sum(axis=1)
-    smoothed = (slopes * y).sum(axis=0)
+    curvature = adjoint[index] * (1 + np.eye(rows.size))[..., None, None]
+    gradient = adjoint[1 : 1 + rows.size] + (curvature * mean[None]).sum(axis=1)
+    smoothed = (adjoint * y).sum(axis=0)
     is_kept = smoothed > 0  # a state can come out slightly negative
     ratio = jnp.where(is_kept, weights / jnp.where(is_kept, smoothed, 1.0), 0.0)
     shift = ratio[None] * (cov * gradient[None]).sum(axis=1)
@@ -90,6 +93,7 @@ def _tilt(split: Split, y: Weighted, slopes: Weighted) -> Weighted:
 
 
 def _mix_states(split: Split, y: Weighted) -> tuple[Float[Array, "species lanes"], Array]:
+    """The species' mean and covariance over all states, by the law of total variance."""
     rows = split.rows
     weights = y[0]
     own = np.array(split.gaussian, int)

@@ -1,7 +1,8 @@
-"""The likelihood and its slopes by flows. A team is the cells whose rates and segments are alike, and so share them.
+"""The log-likelihood and its gradient by flows, the closed-form propagators of a linear split.
 
-The slopes take one backward pass. At each segment, the slopes in its result meet the flow's own slopes in the
-parameters.
+Cells whose rates and segments are alike share their flows, and are run as one group. The gradient
+takes one backward pass. At each segment, the gradient in its result is contracted with the flow's
+own derivatives in the parameters.
 """
 
 import functools
@@ -29,17 +30,16 @@ from .update import take_readings
 # Time stamps are often rounded, and lengths that differ by this share are one.
 _SAME_LENGTH = 1e-4
 _MOST_KINDS = 8
-# Cells in one pass: where all are one team, and where they may each be their own. And the numbers that it may keep.
-_WIDEST = 24
-_NARROW = 4
-_MOST_KEPT = 2**25
+_WIDEST = 24  # cells in one pass, where all share their flows
+_NARROW = 4  # and where each may have its own
+_MOST_KEPT = 2**25  # numbers that a pass may store for its gradient
 
 
 class Pattern(NamedTuple):
     """What must be known of a schedule when compiling."""
 
     kinds: int  # of segment, in any one cell
-    splits_windows: bool
+    splits_windows: bool  # whether some window is made of several segments
 
 
 def _describe_segments(schedule: Schedule, arrays: Any) -> Float[Any, "features segments lanes"]:
@@ -112,7 +112,7 @@ def evaluate_by_flows(
 def _prepare(
     split: Split, equations: Equations, schedule: Schedule, kinds: Array, count: int, params: Params
 ) -> tuple[Flow, Weighted | None]:
-    """A team's flow for each kind of segment, and its stationary start."""
+    """A group's flow for each kind of segment, and its stationary start."""
 
     def compute(kind: Array) -> Flow:
         is_own = (kinds == kind)[:, None]
@@ -125,6 +125,8 @@ def _prepare(
 
 
 class _Pass:
+    """The filter over a block of cells that share their flows, and its reverse pass."""
+
     def __init__(
         self, split: Split, equations: Equations, cells: Cells, kinds: Int[Array, " segments"], times: Any
     ) -> None:
@@ -161,7 +163,7 @@ class _Pass:
     def run(
         self, shared: tuple[Flow, Weighted | None], changes: Any, names: tuple[str, ...], moving: tuple[str, ...]
     ) -> Array:
-        """`changes` are the slopes of `shared` in the names that are `moving`."""
+        """`changes` are the derivatives of `shared` in the names that are `moving`."""
         cells = self.cells
         sizes = (self.split.rows.size, self.count)
         affine, settled = jax.tree.map(
@@ -192,18 +194,21 @@ class _Pass:
             def finish(products: Products, affine: exact.Flow, given: Params) -> tuple[Weighted, Lanes]:
                 return self._finish(item[0], products, affine, self.params | given)
 
-            # Row by row, since the slope of a slice is a padded copy of the whole.
+            # Row by row, since the gradient of a slice is a padded copy of the whole.
             products: Any = [list(each) for each in lax.switch(item[0][0], forwards, item[1])]
             in_products, *others = jax.vjp(finish, products, affine, given)[1]((carry[0], jnp.ones(cells.count)))
-            pulled = lax.switch(item[0][0], backwards, [jnp.stack(each) for each in in_products])
-            through = total(each[1:] * row[None] for each, row in zip(pulled, item[1], strict=True))
-            return (jnp.stack([each[0] for each in pulled]), jax.tree.map(jnp.add, carry[1], [*others, through])), None
+            adjoints = lax.switch(item[0][0], backwards, [jnp.stack(each) for each in in_products])
+            through = total(each[1:] * row[None] for each, row in zip(adjoints, item[1], strict=True))
+            return (
+                jnp.stack([each[0] for each in adjoints]),
+                jax.tree.map(jnp.add, carry[1], [*others, through]),
+            ), None
 
         nothing = jax.tree.map(jnp.zeros_like, (first, [affine, given, np.zeros((len(moving), *first.shape[1:]))]))
         (in_first, (in_affine, in_given, through)), _ = lax.scan(retreat, nothing, (items, before), reverse=True)
         # Forward mode reaches the start, which may hold loops.
         _, starts = push_forward(lambda params: self._begin(params, settled), names, self.params)
-        slopes = jnp.stack([in_given[name] for name in names]) + (starts * in_first[None]).sum(axis=(1, 2))
+        gradient = jnp.stack([in_given[name] for name in names]) + (starts * in_first[None]).sum(axis=(1, 2))
         if moving:
             pairs = [*zip(changes[0].affine, in_affine, strict=True)]
             if settled is not None:
@@ -211,13 +216,15 @@ class _Pass:
                     (changes[1], jax.vjp(functools.partial(self._begin, self.params), settled)[1](in_first)[0])
                 )
             through = through.sum(axis=1) + sum(
-                x.reshape(len(moving), -1) @ slope.reshape(-1, cells.count) for x, slope in pairs
+                x.reshape(len(moving), -1) @ adjoint.reshape(-1, cells.count) for x, adjoint in pairs
             )
-            slopes = slopes.at[np.array([names.index(name) for name in moving])].add(through)
-        return jnp.concatenate([log_likelihoods.sum(axis=0)[None], slopes])
+            gradient = gradient.at[np.array([names.index(name) for name in moving])].add(through)
+        return jnp.concatenate([log_likelihoods.sum(axis=0)[None], gradient])
 
 
-def _multiply_back(times: Any, transposes: list[Array], slopes: Products) -> list[Float[Array, "1+names states lanes"]]:
-    """For each row of the moments: its own slope, and then what multiplies it in each parameter's."""
-    pairs = zip(transposes, slopes, strict=True)
+def _multiply_back(
+    times: Any, transposes: list[Array], gradient: Products
+) -> list[Float[Array, "1+names states lanes"]]:
+    """For each row of the moments: its own gradient, and then what multiplies it in each parameter's."""
+    pairs = zip(transposes, gradient, strict=True)
     return [times(matrix, each.reshape(-1, each.shape[2])).reshape(-1, *each.shape[1:]) for matrix, each in pairs]

@@ -23,7 +23,7 @@ from ..fsp.lattice import Lattice, Limit, build_lattice, check_bounds, find_cons
 Weighted = Float[Array, "rows states lanes"]
 
 _SMALL_TOTAL = 10
-_LEAST_WEIGHT = 1e-100  # a slope divides by its square
+_LEAST_WEIGHT = 1e-100  # a derivative divides by its square
 _ADVICE = "Bound only the species with a few molecules, such as the mRNA: the rest need none. Or raise max_states."
 
 
@@ -52,6 +52,7 @@ class Rows(NamedTuple):
         return jnp.stack([own.get(row, jnp.zeros_like(y[0])) for row in self.first(self.size)])
 
     def unpack(self, y: Weighted | list[ByState]) -> tuple[ByState, Moments]:
+        """Each state's probability, and its conditional mean and covariance."""
         is_live = y[0] > _LEAST_WEIGHT
         scale = jnp.where(is_live, 1 / jnp.where(is_live, y[0], 1.0), 0.0)
         mean = [y[1 + i] * scale for i in range(self.size)]
@@ -62,6 +63,7 @@ class Rows(NamedTuple):
         return jnp.where(is_live, y[0], 0 * y[0]), Moments(means, matrix.reshape(self.size, *means.shape))
 
     def pack(self, weights: ByState, state: Moments) -> Weighted:
+        """The inverse of `unpack`."""
         products = [state.cov[i, j] + state.mean[i] * state.mean[j] for i, j in self.pairs]
         return jnp.stack(
             [weights, *(jnp.where(weights == 0, 0.0, weights * each) for each in (*state.mean, *products))]
@@ -74,8 +76,8 @@ class Split:
 
     lattice: Lattice
     counted: tuple[int, ...]  # the species on the lattice
-    gaussian: tuple[int, ...]
-    rows: Rows
+    gaussian: tuple[int, ...]  # and those off it
+    rows: Rows  # the layout of each state's moments
     is_linear: bool  # the lattice ignores the Gaussian species, which every state treats alike and in proportion
 
     def merge(self, means: Sequence[Any] | Array, states: Any = None) -> list[Any]:

@@ -50,7 +50,11 @@ def _place(split: Split, moments: Moments) -> Weighted:
 
 
 def _settle(split: Split, context: Context) -> Weighted:
-    """One lane, from the declared amounts, with rates and inputs held as they are."""
+    """One lane, from the declared amounts, with rates and inputs held as they are.
+
+    It takes implicit Euler steps of growing size: pseudo-transient continuation (Kelley and Keyes
+    1998).
+    """
     equations = context.equations
     declared = find_initial_moments(context._replace(equations=replace_fields(equations, initial=())), 1)
     if not split.is_linear:  # the deterministic fixed point is a nearer place to begin
@@ -77,7 +81,7 @@ def _settle(split: Split, context: Context) -> Weighted:
         return flat + lu_solve(factorise(flat, step), lax.stop_gradient(field(flat))), None
 
     flat = first.ravel()
-    if not split.is_linear:  # the last steps wipe out any slope of `first` but that in the conserved totals
+    if not split.is_linear:  # the last steps wipe out any derivative of `first` but that in the conserved totals
         flat += lax.stop_gradient(lax.scan(grow, lax.stop_gradient(flat), jnp.asarray(_GROWING_STEPS))[0] - flat)
     factors = factorise(flat, _LONGEST_STEP)
     flat, moves = lax.scan(lambda x, _: (x + (move := lu_solve(factors, field(x))), move), flat, length=_LAST_STEPS)

@@ -17,7 +17,9 @@ from .split import Split, Weighted
 
 
 class Updated(NamedTuple):
-    y: Weighted
+    """The result of one segment's readings."""
+
+    y: Weighted  # the filtered moments
     log_likelihood: Lanes
     forecasts: tuple[Array, Array]  # each reading's mean and variance, (channels, lanes)
 
@@ -25,6 +27,7 @@ class Updated(NamedTuple):
 def take_readings(
     split: Split, context: Context, y: Weighted | list[ByState], values: Float[Array, "channels lanes"]
 ) -> Updated:
+    """A Kalman update in each state, whose probability is then weighed by its likelihood."""
     weights, state = split.rows.unpack(y)
     readings = _list_readings(split, context, state)
     terms = [jnp.zeros_like(weights)]
@@ -36,8 +39,8 @@ def take_readings(
             density = noise.log_density(*known, *reading.noise_settings) if noise else gaussian_log_density(*known, 0.0)
             terms.append(jnp.where(jnp.isnan(value), 0.0, density))
             continue
-        is_bell = noise is None or noise.is_gaussian or isinstance(noise, Camera)
-        innovation = (find_innovation if is_bell else _integrate)(reading, state, value)
+        is_normal = noise is None or noise.is_gaussian or isinstance(noise, Camera)
+        innovation = (find_innovation if is_normal else _integrate)(reading, state, value)
         state = take_in(state, innovation)
         # With no noise, a state in which the signal cannot vary has no density.
         terms.append(jnp.where(jnp.isnan(innovation.log_likelihood), -jnp.inf, innovation.log_likelihood))
