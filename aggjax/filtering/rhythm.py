@@ -35,10 +35,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NAMES = ("period", "quality", "self_sustained")
-_MOST_DRAWS = 200
-_MOST_POINTS = 20_000  # from each chain, and in all rows together
+_MOST_DRAWS = 200  # from each chain
+_MOST_POINTS = 20_000  # in all rows together
 _UNDECIDED = 0.22  # the verdict's sd where one side is 95% sure
-_STEP = 1e-4  # of a parameter's value, for slopes
+_STEP = 1e-4  # of a parameter's value, for central differences
 
 
 def rhythm(model: Model, params: Any) -> "pd.DataFrame":
@@ -62,9 +62,8 @@ def rhythm(model: Model, params: Any) -> "pd.DataFrame":
     quantities = _Rhythms(params.problem, equations, effort.delay_states)
     if isinstance(params, Posterior):
         chains, draws = params.stats["lp"].shape[:2]
-        chosen = spread_over(
-            draws, int(np.clip(_MOST_POINTS // (chains * len(quantities.rows["period"])), 8, _MOST_DRAWS))
-        )
+        affordable = _MOST_POINTS // (chains * len(quantities.rows["period"]))
+        chosen = spread_over(draws, int(np.clip(affordable, 8, _MOST_DRAWS)))
         found = quantities.compute({name: x[:, chosen] for name, x in params.draws.items()}, (chains, len(chosen)))
         table = summarise_draws(params, _hide_growth(found))
     else:
@@ -151,7 +150,7 @@ def _list_shaping(equations: Equations) -> list[str]:
 
 
 class _Rhythms(Quantities):
-    """In place of `self_sustained` it computes the growth rate at the fixed point, which has a slope."""
+    """In place of `self_sustained` it computes the growth rate at the fixed point, which is differentiable."""
 
     def __init__(self, problem: Problem, equations: Equations, delay_states: int) -> None:
         data = problem.data
@@ -202,6 +201,7 @@ def _measure_many(equations: Equations, segment: Schedule, params: Params) -> Fl
 
 
 def _measure(context: Context) -> Float[Array, " 3"]:
+    """The period, the quality factor, and the growth rate at the fixed point."""
     origin = rows(context.equations.start.values(context.scope(context.segment.start)), ())
     orbit = follow_orbit(context, origin, inwards=True)
     values, _ = find_modes(orbit.held, orbit.held.linearise(orbit.centre)[1])
@@ -215,14 +215,17 @@ def _measure(context: Context) -> Float[Array, " 3"]:
 
 
 def _measure_cycle(orbit: Orbit) -> Float[Array, " 2"]:
-    """Over one lap, the LNA's covariance along the phase's own gradient is the variance of the period."""
+    """Over one lap, the LNA's covariance along the phase's own gradient is the variance of the period.
+
+    That is phase diffusion in the weak-noise limit (Gaspard 2002).
+    """
     held = orbit.held
     size = orbit.held.basis.shape[1]
     first = orbit.centre + orbit.offsets[0]
 
     def field(y: Array) -> Array:
-        (drift, jacobian, diffusion) = held.linearise(first + held.basis @ y[:size])
-        (flow, cov) = y[size:].reshape(2, size, size)
+        drift, jacobian, diffusion = held.linearise(first + held.basis @ y[:size])
+        flow, cov = y[size:].reshape(2, size, size)
         return jnp.concatenate(
             [drift, (jacobian @ flow).ravel(), (jacobian @ cov + cov @ jacobian.T + diffusion).ravel()]
         )

@@ -48,8 +48,8 @@ class Trajectories:
     - `times`: `(times,)`, or `(cells, times)` where the cells' times differ. `species` and `cells` are names.
     - `mean` and `sd`: `(cells, times, species)`, in molecules for a network. `cov`: `(cells, times, species, species)`.
       Indexing by a species' name, as in `result["P"].mean`, gives its `mean` and `sd` alone, `(cells, times)`.
-    - `predicted` and `predicted_sd`: each reading as foreseen from the earlier ones, noise included. `residuals`: its
-      surprise in those standard deviations. All three are shaped like `data.values`, and are None for `moments`.
+    - `predicted` and `predicted_sd`: each reading as predicted from the earlier ones, noise included. `residuals`: its
+      error in those standard deviations. All three are shaped like `data.values`, and are None for `moments`.
     - `log_likelihood`: of each cell. `diagnostics`: the method's own, by name and cell.
     - `marginals[species]`: on the lattice of `FSP` or `Hybrid`, the probability of each count from 0,
       `(cells, times, counts)`.

@@ -11,9 +11,8 @@ from ..propagation.state import Context
 from .simulate import choose_simulator
 
 MOST_EVENTS = 3e7
-_EVENTS_PER_LEAP = (
-    10.0  # what one step in time costs, in reactions fired. A cell may also take this many times its due.
-)
+# What one step in time costs, in reactions fired. A cell may also take this many times its due.
+_EVENTS_PER_LEAP = 10.0
 _FEWEST_LEAPS = 64.0  # in a segment
 
 

@@ -26,9 +26,11 @@ SIMULATORS = (*STEPPERS, "lna", "exact")
 
 
 class Simulated(NamedTuple):
+    """A block of cells at each segment's end. NaN from a cell's fault on."""
+
     states: Float[Array, "segments species cells"]
     readings: Float[Array, "segments channels cells"]
-    last: Walker
+    last: Walker  # where each cell ended, with its fault if it had one
 
 
 def _draw_readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArray) -> Float[Array, "channels lanes"]:
@@ -67,9 +69,8 @@ def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNG
         items: Any = cells.schedule, jax.random.split(path_key, segments)
         last, (x, integrals) = lax.scan(advance, walker, items)
     else:
-        points = draw_lna_states(
-            equations, cells.replace(series=jax.random.normal(path_key, (segments, equations.size, cells.count)))
-        )
+        normals = jax.random.normal(path_key, (segments, equations.size, cells.count))
+        points = draw_lna_states(equations, cells.replace(series=normals))
         x = points[:, :species]
         integrals = points[:, species:]
         failed = ~jnp.isfinite(points).all(axis=1)

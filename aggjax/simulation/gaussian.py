@@ -49,8 +49,8 @@ def draw_lna_states(equations: Equations, cells: Cells) -> Float[Array, "segment
 
     def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
         def advance(carry: tuple[Moments, Any], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any], Array]:
-            (state, memory) = carry
-            (segment, normal) = item
+            state, memory = carry
+            segment, normal = item
             context = Context(equations, block.params, segment)
             state, memory = propagator.cross(context, state.open(segment.opens, species), memory)
             point = draw_gaussian(state, normal)

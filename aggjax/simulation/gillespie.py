@@ -1,4 +1,7 @@
-"""Gillespie's exact algorithm. Rates that change with time are handled by thinning, and never frozen."""
+"""Exact stochastic simulation by the direct method (Gillespie 1977).
+
+Rates that change with time are handled by thinning (Lewis and Shedler 1979), and never frozen.
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -31,8 +34,8 @@ Carry = tuple[Walker, Lanes]  # with how far ahead a bound on the rates is made 
 class _Shape(NamedTuple):
     """What is static about a context."""
 
-    equations: Any
-    held: tuple[Any, ...]
+    equations: Any  # their pytree structure
+    held: tuple[Any, ...]  # the keys of `Context.held`
 
 
 def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
@@ -79,6 +82,10 @@ def _fire(shape: _Shape, fixed: Any, carry: Carry, uniform: tuple[Lanes, Lanes])
 def _take_event(
     context: Context, walker: Walker, end: Lanes, look: Lanes, wait: Lanes, choice: Lanes
 ) -> tuple[Walker, Lanes]:
+    """One candidate event, which thinning may reject, and how far to look ahead next.
+
+    `wait` is a standard exponential draw, and `choice` a uniform one.
+    """
     t = walker.t
     x = walker.x
     moving = walker.is_moving(end)

@@ -1,7 +1,7 @@
 """Simulating with delays and fluctuating quantities, in slices of time within which they are held.
 
 A fixed delay replays the cell's own path, averaged over each slice of its lag. A gamma of lags filters that path
-exactly. A fluctuating quantity takes exact steps.
+exactly. A fluctuating quantity's logarithm takes exact Ornstein-Uhlenbeck steps (Gillespie 1996).
 """
 
 from typing import NamedTuple
@@ -22,6 +22,8 @@ _SLICES = 64
 
 
 class Past(NamedTuple):
+    """What a cell remembers for one delay."""
+
     values: Float[Array, "slices lanes"]  # the oldest first; or for a gamma of lags, its stages
     elapsed: Lanes  # of the present slice
     gathered: Lanes  # the integral over that time
@@ -51,16 +53,18 @@ def _describe_drifts(context: Context, t: Lanes) -> tuple[Array, Array, Array]:
     return means * jnp.exp(-spreads / 2), jnp.sqrt(spreads), times
 
 
-def _gamma_slopes(stages: Array, source: Lanes, lag: Lanes) -> Array:
+def _differentiate_stages(stages: Array, source: Lanes, lag: Lanes) -> Array:
+    """The derivative in time of each stage of a gamma delay's linear chain."""
     return (jnp.concatenate([source[None], stages[:-1]]) - stages) * (len(stages) / lag)[None]
 
 
 def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lanes) -> Past:
+    """The past after one more `step`, over which the delayed quantity had this `integral`."""
     if is_gamma:
         source = integral / jnp.where(step > 0, step, 1.0)
         stages = past.values
         for order in range(6, 0, -1):
-            stages = past.values + (step / order)[None] * _gamma_slopes(stages, source, lag)
+            stages = past.values + (step / order)[None] * _differentiate_stages(stages, source, lag)
         return past._replace(values=stages)
     elapsed = past.elapsed + step
     gathered = past.gathered + integral
@@ -86,7 +90,7 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
         def show(x: Array, past: tuple[Past, ...], t: Lanes, z: Array, ahead: Lanes) -> Array:
             """With each held state as it will be in a time `ahead`."""
             outputs = [
-                each.values[-1] + ahead * _gamma_slopes(each.values, each.values[0], lag)[-1]
+                each.values[-1] + ahead * _differentiate_stages(each.values, each.values[0], lag)[-1]
                 if node.args[2:]
                 else each.values[0]
                 for node, each, lag in zip(delays, past, lags, strict=True)
@@ -96,7 +100,7 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
 
         def advance(carry: tuple[Array, Walker]) -> tuple[Array, Walker]:
             index, walker = carry
-            (*past, z) = walker.past
+            *past, z = walker.past
             t = walker.t
             moving = walker.is_moving(end)
             times = _describe_drifts(typed, t)[2] if len(z) else z
@@ -104,7 +108,7 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
             later = t + jnp.min(jnp.stack(room), axis=0)
             later = jnp.where(moving, jnp.where(later > end - 1e-9 * (later - t), end, later), t)
             step = later - t
-            (own_key, drift_key) = jax.random.split(jax.random.fold_in(key, index))
+            own_key, drift_key = jax.random.split(jax.random.fold_in(key, index))
             kept = jnp.exp(-step[None] / 2 / times)
             noise = jax.random.normal(drift_key, (2, *z.shape))
             z = kept * z + jnp.sqrt(1 - kept**2) * noise[0]

@@ -1,4 +1,6 @@
-"""Approximate simulators that take steps in time: tau-leaping, and the Langevin equation."""
+"""Simulators that take steps in time: tau-leaping (Gillespie 2001), and the Langevin equation
+(Gillespie 2000).
+"""
 
 import functools
 from collections.abc import Callable
@@ -19,8 +21,8 @@ Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], State]
 
 # The default step is this fraction of the fastest time scale.
 _FRACTION = 0.02
-_BEND = 1e-4
-# Noise such as sqrt(X) has no finite slope at zero, so its rate is capped at this many for each longest step.
+_CURVATURE_TOLERANCE = 1e-4  # relative, for the error from laws that change with time
+# Noise such as sqrt(X) has no finite derivative at zero, so its rate is capped at this many for each longest step.
 _FASTEST_SPREAD = 20.0
 
 
@@ -52,10 +54,10 @@ def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKe
 
 def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
     """The noise is taken at the step's start, as Itô's rule demands, and the drift at its middle."""
-    drift, loadings = context.equations.kinetics.find_langevin_terms(context.scope(t + step / 2, x))
-    processes = 1 + max((column for _, column in loadings), default=0)
+    drift, noise_factor = context.equations.kinetics.find_langevin_terms(context.scope(t + step / 2, x))
+    processes = 1 + max((column for _, column in noise_factor), default=0)
     wiener = jax.random.normal(key, (processes, *t.shape)) * jnp.sqrt(step)[None]
-    kicks = [total(b * wiener[j] for (i, j), b in loadings.items() if i == species) for species in range(len(x))]
+    kicks = [total(b * wiener[j] for (i, j), b in noise_factor.items() if i == species) for species in range(len(x))]
     kick = rows(kicks, t.shape)
     middle = _floor(context, x + (rows(drift, t.shape) * step[None] + kick) / 2)
     return _floor(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
@@ -68,13 +70,12 @@ def _find_fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lan
     kinetics = context.equations.kinetics
     spreading = 0.0
     if not kinetics.is_network:  # noise that grows with the state sets a time scale too
-        spreading = total(slope**2 for slope in kinetics.laws[1].linearise(context.scope(t, x))[1].values())
-    return jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25 + jnp.minimum(
-        spreading, _FASTEST_SPREAD / span
-    )
+        spreading = total(derivative**2 for derivative in kinetics.laws[1].linearise(context.scope(t, x))[1].values())
+    radius = jnp.maximum(largest(jnp.abs(product(squared, squared)), (0, 1)), 0) ** 0.25
+    return radius + jnp.minimum(spreading, _FASTEST_SPREAD / span)
 
 
-def _bends(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
+def _is_too_curved(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
     """Whether the laws change too unevenly with time for one step."""
 
     def flows(t: Lanes) -> Array:
@@ -86,11 +87,12 @@ def _bends(context: Context, t: Lanes, step: Lanes, walker: Walker) -> Array:
     last = flows(t + step)
     state = jnp.concatenate([walker.x, walker.integrals])
     held = jnp.pad(jnp.abs(state), ((0, len(first) - len(state)), (0, 0))) + 1e-6
-    room = _BEND * held + 10 * _BEND * jnp.abs(middle) * step[None]
-    return (jnp.abs(first + last - 2 * middle) * step[None] > room).any(axis=0)
+    allowed_error = _CURVATURE_TOLERANCE * held + 10 * _CURVATURE_TOLERANCE * jnp.abs(middle) * step[None]
+    return (jnp.abs(first + last - 2 * middle) * step[None] > allowed_error).any(axis=0)
 
 
 def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
+    """Steps to `end`. A step that is refused, as for a negative count, is halved."""
     longest = jnp.where(limits.step > 0, limits.step, (end - walker.t) / limits.fewest_steps)
 
     def attempt(carry: tuple[Array, Walker, Lanes]) -> tuple[Array, Walker, Lanes]:
@@ -106,7 +108,7 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
         moved = move(context, t, step, x, jax.random.fold_in(key, index))
         refused = context.equations.kinetics.is_network & (moved < 0).any(axis=0)
         if not context.is_autonomous:
-            refused |= _bends(context, t, step, walker) & (limits.step == 0)
+            refused |= _is_too_curved(context, t, step, walker) & (limits.step == 0)
         walker = walker.flag(moving & ~jnp.isfinite(moved).all(axis=0), Fault.NOT_FINITE)
         if context.equations.kinetics.is_network:
             walker = walker.flag(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)

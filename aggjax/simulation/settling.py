@@ -37,19 +37,19 @@ def allowed_work(max_events: Array) -> Array:
 
 
 def plan_settling(
-    context: Context, x: Float[Array, "species lanes"], whole: bool, max_events: Array
+    context: Context, x: Float[Array, "species lanes"], integer_counts: bool, max_events: Array
 ) -> tuple[Lanes, Lanes]:
     """How long to settle about the fixed point `x`, and the work that settling in full would take."""
     slowest, fastest = find_relaxation_rates(context, x)
     work = _STEPS_PER_TIME_SCALE * fastest
-    if whole:
+    if integer_counts:
         work = jnp.maximum(work, rates_at(context, jnp.broadcast_to(context.segment.start, work.shape), x).sum(axis=0))
     time = jnp.nan_to_num(jnp.minimum(_SETTLING_TIMES / slowest, allowed_work(max_events) / work), posinf=0)
     return time, work * _SETTLING_TIMES / slowest
 
 
-@functools.partial(jax.jit, static_argnames="whole")
-def diagnose_settling(equations: Equations, cells: Cells, whole: bool, max_events: Array) -> dict[str, Lanes]:
+@functools.partial(jax.jit, static_argnames="integer_counts")
+def diagnose_settling(equations: Equations, cells: Cells, integer_counts: bool, max_events: Array) -> dict[str, Lanes]:
     """`multistable` is 1 or 0. `events_to_settle` is the `max_events` that would do, or 0 if this one does."""
     typed = equations
     equations = approximate_memory(equations)
@@ -60,7 +60,7 @@ def diagnose_settling(equations: Equations, cells: Cells, whole: bool, max_event
     moments = find_initial_moments(context, lanes[0])
     x = moments.mean[:species]
     cov = moments.cov[:species, :species]
-    time, work = plan_settling(context, x, whole, max_events)
+    time, work = plan_settling(context, x, integer_counts, max_events)
     jacobian = dense(kinetics.linearise(context.scope(context.segment.start, x)).jacobian, (species, species), lanes)
     # A stiff network's matrix needs more squarings than the default allows.
     flow = expm(jnp.nan_to_num(jnp.moveaxis(jacobian * time[None, None], -1, 0)), max_squarings=64)

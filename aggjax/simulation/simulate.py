@@ -179,8 +179,8 @@ def simulate_cells(
 def _warn_if_unsettled(equations: Equations, cells: Cells, simulator: str, limits: Limits) -> None:
     if simulator not in STEPPERS and equations.kinetics.is_affine:
         return
-    whole = simulator in ("gillespie", "tau_leap")
-    diagnostics = jax.device_get(diagnose_settling(equations, cells, whole, limits.events))
+    integer_counts = simulator in ("gillespie", "tau_leap")
+    diagnostics = jax.device_get(diagnose_settling(equations, cells, integer_counts, limits.events))
     if simulator not in STEPPERS:  # these are Gaussian by request, and do not settle
         diagnostics["events_to_settle"] = np.zeros(1)
     for affected, text in list_settling_concerns(diagnostics):

@@ -23,11 +23,11 @@ _SPARE_WORK = 4  # times what settling should take, since a cell may fire far mo
 
 
 def start_walker(
-    stepper: Stepper, whole: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
+    stepper: Stepper, integer_counts: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
 ) -> Walker:
-    """`whole` asks for whole molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
+    """`integer_counts` rounds the molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
     equations = context.equations
-    (draw_key, settle_key) = jax.random.split(key)
+    draw_key, settle_key = jax.random.split(key)
     full = context._replace(equations=approximate_memory(equations))
     count = len(equations.species)
     drifting = equations.drifting
@@ -40,7 +40,7 @@ def start_walker(
     start = jnp.broadcast_to(context.segment.start, (lanes,))
     past: tuple[Any, ...] = ()
     if equations.kinetics.is_network:
-        x = _round_to_lattice(context, x) if whole else jnp.maximum(x, 0)
+        x = _round_to_lattice(context, x) if integer_counts else jnp.maximum(x, 0)
     if equations.has_memory:
         z = drawn[count - len(drifting) : count]
         levels = to_natural_scale(context, start, z) if drifting else z
@@ -51,7 +51,7 @@ def start_walker(
     walker = walker.flag(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
     if not equations.is_stationary or stepper is step_linear_sde:
         return walker
-    time = plan_settling(full, moments.mean[:states], whole, limits.events)[0]
+    time = plan_settling(full, moments.mean[:states], integer_counts, limits.events)[0]
     if equations.is_settled:  # a random share of a lap more leaves no trace of the few phases that cells began at
         period = map_over_origins(
             lambda *each: follow_orbit(*each).period,

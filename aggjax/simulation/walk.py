@@ -16,6 +16,8 @@ from ..propagation.state import Context
 
 
 class Fault(enum.IntEnum):
+    """Why a cell's simulation stopped."""
+
     NONE = 0
     TOO_MANY_EVENTS = 1
     BAD_RATE = 2
@@ -29,9 +31,9 @@ class Walker(NamedTuple):
 
     t: Lanes
     x: Float[Array, "species lanes"]
-    integrals: Float[Array, "integrals lanes"]
-    events: Lanes
-    fault: Int[Array, " lanes"]
+    integrals: Float[Array, "integrals lanes"]  # of each aggregated signal, since its window opened
+    events: Lanes  # how many reactions or steps it has taken
+    fault: Int[Array, " lanes"]  # a `Fault`
     past: Any = ()  # for each delay, what it remembers
 
     def is_moving(self, end: Lanes) -> Bool[Array, " lanes"]:
@@ -42,7 +44,9 @@ class Walker(NamedTuple):
 
 
 class Limits(NamedTuple):
-    events: Array
+    """How a simulator steps, and when it stops."""
+
+    events: Array  # the most reactions or steps for one cell
     step: Array  # 0 leaves the step to the simulator
     stop_early: Array  # one cell's fault ends the whole block
     fewest_steps: Any = 32.0  # in a piece, where the simulator chooses the step
