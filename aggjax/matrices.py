@@ -46,7 +46,7 @@ def in_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def solve(matrix: Float[Array, "size size"], target: Array) -> Array:
-    """Its slopes share one factorisation."""
+    """Its derivatives share one factorisation."""
     if len(matrix) == 1:
         return target / matrix[0, 0]
     factors = in_small_batches(lu_factor)(lax.stop_gradient(matrix))

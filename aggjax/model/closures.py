@@ -20,7 +20,7 @@ def covariance(i: int, j: int) -> sp.Symbol:
 
 
 class Form(NamedTuple):
-    """Cov(expression, species j) is the sum over i of slopes[i] * cov(i, j), plus remainders[j]."""
+    """Cov(expression, species j) is the sum over i of derivatives[i] * cov(i, j), plus remainders[j]."""
 
     value: sp.Expr
     derivatives: dict[int, sp.Expr]
@@ -37,7 +37,7 @@ def is_polynomial(tree: sp.Expr, species: tuple[str, ...]) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def close_moments(tree: sp.Expr, species: tuple[str, ...], closure: str | None) -> Form:
-    """With no closure, the expression and its slopes at the mean."""
+    """With no closure, the expression and its derivatives at the mean."""
     used = used_species(tree, species)
     if closure == "lognormal" and used:
         return _expect_lognormal(tree, used, species)

@@ -92,7 +92,7 @@ def _draw_probes(name: str, is_count: bool) -> Probed:
 
 
 def probe(term: Term, scheme: Scheme, absent: str = "") -> Probed:
-    """Its values at whole counts and positive parameters of many sizes, with none of the species `absent`."""
+    """Its values at integer counts and positive parameters of many sizes, with none of the species `absent`."""
     if term.operator:
         operands = [probe(each, scheme, absent) for each in term.operands]
         with np.errstate(all="ignore"):
@@ -171,9 +171,9 @@ class Differences:
         if coefficients is None:
             return Meaning.NET if has_one else Meaning.DOUBTFUL
         has_moving_limit = all(not each.isdisjoint(scheme.variable) for each in names.values())
-        is_whole = all(x.number.is_integer() if x.number is not None else n < 0 for x, n in coefficients)
+        is_integer = all(x.number.is_integer() if x.number is not None else n < 0 for x, n in coefficients)
         is_bare = term == self.law and not common and bool(term.names - scheme.volumes - set(scheme.variable))
-        return Meaning.DOUBTFUL if has_moving_limit or is_bare or not is_whole else Meaning.POOL
+        return Meaning.DOUBTFUL if has_moving_limit or is_bare or not is_integer else Meaning.POOL
 
     def _find_coefficients(self, parts: list[Factors]) -> list[tuple[Term, int]] | None:
         """The factors that stand beside species, or None if the parts are not linear in them."""

@@ -99,7 +99,7 @@ class Kinetics(eqx.Module):
         return True
 
     def is_possible(self, scope: Scope) -> Value:
-        """Whether the parameters make sense, judged at a state of whole numbers."""
+        """Whether the parameters make sense, judged at a state of integer counts."""
         return True
 
 

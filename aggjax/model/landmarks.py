@@ -70,17 +70,17 @@ def _list_polynomial_cases(tree: sp.Expr, switches: dict[sp.Expr, list[sp.Expr]]
         return []
     settings = itertools.product((sp.Integer(0), sp.Integer(1)), repeat=len(steps))
     cases = [tree.xreplace(dict(zip(steps, setting, strict=True))) for setting in settings]
-    return cases if all(case.is_polynomial(TIME) and _slope(case, 3) == 0 for case in cases) else []
+    return cases if all(case.is_polynomial(TIME) and _differentiate(case, 3) == 0 for case in cases) else []
 
 
-def _slope(tree: sp.Expr, order: int) -> sp.Expr:
+def _differentiate(tree: sp.Expr, order: int) -> sp.Expr:
     for _ in range(order):
         tree = tree.diff(TIME)
     return tree
 
 
 def _coefficients(tree: sp.Expr) -> list[sp.Expr]:
-    return [_slope(tree, order).xreplace({TIME: sp.Integer(0)}) / max(order, 1) for order in range(3)]
+    return [_differentiate(tree, order).xreplace({TIME: sp.Integer(0)}) / max(order, 1) for order in range(3)]
 
 
 def _centre(tree: sp.Expr) -> list[sp.Expr]:

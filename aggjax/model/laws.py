@@ -37,10 +37,10 @@ class Laws(eqx.Module):
 
     @abc.abstractmethod
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        """The values, and their slopes by (law, species). Under a closure, their expectations."""
+        """The values, and their derivatives by (law, species). Under a closure, their expectations."""
 
     def remainders(self, scope: Scope) -> Sparse:
-        """Under a closure, the part of each law's covariance with each species that the slopes do not give."""
+        """Under a closure, the part of each law's covariance with each species that the derivatives do not give."""
         return {}
 
     @property
@@ -166,11 +166,11 @@ class Function(Laws):
         return list(self._over_lanes(self._of_one_cell, scope))
 
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        def with_slopes(x: Array, t: Array, params: dict[str, Array]) -> tuple[Array, Array]:
+        def with_jacobian(x: Array, t: Array, params: dict[str, Array]) -> tuple[Array, Array]:
             x = jnp.where(x == 0, x + tiny_count(), x)  # powers have no finite curvature at zero
             return self._of_one_cell(x, t, params), jax.jacfwd(self._of_one_cell)(x, t, params)
 
-        values, derivatives = self._over_lanes(with_slopes, scope)
+        values, derivatives = self._over_lanes(with_jacobian, scope)
         return list(values), {
             (i, j): derivative for i, row in enumerate(derivatives) for j, derivative in enumerate(row)
         }

@@ -46,10 +46,10 @@ class Extended(Kinetics):
 
     def linearise(self, scope: Scope) -> Local:
         local = self.inner.linearise(scope)
-        (drift, slopes) = self.drift.linearise(scope)
+        drift, derivatives = self.drift.linearise(scope)
         first = self._first
         noise = {(i, i): scope(tree) for i, tree in enumerate(self.variance.trees, first) if tree != 0}
-        jacobian = local.jacobian | {(first + i, j): slope for (i, j), slope in slopes.items()}
+        jacobian = local.jacobian | {(first + i, j): derivative for (i, j), derivative in derivatives.items()}
         return Local(local.drift[:first] + drift, jacobian, local.diffusion | noise)
 
     def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:

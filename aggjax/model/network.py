@@ -167,11 +167,11 @@ class NetworkKinetics(Kinetics):
         return [report_net_rate(reaction) for reaction, verdict in pairs if verdict.may_be_net]
 
     def linearise(self, scope: Scope) -> Local:
-        (rates, slopes) = self.rates.linearise(scope)
+        rates, derivatives = self.rates.linearise(scope)
         changes = self._changes
         jacobian = sum_by_key(
-            ((species, by), scale_by(change, slope))
-            for (reaction, by), slope in slopes.items()
+            ((species, by), scale_by(change, derivative))
+            for (reaction, by), derivative in derivatives.items()
             for species, change in changes[reaction]
         )
         unexplained = (
@@ -184,15 +184,17 @@ class NetworkKinetics(Kinetics):
         )
 
     def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
-        slopes = self.rates.linearise(scope)[1].items()
-        by_species = ([(i, slope) for (i, by), slope in slopes if by == x] for x in range(len(self.species)))
+        derivatives = self.rates.linearise(scope)[1].items()
+        by_species = (
+            [(i, derivative) for (i, by), derivative in derivatives if by == x] for x in range(len(self.species))
+        )
         return list(map(self._spread, by_species))
 
     def find_langevin_terms(self, scope: Scope) -> tuple[list[Value], Sparse]:
         rates = [jnp.maximum(rate, 0) for rate in self.rates.values(scope)]
         changes = enumerate(self._changes)
-        loadings = {(i, j): scale_by(change, jnp.sqrt(rates[j])) for j, own in changes for i, change in own}
-        return self.sum_changes(rates), loadings
+        noise_factor = {(i, j): scale_by(change, jnp.sqrt(rates[j])) for j, own in changes for i, change in own}
+        return self.sum_changes(rates), noise_factor
 
     def sum_changes(self, amounts: Sequence[Value]) -> list[Value]:
         pairs = zip(amounts, self._changes, strict=True)

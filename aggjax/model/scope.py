@@ -30,7 +30,7 @@ def _floor(count: Array) -> Array:
 
 
 def _power(base: Value, exponent: Value) -> Array:
-    # At zero, as for an inducer not yet added, an infinite slope would turn every other slope into NaN.
+    # At zero, as for an inducer not yet added, an infinite derivative would turn all the others into NaN.
     at_zero = jnp.where(exponent > 0, 0.0, jnp.where(exponent == 0, 1.0, jnp.inf))
     safe = jnp.where(base == 0, 1.0, base)
     is_root = isinstance(exponent, float) and exponent == 0.5

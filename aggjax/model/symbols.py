@@ -1,7 +1,7 @@
 """The SymPy functions that expressions are made of.
 
 They are our own because SymPy's rewrite themselves in ways that are exact but unsafe in floating point:
-exp(900.0 - 3*t) becomes inf * exp(-3*t), and the slope of x^n becomes n * x^n / x.
+exp(900.0 - 3*t) becomes inf * exp(-3*t), and the derivative of x^n becomes n * x^n / x.
 """
 
 from typing import Any
@@ -20,7 +20,7 @@ class Exp(sp.Function):
 
 
 class CappedExp(Exp):
-    """The exponential in a sigmoid, held finite so that the sigmoid's slope is 0 and not inf / inf."""
+    """The exponential in a sigmoid, held finite so that the sigmoid's derivative is 0 and not inf / inf."""
 
 
 class Log(sp.Function):
@@ -44,7 +44,7 @@ class Tanh(sp.Function):
 
 
 class Power(sp.Function):
-    """A power whose exponent is not a small whole number."""
+    """A power whose exponent is not a small integer."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         base, exponent = self.args
@@ -52,7 +52,7 @@ class Power(sp.Function):
 
 
 class Floored(sp.Function):
-    """A molecule number held just above zero, where Hill functions and roots have no finite slope."""
+    """A molecule number held just above zero, where Hill functions and roots have no finite derivative."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.Integer(1)

@@ -26,8 +26,8 @@ class Term(NamedTuple):
 
     @property
     def enclosed(self) -> str:
-        is_whole = self.operator in ("", "call") or self.text.isidentifier()
-        return self.text if is_whole else f"({self.text})"
+        is_atomic = self.operator in ("", "call") or self.text.isidentifier()
+        return self.text if is_atomic else f"({self.text})"
 
     @property
     def number(self) -> float | None:

@@ -101,7 +101,7 @@ class _Writer:
         self.settled = recipe.settled.nodes(unknowns)
         segment = recipe.schedule.nodes(iter(self.segment_rows))
         equations = recipe.equations.unflatten([])
-        (rtol, atol, most_steps, _, _) = self.settings
+        rtol, atol, most_steps, _, _ = self.settings
         self.example = Context(equations, params, segment)  # type: ignore[arg-type]
         self.is_exact = is_worth_solving_exactly(self.example)
         if self.is_exact and equations.size > _LARGEST_FLOW:

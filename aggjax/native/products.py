@@ -47,7 +47,7 @@ def _point(code: Function, base: str, offset: str | int) -> str:
 def _write_tile(
     code: Function, places: tuple[str, ...], height: int, inner: int, lanes: int, pieces: list[tuple[int, int]]
 ) -> None:
-    (left, right, out) = places
+    left, right, out = places
     label = f"tile{len(code.lines)}"
     sums = {(row, first): (f"%{label}.{row}.{first}", width) for row in range(height) for first, width in pieces}
     code.do(f"br label %{label}.entry\n{label}.entry:\nbr label %{label}\n{label}:")

@@ -72,7 +72,7 @@ def describe_negative_rates(
     margin = _SOLVER_ERROR * np.abs(edges)
     is_negative = _find_negative(context, times, edges, margin)
     if is_negative.any():
-        # A pool's rate is negative between whole counts, and just past its end, where an approximation may stray.
+        # A pool's rate is negative between integer counts, and just past its end, where an approximation may stray.
         margin = margin + 1 + is_noisy * _STRAY * np.sqrt(np.abs(edges))
         counts = np.array([verdict.is_counting for verdict in verdicts])[:, None, None, None]
         is_negative &= ~counts | _find_negative(context, times, edges, margin) | _find_negative_drive(context, times)

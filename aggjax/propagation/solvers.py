@@ -89,8 +89,8 @@ class LeanTsit5(_Solver):
             solver_state = lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (stages, _) = carry
-            (index, weights, node) = row
+            stages, _ = carry
+            index, weights, node = row
             y = y0 + dt * _combine(weights, stages)
             return (_store(stages, terms.vf(t0 + node * dt, y, args), index), y), None
 
@@ -139,8 +139,8 @@ class Rodas4(_Solver):
         inverse = jnp.linalg.inv(lax.stop_gradient(matrix))
 
         def stage(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (stages, _) = carry
-            (index, state_weights, stage_weights) = row
+            stages, _ = carry
+            index, state_weights, stage_weights = row
             z = z0 + _combine(state_weights, stages)
             target = dt * field(z) + _combine(stage_weights, stages)
             change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)

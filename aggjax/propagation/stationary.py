@@ -86,7 +86,7 @@ class Held:
         """The stationary covariance, and whether there is one."""
         size = len(jacobian)
         # Only the upper triangle is solved for, which is an eighth of the work.
-        (i, j) = np.triu_indices(size)
+        i, j = np.triu_indices(size)
         index = np.zeros((size, size), int)
         index[i, j] = index[j, i] = np.arange(len(i))
         operator = jnp.zeros((len(i), len(i)))

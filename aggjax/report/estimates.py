@@ -13,14 +13,14 @@ from ..inference.uncertainty.profile import Profile
 from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_grid, make_panels, places
 
 _MOST_BY_DEFAULT = 12
-_BELL_DRAWS = 4000
+_NORMAL_DRAWS = 4000
 
 
 def _draw_from_fit(fit: Fit) -> dict[str, np.ndarray]:
     """From the normal approximation. None without a standard error."""
     factor = find_covariance_factor(fit)
     given = expand_groups(fit.priors, fit.data).given
-    noise = np.random.default_rng(0).normal(size=(1, _BELL_DRAWS, next(iter(factor.values())).shape[-1]))
+    noise = np.random.default_rng(0).normal(size=(1, _NORMAL_DRAWS, next(iter(factor.values())).shape[-1]))
     draws = {}
     for name, error in fit.standard_errors.items():
         if np.ndim(error) == 0 and np.isfinite(error):

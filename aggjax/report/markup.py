@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 _SHOWN_ROWS = 24
-_DOTS = 150
-_SCREEN_DOTS = 96
-_PRINT_DOTS = 600  # per inch: in the page, on a screen, and of a print's shaded areas
+_DOTS = 150  # per inch, in the page
+_SCREEN_DOTS = 96  # on a screen
+_PRINT_DOTS = 600  # of a print's shaded areas
 _LEAST_SCALE = 0.62  # on a narrow screen, a figure scrolls rather than shrink further
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }

@@ -146,14 +146,14 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
     }
     for name, channel in equations.observe.items():
         signal = equations.read(channel.signal, name).tree
-        slope = signal.diff(symbol)
-        if signal.free_symbols - set(known) == {symbol} and slope != 0 and not slope.has(symbol):
+        gain = signal.diff(symbol)
+        if signal.free_symbols - set(known) == {symbol} and gain != 0 and not gain.has(symbol):
             scope = Scope(known | {symbol: 0.0})
             values = data.values[cell, :, data.channels.index(name) if data.channels else 0]
             if channel.aggregates and data.exposure is not None:
                 values = values / (data.exposure[cell] * channel.weigh(data.exposure[cell]))
             # Draw by draw, as the mean was found: the mean of 1/gain is not 1 over the mean gain.
-            molecules = (values[:, None] - np.asarray(scope(signal))) / np.asarray(scope(slope))
+            molecules = (values[:, None] - np.asarray(scope(signal))) / np.asarray(scope(gain))
             found.append((data, molecules.mean(axis=1), channel.aggregates))
     return found
 
@@ -225,9 +225,9 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by
             colour = f"C{number % 10}"
             for (channel, column), panel in np.ndenumerate(axes):
                 title, measure = list(measures.items())[column]
-                foreseen = measure(matched[:, cells][..., channel], 1)
+                predicted = measure(matched[:, cells][..., channel], 1)
                 seen = measure(source.values[cells, :, channel], 0)
-                low, middle, high = np.nanquantile(foreseen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+                low, middle, high = np.nanquantile(predicted, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
                 band = None if number else f"{level:.0%} of simulations"
                 read = ~np.isnan(seen)
                 panel.fill_between(
@@ -262,8 +262,8 @@ def spectrum(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by: 
     for channel, panel in enumerate(axes[:, 0]):
         for number, (group, cells) in enumerate(split_cells(source, by).items()):
             series = both[:, cells][..., channel]
-            seen, *foreseen = average_periodograms(source.times[cells], series, frequencies, taper=True)
-            low, middle, high = np.nanquantile(foreseen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+            seen, *predicted = average_periodograms(source.times[cells], series, frequencies, taper=True)
+            low, middle, high = np.nanquantile(predicted, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
             colour = f"C{number % 10}"
             band = None if number else f"{level:.0%} of simulations"
             panel.fill_between(1 / frequencies, low, high, color=colour, alpha=0.25, linewidth=0, label=band)

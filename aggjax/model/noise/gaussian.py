@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .base import Noise, check_setting, gaussian_log_density, non_negative
 
 
-class _Bell(Noise):
+class _Gaussian(Noise):
     """Gaussian about the signal."""
 
     def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
@@ -20,7 +20,7 @@ class _Bell(Noise):
         return signal + sd * jax.random.normal(key, signal.shape)
 
 
-class Normal(_Bell):
+class Normal(_Gaussian):
     """Additive Gaussian noise with standard deviation `sd`, in the reading's own unit."""
 
     is_gaussian: ClassVar[bool] = True
@@ -32,7 +32,7 @@ class Normal(_Bell):
         return non_negative(settings[0]) ** 2
 
 
-class Camera(_Bell):
+class Camera(_Gaussian):
     """Gaussian shot and read noise, of variance `gain * signal + read_sd^2`.
 
     `gain` is the reading for one photon. It and `read_sd` are in the reading's own unit.

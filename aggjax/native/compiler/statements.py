@@ -147,7 +147,7 @@ class Statement:
             return self.number(EXPANSIONS[op](*args))
         if op in EXPANSIONS:
             return self.let(f"call {vector} {self.function.module.elementary(op)}({vector} {self.number(args[0])})")
-        # A whole number added to 2^52 stands in the sum's lowest bits.
+        # An integer added to 2^52 stands in the sum's lowest bits.
         magic = 2.0**_MANTISSA_BITS + _EXPONENT_BIAS
         if op == "two_to":
             return self._on_bits(self.number(args[0] + magic), ("shl", _MANTISSA_BITS))

@@ -78,21 +78,21 @@ def _run(closed: Any, *arguments: Nodes) -> list[Nodes]:
 def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
     name = equation.primitive.name
     settings = equation.params
-    is_whole = equation.outvars and np.dtype(equation.outvars[0].aval.dtype).kind in "iu"
-    if is_whole and name in ("and", "or", "not", "xor"):
+    is_integer = equation.outvars and np.dtype(equation.outvars[0].aval.dtype).kind in "iu"
+    if is_integer and name in ("and", "or", "not", "xor"):
         raise Unsupported("it works on the bits of integers")
     if name == "convert_element_type":
         kind = np.dtype(settings["new_dtype"]).kind
         if kind == "c":
             raise Unsupported("it uses complex numbers")
-        is_cut = is_whole and np.dtype(equation.invars[0].aval.dtype).kind == "f"
+        is_cut = is_integer and np.dtype(equation.invars[0].aval.dtype).kind == "f"
         return _each(
             _truncate if is_cut else _ELEMENTWISE["ne"] if kind == "b" else _same, *operands, *[0.0] * (kind == "b")
         )
-    if name == "div" and is_whole:
+    if name == "div" and is_integer:
         return _each(lambda a, b: _truncate(apply("div", a, b)), *operands)
     if name == "integer_pow":
-        return _each(functools.partial(_whole_power, exponent=settings["y"]), *operands)
+        return _each(functools.partial(_integer_power, exponent=settings["y"]), *operands)
     if name == "round" and settings["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
         return _each(functools.partial(apply, "rint"), *operands)
     if name in _ELEMENTWISE:
@@ -154,21 +154,21 @@ def _truncate(x: Value) -> Value:
     return select(x < 0, apply("ceil", x), apply("floor", x))
 
 
-def _whole_power(base: Value, exponent: int) -> Value:
+def _integer_power(base: Value, exponent: int) -> Value:
     if exponent < 0:
-        return _whole_power(apply("div", 1.0, base), -exponent)
+        return _integer_power(apply("div", 1.0, base), -exponent)
     if exponent < 2:
         return base if exponent else 1.0
-    half = _whole_power(base, exponent // 2)
+    half = _integer_power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1.0)
 
 
 def _power(base: Value, exponent: Value) -> Value:
     if type(exponent) is not Node and abs(exponent) < 1e3 and exponent == int(exponent):
-        return _whole_power(base, int(exponent))
-    is_whole, is_even = (apply("equal", apply("floor", each), each) for each in (exponent, exponent * 0.5))
+        return _integer_power(base, int(exponent))
+    is_integer, is_even = (apply("equal", apply("floor", each), each) for each in (exponent, exponent * 0.5))
     of_root = select(base > -math.inf, math.nan, 1.0)
-    sign = select(base < 0, select(is_even, 1.0, select(is_whole, -1.0, of_root)), 1.0)
+    sign = select(base < 0, select(is_even, 1.0, select(is_integer, -1.0, of_root)), 1.0)
     at_zero = select(
         exponent > 0, select(apply("equal", exponent, 1.0), base, 0.0), select(exponent < 0, math.inf, 1.0)
     )
