@@ -12,7 +12,7 @@ nav:
   - Guides: [drug.md, bursts.md, rhythm.md, tutorial.md]
   - Manual: [command.md, models.md, data.md, inference.md, checks.md, methods.md, results.md]
   - Evidence: [published.md, validation.md, performance.md, limits.md]
-  - Look up: [api.md, reference.md, architecture.md]
+  - Look up: [glossary.md, api.md, reference.md, architecture.md]
 validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, toc: { permalink: true, toc_depth: 3 }]
 plugins:

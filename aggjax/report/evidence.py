@@ -57,7 +57,7 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
 
     columns = min(len(cells), 2)
     caption = "Typical cells beside those that fit worst. " * (len(data) > 1) + (
-        "Nine readings in ten (black) should lie inside the range that the model foresaw for each from the earlier "
+        "Nine readings in ten (black) should lie inside the range that the model predicted for each from the earlier "
         "ones."
     )
     yield Picture("cells", caption, (channels * len(cells) // columns, columns), (4.6, 2.1), readings)

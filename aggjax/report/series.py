@@ -159,7 +159,7 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
 
 
 def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: Any = None) -> Any:
-    """One cell's readings, over the `level` band that the model foresaw for each from those before it."""
+    """One cell's readings, over the `level` band that the model predicted for each from those before it."""
     _check(paths)
     if paths._source is None or paths.predicted is None or paths.predicted_sd is None:
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
