@@ -14,6 +14,8 @@ import jax
 
 @dataclasses.dataclass(frozen=True)
 class _Slot:
+    """Stands for the leaf at this place in the flattened tree."""
+
     index: int
 
 
@@ -32,8 +34,9 @@ class Ordered(eqx.Module):
     """Holds any pytree, with its leaves sorted by the names of the attributes that lead to them."""
 
     leaves: list[Any]
+    # Each sorted leaf's place in the flattened tree.
     order: tuple[int, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)  # that tree's definition
 
     def __init__(self, tree: Any) -> None:
         leaves, self.structure = jax.tree.flatten(tree)

@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     reading: Int[Array, "*segments lanes"]  # the reading taken at its end, or -1
     exposure: PerSegment  # of that reading
     levels: dict[str, PerSegment]  # each input as the segment starts
-    slopes: dict[str, PerSegment]  # of the linear inputs
+    slopes: dict[str, PerSegment]  # of each linear input, in time
     closing_levels: dict[str, PerSegment]  # each input at the end, after any jump there
     # Lengths mostly repeat or alternate, so what is computed from one can be kept in two slots.
     slot: Int[Array, "*segments 1"]
@@ -69,9 +69,8 @@ def build_schedule(
     busy = dict.fromkeys(
         name for name, levels in schedule.levels.items() if len(np.unique(levels, axis=0)) > _FEW_LEVELS
     )
-    return schedule._replace(slot=slot, is_new=is_new, busy_inputs=busy), np.stack(
-        [cut.requested for cut in cuts], axis=-1
-    )
+    requested = np.stack([cut.requested for cut in cuts], axis=-1)
+    return schedule._replace(slot=slot, is_new=is_new, busy_inputs=busy), requested
 
 
 @jax.jit
@@ -105,12 +104,14 @@ def pick_readings(by_segment: ArrayLike, schedule: Schedule, count: int) -> Floa
 
 
 class _Cut(NamedTuple):
+    """One cell's time, cut into segments."""
+
     start: float
-    ends: np.ndarray
-    times: np.ndarray
-    openings: np.ndarray
-    readings: np.ndarray
-    requested: np.ndarray
+    ends: np.ndarray  # of its segments
+    times: np.ndarray  # the stamps of its readings
+    openings: np.ndarray  # when each reading's window opens, or NaN with no exposure
+    readings: np.ndarray  # the index of each among the data's times
+    requested: np.ndarray  # the segment that ends at each requested time, or -1
     slack: float  # points this close to an edge lie on it
 
 

@@ -15,6 +15,8 @@ from .windows import Windows
 
 
 class Doubt(NamedTuple):
+    """Something that the reader of a table had to guess."""
+
     cell: str | None  # "" for the whole table, and None for a gap in the background
     text: str
 
@@ -25,9 +27,9 @@ Notes = list[str | Doubt]
 class Setup(eqx.Module):
     windows: Windows
     schedule: Schedule
-    shards: Shards | None = None
-    background: Background | None = None
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    shards: Shards | None = None  # if the cells are spread over devices
+    background: Background | None = None  # the readings of empty regions, if the table had any
+    notes: tuple[str, ...] = eqx.field(static=True, default=())  # how the file was understood
     labels: Labels = eqx.field(static=True, default=())
 
 

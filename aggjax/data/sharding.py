@@ -19,9 +19,9 @@ class Placement(eqx.Module):
     """Every device has the same number of slots. Spare ones repeat a cell, and are never counted."""
 
     mesh: Mesh = eqx.field(static=True)
-    hosts: int = eqx.field(static=True)
+    hosts: int = eqx.field(static=True)  # how many there are
     slots: Int[np.ndarray, " cells"]  # of each cell, with the hosts' cells in the hosts' order
-    occupants: Int[np.ndarray, " slots"]
+    occupants: Int[np.ndarray, " slots"]  # the cell in each slot
 
 
 class Shards(eqx.Module):
@@ -29,7 +29,7 @@ class Shards(eqx.Module):
 
     placement: Placement
     schedule: Schedule
-    series: Float[Array, "segments channels slots"]
+    series: Float[Array, "segments channels slots"]  # the readings, by segment
 
 
 def across_devices(ndim: int) -> PartitionSpec:

@@ -18,9 +18,9 @@ JITTER = 0.02
 class Windows(NamedTuple):
     """Each array has one row per cell, or one for all. A NaN time marks a place with no reading."""
 
-    times: Rows
-    exposure: Rows | None
-    start: Float[np.ndarray, " rows"]
+    times: Rows  # the stamps, at which windows close
+    exposure: Rows | None  # each window's length
+    start: Float[np.ndarray, " rows"]  # when the initial state holds
 
 
 def find_openings(times: Rows, exposure: Rows | None) -> Rows:

@@ -13,8 +13,8 @@ from .scope import Value
 class Channel(eqx.Module):
     """`aggregates` says whether the signal is gathered over the exposure."""
 
-    signal: str = eqx.field(static=True)
-    noise: Noise | None
+    signal: str = eqx.field(static=True)  # an expression of species, parameters, inputs and time
+    noise: Noise | None  # None for none
     aggregates: ClassVar[bool] = True
 
     def __init__(self, signal: str | float, noise: Noise | None = None) -> None:

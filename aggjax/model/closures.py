@@ -22,9 +22,9 @@ def covariance(i: int, j: int) -> sp.Symbol:
 class Form(NamedTuple):
     """Cov(expression, species j) is the sum over i of derivatives[i] * cov(i, j), plus remainders[j]."""
 
-    value: sp.Expr
-    derivatives: dict[int, sp.Expr]
-    remainders: dict[int, sp.Expr]
+    value: sp.Expr  # the expression's expectation
+    derivatives: dict[int, sp.Expr]  # by species, where they are not zero
+    remainders: dict[int, sp.Expr]  # by species; only the log-normal closure has any
 
 
 def used_species(tree: sp.Expr, species: tuple[str, ...]) -> dict[int, sp.Symbol]:
@@ -45,11 +45,14 @@ def close_moments(tree: sp.Expr, species: tuple[str, ...], closure: str | None) 
     if closure == "normal":
         expected = functools.partial(_expect_normal, used=used, is_exact=is_polynomial(tree, species))
     derivatives = {index: expected(tree.diff(symbol)) for index, symbol in used.items()}
-    return Form(expected(tree), {index: derivative for index, derivative in derivatives.items() if derivative != 0}, {})
+    return Form(expected(tree), _drop_zeros(derivatives), {})
 
 
 def _expect_normal(tree: sp.Expr, used: dict[int, sp.Symbol], is_exact: bool) -> sp.Expr:
-    """The series exp(cov : Hessian / 2), which ends for a polynomial and is otherwise cut at second order."""
+    """The series exp(cov : Hessian / 2), which ends for a polynomial and is otherwise cut at second order.
+
+    The derivatives' expectations then give the covariances too, by Stein's lemma (Stein 1981).
+    """
     total = term = tree
     for order in itertools.count(1):
         pairs = itertools.product(used.items(), repeat=2)
@@ -80,6 +83,8 @@ def _expect_lognormal(tree: sp.Expr, used: dict[int, sp.Symbol], species: tuple[
         for j in remainders:
             products = (part for size in range(2, len(factors) + 1) for part in itertools.combinations(factors, size))
             remainders[j] += expected * means[j] * sp.Add(*(sp.Mul(*(excess(i, j) for i in part)) for part in products))
-    return Form(
-        value, *({index: each for index, each in part.items() if each != 0} for part in (derivatives, remainders))
-    )
+    return Form(value, _drop_zeros(derivatives), _drop_zeros(remainders))
+
+
+def _drop_zeros(entries: dict[int, sp.Expr]) -> dict[int, sp.Expr]:
+    return {index: each for index, each in entries.items() if each != 0}

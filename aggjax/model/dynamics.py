@@ -22,8 +22,8 @@ MAX_STATEMENTS = 5000
 class Local(NamedTuple):
     """The dynamics near one state. `diffusion` is the upper triangle of the noise's covariance per time."""
 
-    drift: list[Value]
-    jacobian: Sparse
+    drift: list[Value]  # each species' expected change per time
+    jacobian: Sparse  # of the drift, by (row, column)
     diffusion: Sparse
 
 
@@ -32,13 +32,18 @@ class Fluctuation(NamedTuple):
 
     name: str
     mean: Expression
-    cv: Expression
-    timescale: Expression
+    cv: Expression  # its coefficient of variation
+    timescale: Expression  # the correlation time of its logarithm
 
 
 class Kinetics(eqx.Module):
+    """The laws of a network or an SDE, with what its text declares."""
+
+    # The values of parameters that the user need not give.
     defaults: tuple[tuple[str, float], ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The declared initial values.
     amounts: tuple[tuple[str, Expression], ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The expressions that `name := ...` defines.
     shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True, default=(), kw_only=True)
     fluctuations: tuple[Fluctuation, ...] = eqx.field(static=True, default=(), kw_only=True)
 

@@ -27,16 +27,17 @@ class Equations(eqx.Module):
     """Everything here is static, so JAX compiles once for each model and never for its values."""
 
     kinetics: Kinetics
-    channels: tuple[str, ...] = eqx.field(static=True)
-    parameters: tuple[str, ...] = eqx.field(static=True)
+    channels: tuple[str, ...] = eqx.field(static=True)  # their names
+    parameters: tuple[str, ...] = eqx.field(static=True)  # the names in use, inputs included
+    # As typed: each species' expression, or "stationary" or "settled".
     initial: Pairs | str = eqx.field(static=True)
-    initial_sd: Pairs = eqx.field(static=True)
+    initial_sd: Pairs = eqx.field(static=True)  # as typed
     readouts: tuple[Channel, ...]  # one for each of `channels`
     start: Formulas  # for a stationary model, where the search for the fixed point begins
-    start_sd: Formulas
+    start_sd: Formulas  # of each species' initial value
     integrands: Formulas  # the signals of the channels that aggregate
-    snapshots: Formulas
-    noise_settings: tuple[Formulas, ...]
+    snapshots: Formulas  # the signals of the other channels
+    noise_settings: tuple[Formulas, ...]  # for each channel, its noise model's parameters
     losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
     # What a noise model or a filter of the user's own computes, so that a change in it is compiled.
     users_code: tuple[Any, ...] = eqx.field(static=True)

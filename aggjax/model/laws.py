@@ -114,7 +114,7 @@ class Function(Laws):
     skeleton: Any = eqx.field(static=True)  # the rest of it
     code: Code | None = eqx.field(static=True)  # in place of those two, once frozen
     shape: tuple[int, ...] = eqx.field(static=True)
-    reads_time: bool = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)  # whether its result may depend on `t`
     role: str = eqx.field(static=True)  # the argument that it was given as
 
     @classmethod

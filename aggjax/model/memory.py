@@ -2,6 +2,8 @@
 
 Each delay has a state that holds its value. Simulators set that from the true history. For the Gaussian methods it is
 the output of a few more states without noise: a chain for a gamma of lags, and a Padé approximant for a fixed one.
+
+The chain is the linear chain trick (MacDonald 1978).
 """
 
 import functools

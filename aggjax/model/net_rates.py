@@ -19,7 +19,7 @@ _TOO_LARGE = Term("0", size=MAX_SIZE + 1)  # stands for a rate that cannot be ju
 class Verdict(NamedTuple):
     """On a reaction's rate as it stands."""
 
-    may_be_net: bool
+    may_be_net: bool  # it may be the difference of two opposed processes
     is_counting: bool  # as N - X and X*(X - 1) are, it may be negative between or beyond the counts that can be reached
     is_regulated: bool = False  # other species can turn it negative
 

@@ -117,7 +117,9 @@ class ReactionNetwork(eqx.Module):
 
 
 class NetworkKinetics(Kinetics):
-    rates: Laws
+    """The drift and the diffusion that a network's propensities and stoichiometry give."""
+
+    rates: Laws  # each reaction's propensity
     reactions: tuple[Reaction, ...] = eqx.field(static=True)
     is_network: ClassVar[bool] = True
 

@@ -29,15 +29,15 @@ _TOKEN = re.compile(
 class Expression(NamedTuple):
     """`names` are in order of first use, and include those that cancel out of `tree`."""
 
-    text: str
+    text: str  # as typed
     tree: sp.Expr
     names: tuple[str, ...]
 
 
 class Token(NamedTuple):
-    kind: str
+    kind: str  # "number", "name", "operator", "other" or "end"
     text: str
-    column: int
+    column: int  # counted from 1
 
 
 def parse(

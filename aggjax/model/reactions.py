@@ -28,9 +28,9 @@ MAX_TEXT = 1_000_000
 
 class Reaction(NamedTuple):
     name: str
-    reactants: tuple[tuple[str, int], ...]
+    reactants: tuple[tuple[str, int], ...]  # each species, with its stoichiometric coefficient
     products: tuple[tuple[str, int], ...]
-    rate: str
+    rate: str  # the propensity, as text
 
     @property
     def label(self) -> str:
@@ -48,19 +48,21 @@ def list_species(reactions: Iterable[Reaction]) -> tuple[str, ...]:
 
 
 class Statements(NamedTuple):
+    """A network's text, parsed."""
+
     species: tuple[str, ...]
     reactions: tuple[Reaction, ...]
-    rates: tuple[Expression, ...]
-    defaults: dict[str, float]
+    rates: tuple[Expression, ...]  # one for each reaction
+    defaults: dict[str, float]  # of parameters
     amounts: dict[str, Expression]  # declared initial values
     shorthands: dict[str, Expression]
     fluctuations: tuple[Fluctuation, ...]
 
 
 class _Definition(NamedTuple):
-    where: str
-    sign: str
-    text: str
+    where: str  # its place, for messages
+    sign: str  # "=", ":=" or "~"
+    text: str  # the right side
 
 
 def parse_network(text: str) -> Statements:

@@ -80,6 +80,8 @@ class SDE(eqx.Module):
 
 
 class SdeKinetics(Kinetics):
+    """An Itô equation's drift, and the entries of its noise matrix."""
+
     drift: Laws
     noise: Laws
     places: tuple[Any, ...] = eqx.field(static=True)  # (species, Wiener process) of each noise law

@@ -29,11 +29,13 @@ tr th:first-child { text-align: left }
 
 
 class Picture(NamedTuple):
+    """A figure of the report, before it is drawn."""
+
     name: str  # of its file
     caption: str
-    shape: tuple[int, int]
+    shape: tuple[int, int]  # its panels' rows and columns
     size: tuple[float, float]  # of one panel, in inches
-    draw: Callable[[Any], Any]
+    draw: Callable[[Any], Any]  # takes the Axes
     panels: int | None = None  # if it takes a flat list of so many panels
 
     def render(self, for_print: bool) -> tuple[str, bytes]:

@@ -22,7 +22,7 @@ class TracedNoise(eqx.Module):
 
     # Each member's code, or why it has none, and the places of its numbers among the settings.
     members: tuple[tuple[Code | str, range], ...] = eqx.field(static=True)
-    settings: tuple[str, ...] = eqx.field(static=True)
+    settings: tuple[str, ...] = eqx.field(static=True)  # this and the rest are as in `Noise`
     is_gaussian: bool = eqx.field(static=True)
     is_multiplicative: bool = eqx.field(static=True)
     least_reading: float = eqx.field(static=True)
