@@ -1,6 +1,7 @@
 """The log-likelihood."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,9 +12,12 @@ from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method, check_method, compute_log_likelihoods, gather_cells
 from ..model.binding import bind_with_numbers, check_values
 from ..model.equations import Equations
+from ..model.laws import Function
 from ..model.model import Model
 from ..model.traced import is_users, trace_code
 from ..propagation.driver import Cells
+
+_MODELS_KEPT = 32  # compiled; each takes megabytes
 
 
 def log_likelihood(
@@ -29,18 +33,31 @@ def log_likelihood(
     check_method(method, equations)
     params = check_values(equations, params, data, may_be_traced=True) | numbers
     cells = gather_cells(equations, data, values, params, method)
+    compiled = _make_compiler(_identify(equations))
     if not is_users(method):
-        return _evaluate_compiled(equations, method, cells, bool(per_cell), None)
+        return compiled(equations, method, cells, bool(per_cell), None)
     # A compiled call would keep what the method closes over, so its code is part of the cache's key.
     code, traced = trace_code(lambda cells: _evaluate(equations, method, cells, bool(per_cell)), cells, orders=0)
     if traced:
         return _evaluate(equations, method, cells, bool(per_cell))
-    return _evaluate_compiled(equations, method, cells, bool(per_cell), code.key)
+    return compiled(equations, method, cells, bool(per_cell), code.key)
 
 
-def _evaluate(equations: Equations, method: Method, cells: Cells, per_cell: bool, version: Any = None) -> Array:
+def _evaluate(equations: Equations, method: Method, cells: Cells, per_cell: bool) -> Array:
     log_likelihoods = compute_log_likelihoods(method, equations, cells, per_cell)
     return log_likelihoods if per_cell else log_likelihoods.sum()
 
 
-_evaluate_compiled = jax.jit(_evaluate, static_argnames=("per_cell", "version"))
+def _identify(equations: Equations) -> Any:
+    """Quickly. Models that differ only elsewhere than in their dynamics are kept, and dropped, together."""
+    return tuple(law.code if isinstance(law, Function) else law.trees for law in equations.kinetics.laws)
+
+
+@functools.lru_cache(maxsize=_MODELS_KEPT)
+def _make_compiler(model: Any) -> Callable[..., Array]:
+    """JAX keeps a function's compiled programs for as long as the function lives, so each model has its own."""
+
+    def log_likelihood(equations: Equations, method: Method, cells: Cells, per_cell: bool, version: Any) -> Array:
+        return _evaluate(equations, method, cells, per_cell)
+
+    return jax.jit(log_likelihood, static_argnames=("per_cell", "version"))

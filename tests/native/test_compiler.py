@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import PREDATION, PREDATION_TRUTH, predation_data
+from common import PREDATION, PREDATION_TRUTH, model_of, predation_data
 from jax.scipy import special
 from llvmlite.binding.ffi import ObjectRef
 
 import aggjax as aj
+from aggjax.filtering import likelihood
 from aggjax.native import calling, engine
 from aggjax.native.compiler import graph, machine, tape, tracing
 from aggjax.native.repeat import repeat
@@ -143,11 +144,11 @@ def test_a_failed_allocation_is_an_error(monkeypatch, function):
         text = text.replace(f"declare ptr @{function}", failing)
         return machine.register(text.replace(f"@{name}(", "@failing("), host)
 
+    evaluate = functools.partial(aj.log_likelihood, renamed(name), predation_data())
     monkeypatch.setattr(tape, "_FIRST_BYTES", 2**10)
     monkeypatch.setattr(calling, "register", register)
-    likelihood = functools.partial(aj.log_likelihood, renamed(name), predation_data())
     with pytest.raises(jax.errors.JaxRuntimeError, match=r"RESOURCE_EXHAUSTED.*Out of memory"):
-        jax.block_until_ready(jax.value_and_grad(likelihood)(PREDATION_TRUTH))
+        jax.block_until_ready(jax.value_and_grad(evaluate)(PREDATION_TRUTH))
 
 
 def test_a_kernel_keeps_nothing_of_llvm_but_its_machine_code():
@@ -160,6 +161,18 @@ def test_a_kernel_keeps_nothing_of_llvm_but_its_machine_code():
     before = count_llvm_objects()
     np.testing.assert_allclose(natively(lambda x: 17 * x, x), 17 * x)
     assert count_llvm_objects() == before
+
+
+def test_the_programs_of_old_models_are_freed(monkeypatch):
+    def count_programs_after(decay):
+        model = model_of(f"-> X; c\nX -> ; {decay}*X", {"X": 2}, "X", 1)
+        assert np.isfinite(jax.grad(lambda c: aj.log_likelihood(model, data, {"c": c}))(2.0))
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    data = aj.Data([3.0, 4], [1, 2], exposure=1)
+    monkeypatch.setattr(likelihood, "_make_compiler", functools.lru_cache(1)(likelihood._make_compiler.__wrapped__))
+    assert count_programs_after(1.01) >= count_programs_after(1.02)
 
 
 def test_chunks_of_the_log_change_nothing(monkeypatch):
