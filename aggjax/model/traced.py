@@ -37,6 +37,7 @@ class Code:
         self._source = description.source
         self.has_reverse_rule = description.has_reverse_rule
         self.results = results  # their shapes and types
+        self.retrace: Callable[[], Any] | None = None  # makes it again, unless that would keep a tracer alive
 
     def __call__(self, numbers: Sequence[Array], *arguments: Any) -> Any:
         vector: Any = jnp.stack(numbers) if numbers else np.zeros(0)
@@ -57,6 +58,10 @@ class Code:
         variable = self._jaxpr.invars[len(self._held) - self._constants + argument]
         operands = [*self._jaxpr.outvars, *(each for equation in self._jaxpr.eqns for each in equation.invars)]
         return any(each is variable for each in operands)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled, so its function is."""
+        return _trace_again, (self.retrace,)
 
     def __hash__(self) -> int:
         return self._hash
@@ -86,7 +91,15 @@ def trace_code(
     moving = {each for each, is_open in zip(variables, are_open + [True] * len(variables), strict=False) if is_open}
     description = Description(traced.jaxpr, held, moving, orders, eqx.filter(rest, eqx.is_array, inverse=True))
     opened = [value for value, is_open in zip(values, are_open, strict=True) if is_open]
-    return Code(traced, results, held, description), opened
+    code = Code(traced, results, held, description)
+    if not any(map(_is_traced, opened)):
+        code.retrace = functools.partial(trace_code, function, *example, lift=lift, orders=orders)
+    return code, opened
+
+
+def _trace_again(retrace: Callable[[], Any] | None) -> Code | None:
+    """Code that held tracers is never run outside their trace: its model traces the function afresh."""
+    return retrace and retrace()[0]
 
 
 def list_numbers(arrays: Sequence[Any], owner: str) -> dict[str, Array]:

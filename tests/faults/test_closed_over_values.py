@@ -1,6 +1,7 @@
 """What users' own code holds or closes over has the right gradient, or a refusal, and is never stale."""
 
 import functools
+import pickle
 import runpy
 
 import equinox as eqx
@@ -197,6 +198,14 @@ def test_a_change_in_a_closed_over_value_is_seen():
 def test_the_same_code_is_not_compiled_again():
     first, second, other = (births(lambda p, c=c: jax.nn.softplus(c * p["c"])).equations for c in (1.0, 1.0, 1 + 1e-15))
     assert jax.tree.structure(first) == jax.tree.structure(second) != jax.tree.structure(other)
+
+
+def test_a_model_and_a_target_can_be_pickled():
+    model = coded(as_module(jnp.array([30.0, 0.8])), aj.noise.Normal("s"))
+    target = aj.Target(model, DATA, {"s": aj.Free(1.0)})
+    model_copy, target_copy = pickle.loads(pickle.dumps((model, target)))
+    assert aj.log_likelihood(model_copy, DATA, {"s": 1.0}) == near(typed_likelihood(30.0, 0.8))
+    assert target_copy.log_density(jnp.ones(1)) == near(target.log_density(jnp.ones(1)))
 
 
 def with_forward_rule(factor, primal=jax.lax.stop_gradient):
