@@ -46,9 +46,8 @@ class Constraint(eqx.Module):
             raise DataError(f"A Constraint needs a finite start before its end, not {start!r} and {end!r}.")
         self.loss = str(loss)
         self.steps = int(steps)
-        self.start, self.end = (
-            freeze(edge) for edge in collapse(np.stack(np.broadcast_arrays(*edges), axis=1)).T.copy()
-        )
+        by_cell = collapse(np.stack(np.broadcast_arrays(*edges), axis=1))
+        self.start, self.end = (freeze(edge) for edge in by_cell.T.copy())
 
 
 def select_constraint(constraint: Constraint, index: Any) -> Constraint:

@@ -69,9 +69,8 @@ def shard(
     mine = np.minimum(np.arange(room[host]), len(values) - 1)
 
     def placed(array: Any, per_cell: bool) -> Array:
-        local = np.asarray(array)[
-            ..., np.minimum(mine, array.shape[-1] - 1) if per_cell else np.zeros(shares[host], int)
-        ]
+        chosen = np.minimum(mine, array.shape[-1] - 1) if per_cell else np.zeros(shares[host], int)
+        local = np.asarray(array)[..., chosen]
         return jax.make_array_from_process_local_data(NamedSharding(mesh, across_devices(local.ndim)), local)
 
     schedule = schedule.pad(int(lengths.max()))._replace(busy_inputs=schedule.busy_inputs if len(hosts) == 1 else {})

@@ -42,8 +42,8 @@ def find_peak(times: Float[np.ndarray, "cells times"], values: Float[np.ndarray,
     if not (is_long := np.isfinite(values).sum(axis=1) > 3).any():
         return np.nan
     order = np.argsort(np.isnan(values[is_long]), axis=1, kind="stable")
-    times, values = (
-        np.take_along_axis(x[is_long], order, 1) for x in (np.where(np.isnan(values), np.nan, times), values)
-    )
+    times = np.where(np.isnan(values), np.nan, times)
+    times = np.take_along_axis(times[is_long], order, 1)
+    values = np.take_along_axis(values[is_long], order, 1)
     frequencies = list_frequencies(times)
     return float(1 / frequencies[np.argmax(frequencies * average_periodograms(times, values, frequencies))])

@@ -226,9 +226,8 @@ def _measure_cycle(orbit: Orbit) -> Float[Array, " 2"]:
     def field(y: Array) -> Array:
         drift, jacobian, diffusion = held.linearise(first + held.basis @ y[:size])
         flow, cov = y[size:].reshape(2, size, size)
-        return jnp.concatenate(
-            [drift, (jacobian @ flow).ravel(), (jacobian @ cov + cov @ jacobian.T + diffusion).ravel()]
-        )
+        cov_change = jacobian @ cov + cov @ jacobian.T + diffusion
+        return jnp.concatenate([drift, (jacobian @ flow).ravel(), cov_change.ravel()])
 
     start = jnp.concatenate([jnp.zeros(size), jnp.eye(size).ravel(), jnp.zeros(size**2)])
     flow, cov = travel(field, start, orbit.period, orbit.mode, jnp.array(False))[0][size:].reshape(2, size, size)

@@ -204,9 +204,8 @@ def _condition_on_data(
         return result
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.where((variance < 0) & (variance > -NEGLIGIBLE_AMOUNT), 0.0, variance))
-        return dataclasses.replace(
-            result, predicted=predicted, predicted_sd=sd, residuals=(data.values - predicted) / sd
-        )
+        residuals = (data.values - predicted) / sd
+        return dataclasses.replace(result, predicted=predicted, predicted_sd=sd, residuals=residuals)
 
 
 def _find_trajectories(
@@ -229,9 +228,8 @@ def _find_trajectories(
     sets = list_parameter_sets(params, check_whole("draws", draws), data)
     sets = [check_values(equations, each, data) for each in sets]
     start = data.setup.windows.start[:, None]
-    reached = np.where(
-        at < start - 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max()), np.nan, np.maximum(at, start)
-    )
+    slack = 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max())
+    reached = np.where(at < start - slack, np.nan, np.maximum(at, start))
     is_noisy = method.is_random or not np.isnan(values).all()
     if not is_noisy and equations.kinetics.is_network and any(x.is_regulated for x in equations.network.judge_rates()):
         # Its rate may dip below zero between the times that were asked for.

@@ -98,7 +98,6 @@ def stack_value_and_gradient(
 def keep_finite(terms: Float[Array, "1+names ... cells"], is_log_likelihood: bool = True) -> Array:
     """A derivative that overflows is a failed solve, and must not pass for a zero gradient."""
     usable = jnp.isfinite(terms).all(axis=0, keepdims=True)
-    failed = jnp.concatenate(
-        [jnp.full_like(terms[:1], -jnp.inf) if is_log_likelihood else terms[:1], jnp.zeros_like(terms[1:])]
-    )
+    failed_value = jnp.full_like(terms[:1], -jnp.inf) if is_log_likelihood else terms[:1]
+    failed = jnp.concatenate([failed_value, jnp.zeros_like(terms[1:])])
     return jnp.where(usable, terms, failed)

@@ -181,9 +181,9 @@ class NetworkKinetics(Kinetics):
             for (reaction, by), remainder in self.rates.remainders(scope).items()
             for species, change in changes[reaction]
         )
-        return Local(
-            self.sum_changes(rates), jacobian, sum_by_key([*self._spread(enumerate(rates)).items(), *unexplained])
-        )
+        drift = self.sum_changes(rates)
+        diffusion = sum_by_key([*self._spread(enumerate(rates)).items(), *unexplained])
+        return Local(drift, jacobian, diffusion)
 
     def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
         derivatives = self.rates.linearise(scope)[1].items()

@@ -152,9 +152,8 @@ def _find_correlated(draws: Mapping[str, np.ndarray]) -> list[str]:
     import pandas as pd
 
     names = list(draws)
-    strengths = np.triu(
-        pd.DataFrame({name: x.ravel() for name, x in draws.items()}).corr("spearman").abs().fillna(0), 1
-    )
+    correlations = pd.DataFrame({name: x.ravel() for name, x in draws.items()}).corr("spearman")
+    strengths = np.triu(correlations.abs().fillna(0), 1)
     chosen = set[int]()
     for place in np.argsort(-strengths, axis=None)[: (strengths > _CORRELATED).sum()]:
         if len(more := chosen | set(divmod(int(place), len(names)))) <= _MOST_PAIRED:

@@ -126,6 +126,5 @@ def _integrate_signals(context: Context, t: Lanes, later: Lanes, x: Array) -> Fl
     if not (laws.uses_time or set(laws.names) & set(context.segment.slopes)):
         return signals_at(context, t, x) * width[None]
     points = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
-    return (
-        total(float(weight) * signals_at(context, t + float(node) * width, x) for node, weight in points) * width[None]
-    )
+    average = total(float(weight) * signals_at(context, t + float(node) * width, x) for node, weight in points)
+    return average * width[None]

@@ -100,9 +100,8 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
         t = walker.t
         x = walker.x
         moving = walker.is_moving(end)
-        step = jnp.minimum(
-            allowed, jnp.where(limits.step > 0, jnp.inf, _FRACTION / _find_fastest_rate(context, t, x, longest))
-        )
+        stable = jnp.where(limits.step > 0, jnp.inf, _FRACTION / _find_fastest_rate(context, t, x, longest))
+        step = jnp.minimum(allowed, stable)
         later = jnp.where(t + 1.001 * step + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) >= end, end, t + step)
         step = jnp.where(moving, later - t, 0.0)
         moved = move(context, t, step, x, jax.random.fold_in(key, index))

@@ -36,7 +36,8 @@ class Factor(NamedTuple):
         """Its product with a normal density."""
         scale = 1 + self.precision * variance
         exponent = 2 * self.shift * mean + self.shift**2 * variance - self.precision * mean**2
-        return Tilted((exponent / scale - jnp.log(scale)) / 2, (mean + self.shift * variance) / scale, variance / scale)
+        log_mass = (exponent / scale - jnp.log(scale)) / 2
+        return Tilted(log_mass, (mean + self.shift * variance) / scale, variance / scale)
 
 
 class Site(NamedTuple):
@@ -81,9 +82,9 @@ def fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, va
     seen = ~jnp.isnan(value)
     assert noise is not None
     # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just above.
-    value = jnp.where(
-        (value == 0) & noise.is_multiplicative, 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1])), value
-    )
+    is_point_mass = (value == 0) & noise.is_multiplicative
+    just_above = 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1]))
+    value = jnp.where(is_point_mass, just_above, value)
     value = jnp.where(seen, value, 1.0)
     settings = [jnp.reshape(each, (1, -1)) for each in reading.noise_settings]
     width = noise.variance(value, jnp.zeros(()), *reading.noise_settings) + 1e-3 * reading.signal(state)[1]
@@ -132,7 +133,8 @@ def _fit(
     tilted = tilt(cavity.mean, cavity.variance, log_density)
     # A factor may widen the state, as an outlier does, but not so far as to leave it improper.
     least = -_FRESH_WIDENING / jnp.maximum(variance, cavity.variance)
-    precision = jnp.maximum(1 / jnp.maximum(tilted.variance, 1e-12 * cavity.variance) - 1 / cavity.variance, least)
+    tilted_variance = jnp.maximum(tilted.variance, 1e-12 * cavity.variance)
+    precision = jnp.maximum(1 / tilted_variance - 1 / cavity.variance, least)
     fresh = Factor(precision, precision * tilted.mean + (tilted.mean - cavity.mean) / cavity.variance)
     factor = jax.tree.map(lambda new, old: jnp.where(is_live, old + damping * (new - old), 0.0), fresh, site.factor)
     factor = factor._replace(precision=jnp.maximum(factor.precision, _MOST_WIDENING / _FRESH_WIDENING * least))
@@ -163,6 +165,8 @@ def pass_messages(kept: Kept, states: Moments, earlier: Moments) -> tuple[list[S
         shift = (mean + site.offset) / variance - site.mean / before - site.factor.shift
         proper = is_live & (precision > -_MOST_WIDENING / before)
         sites.append(site._replace(message=Factor(jnp.where(proper, precision, 0.0), jnp.where(proper, shift, 0.0))))
-        moved = jnp.maximum(jnp.abs(mean - old_mean) / jnp.sqrt(variance), jnp.abs(old_variance / variance - 1) / 2)
+        mean_change = jnp.abs(mean - old_mean) / jnp.sqrt(variance)
+        sd_change = jnp.abs(old_variance / variance - 1) / 2
+        moved = jnp.maximum(mean_change, sd_change)
         change = jnp.maximum(change, largest(jnp.where(is_live, moved, 0.0), (0,)))
     return sites, change

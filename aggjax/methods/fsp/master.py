@@ -95,9 +95,9 @@ class Master:
         values = y[:-2]
         leaving = generator.outflow + generator.loss
         lost = (generator.leak * values).sum(axis=0, keepdims=True)
-        return jnp.concatenate(
-            [generator.gain(values) - leaving * values, lost, -2 * largest(leaving, (0,))[None] * y[-1:]]
-        )
+        change = generator.gain(values) - leaving * values
+        probe_change = -2 * largest(leaving, (0,))[None] * y[-1:]
+        return jnp.concatenate([change, lost, probe_change])
 
     def probe(self, y: Array, rtol: Array, atol: Array) -> Array:
         """It decays at twice the greatest rate of leaving a state, which no mode of the master equation exceeds."""
@@ -141,9 +141,8 @@ class Master:
                 1, terms, jump, (crossed.values, zero, weight, weight * crossed.values, zero)
             )
             mass = mixture.sum(axis=0)
-            return Crossed(
-                mixture / mass[None], crossed.log_scale + jnp.log(mass), crossed.lost + (1 - crossed.lost) * lost
-            )
+            log_scale = crossed.log_scale + jnp.log(mass)
+            return Crossed(mixture / mass[None], log_scale, crossed.lost + (1 - crossed.lost) * lost)
 
         zero = jnp.zeros(values.shape[1:])
         return lax.fori_loop(0, rounds.astype(int), one_round, Crossed(values, zero - least * length, zero))

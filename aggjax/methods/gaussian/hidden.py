@@ -33,10 +33,10 @@ def _by_phase(array: Array) -> Float[Array, "... cells phases"]:
 
 def mix_log_likelihoods(log_likelihoods: Float[Array, "... lanes"]) -> Float[Array, "... cells"]:
     """Each cell's log-likelihood under an equal mixture of its starting phases."""
-    is_finite = jnp.isfinite(log_likelihoods := _by_phase(log_likelihoods))
-    mixed = jax.nn.logsumexp(
-        jnp.where(is_finite, log_likelihoods, jnp.finfo(log_likelihoods.dtype).min / 2), axis=-1
-    ) - np.log(PHASES)
+    log_likelihoods = _by_phase(log_likelihoods)
+    is_finite = jnp.isfinite(log_likelihoods)
+    finite = jnp.where(is_finite, log_likelihoods, jnp.finfo(log_likelihoods.dtype).min / 2)
+    mixed = jax.nn.logsumexp(finite, axis=-1) - np.log(PHASES)
     return jnp.where(is_finite.any(axis=-1), mixed, -jnp.inf)
 
 
@@ -47,9 +47,8 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     before = jnp.concatenate([jnp.where(jnp.isfinite(so_far[:1]), 0.0, -jnp.inf), so_far[:-1]])
 
     def average(log_likelihoods: Array, values: Array) -> Array:
-        weights = jax.nn.softmax(
-            _by_phase(log_likelihoods).reshape(len(log_likelihoods), *[1] * (values.ndim - 2), -1, PHASES), axis=-1
-        )
+        shape = len(log_likelihoods), *[1] * (values.ndim - 2), -1, PHASES
+        weights = jax.nn.softmax(_by_phase(log_likelihoods).reshape(shape), axis=-1)
         return jnp.where(weights == 0, 0.0, weights * _by_phase(values)).sum(axis=-1)
 
     known = so_far[-1:] if smooth else so_far

@@ -24,9 +24,8 @@ def measure_linearisation_error(equations: Equations, cells: Cells, kept: Kept) 
     def in_segment(segment: Schedule, step: Kept) -> Array:
         context = Context(equations, cells.params, segment)
         after = step.state
-        before = after._replace(
-            mean=after.mean - total(each.cross * each.weighted_innovation[None] for each in step.innovations)
-        )
+        shift = total(each.cross * each.weighted_innovation[None] for each in step.innovations)
+        before = after._replace(mean=after.mean - shift)
         anchor = before.anchor(count)
         errors = []
         for laws in (each for each in (equations.snapshots, equations.integrands) if each.degree is None):

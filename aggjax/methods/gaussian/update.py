@@ -25,15 +25,8 @@ class Reading(NamedTuple):
     def of(self, state: Float[Array, "size ..."]) -> Value:
         """The linear part, applied along the first axis."""
         zero = [] if self.coefficients else [0 * state[0]]
-        return total(
-            [
-                *zero,
-                *(
-                    jnp.broadcast_to(coefficient, state.shape[1:]) * state[k]
-                    for k, coefficient in self.coefficients.items()
-                ),
-            ]
-        )
+        terms = (jnp.broadcast_to(x, state.shape[1:]) * state[k] for k, x in self.coefficients.items())
+        return total([*zero, *terms])
 
     def signal(self, state: Moments) -> tuple[Array, Array, Float[Array, "size lanes"]]:
         """The signal's mean, its variance, and its covariance with the state."""
@@ -88,7 +81,8 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
     if gain is not None:
         precision = precision * gain**2
         weighted_innovation = weighted_innovation * gain
-    return Innovation(jnp.where(seen[None], reading.of(state.cov), 0.0), precision, weighted_innovation, log_likelihood)
+    cross = jnp.where(seen[None], reading.of(state.cov), 0.0)
+    return Innovation(cross, precision, weighted_innovation, log_likelihood)
 
 
 def take_in(state: Moments, innovation: Innovation) -> Moments:

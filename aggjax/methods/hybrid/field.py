@@ -91,9 +91,8 @@ class Rates:
             firings = value * own[0] if self.holds_noise and law not in self.moves else flux[0]
             for i, j in rows.pairs:
                 added.append([changes[a] * flux[1 + b] for a, b in ((i, j), (j, i)) if a in changes])
-                added[-1] += (
-                    [changes[i] * changes[j] * firings] if law < self.reactions and {i, j} <= changes.keys() else []
-                )
+                if law < self.reactions and {i, j} <= changes.keys():
+                    added[-1].append(changes[i] * changes[j] * firings)
             if law in self.moves:
                 flux += [
                     value * own[rows.product(i, j)] + means[i] * tilts[j] + means[j] * tilts[i] for i, j in rows.pairs
@@ -150,9 +149,8 @@ class Crossing:
             at = self.ends[0] + share * (self.ends[1] - self.ends[0])
         rates = Rates(self.split, context, t, at, holds_noise=bool(self.ends))
         change = jax.vjp(rates.change, at)[1](y)[0] if self.ends else rates.change(y)
-        return jnp.concatenate(
-            [change.reshape(len(flat) - 1, -1), -2 * largest(rates.find_outflow(), (0,))[None] * flat[-1:]]
-        )
+        probe_change = -2 * largest(rates.find_outflow(), (0,))[None] * flat[-1:]
+        return jnp.concatenate([change.reshape(len(flat) - 1, -1), probe_change])
 
     def probe(self, y: Array, rtol: Array, atol: Array) -> Array:
         """It decays as fast as any mode of the master equation, and only has to keep the steps stable."""

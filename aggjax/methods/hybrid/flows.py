@@ -80,9 +80,8 @@ def _build_generator(split: Split, rates: Rates) -> exact.Flow:
         )
         for k in range(-1, len(split.gaussian))
     ]
-    return exact.Flow(
-        dense(drift, (1 + size, 1 + size), (1,)), jnp.stack([dense(x, (size, size), (1,)) for x in noises])
-    )
+    noise = jnp.stack([dense(x, (size, size), (1,)) for x in noises])
+    return exact.Flow(dense(drift, (1 + size, 1 + size), (1,)), noise)
 
 
 def compute_flow(split: Split, context: Context) -> Flow:

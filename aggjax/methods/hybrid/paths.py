@@ -79,17 +79,16 @@ def _tilt(split: Split, y: Weighted, adjoint: Weighted) -> Weighted:
     rows = split.rows
     (weights, (mean, cov, *_)) = split.rows.unpack(y)
     index = np.array([[rows.product(i, j) for j in range(rows.size)] for i in range(rows.size)])
-    curvature = adjoint[index] * (1 + np.eye(rows.size))[..., None, None]
-    gradient = adjoint[1 : 1 + rows.size] + (curvature * mean[None]).sum(axis=1)
+    hessian = adjoint[index] * (1 + np.eye(rows.size))[..., None, None]
+    gradient = adjoint[1 : 1 + rows.size] + (hessian * mean[None]).sum(axis=1)
     smoothed = (adjoint * y).sum(axis=0)
     is_kept = smoothed > 0  # a state can come out slightly negative
     ratio = jnp.where(is_kept, weights / jnp.where(is_kept, smoothed, 1.0), 0.0)
     shift = ratio[None] * (cov * gradient[None]).sum(axis=1)
-    spread = (
-        cov + ratio[None, None] * jnp.einsum("ijnl,jknl,kmnl->imnl", cov, curvature, cov) - shift[:, None] * shift[None]
-    )
+    correction = ratio[None, None] * jnp.einsum("ijnl,jknl,kmnl->imnl", cov, hessian, cov)
+    smoothed_cov = cov + correction - shift[:, None] * shift[None]
     smoothed = jnp.maximum(smoothed, 0)
-    return rows.pack(smoothed / smoothed.sum(axis=0, keepdims=True), Moments(mean + shift, spread))
+    return rows.pack(smoothed / smoothed.sum(axis=0, keepdims=True), Moments(mean + shift, smoothed_cov))
 
 
 def _mix_states(split: Split, y: Weighted) -> tuple[Float[Array, "species lanes"], Array]:

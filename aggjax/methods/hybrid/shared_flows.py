@@ -61,14 +61,12 @@ def _sort_segments(features: Any, count: int, arrays: Any) -> Int[Array, " segme
 
 def find_pattern(schedule: Schedule) -> Pattern | None:
     """None if so many segments differ that flows would not pay."""
-    kinds = np.array(
-        [_sort_segments(own, _MOST_KINDS, np) for own in np.moveaxis(_describe_segments(schedule, np), 2, 0)]
-    )
-    return (
-        Pattern(int(kinds.max()) + 1, bool(np.any((schedule.reading >= 0) & ~schedule.opens)))
-        if kinds.min() >= 0
-        else None
-    )
+    by_cell = np.moveaxis(_describe_segments(schedule, np), 2, 0)
+    kinds = np.array([_sort_segments(own, _MOST_KINDS, np) for own in by_cell])
+    if kinds.min() < 0:
+        return None
+    splits_windows = bool(np.any((schedule.reading >= 0) & ~schedule.opens))
+    return Pattern(int(kinds.max()) + 1, splits_windows)
 
 
 def evaluate_by_flows(

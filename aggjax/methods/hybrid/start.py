@@ -60,13 +60,11 @@ def _settle(split: Split, context: Context) -> Weighted:
     if not split.is_linear:  # the deterministic fixed point is a nearer place to begin
         near = lax.stop_gradient(find_stationary_moments(context)[0])
         species = np.array(split.gaussian, int)
-        declared = declared._replace(
-            mean=declared.mean.at[species].set(jnp.where(near >= 0, near, declared.mean[: len(near)])[species])
-        )
+        nearer = jnp.where(near >= 0, near, declared.mean[: len(near)])
+        declared = declared._replace(mean=declared.mean.at[species].set(nearer[species]))
     split = dataclasses.replace(split, rows=Rows(len(split.gaussian)))
-    context = context._replace(
-        equations=replace_fields(equations, integrands=replace_fields(equations.integrands, trees=()))
-    )
+    no_integrands = replace_fields(equations.integrands, trees=())
+    context = context._replace(equations=replace_fields(equations, integrands=no_integrands))
     first = _place(split, declared)
 
     def field(flat: Array) -> Array:

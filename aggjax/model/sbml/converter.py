@@ -130,9 +130,8 @@ class Converter:
             for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
                 name = self.fresh(f"{identifier}_{parameter.getId()}")
                 scopes[identifier][parameter.getId()] = symbol(name, is_negative=parameter.getValue() < 0)
-                self.local_defaults += (
-                    [f"{name} = {constant(parameter.getValue()).text}"] if parameter.isSetValue() else []
-                )
+                if parameter.isSetValue():
+                    self.local_defaults.append(f"{name} = {constant(parameter.getValue()).text}")
         return scopes
 
     def law(self, reaction: Any, at_start: bool = False) -> Term:
