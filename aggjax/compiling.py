@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from .workers import keep_settings
 
-# The first that this release of XLA knows is used. Each halves the time to compile a program of many small operations.
+# The first that this release of XLA knows is used. Each halves the time to compile a program of
+# many small operations.
 _QUICK_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
 
 
@@ -25,7 +26,10 @@ def _find_quick_options() -> dict[str, Any] | None:
 
 
 def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Callable[..., Any]:
-    """`jax.jit`, for glue whose time goes into compiling and not running. It cannot be called while tracing."""
+    """`jax.jit`, for glue whose time goes into compiling and not running.
+
+    It cannot be called while tracing.
+    """
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
@@ -35,15 +39,18 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
 
 
 def keep_unfused(array: Any) -> Any:
-    """For a stack that is about to be indexed. Fused with it, jaxlib 0.11.2 to 0.12.1 can read a neighbouring entry."""
+    """For a stack that is about to be indexed.
+
+    Fused with it, jaxlib 0.11.2 to 0.12.1 can read a neighbouring entry.
+    """
     return jax.lax.optimization_barrier(array) if isinstance(array, jax.Array) else array
 
 
 def isolate_rule(equation: Any, are_moving: Sequence[bool]) -> Any:
     """The rule of a jaxpr's `custom_jvp_call` or `custom_vjp_call`, as a closed jaxpr.
 
-    It takes the operands. A forward rule also takes a tangent for each float among them that moves, and returns the
-    results' tangents. A reverse rule is given the results as their own cotangents.
+    It takes the operands. A forward rule also takes a tangent for each float among them that moves,
+    and returns the results' tangents. A reverse rule is given the results as their own cotangents.
     """
     inner = getattr(equation.params["call_jaxpr"], "jaxpr", equation.params["call_jaxpr"])
     alone = inner.replace(eqns=[equation.replace(invars=inner.invars)], outvars=equation.outvars)
@@ -68,7 +75,10 @@ def isolate_rule(equation: Any, are_moving: Sequence[bool]) -> Any:
 
 @contextlib.contextmanager
 def run_meanwhile(work: Callable[[], Any], is_safe: bool = True) -> Iterator[Callable[[], Any]]:
-    """Do `work` on another core, or first unless that `is_safe`. Gives a function that waits for its result."""
+    """Do `work` on another core, or first unless that `is_safe`.
+
+    Gives a function that waits for its result.
+    """
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(keep_settings(lambda _: work()), None)
         if not is_safe:

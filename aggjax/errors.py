@@ -22,7 +22,8 @@ class DataError(ValueError):
 class InferenceWarning(UserWarning):
     """An answer was computed but should not be trusted as it stands.
 
-    From `fit` and `sample`, its `code` is that of its row in the result's `checks`. Other verbs may give it none.
+    From `fit` and `sample`, its `code` is that of its row in the result's `checks`. Other verbs may
+    give it none.
     """
 
     def __init__(self, *args: object, code: str | None = None) -> None:

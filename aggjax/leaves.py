@@ -1,7 +1,7 @@
 """A prior's arrays, in an order that is the same in every process.
 
-NumPyro flattens a distribution in the order of a set, which follows Python's hash seed. Compiled code would then miss
-its cache, and a checkpoint would not know its own priors.
+NumPyro flattens a distribution in the order of a set, which follows Python's hash seed. Compiled
+code would then miss its cache, and a checkpoint would not know its own priors.
 """
 
 import dataclasses

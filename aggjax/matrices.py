@@ -1,7 +1,8 @@
 """Factorising many small matrices, and without a deadlock.
 
-On a CPU, jaxlib spreads a large batch over XLA's threads, and blocks one of those same threads until it is done. When
-every thread waits like that, as with a chain on each core, nothing ever finishes. A small batch is not spread.
+On a CPU, jaxlib spreads a large batch over XLA's threads, and blocks one of those same threads
+until it is done. When every thread waits like that, as with a chain on each core, nothing ever
+finishes. A small batch is not spread.
 """
 
 import functools
@@ -18,12 +19,16 @@ from jaxtyping import Array, Float
 
 from .compiling import keep_unfused
 
-# In matrices times the cube of their size. jaxlib spreads from 200,000 operations, and eigenvalues take the most.
+# In matrices times the cube of their size. jaxlib spreads from 200,000 operations, and eigenvalues
+# take the most.
 _SMALL_BATCH = 4000
 
 
 def in_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` takes one matrix, and perhaps more arrays. The result takes any leading axes, and `vmap`."""
+    """`function` takes one matrix, and perhaps more arrays.
+
+    The result takes any leading axes, and `vmap`.
+    """
 
     @custom_vmap
     def run(*arrays: Array) -> Any:
@@ -73,7 +78,8 @@ def draw_given_precision(
 ) -> tuple[Float[Array, "n cells"], Float[Array, ""]]:
     """Standard normal `noise` as a Gaussian in canonical form (Rue 2001), and the log determinant of that map.
 
-    Cholesky's method is written out, since a library call for each cell's tiny matrix costs more than a likelihood.
+    Cholesky's method is written out, since a library call for each cell's tiny matrix costs more
+    than a likelihood.
     """
     size = len(precision)
     lower: dict[tuple[int, int], Array] = {}

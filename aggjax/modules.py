@@ -16,6 +16,9 @@ def replace_fields(module: Module, **fields: Any) -> Module:
 
 
 def list_subclasses(base: Any) -> dict[str, Any]:
-    """Those that are not abstract, by name. Study files and saved results find methods and noise models so."""
+    """Those that are not abstract, by name.
+
+    Study files and saved results find methods and noise models so.
+    """
     found = {name: kind for child in base.__subclasses__() for name, kind in list_subclasses(child).items()}
     return found if inspect.isabstract(base) else {base.__name__: base} | found

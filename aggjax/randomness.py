@@ -27,7 +27,8 @@ def as_key(seed: Any) -> PRNGKeyArray:
 def branch(key: PRNGKeyArray, purpose: str) -> PRNGKeyArray:
     """A key for one purpose alone.
 
-    `split(key)[i]` is `fold_in(key, i)`, so two users of one key or seed collide. No count reaches the top bit.
+    `split(key)[i]` is `fold_in(key, i)`, so two users of one key or seed collide. No count reaches
+    the top bit.
     """
     return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode()) | 1 << 31))
 

@@ -1,7 +1,8 @@
 """A call that JAX does not look into until it knows the device.
 
-That lets a CPU run generated code where a GPU runs diffrax, without tracing both. It also hides the solvers' loops from
-`shard_map`, which would otherwise demand that each of their constants be marked as varying.
+That lets a CPU run generated code where a GPU runs diffrax, without tracing both. It also hides the
+solvers' loops from `shard_map`, which would otherwise demand that each of their constants be marked
+as varying.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""Compiled calls on all cores. JAX releases the interpreter's lock while it computes, so threads are enough."""
+"""Compiled calls on all cores.
+
+JAX releases the interpreter's lock while it computes, so threads are enough.
+"""
 
 import contextlib
 import functools
@@ -28,7 +31,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _list_settings() -> list[Any]:
-    """Those that a thread can have. JAX has no public list, so without its private one the main ones must do."""
+    """Those that a thread can have.
+
+    JAX has no public list, so without its private one the main ones must do.
+    """
     try:
         from jax._src.config import config_states
 
@@ -39,7 +45,10 @@ def _list_settings() -> list[Any]:
 
 
 def keep_settings(function: Callable[[Item], Output]) -> Callable[[Item], Output]:
-    """`function`, for another thread. `with jax.enable_x64(...)` and the like hold only in their own."""
+    """`function`, for another thread.
+
+    `with jax.enable_x64(...)` and the like hold only in their own.
+    """
     settings = [(state, state.value) for state in _list_settings()]
 
     def run(item: Item) -> Output:
@@ -55,7 +64,10 @@ def keep_settings(function: Callable[[Item], Output]) -> Callable[[Item], Output
 def run_in_parallel(
     function: Callable[[Item], Output], items: Iterable[Item], *, compiled: bool = True
 ) -> list[Output]:
-    """The results are NumPy arrays. Unless `compiled`, the first runs alone, or every thread would compile."""
+    """The results are NumPy arrays.
+
+    Unless `compiled`, the first runs alone, or every thread would compile.
+    """
 
     def run(item: Item) -> Output:
         return jax.device_get(function(item))

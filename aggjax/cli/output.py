@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _REPORT = "report.html"
-# A user's own file may have one of these names, so ours are known by how they begin. The report is removed first.
+# A user's own file may have one of these names, so ours are known by how they begin. The report is
+# removed first.
 _TABLE_START = re.compile(rb'(\xef\xbb\xbf)?"?parameter"?[,;]"?(estimate"?[,;]"?standard_error|mean"?[,;]"?sd)\b')
 _STARTS = {
     _REPORT: re.compile(rb"<!doctype html>.*, by aggjax", re.DOTALL),

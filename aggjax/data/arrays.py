@@ -13,7 +13,10 @@ Rows = Float[np.ndarray, "rows columns"]
 
 
 def as_floats(value: Any, what: str) -> np.ndarray:
-    """A float copy of `value`. None and masked entries become NaN, and so do the ends of short rows."""
+    """A float copy of `value`.
+
+    None and masked entries become NaN, and so do the ends of short rows.
+    """
     value = unmask(value)
     if _is_ragged(value):
         rows = [as_floats(row, what) for row in value]
@@ -30,7 +33,10 @@ def as_floats(value: Any, what: str) -> np.ndarray:
 
 
 def unmask(value: Any) -> Any:
-    """With NaN for each masked entry and each of pandas' NA, at any depth. If there is none, `value` itself."""
+    """With NaN for each masked entry and each of pandas' NA, at any depth.
+
+    If there is none, `value` itself.
+    """
     if value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", np.ma.masked):
         return np.nan
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind not in "mMcV" and np.ma.is_masked(value):
@@ -53,7 +59,10 @@ def _is_ragged(value: Any) -> bool:
 
 
 def as_rows(value: Any, what: str, cells: int, columns: int) -> Rows:
-    """`value` broadcast along time. Rows that are all alike become one, which filters then share."""
+    """`value` broadcast along time.
+
+    Rows that are all alike become one, which filters then share.
+    """
     array = as_floats(value, what)
     try:
         rows = np.broadcast_to(array, (cells, columns))

@@ -7,7 +7,10 @@ _PRECISION = 1e-14
 
 
 def resolution(times: np.ndarray | float) -> np.ndarray:
-    """How finely stamps of this size can be told apart. No tolerance may depend on their size in any other way."""
+    """How finely stamps of this size can be told apart.
+
+    No tolerance may depend on their size in any other way.
+    """
     return _PRECISION * np.abs(times)
 
 

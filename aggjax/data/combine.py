@@ -18,9 +18,10 @@ from .setup import Doubt, Notes
 def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "condition") -> Data:
     """The cells of all `parts`, whose times, exposures, starts and lengths may differ.
 
-    Each key of `parts` becomes its cells' value of the label called `label`. A list, or a `label` of None, adds none.
-    If a cell's name is in two parts, every name gains its part's in front, as in `control/cell_1`.
-    The parts need the same channels, inputs and constraints. A label that only some have is missing in the others.
+    Each key of `parts` becomes its cells' value of the label called `label`. A list, or a `label`
+    of None, adds none. If a cell's name is in two parts, every name gains its part's in front, as
+    in `control/cell_1`. The parts need the same channels, inputs and constraints. A label that only
+    some have is missing in the others.
     """
     if isinstance(parts, list | tuple):
         parts = dict(enumerate(parts, start=1))

@@ -19,11 +19,11 @@ from .windows import Windows
 class Constraint(eqx.Module):
     """Multiplies the likelihood by `exp(-integral of loss dt)` from `start` to `end`.
 
-    `loss` is an expression of species, parameters, inputs and time, such as `"a*(X - 50)^4"` or `"20*(X < 5)"`.
-    It is a rate: log units of likelihood for each unit of time.
-    `start` and `end` are numbers, or have one entry for each cell, by position or by name. The interval is cut into
-    `steps` parts: `EP` puts the loss at their edges and `Particle` resamples there, so they should be short beside the
-    model's time scales.
+    `loss` is an expression of species, parameters, inputs and time, such as `"a*(X - 50)^4"` or
+    `"20*(X < 5)"`. It is a rate: log units of likelihood for each unit of time. `start` and `end`
+    are numbers, or have one entry for each cell, by position or by name. The interval is cut into
+    `steps` parts: `EP` puts the loss at their edges and `Particle` resamples there, so they should
+    be short beside the model's time scales.
     """
 
     loss: str = eqx.field(static=True)

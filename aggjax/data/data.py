@@ -26,27 +26,30 @@ from .windows import Windows, build_windows, find_openings
 class Data(eqx.Module):
     """Time series of one or more cells.
 
-    - `values`: `(cells, times)` or `(times,)` for a model with one channel, or a mapping from channel name to such
-      arrays. NaN is a missing reading. Rows of unequal length are padded with missing readings.
-    - `times`, `exposure`: broadcast to `(cells, times)`, in the model's unit of time. A reading stamped `t` covers
-      `[t - exposure, t]`. Leave `exposure` out only if every channel is a `Snapshot`.
-    - `start`: when the model's initial state holds, for all cells or for each. By default, the earliest opening.
-      With `"first"`, each cell starts where its own first reading opens. Missing readings before a cell's start lose
-      their times.
+    - `values`: `(cells, times)` or `(times,)` for a model with one channel, or a mapping from
+      channel name to such arrays. NaN is a missing reading. Rows of unequal length are padded with
+      missing readings.
+    - `times`, `exposure`: broadcast to `(cells, times)`, in the model's unit of time. A reading
+      stamped `t` covers `[t - exposure, t]`. Leave `exposure` out only if every channel is a
+      `Snapshot`.
+    - `start`: when the model's initial state holds, for all cells or for each. By default, the
+      earliest opening. With `"first"`, each cell starts where its own first reading opens. Missing
+      readings before a cell's start lose their times.
     - `inputs`: known signals, by the name that the model's expressions use.
     - `constraints`: what is known about the path between readings.
-    - `cells`: the cells' names. By default, those of the rows of `values`, or `cell_1`, `cell_2` and so on.
-    - `labels`: maps names such as `"drug"` or `"dose"` to one value for each cell, or one for all. `ByGroup` and
-      `Population` go by them, and expressions can use a numeric one by its name.
+    - `cells`: the cells' names. By default, those of the rows of `values`, or `cell_1`, `cell_2`
+      and so on.
+    - `labels`: maps names such as `"drug"` or `"dose"` to one value for each cell, or one for all.
+      `ByGroup` and `Population` go by them, and expressions can use a numeric one by its name.
 
-    Whatever is given for each cell is matched by name if it has names: a mapping, or a pandas or xarray object with
-    an index other than the default. Anything else goes by position.
+    Whatever is given for each cell is matched by name if it has names: a mapping, or a pandas or
+    xarray object with an index other than the default. Anything else goes by position.
 
-    `data.values` is `(cells, times, channels)`, and `data.channels` names its last axis, or is None for one channel
-    without a name. `data[index]` selects cells by position, mask, name, or label as in `data[{"drug": "control"}]`.
-    `data.doubts` holds the `cell` and `text` of each guess that may be wrong: those of `read`, and a common start for
-    cells that begin long after it.
-    `data.setup` is the schedule and all else that methods need.
+    `data.values` is `(cells, times, channels)`, and `data.channels` names its last axis, or is None
+    for one channel without a name. `data[index]` selects cells by position, mask, name, or label as
+    in `data[{"drug": "control"}]`. `data.doubts` holds the `cell` and `text` of each guess that may
+    be wrong: those of `read`, and a common start for cells that begin long after it. `data.setup`
+    is the schedule and all else that methods need.
     """
 
     values: Float[np.ndarray, "cells times channels"]
@@ -142,8 +145,9 @@ class Data(eqx.Module):
     def subtract_background(self, group: int | str | None = None) -> "Data":
         """The readings less the mean of the background columns that `aj.read` found.
 
-        If there are several groups of them, `group` says which to use: `"right"` or `"left"` for the nearest on that
-        side of each cell, `"all"` for the mean of the groups, or one group's number, from 0, for all cells.
+        If there are several groups of them, `group` says which to use: `"right"` or `"left"` for
+        the nearest on that side of each cell, `"all"` for the mean of the groups, or one group's
+        number, from 0, for all cells.
         """
         if self.setup.background is None:
             raise DataError(
@@ -167,8 +171,9 @@ class Data(eqx.Module):
     def sharded(self, mesh: Mesh | None = None) -> "Data":
         """The same data with the cells spread over the devices of `mesh`, by default all of them.
 
-        `log_likelihood`, `fit` and `sample` then use every device. After `jax.distributed.initialize`, each host calls
-        this on its own cells, and those verbs cover all hosts' cells. Do it last: a selection is not sharded.
+        `log_likelihood`, `fit` and `sample` then use every device. After
+        `jax.distributed.initialize`, each host calls this on its own cells, and those verbs cover
+        all hosts' cells. Do it last: a selection is not sharded.
         """
         kinds_of_input = sorted((name, x.interpolation) for name, x in self.inputs.items())
         kinds = self.channels, kinds_of_input, [x.loss for x in self.constraints]
@@ -234,7 +239,10 @@ def annotate(data: Data, background: Background | None, notes: Notes) -> Data:
 
 
 def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chosen: Any = slice(None)) -> Data:
-    """Other readings for the `chosen` cells. A lone channel keeps no name, so that it fits any one-channel model."""
+    """Other readings for the `chosen` cells.
+
+    A lone channel keeps no name, so that it fits any one-channel model.
+    """
     channels = channels if data.channels or values.shape[2] > 1 else None
     times, exposure, start = (None if part is None else select_rows(part, chosen) for part in data.setup.windows)
     readings = dict(zip(channels, np.moveaxis(values, -1, 0), strict=True)) if channels else values

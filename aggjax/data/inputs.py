@@ -16,10 +16,11 @@ from .names import Names, common_names, find_places, match_rows, row_names_of
 class Input(eqx.Module):
     """A known signal, such as an inducer's level.
 
-    `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between cells. Rows that
-    have names, in a DataFrame or a mapping, go to the cells of those names.
-    With `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with straight lines.
-    Both keep their last value after the last point, and must begin no later than the data's `start`.
+    `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between
+    cells. Rows that have names, in a DataFrame or a mapping, go to the cells of those names. With
+    `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with
+    straight lines. Both keep their last value after the last point, and must begin no later than
+    the data's `start`.
     """
 
     times: Rows

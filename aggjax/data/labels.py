@@ -70,7 +70,10 @@ def _explain_absence(name: str, labels: Mapping[str, np.ndarray]) -> str:
 
 
 def find_levels(labels: Mapping[str, np.ndarray], by: str, cells: Sequence[str]) -> tuple[Names, Int[np.ndarray, " n"]]:
-    """A label's distinct values, and each cell's place among them. Numbers are sorted, and text is in order of use."""
+    """A label's distinct values, and each cell's place among them.
+
+    Numbers are sorted, and text is in order of use.
+    """
     if by not in labels:
         raise ModelError(f"{_explain_absence(by, labels)} For a value in each cell, use aj.PerCell.")
     column = [_to_plain(entry) for entry in labels[by]]

@@ -41,7 +41,10 @@ def _index(value: Any) -> Any:
 
 
 def names_of(value: Any, cells: Sequence[str] = ()) -> Names | None:
-    """The names of a value's entries or rows. An index of 0, 1, 2... names nothing, unless made to name `cells`."""
+    """The names of a value's entries or rows.
+
+    An index of 0, 1, 2... names nothing, unless made to name `cells`.
+    """
     if isinstance(value, Mapping):
         labels = list(value)
     elif (index := _index(value)) is None:
@@ -65,7 +68,10 @@ def row_names_of(value: Any, cells: Sequence[str] = ()) -> Names | None:
 
 
 def find_places(names: Sequence[str], cells: Sequence[str], what: str, error: type[Exception] = DataError) -> list[int]:
-    """Where each cell stands among `names`. Names to spare are allowed, so that any selection of cells will do."""
+    """Where each cell stands among `names`.
+
+    Names to spare are allowed, so that any selection of cells will do.
+    """
     if unique_names(names) == tuple(cells):
         return list(range(len(cells)))
     places = {name: place for place, name in enumerate(names)}
@@ -90,7 +96,10 @@ def match_cells(value: Any, cells: Sequence[str], what: str, error: type[Excepti
 
 
 def match_rows(value: Any, cells: Sequence[str], what: str) -> Any:
-    """`by_cell` for what is laid out as (cells, times). A cell's lone number stands for its whole row."""
+    """`by_cell` for what is laid out as (cells, times).
+
+    A cell's lone number stands for its whole row.
+    """
     names = row_names_of(value, cells)
     is_shared = names and len(names) == 1 < len(cells) and names[0] not in cells and not isinstance(value, Mapping)
     if names is None or is_shared:

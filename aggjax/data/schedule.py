@@ -21,7 +21,8 @@ PerSegment = Float[Array, "*segments lanes"]
 class Schedule(NamedTuple):
     """Cells lie along the last axis, which has length 1 where they share one schedule.
 
-    A cell with fewer segments is padded with empty ones. One slice along the first axis is one segment.
+    A cell with fewer segments is padded with empty ones. One slice along the first axis is one
+    segment.
     """
 
     start: PerSegment

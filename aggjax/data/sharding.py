@@ -16,7 +16,10 @@ AXIS = "cells"
 
 
 class Placement(eqx.Module):
-    """Every device has the same number of slots. Spare ones repeat a cell, and are never counted."""
+    """Every device has the same number of slots.
+
+    Spare ones repeat a cell, and are never counted.
+    """
 
     mesh: Mesh = eqx.field(static=True)
     hosts: int = eqx.field(static=True)  # how many there are
@@ -25,7 +28,10 @@ class Placement(eqx.Module):
 
 
 class Shards(eqx.Module):
-    """Arrays whose last axis is split over the devices. A schedule that cells share has one column for each device."""
+    """Arrays whose last axis is split over the devices.
+
+    A schedule that cells share has one column for each device.
+    """
 
     placement: Placement
     schedule: Schedule

@@ -13,7 +13,8 @@ from .names import match_cells
 
 IsRead = Bool[np.ndarray, "cells times"]
 
-# A cell is late if it missed more than this many of its own intervals, and this share of the time to its last reading.
+# A cell is late if it missed more than this many of its own intervals, and this share of the time
+# to its last reading.
 _LATE_INTERVALS = 2.5
 _LATE_SHARE = 0.1
 _ADVICE = 'If they were born or came into view then, pass start="first", or a start for each cell.'
@@ -53,7 +54,10 @@ def is_common_start(start: Any) -> bool:
 
 
 def find_late_cells(openings: Rows, is_read: IsRead, start: np.ndarray | None = None) -> Bool[np.ndarray, " cells"]:
-    """Those that begin long after `start`, by default the earliest reading. A cell that is read only once does not."""
+    """Those that begin long after `start`, by default the earliest reading.
+
+    A cell that is read only once does not.
+    """
     read = np.where(is_read, openings, np.nan)
     first = np.fmin.reduce(read, axis=1)
     last = np.fmax.reduce(read, axis=1)

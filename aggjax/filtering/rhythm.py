@@ -44,14 +44,16 @@ _STEP = 1e-4  # of a parameter's value, for central differences
 def rhythm(model: Model, params: Any) -> "pd.DataFrame":
     """A table like `summary()`, for the dynamics without noise at the rates and inputs of the start.
 
-    - `period`: of the cycle, or of the slowest-fading oscillation about the stable state. NaN if there is none.
-    - `quality`: the radians over which the autocorrelation falls by a factor of e, halved. It keeps time for about
-      `quality/3` periods. Round a cycle, noise in the phase sets it.
-    - `self_sustained`: 1 on a cycle, and 0 where only noise keeps a rhythm going. For a `Posterior`, its mean is the
-      probability. For a `Fit`, its standard error is 0.5 for a toss-up, and under 0.22 where the side is 95% sure.
+    - `period`: of the cycle, or of the slowest-fading oscillation about the stable state. NaN if
+      there is none.
+    - `quality`: the radians over which the autocorrelation falls by a factor of e, halved. It keeps
+      time for about `quality/3` periods. Round a cycle, noise in the phase sets it.
+    - `self_sustained`: 1 on a cycle, and 0 where only noise keeps a rhythm going. For a
+      `Posterior`, its mean is the probability. For a `Fit`, its standard error is 0.5 for a
+      toss-up, and under 0.22 where the side is 95% sure.
 
-    `params` is a `Fit`, a `Posterior`, or a mapping with a number for each parameter and input of the dynamics. Where
-    those differ between groups or cells, each has its own rows.
+    `params` is a `Fit`, a `Posterior`, or a mapping with a number for each parameter and input of
+    the dynamics. Where those differ between groups or cells, each has its own rows.
     """
     equations = unwrap(model)
     if not isinstance(params, Fit | Posterior):

@@ -45,14 +45,17 @@ class Course(NamedTuple):
 class Trajectories:
     """The mean and covariance of the species over time.
 
-    - `times`: `(times,)`, or `(cells, times)` where the cells' times differ. `species` and `cells` are names.
-    - `mean` and `sd`: `(cells, times, species)`, in molecules for a network. `cov`: `(cells, times, species, species)`.
-      Indexing by a species' name, as in `result["P"].mean`, gives its `mean` and `sd` alone, `(cells, times)`.
-    - `predicted` and `predicted_sd`: each reading as predicted from the earlier ones, noise included. `residuals`: its
-      error in those standard deviations. All three are shaped like `data.values`, and are None for `moments`.
+    - `times`: `(times,)`, or `(cells, times)` where the cells' times differ. `species` and `cells`
+      are names.
+    - `mean` and `sd`: `(cells, times, species)`, in molecules for a network. `cov`:
+      `(cells, times, species, species)`. Indexing by a species' name, as in `result["P"].mean`,
+      gives its `mean` and `sd` alone, `(cells, times)`.
+    - `predicted` and `predicted_sd`: each reading as predicted from the earlier ones, noise
+      included. `residuals`: its error in those standard deviations. All three are shaped like
+      `data.values`, and are None for `moments`.
     - `log_likelihood`: of each cell. `diagnostics`: the method's own, by name and cell.
-    - `marginals[species]`: on the lattice of `FSP` or `Hybrid`, the probability of each count from 0,
-      `(cells, times, counts)`.
+    - `marginals[species]`: on the lattice of `FSP` or `Hybrid`, the probability of each count from
+      0, `(cells, times, counts)`.
     - `paths`: those sampled by `smooth(paths=...)`, `(paths, cells, times, species)`.
     """
 
@@ -122,11 +125,12 @@ def filter(
 ) -> Trajectories:
     """The species at each time in `at`, given the readings up to and including that time.
 
-    `at` is `(times,)` or `(cells, times)`, and may lie inside a window, in a gap or past the last reading. By default
-    it is the readings' times. If `params` is a `Posterior`, the result is the mixture over `draws` of its draws.
+    `at` is `(times,)` or `(cells, times)`, and may lie inside a window, in a gap or past the last
+    reading. By default it is the readings' times. If `params` is a `Posterior`, the result is the
+    mixture over `draws` of its draws.
 
-    A `Fit` or a `Posterior` gives each cell its own values by the cell's name, and its `method` is the default.
-    Otherwise the default is `LNA()`.
+    A `Fit` or a `Posterior` gives each cell its own values by the cell's name, and its `method` is
+    the default. Otherwise the default is `LNA()`.
     """
     return _condition_on_data(model, data, params, at, method, draws, Request(smooth=False), 0)
 

@@ -1,1 +1,4 @@
-"""The ways to compute a likelihood and hidden trajectories. `method.Method` is what they all offer."""
+"""The ways to compute a likelihood and hidden trajectories.
+
+`method.Method` is what they all offer.
+"""

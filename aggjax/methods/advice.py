@@ -8,7 +8,10 @@ from .method import Method
 
 
 def list_offers(method: Method, failure: str, equations: Equations, cells: Cells) -> list[str]:
-    """The most accurate, and the quickest. A method that is random is so slow that it is only the last resort."""
+    """The most accurate, and the quickest.
+
+    A method that is random is so slow that it is only the last resort.
+    """
     kinds = [kind for kind in list_subclasses(Method).values() if kind.takes_memory or not equations.has_memory]
     kinds.sort(key=lambda kind: not kind.is_exact)
     accurate = [kind for kind in kinds if not kind.is_random and not issubclass(kind, GaussianMethod)]

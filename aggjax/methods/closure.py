@@ -21,9 +21,10 @@ from .method import Method
 class MomentClosure(GaussianMethod):
     """Like the restarting `LNA`, but the covariance acts on the mean, which matters for nonlinear rates at low counts.
 
-    `closure` gives the higher moments as those of a `"normal"` or `"lognormal"` distribution. The normal closure is
-    exact for polynomial rates and of second order for others; the log-normal one needs a network with polynomial
-    rates. For first-order networks both equal the `LNA`. The other arguments are those of `LNA`.
+    `closure` gives the higher moments as those of a `"normal"` or `"lognormal"` distribution. The
+    normal closure is exact for polynomial rates and of second order for others; the log-normal one
+    needs a network with polynomial rates. For first-order networks both equal the `LNA`. The other
+    arguments are those of `LNA`.
     """
 
     closure: str = eqx.field(static=True)

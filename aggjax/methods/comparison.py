@@ -18,7 +18,10 @@ _MOST_DISAGREEMENT = 0.5
 def compare_with_particles(
     equations: Equations, block: Cells, methods: list[Method], key: PRNGKeyArray
 ) -> tuple[float, float]:
-    """The errors in the density and in the means; NaN if no particle can hit the readings. Our method comes last."""
+    """The errors in the density and in the means; NaN if no particle can hit the readings.
+
+    Our method comes last.
+    """
     try:
         check_method(methods[0], equations)
     except ModelError:
@@ -28,7 +31,8 @@ def compare_with_particles(
     )
     with np.errstate(all="ignore"):
         judged = ~np.isnan(block.series).all(axis=1) & (np.abs(first.scores - second.scores) < _MOST_DISAGREEMENT)
-        # The product of two independent estimates of an error has its square as mean, whatever their noise.
+        # The product of two independent estimates of an error has its square as mean, whatever
+        # their noise.
         densities = ((ours.scores - first.scores) * (ours.scores - second.scores))[judged]
         variances = np.diagonal(first.cov + second.cov, axis1=1, axis2=2) / 2
         means = ((ours.mean - first.mean) * (ours.mean - second.mean)).mT[judged]

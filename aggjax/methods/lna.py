@@ -20,15 +20,20 @@ from .method import Method
 class LNA(GaussianMethod):
     """The linear noise approximation, with a Kalman filter that knows that readings are aggregated.
 
-    - `restart`: expand about the filtered mean after each reading. Otherwise about one deterministic path.
-    - `solver`: an adaptive diffrax solver to use for every model. By default, affine models are solved in closed
-      form, and others by an explicit method, or an implicit one where they are stiff.
-    - `rtol`: the error allowed in one step, as a fraction of the state's standard deviation. `atol`: a floor on it,
-      in the state's unit. A `solver` of your own measures against the values themselves, and gets `rtol / 100`.
-    - `max_steps`: how many steps a solver may take between two window edges before the solve counts as failed.
-    - `backend`: `"native"` is code generated for this model and CPU, and refuses what it cannot do. `"diffrax"` runs
-      on any device. `"auto"` is the former wherever it can run.
-    - `delay_states`: how many hidden states stand for each fixed delay. A lag of more than a period needs more.
+    - `restart`: expand about the filtered mean after each reading. Otherwise about one
+      deterministic path.
+    - `solver`: an adaptive diffrax solver to use for every model. By default, affine models are
+      solved in closed form, and others by an explicit method, or an implicit one where they are
+      stiff.
+    - `rtol`: the error allowed in one step, as a fraction of the state's standard deviation.
+      `atol`: a floor on it, in the state's unit. A `solver` of your own measures against the values
+      themselves, and gets `rtol / 100`.
+    - `max_steps`: how many steps a solver may take between two window edges before the solve counts
+      as failed.
+    - `backend`: `"native"` is code generated for this model and CPU, and refuses what it cannot do.
+      `"diffrax"` runs on any device. `"auto"` is the former wherever it can run.
+    - `delay_states`: how many hidden states stand for each fixed delay. A lag of more than a period
+      needs more.
     """
 
     restart: bool = eqx.field(static=True)

@@ -24,11 +24,11 @@ from ..propagation.driver import Cells
 
 
 class Paths(NamedTuple):
-    """At the end of every segment: its log-likelihood in `scores`, the species' `mean` and `cov`, and the `predicted`
-    readings with their `predicted_variance`. The rest may be left out.
+    """At the end of every segment: its log-likelihood in `scores`, the species' `mean` and `cov`,
+    and the `predicted` readings with their `predicted_variance`. The rest may be left out.
     """
 
-    scores: Float[Array, "segments cells"]  # each segment's log-likelihood, given those before it
+    scores: Float[Array, "segments cells"]  # they sum to the log-likelihood
     mean: Float[Array, "segments species cells"]
     cov: Float[Array, "segments species species cells"]
     predicted: Float[Array, "segments channels cells"]  # each reading, from those before its time
@@ -60,16 +60,16 @@ class Request(NamedTuple):
     paths: int = 0
 
 
-# "rough" is for a search through wild values: less accurate, and quick to give up. "stiff" is the same with more
-# patience. "fine" is for differences of gradients.
+# "rough" is for a search through wild values: less accurate, and quick to give up. "stiff" is the
+# same with more patience. "fine" is for differences of gradients.
 Precision = Literal["rough", "stiff", "fine"]
 
 
 class Method(eqx.Module):
     """A way to compute the likelihood. A subclass needs `score` and `find_paths`, and may change the rest.
 
-    With `is_exact`, it samples paths, its bias is not checked, and a Gaussian method does the wide search for it.
-    With `is_random`, its likelihood is an unbiased estimate that has no gradient.
+    With `is_exact`, it samples paths, its bias is not checked, and a Gaussian method does the wide
+    search for it. With `is_random`, its likelihood is an unbiased estimate that has no gradient.
     Without `takes_memory`, it is spared models with a delay or a fluctuating quantity.
     """
 
@@ -89,7 +89,10 @@ class Method(eqx.Module):
         """The filtered or smoothed species, and the prediction of each reading."""
 
     def check(self, equations: Equations) -> None:
-        """Refuse a model that it cannot treat, and name a method that can. By default, one with constraints."""
+        """Refuse a model that it cannot treat, and name a method that can.
+
+        By default, it refuses one with constraints.
+        """
         if equations.losses.trees:
             raise ModelError(
                 f"{type(self).__name__} takes no constraints. Use method=aj.EP(), aj.FSP(...) or aj.Particle(...)."
@@ -100,7 +103,10 @@ class Method(eqx.Module):
         return []
 
     def list_counted_species(self, equations: Equations) -> tuple[str, ...]:
-        """The species whose molecules it counts one by one. By default, a network's all if it `is_exact`."""
+        """The species whose molecules it counts one by one.
+
+        By default, all of a network's species if it `is_exact`, and otherwise none.
+        """
         return equations.species if self.is_exact and equations.kinetics.is_network else ()
 
     @classmethod
@@ -112,11 +118,17 @@ class Method(eqx.Module):
         return None
 
     def survey(self, schedule: Schedule) -> Any:
-        """What it wants to know of the schedule when compiling. That must be hashable, and becomes `cells.pattern`."""
+        """What it wants to know of the schedule when compiling.
+
+        That must be hashable, and becomes `cells.pattern`.
+        """
         return None
 
     def make_stand_in(self, equations: Equations) -> "Method | None":
-        """A quick method to do the wide search on its behalf. With None, only one that `is_exact` gets any."""
+        """A quick method to do the wide search on its behalf.
+
+        With None, only one that `is_exact` gets any.
+        """
         return None
 
     def retune(self, precision: Precision) -> Self:
@@ -129,7 +141,10 @@ class Method(eqx.Module):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """What its constructor was given, for printing and saving. By default, the fields of the same names."""
+        """What its constructor was given, for printing and saving.
+
+        By default, the fields of the same names.
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def __repr__(self) -> str:

@@ -40,13 +40,14 @@ _FEWEST_EFFECTIVE = 20  # with fewer particles, a mean is off by over a fifth of
 class Particle(Method):
     """A bootstrap filter with `particles` simulated paths for each cell: slow, but it assumes nothing.
 
-    Networks and linear SDEs are simulated exactly, and other SDEs in small steps. The likelihood is an unbiased
-    estimate that `seed` fixes. It has no gradient, so it works with `sample(sampler="mh")` or `"adaptive_mh"`, and not
-    with `fit`. A particle that needs more than `max_events` events between two readings makes the solve fail.
+    Networks and linear SDEs are simulated exactly, and other SDEs in small steps. The likelihood is
+    an unbiased estimate that `seed` fixes. It has no gradient, so it works with
+    `sample(sampler="mh")` or `"adaptive_mh"`, and not with `fit`. A particle that needs more than
+    `max_events` events between two readings makes the solve fail.
 
-    `diagnostics` has `least_ess`, the fewest effective particles at any reading, and for `smooth` `ancestors`, the
-    effective number of distinct paths at the first time. A stationary start adds `multistable`, and
-    `events_to_settle`: the `max_events` that it needs, or 0 if it has enough.
+    `diagnostics` has `least_ess`, the fewest effective particles at any reading, and for `smooth`
+    `ancestors`, the effective number of distinct paths at the first time. A stationary start adds
+    `multistable`, and `events_to_settle`: the `max_events` that it needs, or 0 if it has enough.
     """
 
     particles: int = eqx.field(static=True)

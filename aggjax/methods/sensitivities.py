@@ -19,7 +19,8 @@ from ..model.binding import Params
 from ..sealed import call_sealed
 
 ByCell = Callable[[Params, Any], Float[Array, "... cells"]]
-# Takes the names, and a function that gives the value and its gradient. Returns two that give the same.
+# Takes the names, and a function that gives the value and its gradient. Returns two that give the
+# same.
 Engines = Callable[[tuple[str, ...], ByCell], tuple[ByCell, ByCell]]
 
 

@@ -43,7 +43,10 @@ def forecast_readings(context: Context, channels: list[ByState], weights: ByStat
 
 
 def reweight(weights: ByState, log_likelihoods: ByState) -> tuple[ByState, Float[Array, " lanes"]]:
-    """The weights after a reading, and the logarithm of what they summed to. NaN if no state can explain it."""
+    """The weights after a reading, and the logarithm of what they summed to.
+
+    NaN if no state can explain it.
+    """
     log_likelihoods = jnp.where(weights > 0, log_likelihoods, -jnp.inf)
     peak = jax.lax.stop_gradient(log_likelihoods).max(axis=0, keepdims=True)
     weights = weights * jnp.exp(log_likelihoods - peak)

@@ -59,7 +59,10 @@ def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray,
 
 
 def bind_with_numbers(model: Model, data: Data) -> tuple[Equations, Array | np.ndarray, Params]:
-    """`bind`, for a model whose code may hold or close over tracers. Its numbers must be added to the parameters."""
+    """`bind`, for a model whose code may hold or close over tracers.
+
+    Its numbers must be added to the parameters.
+    """
     equations, numbers = renew_equations(_check_model(model), as_parameters=True)
     return *_attach_data(equations, data), numbers
 
@@ -107,7 +110,10 @@ def channel_order(equations: Equations, data: Data) -> list[int]:
 
 
 def add_defaults(equations: Equations, params: Any, data: Data) -> dict[str, Any]:
-    """An entry for every parameter that is not an input, in the model's order. Values by name follow the cells."""
+    """An entry for every parameter that is not an input, in the model's order.
+
+    Values by name follow the cells.
+    """
     if not isinstance(params, Mapping):
         raise ModelError(
             f"params must map the names {quote(equations.parameters)} to values, not be a {type(params).__name__}."

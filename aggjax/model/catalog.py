@@ -1,7 +1,8 @@
 """Ready models. Each is a few lines: print one, or copy its source, to make your own.
 
-All are read through one channel that integrates over the exposure, with Normal noise of standard deviation `s`.
-Species are molecule numbers, rates are per the data's unit of time, and a gain `k` is light per molecule and time.
+All are read through one channel that integrates over the exposure, with Normal noise of standard
+deviation `s`. Species are molecule numbers, rates are per the data's unit of time, and a gain `k`
+is light per molecule and time.
 """
 
 from ..errors import check_whole
@@ -25,7 +26,10 @@ __all__ = [
 
 
 def ornstein_uhlenbeck() -> Model:
-    """Relaxation at rate `alpha` from `x0`, driven by noise `sigma`. Set `s` to 0 for noise-free readings."""
+    """Relaxation at rate `alpha` from `x0`, driven by noise `sigma`.
+
+    Set `s` to 0 for noise-free readings.
+    """
     process = SDE(drift={"X": "-alpha*X"}, noise={"X": "sigma"})
     return Model(process, initial={"X": "x0"}, observe={"y": Integral("X", Normal("s"))})
 
@@ -106,7 +110,10 @@ def transcription_switches(switches: int = 2) -> Model:
 
 
 def negative_feedback() -> Model:
-    """A protein that enters the nucleus and represses its own gene. It oscillates if the Hill exponent `n` is large."""
+    """A protein that enters the nucleus and represses its own gene.
+
+    It oscillates if the Hill exponent `n` is large.
+    """
     network = ReactionNetwork("""
         -> R;       k_R/(1 + (N/K)^n)
         R -> ;      gamma_R*R
@@ -119,7 +126,10 @@ def negative_feedback() -> Model:
 
 
 def delayed_feedback() -> Model:
-    """The Hes oscillator: a protein represses its own gene after a delay `tau`. The rhythm may be self-sustained."""
+    """The Hes oscillator: a protein represses its own gene after a delay `tau`.
+
+    The rhythm may be self-sustained.
+    """
     network = ReactionNetwork("""
         -> R;       k_R/(1 + (delay(P, tau)/K)^n)
         R -> ;      gamma_R*R

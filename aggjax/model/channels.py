@@ -34,7 +34,8 @@ class Channel(eqx.Module):
 class Integral(Channel):
     """The integral of the expression `signal` over the exposure, with `noise` (None for none).
 
-    A reading has the signal's unit times the unit of time, so a gain in `signal` is per molecule and per time.
+    A reading has the signal's unit times the unit of time, so a gain in `signal` is per molecule
+    and per time.
     """
 
 

@@ -25,8 +25,8 @@ class Scheme(NamedTuple):
     reactants: Counter[str]
     products: Counter[str]
     variable: Collection[str]  # the species that are not held constant
-    # What its source says. Antimony's "arrow" is reversible, and yet is typed for most one-way reactions too.
-    # What its file says of its direction; "arrow" is Antimony's reversible `->`.
+    # What its source says. Antimony's "arrow" is reversible, and yet is typed for most one-way
+    # reactions too. What its file says of its direction; "arrow" is Antimony's reversible `->`.
     marking: Literal["", "reversible", "irreversible", "arrow"] = ""
     volumes: frozenset[str] = frozenset()  # the names that only turn amounts into concentrations
 

@@ -128,7 +128,8 @@ def _list_splits(term: Term, is_harmless: Callable[[Term], bool], sign: int = 1)
             combine("+", *forward), subtracted, frozenset().union(*map(_numerator_names, backward)), subtracted.names
         )
         return
-    # As in -k*(B - A), a minus outside turns the difference round. Failing that, k may itself be negative.
+    # As in -k*(B - A), a minus outside turns the difference round. Failing that, k may itself be
+    # negative.
     for outer, product in dict.fromkeys([*terms, (sign, term)] if len(terms) == 1 else []):
         if product.operator not in ("*", "/"):
             continue

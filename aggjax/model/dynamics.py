@@ -20,7 +20,10 @@ MAX_STATEMENTS = 5000
 
 
 class Local(NamedTuple):
-    """The dynamics near one state. `diffusion` is the upper triangle of the noise's covariance per time."""
+    """The dynamics near one state.
+
+    `diffusion` is the upper triangle of the noise's covariance per time.
+    """
 
     drift: list[Value]  # each species' expected change per time
     jacobian: Sparse  # of the drift, by (row, column)
@@ -28,7 +31,10 @@ class Local(NamedTuple):
 
 
 class Fluctuation(NamedTuple):
-    """A positive quantity whose logarithm is an Ornstein-Uhlenbeck process. It comes last among the species."""
+    """A positive quantity whose logarithm is an Ornstein-Uhlenbeck process.
+
+    It comes last among the species.
+    """
 
     name: str
     mean: Expression

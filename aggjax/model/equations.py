@@ -65,7 +65,8 @@ class Equations(eqx.Module):
         self.snapshots = self._gather([signal for each, signal in signals if not each.aggregates])
         self.noise_settings = tuple(self._read_noise(name, each) for name, each in observe.items())
         self.losses = self._gather([])
-        # The order does not depend on the kind of channel, so that it survives ignoring_aggregation().
+        # The order does not depend on the kind of channel, so that it survives
+        # ignoring_aggregation().
         observed = self._gather([signal for _, signal in signals])
         laws = (*kinetics.laws, self.start, self.start_sd, observed, *self.noise_settings, self.drifts)
         self.parameters = tuple(dict.fromkeys(name for law in laws for name in law.names))
@@ -80,7 +81,8 @@ class Equations(eqx.Module):
     def renew(self, kinetics: Kinetics, as_parameters: bool = False) -> tuple["Equations", dict[str, Array]]:
         """With the user's code as it is at present, and the numbers that it takes as further parameters.
 
-        Those are the tracers that it holds or closes over. `as_parameters`, they are all the floats that it holds.
+        Those are the tracers that it holds or closes over. `as_parameters`, they are all the floats
+        that it holds.
         """
         noises = {i: each.noise for i, each in enumerate(self.readouts) if each.noise and is_users(each.noise)}
         if kinetics.is_typed and not noises:

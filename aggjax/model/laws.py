@@ -37,7 +37,10 @@ class Laws(eqx.Module):
 
     @abc.abstractmethod
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
-        """The values, and their derivatives by (law, species). Under a closure, their expectations."""
+        """The values, and their derivatives by (law, species).
+
+        Under a closure, their expectations.
+        """
 
     def remainders(self, scope: Scope) -> Sparse:
         """Under a closure, the part of each law's covariance with each species that the derivatives do not give."""
@@ -107,7 +110,8 @@ def _floor_counts(tree: sp.Expr, species: tuple[str, ...]) -> sp.Expr:
 class Function(Laws):
     """A JAX function `(t, x, params)` of one cell. Its result, of shape `shape`, is flattened.
 
-    The user's network or SDE keeps the function itself. `Equations` keep only its `code`, which `freeze` renews.
+    The user's network or SDE keeps the function itself. `Equations` keep only its `code`, which
+    `freeze` renews.
     """
 
     arrays: Any  # those that the function holds as a pytree, such as a module's weights
@@ -208,7 +212,10 @@ def _trace(
 
 @jax.tree_util.register_static
 class _Recorder(Mapping[str, Array]):
-    """Stands in for `params` to learn which names a function reads. A jitted one is traced for each, as they differ."""
+    """Stands in for `params` to learn which names a function reads.
+
+    A jitted one is traced for each, as they differ.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = dict.fromkeys(names)

@@ -1,7 +1,8 @@
 """Delays and fluctuating quantities as further states, which follow the species and stay out of results.
 
-Each delay has a state that holds its value. Simulators set that from the true history. For the Gaussian methods it is
-the output of a few more states without noise: a chain for a gamma of lags, and a Padé approximant for a fixed one.
+Each delay has a state that holds its value. Simulators set that from the true history. For the
+Gaussian methods it is the output of a few more states without noise: a chain for a gamma of lags,
+and a Padé approximant for a fixed one.
 
 The chain is the linear chain trick (MacDonald 1978).
 """
@@ -79,7 +80,10 @@ class ExtendedNetwork(Extended):
 
 
 def _rewrite(equations: Equations, species: tuple[str, ...], changes: Mapping[sp.Expr, sp.Expr]) -> Equations:
-    """On more species, and with parts of every expression replaced. The new ones stay as they start, at zero."""
+    """On more species, and with parts of every expression replaced.
+
+    The new ones stay as they start, at zero.
+    """
     drifts = equations.drifts.names
     extra = (_ZERO,) * (len(species) - len(equations.species))
 
@@ -124,7 +128,10 @@ def find_spread(cv: sp.Expr) -> sp.Expr:
 
 @functools.lru_cache(maxsize=64)
 def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -> Equations:
-    """For Gaussian methods. A fluctuating quantity's place is taken by its logarithm, in standard deviations."""
+    """For Gaussian methods.
+
+    A fluctuating quantity's place is taken by its logarithm, in standard deviations.
+    """
     if not equations.has_memory:
         return equations
     fluctuations = equations.kinetics.fluctuations
@@ -175,7 +182,10 @@ Realisation = tuple[Float[np.ndarray, "states states"], Float[np.ndarray, " stat
 
 
 def _realise_chain(shape: int) -> Realisation:
-    """A and b of lag * dz/dt = A z + b x. The last state is the output, and at rest every state equals x."""
+    """A and b of lag * dz/dt = A z + b x.
+
+    The last state is the output, and at rest every state equals x.
+    """
     return shape * (np.eye(shape, k=-1) - np.eye(shape)), shape * np.eye(shape)[0]
 
 
@@ -184,7 +194,8 @@ def _realise_pade(count: int) -> Realisation:
     """The approximant whose numerator has one degree less, with few entries and none of them large."""
     from scipy.linalg import hessenberg, qr, solve_continuous_lyapunov
 
-    # The history's coefficients in Legendre's polynomials obey it. Their sum is the history's far end.
+    # The history's coefficients in Legendre's polynomials obey it. Their sum is the history's far
+    # end.
     i, j = np.indices((count, count))
     matrix = (2 * i + 1) * np.where(i < j, -1.0, -((-1.0) ** (i - j)))
     gains = (2 * i[:, 0] + 1) * (-1.0) ** i[:, 0]
@@ -192,7 +203,8 @@ def _realise_pade(count: int) -> Realisation:
     basis = np.linalg.cholesky(solve_continuous_lyapunov(matrix, -np.outer(gains, gains)))
     basis = basis @ qr(np.linalg.solve(basis, gains)[:, None])[0]
     basis = basis @ hessenberg(np.linalg.solve(basis, matrix @ basis), calc_q=True)[1]
-    # Every second state then rests at zero, and a neighbour is added to it: errors are judged by a state's size.
+    # Every second state then rests at zero, and a neighbour is added to it: errors are judged by a
+    # state's size.
     to_states = np.linalg.inv(basis)
     is_zero = np.abs(to_states[:, 0]) < 1e-9
     for row in np.flatnonzero(is_zero):

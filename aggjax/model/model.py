@@ -19,14 +19,17 @@ class Model(eqx.Module):
     """Dynamics with an initial state and channels.
 
     - `dynamics`: a `ReactionNetwork` or an `SDE`.
-    - `initial`: maps species to expressions of parameters, in molecules for a network, or is `"stationary"` for the
-      stable fixed point and its covariance. `"settled"` is that too, or else a cycle at an unknown phase.
-      A species left out takes the default declared in the network's text.
+    - `initial`: maps species to expressions of parameters, in molecules for a network, or is
+      `"stationary"` for the stable fixed point and its covariance. `"settled"` is that too, or else
+      a cycle at an unknown phase. A species left out takes the default declared in the network's
+      text.
     - `initial_sd`: maps species to the standard deviation of their initial value; 0 where left out.
-    - `observe`: maps each channel's name to an `Integral`, `Average` or `Snapshot`. `.channels` lists the names.
+    - `observe`: maps each channel's name to an `Integral`, `Average` or `Snapshot`. `.channels`
+      lists the names.
 
-    `.species` gives the order of every array's axis of species. `.parameters` lists every other name. Each takes its
-    value from `params`, a default, or the data's inputs. `.equations` is the parsed form, for methods of your own.
+    `.species` gives the order of every array's axis of species. `.parameters` lists every other
+    name. Each takes its value from `params`, a default, or the data's inputs. `.equations` is the
+    parsed form, for methods of your own.
     """
 
     dynamics: ReactionNetwork | SDE

@@ -28,12 +28,12 @@ from .symbols import Exp, Power, Step, Where
 class ReactionNetwork(eqx.Module):
     """A network typed as text, one reaction a line: `[name:] 2 A + B -> C; rate`.
 
-    The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a shorthand,
-    `name = number` a default for a parameter or for a species' initial value (which may use parameters),
-    `k ~ fluctuating(mean, cv, timescale)` a quantity that drifts in each cell, and `#` starts a comment.
-    A net rate, such as `kf*A - kr*B`, is split into two reactions.
-    `.species` is in order of first appearance, and `.stoichiometry` is `(species, reactions)`. `.kinetics`
-    is the parsed form.
+    The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a
+    shorthand, `name = number` a default for a parameter or for a species' initial value (which may
+    use parameters), `k ~ fluctuating(mean, cv, timescale)` a quantity that drifts in each cell, and
+    `#` starts a comment. A net rate, such as `kf*A - kr*B`, is split into two reactions. `.species`
+    is in order of first appearance, and `.stoichiometry` is `(species, reactions)`. `.kinetics` is
+    the parsed form.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
@@ -55,8 +55,9 @@ class ReactionNetwork(eqx.Module):
     ) -> "ReactionNetwork":
         """A network whose propensities `(reactions,)` come from the JAX function `rates(t, x, params)`.
 
-        `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars. The names are those
-        that the function looks up; list them in `parameters` if it unpacks or loops over `params` instead.
+        `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars. The
+        names are those that the function looks up; list them in `parameters` if it unpacks or loops
+        over `params` instead.
         """
         names = check_species(species)
         laws = Function.of(rates, names, "rates", parameters)
@@ -72,8 +73,9 @@ class ReactionNetwork(eqx.Module):
     def from_sbml(cls, path: str | os.PathLike[str]) -> "ReactionNetwork":
         """The network in an SBML file of level 2 or 3, with its values as defaults. Print it to see its text.
 
-        Amounts are taken as molecule numbers. Boundary species become parameters, local parameters are named
-        `<reaction>_<parameter>`, and a reversible law is split in two. It needs the `sbml` extra.
+        Amounts are taken as molecule numbers. Boundary species become parameters, local parameters
+        are named `<reaction>_<parameter>`, and a reversible law is split in two. It needs the
+        `sbml` extra.
         """
         return cls._from_document(read_document(path), os.fspath(path), is_antimony=False)
 

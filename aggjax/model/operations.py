@@ -1,7 +1,7 @@
 """What each operator and function of the expression language builds.
 
-Constants are folded in floating point, so that no expression makes SymPy compute a huge exact number.
-Each builder raises ArithmeticError or ValueError where the result is no finite real number.
+Constants are folded in floating point, so that no expression makes SymPy compute a huge exact
+number. Each builder raises ArithmeticError or ValueError where the result is no finite real number.
 """
 
 import functools

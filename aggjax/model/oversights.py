@@ -94,7 +94,10 @@ def _find_zeros_for_missing(equations: Equations, data: Data) -> list[Finding]:
 
 
 def _find_repeated_frame(equations: Equations, data: Data) -> list[Finding]:
-    """As when a stack holds one image twice. Counts and saturated readings agree by chance, but on few values."""
+    """As when a stack holds one image twice.
+
+    Counts and saturated readings agree by chance, but on few values.
+    """
     chosen = spread_over(len(data), _CELLS_COMPARED)
     copies = defaultdict(list)
     cells = Counter[float]()

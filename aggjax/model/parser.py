@@ -45,7 +45,8 @@ def parse(
 ) -> Expression:
     """Parse text or a number. `where` names the place for error messages.
 
-    Given `indexed`, a name may end in a level, as in `d[control]`. Those listed may even have brackets in theirs.
+    Given `indexed`, a name may end in a level, as in `d[control]`. Those listed may even have
+    brackets in theirs.
     """
     if getattr(source, "shape", None) == ():
         source = source.item()

@@ -15,7 +15,8 @@ from .symbols import Delay
 _ARROW = re.compile(r"<[-=]{1,3}>|[-=]>")
 _TERM = re.compile(rf"(?:(?P<count>[0-9][0-9.]{{0,20}})\s*(?:\*\s*)?)?(?P<species>{NAME})")
 _DEFINITION = re.compile(r"(?P<name>[^:=~]*)(?P<sign>:=|=|~)(?P<text>.*)")
-# What Antimony has and this notation lacks: declarations, modules, events, $S, comments and rate rules.
+# What Antimony has and this notation lacks: declarations, modules, events, $S, comments and rate
+# rules.
 _ANTIMONY = re.compile(
     r"(?:^|;)[ \t]*(?:(?:model|module|function|species|compartment|const|var|unit|import|substanceOnly)[ \t]+[\w*$\"]"
     r"|end[ \t\r]*$|(?:\w+:[ \t]*)?at[ \t]*\(|\w+[ \t]*'[ \t]*=|\w+[ \t]+(?:is|in|has)[ \t])|\$[A-Za-z_]|//|/\*",

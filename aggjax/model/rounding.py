@@ -17,7 +17,10 @@ NEGLIGIBLE_SETTING = 1e-15  # of a rate constant or a noise level
 
 
 def add_terms(*terms: ArrayLike) -> Array:
-    """Their sum, or zero if they cancel to within rounding. Its derivatives are those of the plain sum."""
+    """Their sum, or zero if they cancel to within rounding.
+
+    Its derivatives are those of the plain sum.
+    """
     total = jnp.asarray(functools.reduce(jnp.add, terms))
     size = functools.reduce(jnp.add, map(jnp.abs, terms))
     cancels = jnp.abs(total) < _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps * size
@@ -50,8 +53,8 @@ def fold_sum(*terms: sp.Expr) -> sp.Expr:
 def mark_differences(tree: sp.Expr, varying: tuple[str, ...] | None = None) -> sp.Expr:
     """With `Difference` for each subtraction that reaches its value. Conditions stay, since switches are keyed by them.
 
-    A solver's steps need only those that give NaN, under a root, or that stay negative. So given the `varying` names,
-    other subtractions that use them, or time, stay as they are.
+    A solver's steps need only those that give NaN, under a root, or that stay negative. So given
+    the `varying` names, other subtractions that use them, or time, stay as they are.
     """
     if isinstance(tree, Power):
         return Power(mark_differences(tree.args[0]), tree.args[1])

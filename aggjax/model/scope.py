@@ -30,7 +30,8 @@ def _floor(count: Array) -> Array:
 
 
 def _power(base: Value, exponent: Value) -> Array:
-    # At zero, as for an inducer not yet added, an infinite derivative would turn all the others into NaN.
+    # At zero, as for an inducer not yet added, an infinite derivative would turn all the others
+    # into NaN.
     at_zero = jnp.where(exponent > 0, 0.0, jnp.where(exponent == 0, 1.0, jnp.inf))
     safe = jnp.where(base == 0, 1.0, base)
     is_root = isinstance(exponent, float) and exponent == 0.5
@@ -58,8 +59,8 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
 class Scope:
     """The values of symbols at one time and state. Calling it evaluates an expression; shared parts, once.
 
-    Any part of an expression may be given a value beforehand, which is how a switch is held on one side.
-    Under a `closure`, the species' symbols hold means, and the covariances have symbols too.
+    Any part of an expression may be given a value beforehand, which is how a switch is held on one
+    side. Under a `closure`, the species' symbols hold means, and the covariances have symbols too.
     """
 
     def __init__(self, known: Mapping[sp.Expr, Value], closure: str | None = None) -> None:

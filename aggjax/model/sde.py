@@ -17,8 +17,8 @@ from .scope import Scope, Value
 class SDE(eqx.Module):
     """The Itô equation `dX = drift[X] dt + noise[X] dW`, with an independent Wiener process for each entry of `noise`.
 
-    Both map species to expressions: `drift` in the species' unit per time, and `noise` per square root of time.
-    `.species` is in the order of `drift`, and `.kinetics` is the parsed form.
+    Both map species to expressions: `drift` in the species' unit per time, and `noise` per square
+    root of time. `.species` is in the order of `drift`, and `.kinetics` is the parsed form.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
@@ -56,8 +56,8 @@ class SDE(eqx.Module):
     ) -> "SDE":
         """`dX = f dt + B dW`, from JAX functions of `(t, x, params)` as in `ReactionNetwork.from_function`.
 
-        `drift` returns f, `(species,)`. `diffusion` returns B, `(species, Wiener processes)`, so the noise's
-        covariance per unit of time is `B @ B.T`.
+        `drift` returns f, `(species,)`. `diffusion` returns B, `(species, Wiener processes)`, so
+        the noise's covariance per unit of time is `B @ B.T`.
         """
         names = check_species(species)
         f = Function.of(drift, names, "drift", parameters)

@@ -1,7 +1,7 @@
 """The SymPy functions that expressions are made of.
 
-They are our own because SymPy's rewrite themselves in ways that are exact but unsafe in floating point:
-exp(900.0 - 3*t) becomes inf * exp(-3*t), and the derivative of x^n becomes n * x^n / x.
+They are our own because SymPy's rewrite themselves in ways that are exact but unsafe in floating
+point: exp(900.0 - 3*t) becomes inf * exp(-3*t), and the derivative of x^n becomes n * x^n / x.
 """
 
 from typing import Any
@@ -93,7 +93,8 @@ class Where(sp.Function):
 class Delay(sp.Function):
     """The first argument as it was a while ago; with a third, averaged over lags from a gamma of that shape.
 
-    Methods and simulators replace it. Where it is left, it is taken as undelayed, which is right at a fixed point.
+    Methods and simulators replace it. Where it is left, it is taken as undelayed, which is right at
+    a fixed point.
     """
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:

@@ -83,7 +83,10 @@ TWO = constant(2)
 
 
 def list_signed_terms(term: Term, sign: int = 1) -> list[tuple[int, Term]]:
-    """The terms of a sum, each with its sign taken out. A difference within a product stays there."""
+    """The terms of a sum, each with its sign taken out.
+
+    A difference within a product stays there.
+    """
     signs = {"+": [sign] * len(term.operands), "-": [sign, -sign], "negative": [-sign]}.get(term.operator)
     if signs is not None:
         pairs = zip(term.operands, signs, strict=True)
@@ -116,7 +119,10 @@ def count_factors(term: Term) -> dict[Term, int]:
 
 
 def read_term(text: str, meanings: Mapping[str, Term]) -> Term:
-    """Of text that the parser has accepted. `meanings` has the shorthands, and the names with negative values."""
+    """Of text that the parser has accepted.
+
+    `meanings` has the shorthands, and the names with negative values.
+    """
     term = _Reader(text, meanings).binary(0)
     if term.size > MAX_SIZE or term.depth > 3 * MAX_DEPTH:
         raise ModelError("written out, it is too large to take apart")

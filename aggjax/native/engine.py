@@ -26,7 +26,10 @@ class Along(NamedTuple):
 
 
 class Native(NamedTuple):
-    """Stands where a propagator would. Its methods raise `Unsupported`, with the reason, for what it cannot do."""
+    """Stands where a propagator would.
+
+    Its methods raise `Unsupported`, with the reason, for what it cannot do.
+    """
 
     effort: Effort  # the tolerances, and the most steps
     exhaustive: Array | bool = True  # otherwise one cell that fails may make others NaN too
@@ -49,8 +52,8 @@ class Native(NamedTuple):
     ) -> tuple[Float[Array, "1+names cells"], Any]:
         """Each cell's log-likelihood, followed by its derivative in each name.
 
-        Given `weights` for the log-likelihood and for the records, the gradient is of that weighted sum, and its
-        gradient in the series is returned too.
+        Given `weights` for the log-likelihood and for the records, the gradient is of that weighted
+        sum, and its gradient in the series is returned too.
         """
         outcome, in_series = self._run(maths, equations, cells, series, along.settled, True, weights)
         rows = [0, *(1 + list(cells.params).index(name) for name in along.names)]

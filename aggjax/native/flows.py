@@ -56,7 +56,10 @@ class Flows:
         self.flow = self._fill(self.places, self.current.__getitem__)
 
     def _find_entries(self, generator: Flow) -> Flow:
-        """A number for each entry that can be other than zero, and -1 elsewhere. The noise is symmetric."""
+        """A number for each entry that can be other than zero, and -1 elsewhere.
+
+        The noise is symmetric.
+        """
         places = jax.tree.map(lambda each: np.full(each.shape, -1), generator)
         while True:
             flow = self._fill(places, lambda number: load("%entry", number))

@@ -19,7 +19,8 @@ from .flows import Flows
 from .legs import Legs
 from .setting import Setting, column
 
-# A flow's code grows as the fourth power of the state's length. Beyond this, tighter steps of the solver cost less.
+# A flow's code grows as the fourth power of the state's length. Beyond this, tighter steps of the
+# solver cost less.
 _LARGEST_FLOW = 7
 _TIGHTENING = 0.1
 
@@ -47,11 +48,12 @@ class Settings(NamedTuple):
 class Recipe(NamedTuple):
     """All that a kernel's code depends on.
 
-    It takes the parameters, the settled moments of a stationary start and the `Settings`; then the schedule; then the
-    series. It returns the log-likelihood, and then the records.
+    It takes the parameters, the settled moments of a stationary start and the `Settings`; then the
+    schedule; then the series. It returns the log-likelihood, and then the records.
 
-    `with_gradient`, the derivative in each parameter and settled moment follows the log-likelihood. `through_records`,
-    it also takes a weight for each number of the records, and returns the gradient in the series in their place.
+    `with_gradient`, the derivative in each parameter and settled moment follows the log-likelihood.
+    `through_records`, it also takes a weight for each number of the records, and returns the
+    gradient in the series in their place.
     """
 
     maths: Maths
@@ -195,7 +197,10 @@ class _Writer:
             code.assign(dict.fromkeys(adjoints, 0.0))
 
         def forget_what_came_later(code: Function) -> None:
-            """A lane may fail after its last reading. That must harm its gradient no more than its likelihood."""
+            """A lane may fail after its last reading.
+
+            That must harm its gradient no more than its likelihood.
+            """
             with code.when(code.anywhere(is_last := apply("equal", number, last_read))):
                 tape.clear_adjoints(code, is_last, but=[self.log_likelihood])
 

@@ -1,4 +1,7 @@
-"""A large matrix times a few lanes. XLA's own product repacks the matrix at every call, and takes twice as long."""
+"""A large matrix times a few lanes.
+
+XLA's own product repacks the matrix at every call, and takes twice as long.
+"""
 
 import functools
 

@@ -14,7 +14,8 @@ from .compiler.tape import Tape
 from .compiler.tracing import evaluate, flat
 from .compiler.writer import Module
 
-# Takes what is static, what is fixed, the carry and one item. Returns the new carry, and which lanes should go on.
+# Takes what is static, what is fixed, the carry and one item. Returns the new carry, and which
+# lanes should go on.
 Body = Callable[[Any, Any, Any, Any], tuple[Any, Array]]
 
 

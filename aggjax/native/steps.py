@@ -1,7 +1,7 @@
 """Error-controlled Runge-Kutta steps, of each lane's own size, and their discrete adjoints.
 
-A lane that has arrived, or whose step was refused, takes a step of zero. While any lane is stiff, all take implicit
-steps.
+A lane that has arrived, or whose step was refused, takes a step of zero. While any lane is stiff,
+all take implicit steps.
 """
 
 import math
@@ -23,7 +23,8 @@ _LEAST_FACTOR = 0.2
 _MOST_FACTOR = 5.0
 _SMALLEST_SHARE = 2e-15  # a step below this share of the time elapsed no longer moves it
 _STIFFNESS_INTERVAL = 16  # steps between two looks at the fastest rate
-# An explicit method needs 0.6 steps for each lifetime of the fastest species, and an implicit one some six in all.
+# An explicit method needs 0.6 steps for each lifetime of the fastest species, and an implicit one
+# some six in all.
 _LIFETIMES_FOR_EQUAL_STEPS = 10.0
 _MOST_NEWTON_ROUNDS = 7
 _NEWTON_TOLERANCE = 0.1  # of the error allowed
@@ -89,7 +90,10 @@ class Stepper:
         return code
 
     def _write_field_back(self) -> Function:
-        """From `weights` on the field to those on its state. Those on the constants are added to `totals`."""
+        """From `weights` on the field to those on its state.
+
+        Those on the constants are added to `totals`.
+        """
         y = self.places.y[: self.ode.active_rows]
         constants = self.ode.constants
         weights = Array("%weights", 0, y.size)
@@ -165,7 +169,10 @@ class Stepper:
         return code
 
     def _write_implicit_stages(self) -> Function:
-        """Each stage solves z = base + step * diagonal * f(z) by Newton's method. Sets `is_solved`."""
+        """Each stage solves z = base + step * diagonal * f(z) by Newton's method.
+
+        Sets `is_solved`.
+        """
         weight = self.step * IMPLICIT.diagonal
         z = Array("%z", 0, self.rows)
         derivative = Array("%derivative", 0, self.rows)
@@ -183,7 +190,8 @@ class Stepper:
                 newton.call(self.measure, self.y, z)
                 newton.assign({self.is_solved: self.is_solved & (self.ratio < math.inf)})
             newton.assign({self.is_solved: self.is_solved & ~is_open})
-            # From the equation, and not from the field, which would magnify Newton's error by the stiffness.
+            # From the equation, and not from the field, which would magnify Newton's error by the
+            # stiffness.
             inverse = select(self.step > 0, 1.0 / weight, 0.0)
             newton.assign_rows(self.rows, lambda row: {row(derivative): (row(z) - row(self.base)) * inverse})
         with self.module.function() as code:
@@ -197,7 +205,10 @@ class Stepper:
         return code
 
     def _guess(self, code: Function, stage: int) -> None:
-        """By the polynomial through the nearest earlier stages' states. Their derivatives are too rough when stiff."""
+        """By the polynomial through the nearest earlier stages' states.
+
+        Their derivatives are too rough when stiff.
+        """
         nodes = IMPLICIT.nodes
         near = sorted(range(stage), key=lambda other: abs(nodes[other] - nodes[stage]))[:3]
         weights = [math.prod((nodes[stage] - nodes[j]) / (nodes[i] - nodes[j]) for j in near if j != i) for i in near]
@@ -263,7 +274,8 @@ class Stepper:
             with code.loop_while(is_under_way, first_lane(code, self.most_steps)) as attempt:
                 with code.when(code.whole("icmp eq", code.whole("urem", attempt, _STIFFNESS_INTERVAL), 0)):
                     code.call(look, self.y)
-                # Even steps are as few as full ones with a short last one, and are refused less often.
+                # Even steps are as few as full ones with a short last one, and are refused less
+                # often.
                 count = most(apply("ceil", self.left / (1.01 * self.proposal)), 1.0)
                 code.assign({self.step: select(is_under_way, self.left / count, 0.0)})
                 is_stiff = code.anywhere(self.is_stiff & is_under_way)
@@ -283,12 +295,18 @@ class Stepper:
             self._evaluate(code, EXPLICIT, 0)
 
     def _cost_of_implicit_step(self) -> float:
-        """In explicit ones. Five stages each factor and take three rounds. An operation from a table counts six."""
+        """In explicit ones.
+
+        Five stages each factor and take three rounds. An operation from a table counts six.
+        """
         field = len(ancestors(self.ode.field)) + 8 * self.rows
         return 5 * (6 * self.lu.operations + 3 * (field + 6 * self.lu.entries.size)) / (6 * field)
 
     def _transpose(self, code: Function, tableau: Tableau) -> None:
-        """The stages are made again. Then each one's adjoint replaces its derivative, from the last to the first."""
+        """The stages are made again.
+
+        Then each one's adjoint replaces its derivative, from the last to the first.
+        """
         count = self.ode.active_rows
         last = len(tableau.rows) - 1
         adjoint = self.tape.adjoint(self.y)
@@ -312,7 +330,10 @@ class Stepper:
         code.assign_rows(count, lambda row: {row(adjoint): sum(map(row, adjoints))})
 
     def _transpose_implicit_stage(self, code: Function, stage: int, given: Array | None) -> None:
-        """Solves u = given + J' (base + step * diagonal * u). With triangular blocks, two rounds are exact."""
+        """Solves u = given + J' (base + step * diagonal * u).
+
+        With triangular blocks, two rounds are exact.
+        """
         count = self.ode.active_rows
         u = self.derivatives[stage]
         z = self.states[stage]

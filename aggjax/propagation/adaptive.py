@@ -16,7 +16,8 @@ from .pieces import Pieces
 from .solvers import Measured
 from .state import Context, Moments
 
-# A user's solver measures errors against the values, which are far larger than their sds. It may not grow steps fast.
+# A user's solver measures errors against the values, which are far larger than their sds. It may
+# not grow steps fast.
 _OWN_SOLVER_TIGHTENING = 100
 _OWN_SOLVER_FIRST_SHARE = 0.01
 _solve = functools.partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), throw=False)
@@ -38,7 +39,10 @@ class _Resuming(diffrax.PIDController):
 
 @dataclasses.dataclass(frozen=True)
 class Adaptive:
-    """One step size serves the whole block. A cell that keeps it small for `max_steps` steps is dropped."""
+    """One step size serves the whole block.
+
+    A cell that keeps it small for `max_steps` steps is dropped.
+    """
 
     solver: Any
     rtol: Array
@@ -65,7 +69,10 @@ class Adaptive:
         memory: Progress,
         sign: int = 1,
     ) -> tuple[Packed, Progress]:
-        """`x` is a typical state, at which pulses are looked for. A `sign` of -1 crosses backwards."""
+        """`x` is a typical state, at which pulses are looked for.
+
+        A `sign` of -1 crosses backwards.
+        """
         segment = context.segment
         pieces = Pieces.of(context, x)
         first, last = (segment.start, segment.end)[::sign]
@@ -78,7 +85,8 @@ class Adaptive:
             length = sign * span
             alive = ~jnp.isnan(y[0])
             longest = largest(length)
-            # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share steps.
+            # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share
+            # steps.
             term = diffrax.ODETerm(lambda s, y, _: length[None] * leg.field(start + s * span, y))
             step = jnp.where((memory.step > 0) & (longest > 0), jnp.minimum(memory.step / longest, 1.0), FIRST_SHARE)
             after, step, solved = self._solve(term, leg, step, alive)
@@ -112,7 +120,10 @@ class Adaptive:
 
 
 class WithOwnSolver(Adaptive):
-    """Any adaptive diffrax solver, for one cell. Its controller measures errors against the values themselves."""
+    """Any adaptive diffrax solver, for one cell.
+
+    Its controller measures errors against the values themselves.
+    """
 
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
         end = jnp.where(alive[0], 1.0, 0.0)

@@ -1,7 +1,8 @@
 """The long-run distribution of one cell on either side of a Hopf bifurcation, as Gaussians at even phases.
 
-The cell is nudged from its fixed point by one standard deviation, and followed for a few laps. If the point is stable,
-it falls back and the Gaussians coincide. If not, it is followed out to the cycle. Between the two, nothing jumps.
+The cell is nudged from its fixed point by one standard deviation, and followed for a few laps. If
+the point is stable, it falls back and the Gaussians coincide. If not, it is followed out to the
+cycle. Between the two, nothing jumps.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,8 @@ from .tableaus import EXPLICIT
 PHASES = 8
 _LAPS = 8
 _LONGEST_LAP = 200.0  # in the mode's time scales
-# Near the onset, and with many molecules, the cycle is hundreds of laps away. It is reached to this share of its size.
+# Near the onset, and with many molecules, the cycle is hundreds of laps away. It is reached to this
+# share of its size.
 _MOST_LAPS = 1000
 _REACHED = 1e-4
 # Both as shares of the frequency.
@@ -62,8 +64,8 @@ class _Walk(NamedTuple):
 def find_modes(held: Held, jacobian: Matrix) -> tuple[Array, Float[Array, "species modes"]]:
     """The eigenvalues, with their derivatives, and how much each state takes part in each.
 
-    The states that stand for a fixed delay ring by themselves, which is no rhythm of the cell's. Such modes, in which
-    no species takes part, are given as plain decays.
+    The states that stand for a fixed delay ring by themselves, which is no rhythm of the cell's.
+    Such modes, in which no species takes part, are given as plain decays.
     """
     values, left, right = eig(jnp.nan_to_num(lax.stop_gradient(jacobian)))
     left = left.conj()
@@ -97,7 +99,10 @@ def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bo
     nudge /= (1 + jnp.where(held.kinetics.find_counts(), (2 * nudge / (centre + 1e-9)) ** 2, 0.0).sum()) ** 0.5
 
     def advance(walk: _Walk) -> _Walk:
-        """Whole laps, and then one in parts. They share a loop, so that the solver is compiled once."""
+        """Whole laps, and then one in parts.
+
+        They share a loop, so that the solver is compiled once.
+        """
         is_lap = walk.part < 0
         time = jnp.where(is_lively, jnp.where(is_lap, _LONGEST_LAP / mode.speed, walk.period / PHASES), 0.0)
         offset, taken = travel(lambda x: _find_drift(held, centre + x), walk.offset, time, mode, is_lap)
@@ -120,7 +125,10 @@ def _find_drift(held: Held, x: Array) -> Array:
 
 
 def solve_settled(context: Context, origin: Float[Array, " species"]) -> tuple[Float[Array, "phases species"], Array]:
-    """Each Gaussian's mean and covariance. NaN where there is neither a stable point nor a cycle round it."""
+    """Each Gaussian's mean and covariance.
+
+    NaN where there is neither a stable point nor a cycle round it.
+    """
     held, centre, _, cov, offsets, _ = follow_orbit(context, origin)
     along = _ALONG * (jnp.roll(offsets, -1, axis=0) - jnp.roll(offsets, 1, axis=0)) / 2
     spreads = sum(each[:, None] * each[..., None] for each in (along, _ACROSS * offsets))
@@ -132,7 +140,8 @@ def solve_settled(context: Context, origin: Float[Array, " species"]) -> tuple[F
 def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, is_lap: Array) -> tuple[Array, Array]:
     """The state after `time`, and that time. Or if it `is_lap`, at the next return to the Poincaré section.
 
-    A stopping rule and forward derivatives are all that is needed here, and diffrax's take far longer to compile.
+    A stopping rule and forward derivatives are all that is needed here, and diffrax's take far
+    longer to compile.
     """
     speed = lax.stop_gradient(mode.speed)
     section = mode.section
@@ -150,7 +159,8 @@ def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, i
         length, reach = lax.stop_gradient((taken, jnp.maximum(scale, jnp.abs(after))))
         errors = length * lax.stop_gradient((np.array(EXPLICIT.error)[:, None] * stages).sum(axis=0))
         ratio = jnp.max(jnp.abs(errors) / (_RTOL * (reach + 1e-3 * reach.max()) + 1e-10))
-        # A step that passes far beyond the end of a lap is taken again, shorter. One that lands is corrected exactly.
+        # A step that passes far beyond the end of a lap is taken again, shorter. One that lands is
+        # corrected exactly.
         rises = is_lap & (ratio <= 1) & (x[section] < 0) & (after[section] >= 0)
         past = jnp.where(rises, after[section] / jnp.where(rises, stages[-1, section], 1.0), 0.0)
         is_done = jnp.where(is_lap, rises & (jnp.abs(past) * speed < 1e-4), is_last & (ratio <= 1))

@@ -29,10 +29,10 @@ _MOMENT_ENTRIES = 2**13
 class Cells(eqx.Module):
     """The last axis of every array is the `count` cells, or has length 1 or is absent for what they share.
 
-    `params` is by name. `series` has the readings that arrive at the end of each segment of the `schedule`, or NaN.
-    `block`, `take` and `replace` give other cells, and `context` the setting of one segment. A method sees no
-    `placement`: with one, the schedule and the series are by a device's slot, and not by cell. `pattern` is
-    what the method's `survey` found, or None.
+    `params` is by name. `series` has the readings that arrive at the end of each segment of the
+    `schedule`, or NaN. `block`, `take` and `replace` give other cells, and `context` the setting of
+    one segment. A method sees no `placement`: with one, the schedule and the series are by a
+    device's slot, and not by cell. `pattern` is what the method's `survey` found, or None.
     """
 
     params: Params
@@ -74,7 +74,8 @@ class Effort(eqx.Module):
     delay_states: int = eqx.field(static=True, default=DELAY_STATES)
 
 
-# Takes a propagator and a block. Returns arrays whose last axis is the block's cells, and where it gave up.
+# Takes a propagator and a block. Returns arrays whose last axis is the block's cells, and where it
+# gave up.
 Pass = Callable[[Propagator, Cells], tuple[Any, Bool[Array, " cells"]]]
 
 

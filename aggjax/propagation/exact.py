@@ -1,7 +1,7 @@
 """Affine models cross a segment in closed form: their moments obey one linear equation with constant coefficients.
 
-Its matrix exponential is taken by scaling and squaring (Moler and Van Loan 2003), block by block, which costs size^4
-and not size^6.
+Its matrix exponential is taken by scaling and squaring (Moler and Van Loan 2003), block by block,
+which costs size^4 and not size^6.
 """
 
 import functools
@@ -23,7 +23,8 @@ MOST_DOUBLINGS = 100
 class Flow(NamedTuple):
     """With u = (1, state), a segment adds `change @ u` to u, and `u[k] * noise[k]` to the transported covariance.
 
-    The change is kept apart from the identity, or a slow rate beside a fast one would be lost to rounding.
+    The change is kept apart from the identity, or a slow rate beside a fast one would be lost to
+    rounding.
     """
 
     change: Float[Array, "1+size 1+size lanes"]

@@ -53,7 +53,10 @@ def find_initial_moments(context: Context, lanes: int, settled: tuple[Array, Arr
 def find_stationary_moments(
     context: Context, stride: int = 1
 ) -> tuple[Float[Array, "species lanes"], Float[Array, "species species lanes"]]:
-    """Of a settled start, the Gaussian that each lane's `PHASE` names. Each `stride` lanes are one cell."""
+    """Of a settled start, the Gaussian that each lane's `PHASE` names.
+
+    Each `stride` lanes are one cell.
+    """
     equations = context.equations
     phase = context.params.get(PHASE, jnp.zeros(1))
     # A gain or a noise level that differs between cells leaves them one start.

@@ -57,7 +57,10 @@ def product(a: Float[Array, "*batch i k lanes"], b: Float[Array, "*batch k j lan
 
 
 def multiplier(entries: Sparse, shape: tuple[int, int], lanes: tuple[int, ...]) -> Callable[[Array], Array]:
-    """The product with a matrix. In a large network each row has few entries, and only those are used."""
+    """The product with a matrix.
+
+    In a large network each row has few entries, and only those are used.
+    """
     columns = [[k for row, k in entries if row == i] for i in range(shape[0])]
     width = max(1, *map(len, columns))
     if width > LARGEST_UNROLLED:

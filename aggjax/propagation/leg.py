@@ -1,7 +1,8 @@
 """One smooth piece of a segment as an ODE, with the probes that make step control cover the gradient too.
 
-A parameter can matter and yet leave no trace in the solution: with `a` at 0, nothing shows that `a*sin(6*t)` needs
-short steps. So the laws' derivative in each such parameter is integrated too, as a row whose error is controlled.
+A parameter can matter and yet leave no trace in the solution: with `a` at 0, nothing shows that
+`a*sin(6*t)` needs short steps. So the laws' derivative in each such parameter is integrated too, as
+a row whose error is controlled.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -22,11 +23,13 @@ from .state import Context
 FIRST_SHARE = 0.2  # of a leg, for the very first step
 # The likelihood gathers the errors of many steps, so each is held to this share of `rtol`.
 _SHARE_OF_ONE_STEP = 0.2
-# An integral's final size is guessed from its growth so far, but never as more than this many times that.
+# An integral's final size is guessed from its growth so far, but never as more than this many times
+# that.
 _FARTHEST_GUESS = 16.0
 # However few ticks of the clock a segment has, the tolerance is never relaxed beyond this.
 _COARSEST_CLOCK = 1e-5
-# Where in a leg a derivative's size is looked at. They are uneven, so that no period divides them all.
+# Where in a leg a derivative's size is looked at. They are uneven, so that no period divides them
+# all.
 _SAMPLED_AT = np.array([0.0, 0.21, 0.5, 0.83, 1.0])
 
 
@@ -39,7 +42,10 @@ class System(Protocol):
     def field(self, context: Context, t: Any, y: Packed) -> Packed: ...
 
     def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
-        """Over `rtol`. `to_come` is how much more each row would grow in this leg, at its pace so far."""
+        """Over `rtol`.
+
+        `to_come` is how much more each row would grow in this leg, at its pace so far.
+        """
 
 
 class Leg(NamedTuple):
@@ -97,7 +103,10 @@ class Leg(NamedTuple):
 
 
 def _find_clock_resolution(context: Context) -> Array:
-    """As a share of the segment. Far from the origin, laws see time in ticks, and shorter steps gain no accuracy."""
+    """As a share of the segment.
+
+    Far from the origin, laws see time in ticks, and shorter steps gain no accuracy.
+    """
     segment = context.segment
     tick = jnp.finfo(segment.start.dtype).eps * jnp.abs(segment.start)
     shares = jnp.where(segment.length > 0, tick / segment.length, 0.0)
@@ -122,7 +131,10 @@ def _find_forced_parameters(context: Context) -> tuple[str, ...]:
 def _differentiate_laws(
     context: Context, names: tuple[str, ...], t: Float[Array, "points lanes"], x: Array
 ) -> Float[Array, "names points lanes"]:
-    """Of their sum, weighted so that no two cancel. One more molecule keeps a zero factor from hiding any."""
+    """Of their sum, weighted so that no two cancel.
+
+    One more molecule keeps a zero factor from hiding any.
+    """
     spread = context.spread()
     params, segment, held, t = lax.stop_gradient((spread.params, spread.segment, list(spread.held.values()), t))
     spread = spread._replace(segment=segment, held=dict(zip(spread.held, held, strict=True)))

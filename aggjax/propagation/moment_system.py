@@ -1,6 +1,7 @@
 """The LNA's moment equations, on one array with a row for each distinct moment and a lane for each cell.
 
-The linear noise approximation is van Kampen's (1961), and the rows for the integrals are Folia and Rattray's (2018).
+The linear noise approximation is van Kampen's (1961), and the rows for the integrals are Folia and
+Rattray's (2018).
 """
 
 import dataclasses
@@ -17,7 +18,8 @@ from .state import Context, Moments
 
 Packed = Float[Array, "moments lanes"]
 
-# Probes need less accuracy than the moments do: they stand for the gradient, wanted to a part in a thousand.
+# Probes need less accuracy than the moments do: they stand for the gradient, wanted to a part in a
+# thousand.
 PROBE_SLACK = 100.0
 
 
@@ -25,8 +27,9 @@ PROBE_SLACK = 100.0
 class MomentSystem:
     """The rows are the mean, the covariance's upper triangle, and then the path and the transition if present.
 
-    While they are solved, a probe follows: a disturbance of the species that relaxes as the covariance's would. Moments
-    that are at rest put no limit on the step, but their derivatives in the parameters do, and it stands for those.
+    While they are solved, a probe follows: a disturbance of the species that relaxes as the
+    covariance's would. Moments that are at rest put no limit on the step, but their derivatives in
+    the parameters do, and it stands for those.
     """
 
     species: int  # how many
@@ -85,8 +88,8 @@ class MomentSystem:
     def couplings(self, entries: Iterable[tuple[int, int]]) -> Iterator[tuple[int, int, tuple[int, int]]]:
         """The field's Jacobian is block triangular, and each block on its diagonal is made of the small Jacobian.
 
-        Yields a row, a column, and the entry of the small one that is added there. Under a closure the covariance also
-        acts on the mean, but only weakly.
+        Yields a row, a column, and the entry of the small one that is added there. Under a closure
+        the covariance also acts on the mean, but only weakly.
         """
         cov = self._cov_rows
         path = self._path_rows.start
@@ -144,7 +147,8 @@ class MomentSystem:
     def _scales(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> tuple[Array, Array]:
         """What an error in each mean is measured against, and the standard deviations that one in a covariance is."""
         mean = magnitude[: self.size]
-        # An integral's variance starts from zero, but its error counts only against what it is when read.
+        # An integral's variance starts from zero, but its error counts only against what it is when
+        # read.
         diagonal = np.diag(self._cov_rows)
         is_integral = (np.arange(self.size) >= self.species)[:, None]
         variance = self._take(magnitude, diagonal) + jnp.where(is_integral, self._take(to_come, diagonal), 0.0)
@@ -156,7 +160,8 @@ class MomentSystem:
     def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
         """The error allowed in each row, over `rtol`. It is measured against standard deviations, as the likelihood is.
 
-        That frees it of units, and keeps it meaningful for a million molecules whose spread is a thousand.
+        That frees it of units, and keeps it meaningful for a million molecules whose spread is a
+        thousand.
         """
         of_mean, width = self._scales(magnitude, to_come, rtol, atol)
         of_path = of_mean[: self.species] + 1e-3 * magnitude[self._path_rows] if self.has_path else None

@@ -22,7 +22,10 @@ _DISTINCT = 1e-2
 
 @jax.jit
 def has_several_stable_states(equations: Equations, cells: Cells) -> Bool[Array, " lanes"]:
-    """One lane stands for cells that are alike. The search is from scattered starts, so it can miss a small basin."""
+    """One lane stands for cells that are alike.
+
+    The search is from scattered starts, so it can miss a small basin.
+    """
     context = cells.context(equations)
     lanes = lanes_of(context.params, context.segment)
     return jnp.zeros(lanes, bool) if equations.kinetics.is_affine else map_over_origins(_search, context, lanes)

@@ -1,4 +1,7 @@
-"""Which reactions have a negative rate at given values and states. The methods only clip such a rate, or fail."""
+"""Which reactions have a negative rate at given values and states.
+
+The methods only clip such a rate, or fail.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -48,7 +51,10 @@ def list_suspects(equations: Equations, params: Values, schedule: Schedule | Non
 
 
 def point_to_suspects(equations: Equations, params: Values, schedule: Schedule | None = None) -> str:
-    """A sentence to end a message with, where a failure left no state to look at. It may be empty."""
+    """A sentence to end a message with, where a failure left no state to look at.
+
+    It may be empty.
+    """
     suspects = list_suspects(equations, params, schedule)
     return f" See whether the rate of {' or '.join(suspects[:5])} is negative." if suspects else ""
 
@@ -61,7 +67,10 @@ def describe_negative_rates(
     *,
     is_noisy: bool,
 ) -> list[Finding]:
-    """`states` are at each segment's end, and NaN after a failure. Unless `is_noisy`, they are the model's means."""
+    """`states` are at each segment's end, and NaN after a failure.
+
+    Unless `is_noisy`, they are the model's means.
+    """
     if not list_suspects(equations, params, schedule):
         return []
     network = equations.network
@@ -72,7 +81,8 @@ def describe_negative_rates(
     margin = _SOLVER_ERROR * np.abs(edges)
     is_negative = _find_negative(context, times, edges, margin)
     if is_negative.any():
-        # A pool's rate is negative between integer counts, and just past its end, where an approximation may stray.
+        # A pool's rate is negative between integer counts, and just past its end, where an
+        # approximation may stray.
         margin = margin + 1 + is_noisy * _STRAY * np.sqrt(np.abs(edges))
         counts = np.array([verdict.is_counting for verdict in verdicts])[:, None, None, None]
         is_negative &= ~counts | _find_negative(context, times, edges, margin) | _find_negative_drive(context, times)
@@ -131,7 +141,10 @@ def _sample_cells(context: Context, states: np.ndarray) -> tuple[Context, Edges]
 
 
 def _find_negative(context: Context, times: Times, edges: Edges, margin: Edges) -> Found:
-    """On both sides of the states. Inside a segment the state is unknown, so it must hold for those of both ends."""
+    """On both sides of the states.
+
+    Inside a segment the state is unknown, so it must hold for those of both ends.
+    """
 
     def at(states: np.ndarray) -> Found:
         scope = context.scope(times, list(np.maximum(states, 0)[:, None]))

@@ -30,7 +30,8 @@ class Pieces(NamedTuple):
     def of(cls, context: Context, x: Float[Array, "species lanes"], turn: Array | None = None) -> "Pieces | None":
         """None if the segment needs no cut. `x` is the state at its start.
 
-        `turn` is the next time at which a watched curve turns, for a caller that finds them one by one.
+        `turn` is the next time at which a watched curve turns, for a caller that finds them one by
+        one.
         """
         if context.is_autonomous:
             return None
@@ -41,8 +42,9 @@ class Pieces(NamedTuple):
             ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))
         scope = context._replace(held=ramps).scope(segment.start)
         lanes = x.shape[1:]
-        # A switch exactly on the segment's edge must fall inside one segment, or the derivative in its time is lost.
-        # So each is delayed by some ticks of the clock: by fewer far from its origin, where they are long.
+        # A switch exactly on the segment's edge must fall inside one segment, or the derivative in
+        # its time is lost. So each is delayed by some ticks of the clock: by fewer far from its
+        # origin, where they are long.
         tick = jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
         delay = jnp.clip(_HARMLESS_DELAY * segment.length, 8 * tick, 32 * tick)
         switch_times = [scope(time) + delay for time in landmarks.switch_times]

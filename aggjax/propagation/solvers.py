@@ -50,7 +50,8 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
 class Measured(_Solver):
     """`solver`, with its errors in units of `tolerances(before, after, end)`, and lanes that can drop out.
 
-    Its state is the solver's, and how many more steps each lane may hold the others back; 0 once it is out.
+    Its state is the solver's, and how many more steps each lane may hold the others back; 0 once it
+    is out.
     """
 
     solver: Any
@@ -122,7 +123,10 @@ _STAGE_WEIGHTS = [
 
 
 class Rodas4(_Solver):
-    """An L-stable Rosenbrock method of order 4(3), for one cell's stiff equations. It needs no Newton iteration."""
+    """An L-stable Rosenbrock method of order 4(3), for one cell's stiff equations.
+
+    It needs no Newton iteration.
+    """
 
     degree: ClassVar[int] = 4
 

@@ -21,7 +21,10 @@ from ..model.symbols import TIME
 
 
 class Moments(NamedTuple):
-    """Of the species, followed by one running integral for each channel that aggregates. Cells are the lanes."""
+    """Of the species, followed by one running integral for each channel that aggregates.
+
+    Cells are the lanes.
+    """
 
     mean: Float[Array, "size lanes"]
     cov: Float[Array, "size size lanes"]

@@ -58,7 +58,10 @@ class Held:
         return jnp.where(self.kinetics.find_counts() & (x < 0) & (x > -1e-9 * (1 + jnp.abs(x).max())), 0.0, x)
 
     def _close_in(self, x: Array) -> Array:
-        """Newton's steps, each halved until it brings the next one down. They are drawn to an unstable point too."""
+        """Newton's steps, each halved until it brings the next one down.
+
+        They are drawn to an unstable point too.
+        """
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, share, _, count = carry
@@ -93,7 +96,8 @@ class Held:
         own = np.arange(len(i))[:, None]
         operator = operator.at[own, index[j]].add(jacobian[i]).at[own, index[i]].add(jacobian[j])
         cov, unit_cov = solve(operator, -jnp.stack([diffusion[i, j], (i == j) * 1.0], axis=1)).T[:, index]
-        # By Lyapunov's theorem, a matrix is stable exactly if unit noise has a positive definite stationary covariance.
+        # By Lyapunov's theorem, a matrix is stable exactly if unit noise has a positive definite
+        # stationary covariance.
         return self.basis @ cov @ self.basis.T, jnp.isfinite(cholesky(lax.stop_gradient(unit_cov))).all()
 
 

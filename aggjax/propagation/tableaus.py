@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class Tableau(NamedTuple):
-    """The last stage is the result. The first is explicit, and the others have `diagonal` for their own derivative."""
+    """The last stage is the result.
+
+    The first is explicit, and the others have `diagonal` for their own derivative.
+    """
 
     nodes: list[float]  # each stage's time, as a share of the step
     rows: list[list[float]]  # of Butcher's matrix, below its diagonal

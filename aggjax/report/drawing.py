@@ -74,7 +74,10 @@ def channel_names(data: Data) -> tuple[str, ...]:
 
 
 def split_cells(data: Data, by: str | None, chosen: Sequence[int] | None = None) -> dict[str, list[int]]:
-    """The positions of the `chosen` cells in each level of a label. Without one, they are one group with no name."""
+    """The positions of the `chosen` cells in each level of a label.
+
+    Without one, they are one group with no name.
+    """
     chosen = range(len(data)) if chosen is None else chosen
     if by is None:
         return {"": list(chosen)}

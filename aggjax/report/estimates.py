@@ -100,7 +100,8 @@ def marginals(
 ) -> Any:
     """A histogram for each of `names`. Several posteriors, such as `{"KF1": ..., "KF2": ...}`, are overlaid.
 
-    `priors=True` draws the first one's priors under them. A `Fit` is shown by its normal approximation.
+    `priors=True` draws the first one's priors under them. A `Fit` is shown by its normal
+    approximation.
     """
     named = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
     if not named or not all(isinstance(each, Fit | Posterior) for each in named.values()):
@@ -127,7 +128,10 @@ def marginals(
 
 
 def pairs(posterior: Fit | Posterior, names: Any = None, *, ax: Any = None) -> Any:
-    """Every pair of `names` against each other, with divergent draws marked. A `Fit` is shown as in `marginals`."""
+    """Every pair of `names` against each other, with divergent draws marked.
+
+    A `Fit` is shown as in `marginals`.
+    """
     columns = _require_draws(posterior, names)
     diverging = getattr(posterior, "stats", {}).get("diverging", np.zeros(0))
     shown = list(columns)

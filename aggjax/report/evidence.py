@@ -70,7 +70,10 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
 
 
 def _choose_cells(paths: Trajectories, blamed: list[str]) -> dict[int, str]:
-    """One or two pairs of a typical cell and a bad one, by their one-step errors. A cell that failed is the worst."""
+    """One or two pairs of a typical cell and a bad one, by their one-step errors.
+
+    A cell that failed is the worst.
+    """
     squares = np.square(np.asarray(paths.residuals))
     misfit = np.nansum(squares, axis=(1, 2)) / np.maximum((~np.isnan(squares)).sum(axis=(1, 2)), 1)
     order = np.argsort(np.where(np.isfinite(np.asarray(paths.log_likelihood)), misfit, np.inf)).tolist()
@@ -87,7 +90,10 @@ def _choose_cells(paths: Trajectories, blamed: list[str]) -> dict[int, str]:
 
 
 def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.ndarray) -> Predictive | None:
-    """Of the `chosen` cells, whose species have these means, in some seconds. None if too few of them finish."""
+    """Of the `chosen` cells, whose species have these means, in some seconds.
+
+    None if too few of them finish.
+    """
     data = result.data[chosen]
     equations = result.model.equations
     schedule = data.setup.schedule

@@ -35,7 +35,8 @@ def write_report(
     """Write the page that the command does, to a file such as `"report.html"`.
 
     - `derived`: expressions by name, as for `result.derive`. They head the page.
-    - `rhythm`: whether to show `aj.rhythm` and the spectrum. By default, with a delay or a `"settled"` start.
+    - `rhythm`: whether to show `aj.rhythm` and the spectrum. By default, with a delay or a
+      `"settled"` start.
     - `figures`: whether to write each figure as a PDF too, in a folder such as `report-figures`.
     """
     if not isinstance(result, Fit | Posterior):

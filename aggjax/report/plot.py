@@ -1,4 +1,7 @@
-"""Plots on matplotlib. Each takes `ax=` (one Axes for each panel), and returns the Axes that it drew on."""
+"""Plots on matplotlib.
+
+Each takes `ax=` (one Axes for each panel), and returns the Axes that it drew on.
+"""
 
 from .estimates import marginals, pairs, profile, traces
 from .groups import groups

@@ -69,7 +69,8 @@ def data(data: Data, *, cells: Any = None, ax: Any = None, by: str | None = None
 def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, level: float = 0.9, ax: Any = None) -> Any:
     """One cell's mean and `level` band, with a panel for each of `species`.
 
-    Readings of a channel that is proportional to one species are drawn on it, in molecules, across their windows.
+    Readings of a channel that is proportional to one species are drawn on it, in molecules, across
+    their windows.
     """
     _check(paths)
     (place,) = places(cell, paths.cells, "cell")
@@ -100,8 +101,8 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
 def bursts(paths: Trajectories, *, cell: Any = 0, on: Any = "on", species: Any = None, ax: Any = None) -> Any:
     """Three panels for one cell: its readings, the probability that its gene is on, and the mRNA's distribution.
 
-    `paths` come from `smooth` with `Hybrid` or `FSP`. `on` names the promoter's active state, or lists several.
-    `species` is the one in the last panel; by default, that with the largest bound.
+    `paths` come from `smooth` with `Hybrid` or `FSP`. `on` names the promoter's active state, or
+    lists several. `species` is the one in the last panel; by default, that with the largest bound.
     """
     _check(paths)
     if not paths.marginals or paths._source is None:
@@ -186,7 +187,10 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
 
 
 def residuals(paths: Trajectories, *, lags: int = 10, ax: Any = None) -> Any:
-    """The autocorrelation of the one-step residuals. Where the model is right, 95% of the bars end inside the band."""
+    """The autocorrelation of the one-step residuals.
+
+    Where the model is right, 95% of the bars end inside the band.
+    """
     _check(paths)
     table = paths.autocorrelation(lags)
     names = list(dict.fromkeys(table.index.get_level_values("channel")))
@@ -244,9 +248,10 @@ def predictive(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by
 def spectrum(replicates: Predictive, *, level: float = 0.9, ax: Any = None, by: str | None = None) -> Any:
     """The cells' mean tapered periodogram, over the `level` band of the same in the replicates from `aj.predictive`.
 
-    The replicates are read as the cells were, so the model's curve has the exposure's smoothing, the noise, the gaps
-    and the record's length in it. `by` names a label, each of whose levels then has its own colour. Periods over half
-    a cell's record are shaded, since a drift has a peak there too.
+    The replicates are read as the cells were, so the model's curve has the exposure's smoothing,
+    the noise, the gaps and the record's length in it. `by` names a label, each of whose levels then
+    has its own colour. Periods over half a cell's record are shaded, since a drift has a peak there
+    too.
     """
     from matplotlib.ticker import LogLocator
 

@@ -1,4 +1,7 @@
-"""Draws from the LNA about its deterministic path, jointly with the integrals. Exact for a linear SDE."""
+"""Draws from the LNA about its deterministic path, jointly with the integrals.
+
+Exact for a linear SDE.
+"""
 
 from typing import Any
 
@@ -23,7 +26,8 @@ _EFFORT = Effort(1e-5, 1e-10, 8192.0, 8192.0, None, 0)
 def draw_gaussian(state: Moments, normal: Float[Array, "size lanes"]) -> Float[Array, "size lanes"]:
     """By the correlation's symmetric root, since the covariance may be singular and its units mixed.
 
-    Eigenvectors alone would do, but their signs differ between machines, and so would the cells of one seed.
+    Eigenvectors alone would do, but their signs differ between machines, and so would the cells of
+    one seed.
     """
     cov = jnp.nan_to_num(jnp.moveaxis(state.cov, -1, 0))
     sd = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=1, axis2=2), 0))

@@ -1,7 +1,8 @@
 """Simulating with delays and fluctuating quantities, in slices of time within which they are held.
 
-A fixed delay replays the cell's own path, averaged over each slice of its lag. A gamma of lags filters that path
-exactly. A fluctuating quantity's logarithm takes exact Ornstein-Uhlenbeck steps (Gillespie 1996).
+A fixed delay replays the cell's own path, averaged over each slice of its lag. A gamma of lags
+filters that path exactly. A fluctuating quantity's logarithm takes exact Ornstein-Uhlenbeck steps
+(Gillespie 1996).
 """
 
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from ..propagation.lanes import Lanes, lanes_of, rows
 from ..propagation.state import Context
 from .walk import Fault, Limits, Stepper, Walker
 
-# In a lag or a time scale. The error in a mean or a variance is of the order of the inverse of its square.
+# In a lag or a time scale. The error in a mean or a variance is of the order of the inverse of its
+# square.
 _SLICES = 64
 
 
@@ -74,7 +76,10 @@ def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lan
 
 
 def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
-    """Its walkers have the states of `hold_memory`. Their `past` ends with the fluctuating quantities' logarithms."""
+    """Its walkers have the states of `hold_memory`.
+
+    Their `past` ends with the fluctuating quantities' logarithms.
+    """
     if not equations.has_memory:
         return stepper
     held = hold_memory(equations)

@@ -22,7 +22,8 @@ Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], State]
 # The default step is this fraction of the fastest time scale.
 _FRACTION = 0.02
 _CURVATURE_TOLERANCE = 1e-4  # relative, for the error from laws that change with time
-# Noise such as sqrt(X) has no finite derivative at zero, so its rate is capped at this many for each longest step.
+# Noise such as sqrt(X) has no finite derivative at zero, so its rate is capped at this many for
+# each longest step.
 _FASTEST_SPREAD = 20.0
 
 
@@ -31,7 +32,10 @@ def _drift(context: Context, t: Lanes, x: State) -> State:
 
 
 def _floor(context: Context, x: State) -> State:
-    """With no negative count. What that adds to a conserved total is taken from its other species, in proportion."""
+    """With no negative count.
+
+    What that adds to a conserved total is taken from its other species, in proportion.
+    """
     kinetics = context.equations.kinetics
     if not kinetics.is_network:
         return x
@@ -64,7 +68,10 @@ def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNG
 
 
 def _find_fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lanes:
-    """Near the Jacobian's spectral radius. Its largest entry would count a large yield as a fast rate."""
+    """Near the Jacobian's spectral radius.
+
+    Its largest entry would count a large yield as a fast rate.
+    """
     jacobian = dense(context.equations.kinetics.linearise(context.scope(t, x)).jacobian, (len(x), len(x)), t.shape)
     squared = product(jacobian, jacobian)
     kinetics = context.equations.kinetics

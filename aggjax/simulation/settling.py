@@ -19,7 +19,8 @@ from ..propagation.state import Context
 from ..propagation.stationary import find_relaxation_rates
 from .walk import rates_at
 
-# A stationary start is the LNA's Gaussian, and then this many relaxation times of the process itself.
+# A stationary start is the LNA's Gaussian, and then this many relaxation times of the process
+# itself.
 _SETTLING_TIMES = 8.0
 # Settling may take this share of max_events, and always this many events or steps.
 _SHARE_OF_EVENTS = 0.02

@@ -31,7 +31,8 @@ from .walk import Fault, Limits
 
 MAX_EVENTS = 5_000_000
 _BLOCK = 128
-# Where cells differ, the stationary start is checked in this many, which costs less than simulating them.
+# Where cells differ, the stationary start is checked in this many, which costs less than simulating
+# them.
 _MOST_CHECKED = 512
 
 
@@ -40,7 +41,8 @@ class Simulation:
     """The result of `simulate`.
 
     - `data`: the readings, or None if the model has no channel.
-    - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last axis.
+    - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last
+      axis.
     - `params`: the values used, those drawn from a `Population` included.
     - `cells`: the cells' names.
     """
@@ -72,13 +74,14 @@ def simulate(
 ) -> Simulation:
     """Simulate `cells` cells, read at `times`. `times`, `exposure`, `start`, `inputs` and `labels` are as for `Data`.
 
-    - `cells`: their number, or their names. Given a number, they take their names from any value that has them.
-      Labels with more entries than one say how many there are.
-    - `simulator`: `"gillespie"` (exact; the default for networks), `"tau_leap"`, `"langevin"` (the default for a
-      nonlinear SDE), `"lna"`, or `"exact"` (for a linear SDE, and its default).
-    - `step`: the time step of `"tau_leap"` and `"langevin"`. By default, 2% of the fastest time scale.
-    - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an error. A stationary
-      start may take a fiftieth as many again to settle, and at least 100,000.
+    - `cells`: their number, or their names. Given a number, they take their names from any value
+      that has them. Labels with more entries than one say how many there are.
+    - `simulator`: `"gillespie"` (exact; the default for networks), `"tau_leap"`, `"langevin"` (the
+      default for a nonlinear SDE), `"lna"`, or `"exact"` (for a linear SDE, and its default).
+    - `step`: the time step of `"tau_leap"` and `"langevin"`. By default, 2% of the fastest time
+      scale.
+    - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an
+      error. A stationary start may take a fiftieth as many again to settle, and at least 100,000.
     """
     equations = unwrap(model)
     key = as_key(seed)

@@ -25,7 +25,10 @@ _SPARE_WORK = 4  # times what settling should take, since a cell may fire far mo
 def start_walker(
     stepper: Stepper, integer_counts: bool, context: Context, lanes: int, key: PRNGKeyArray, limits: Limits
 ) -> Walker:
-    """`integer_counts` rounds the molecule numbers. Impossible parameters leave NaN, flagged as not finite."""
+    """`integer_counts` rounds the molecule numbers.
+
+    Impossible parameters leave NaN, flagged as not finite.
+    """
     equations = context.equations
     draw_key, settle_key = jax.random.split(key)
     full = context._replace(equations=approximate_memory(equations))

@@ -28,13 +28,13 @@ _FINE_ACCURACY = 1000  # differences of gradients magnify what the sweeps leave 
 class EP(GaussianMethod):
     """Expectation propagation on the normal moment closure, for non-Gaussian noise and for constraints.
 
-    - `iterations`: the most sweeps after the first. With 0 it is assumed-density filtering and its smoother. `filter`
-      always is the former, since later sweeps look ahead.
+    - `iterations`: the most sweeps after the first. With 0 it is assumed-density filtering and its
+      smoother. `filter` always is the former, since later sweeps look ahead.
     - `damping`: the share of each update that is taken. It is lowered where the sweeps oscillate.
     - `tolerance`: it has converged when no site's mean or sd moves by more than this many sd.
 
-    The log-likelihood is EP's estimate of the evidence. `diagnostics` has `iterations`, `change` and `converged`.
-    The other arguments are those of `LNA`.
+    The log-likelihood is EP's estimate of the evidence. `diagnostics` has `iterations`, `change`
+    and `converged`. The other arguments are those of `LNA`.
     """
 
     iterations: Any

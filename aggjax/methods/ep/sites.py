@@ -1,7 +1,7 @@
 """EP's sites.
 
-Each reading with non-Gaussian noise, and each step of a constraint, is a site: a likelihood of one scalar, which a
-Gaussian factor stands in for.
+Each reading with non-Gaussian noise, and each step of a constraint, is a site: a likelihood of one
+scalar, which a Gaussian factor stands in for.
 """
 
 import functools
@@ -21,7 +21,8 @@ from ..gaussian.update import Innovation, Reading, Update, find_innovation, floo
 from .loss_terms import LossTerm, split_losses
 from .tilting import LogLikelihood, Tilted, tilt_by_quadrature, tilt_on_grid
 
-# A negative precision may take this share of the state's when fitted, and this once damped or as a message.
+# A negative precision may take this share of the state's when fitted, and this once damped or as a
+# message.
 _FRESH_WIDENING = 0.5
 _MOST_WIDENING = 0.9
 
@@ -81,7 +82,8 @@ def fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, va
     noise = reading.noise
     seen = ~jnp.isnan(value)
     assert noise is not None
-    # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just above.
+    # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just
+    # above.
     is_point_mass = (value == 0) & noise.is_multiplicative
     just_above = 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1]))
     value = jnp.where(is_point_mass, just_above, value)
@@ -105,7 +107,8 @@ def _integrate_loss(
     norm = sum(coefficient**2 for coefficient in coefficients.values())
 
     def log_density(points: Array) -> Array:
-        # The term depends on the state through the scalar alone, so any state with that value will do.
+        # The term depends on the state through the scalar alone, so any state with that value will
+        # do.
         x = [points * jnp.reshape(coefficients.get(k, 0.0) / norm, (1, -1)) for k in species]
         losses = [side.spread().scope(t[None], x)(term.tree) for side, t in sides]
         halves = zip(weights, losses, strict=True)

@@ -1,7 +1,8 @@
 """EP's iteration.
 
-A sweep is the shared filter, which fits every site afresh given the message that the last smoothing pass left there,
-followed by the shared smoother. With no messages yet, that is assumed-density filtering.
+A sweep is the shared filter, which fits every site afresh given the message that the last smoothing
+pass left there, followed by the shared smoother. With no messages yet, that is assumed-density
+filtering.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +24,8 @@ from .loss_terms import split_losses
 from .sites import Factor, Site, pass_messages
 
 _LEAST_DAMPING = 0.05  # with less, a sweep that moves little would pass for convergence
-# Each sweep leaves a fraction of the trace of those before it, so a gradient need go back no further than this.
+# Each sweep leaves a fraction of the trace of those before it, so a gradient need go back no
+# further than this.
 _REMEMBERED_SWEEPS = 40
 
 
@@ -62,7 +64,10 @@ class Sweeps(NamedTuple):
     tolerance: Any
 
     def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array:
-        """Backwards through the sweeps. Each is run again, and hands the one before it the gradient in its sites."""
+        """Backwards through the sweeps.
+
+        Each is run again, and hands the one before it the gradient in its sites.
+        """
         engine = engine._replace(exhaustive=True)
         maths = self.maths
         last = self._sweep(equations, engine, cells, self.iterations, _REMEMBERED_SWEEPS)

@@ -64,7 +64,10 @@ def tilt_by_quadrature(
 
 
 def tilt_on_grid(mean: Lanes, variance: Lanes, log_likelihood: LogLikelihood) -> Tilted:
-    """The likelihood may jump, as at a threshold. The grid stays put as the Gaussian moves, so the result is smooth."""
+    """The likelihood may jump, as at a threshold.
+
+    The grid stays put as the Gaussian moves, so the result is smooth.
+    """
     spacing = lax.stop_gradient(jnp.exp2(jnp.floor(jnp.log2(jnp.sqrt(variance) / 12))))
     points = spacing[None] * (lax.stop_gradient(jnp.round(mean / spacing))[None] + _GRID[:, None])
     weights = _log_normal(points, mean, variance)

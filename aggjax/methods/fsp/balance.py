@@ -1,7 +1,7 @@
 """The master equation's stationary distribution, with rates and inputs held as they are at the start.
 
-Reactions that would leave the lattice are blocked. Where the chain could end up in several closed sets of states, as
-under a conservation law, the declared amounts say where it sets out from.
+Reactions that would leave the lattice are blocked. Where the chain could end up in several closed
+sets of states, as under a conservation law, the declared amounts say where it sets out from.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,8 @@ from .lattice import Lattice
 
 ByReaction = Float[Array, "reactions states lanes"]
 
-# Elimination stores states * band numbers, and does states * band^2 operations: here 400 MB, and some ten seconds.
+# Elimination stores states * band numbers, and does states * band^2 operations: here 400 MB, and
+# some ten seconds.
 _MOST_ENTRIES = 5e7
 _MOST_OPERATIONS = 1e10
 # Beyond that, iteration. It is checked seldom enough for the check to cost nothing.
@@ -107,8 +108,9 @@ def _find_narrowest_order(lattice: Lattice) -> tuple[Int[np.ndarray, " states"],
 def _eliminate(rates: ByReaction, targets: np.ndarray, origin: ByState, order: np.ndarray, band: int) -> ByState:
     """Grassmann, Taksar and Heyman's (1985) elimination, on a window that slides along the band.
 
-    It never subtracts, so it is exact however seldom the chain passes between its modes. The chain is ended at a
-    vanishing rate, and the result is the time spent in each state until then: so any state may be transient.
+    It never subtracts, so it is exact however seldom the chain passes between its modes. The chain
+    is ended at a vanishing rate, and the result is the time spent in each state until then: so any
+    state may be transient.
     """
     count, lanes = origin.shape
     ending = jnp.finfo(rates.dtype).tiny ** 0.8
@@ -178,7 +180,8 @@ def _iterate(rates: ByReaction, sources: Array, origin: ByState, max_steps: Arra
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         before, steps, _ = carry
         after = lax.fori_loop(0, _STEPS_PER_CHECK, jump, before)
-        # Neither can move faster than it does now, so a gap that this speed cannot close in time never closes.
+        # Neither can move faster than it does now, so a gap that this speed cannot close in time
+        # never closes.
         reach = jnp.abs(after - before).sum(axis=(0, 1)) * (max_steps - steps) / _STEPS_PER_CHECK
         has_hope = reach > jnp.abs(after[0] - after[1]).sum(axis=0)
         return after, steps + _STEPS_PER_CHECK, (has_hope & (distance(*after) > tolerance)).any()
@@ -191,7 +194,10 @@ def _iterate(rates: ByReaction, sources: Array, origin: ByState, max_steps: Arra
 
 
 def _estimate_tail(values: ByState, x: Array, is_blocked: Array, changes: np.ndarray) -> Lanes:
-    """From the states where a reaction is blocked. A tail is at most about one sd long, as a geometric one is."""
+    """From the states where a reaction is blocked.
+
+    A tail is at most about one sd long, as a geometric one is.
+    """
     mean = (x * values[None]).sum(axis=1, keepdims=True)
     sd = jnp.sqrt(jnp.maximum(((x - mean) ** 2 * values[None]).sum(axis=1), 1.0))
     per_jump = np.where(changes > 0, 1 / np.maximum(changes, 1), 0.0)

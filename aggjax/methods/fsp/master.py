@@ -1,6 +1,7 @@
 """The chemical master equation on a lattice, forwards and backwards across one segment.
 
-A constraint's loss is a rate at which probability is killed. What flows out of the lattice is lost, and counted.
+A constraint's loss is a rate at which probability is killed. What flows out of the lattice is lost,
+and counted.
 """
 
 import dataclasses
@@ -23,7 +24,8 @@ _PROBE_ERROR = 0.05
 # For rates that change with time. A reading may rest on a state of small probability.
 _RTOL = 5e-6
 _ATOL = 5e-10
-# Beyond this many standard deviations and then this many terms, the Poisson weights are at rounding.
+# Beyond this many standard deviations and then this many terms, the Poisson weights are at
+# rounding.
 _TAIL_SDS = 7.5
 _TAIL_TERMS = 12
 
@@ -149,7 +151,10 @@ class Master:
 
 
 def place_initial(lattice: Lattice, mean: Float[Array, "species lanes"], variance: Array) -> Crossed:
-    """A fixed value between two counts is shared between them, so that it has a derivative. A normal one is rounded."""
+    """A fixed value between two counts is shared between them, so that it has a derivative.
+
+    A normal one is rounded.
+    """
     x = jnp.asarray(lattice.states, float)[..., None]
     mean = mean[:, None]
     variance = variance[:, None]

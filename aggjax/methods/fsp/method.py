@@ -36,7 +36,8 @@ from .master import Crossed, Master, place_initial, sum_marginals
 _WORST_TRUNCATION = 1e-3
 _HYBRID_STATES = 300  # a lattice that it fits with in minutes
 _ROUGH_STEPS = 1e5  # a search gives up on rates so wild that a segment holds more events
-# A chain with less than this inside the bounds only piles up against them, and has no stationary distribution.
+# A chain with less than this inside the bounds only piles up against them, and has no stationary
+# distribution.
 _LEAST_KEPT = 1e-9
 # States times lanes in one block; a smoother holds this many numbers for every segment.
 _BLOCK_ENTRIES = 2**16
@@ -45,14 +46,17 @@ _BLOCK_ENTRIES = 2**16
 class FSP(Method):
     """The master equation itself, on the states with at most `bounds[species]` molecules. For snapshots of a network.
 
-    A species that a conservation law limits needs no bound. More than `max_states` states are refused.
-    A segment in which the fastest state would see more than `max_steps` events counts as a failed solve.
+    A species that a conservation law limits needs no bound. More than `max_states` states are
+    refused. A segment in which the fastest state would see more than `max_steps` events counts as a
+    failed solve.
 
-    Paths that leave the bounds count as impossible, so the likelihood is a lower bound. `diagnostics["truncation"]` is
-    the probability lost that way; `filter`, `smooth`, `fit` and `sample` warn if it passes 0.1%.
+    Paths that leave the bounds count as impossible, so the likelihood is a lower bound.
+    `diagnostics["truncation"]` is the probability lost that way; `filter`, `smooth`, `fit` and
+    `sample` warn if it passes 0.1%.
 
-    A stationary start is the master equation's own stationary distribution. On a very large lattice it is found by up
-    to `max_steps` iterations, and `diagnostics["unsettled"]` is 1 where those were not enough.
+    A stationary start is the master equation's own stationary distribution. On a very large lattice
+    it is found by up to `max_steps` iterations, and `diagnostics["unsettled"]` is 1 where those
+    were not enough.
     """
 
     bounds: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -162,7 +166,10 @@ def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: 
 
 
 def _smooth_backwards(master: Master, equations: Equations, cells: Cells, steps: _Step, noise: Array | None) -> ByState:
-    """The smoothed distribution at each segment's end. Given uniform `noise`, one sampled path, as point masses."""
+    """The smoothed distribution at each segment's end.
+
+    Given uniform `noise`, one sampled path, as point masses.
+    """
 
     def retreat(future: ByState, item: tuple[Schedule, ByState, ByState, Array | None]) -> tuple[ByState, ByState]:
         segment, filtered, log_densities, level = item
@@ -171,7 +178,8 @@ def _smooth_backwards(master: Master, equations: Equations, cells: Cells, steps:
             cumulative = jnp.cumsum(smoothed, axis=0)
             passed = (cumulative > level[None] * cumulative[-1:]).astype(float)
             smoothed = future = jnp.diff(passed, axis=0, prepend=0.0) + 0 * smoothed
-        # States that the filter has ruled out must not set the scale, or those that matter would underflow.
+        # States that the filter has ruled out must not set the scale, or those that matter would
+        # underflow.
         future, _ = reweight(jnp.where(filtered > 0, future, 0.0), log_densities)
         return master.cross(Context(equations, cells.params, segment), future).values, smoothed
 

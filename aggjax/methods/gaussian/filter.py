@@ -37,7 +37,8 @@ class Passes(Protocol):
 class Filter(NamedTuple):
     """`begin`, `open` and `close` are all its maths. The native engine traces them, as `lax.scan` does here.
 
-    `restart` is as for `LNA`, and `closure` as for `MomentClosure`. `update` takes in one segment's readings.
+    `restart` is as for `LNA`, and `closure` as for `MomentClosure`. `update` takes in one segment's
+    readings.
     """
 
     restart: bool = True
@@ -72,7 +73,10 @@ class Filter(NamedTuple):
     def run(
         self, equations: Equations, engine: Engine, cells: Cells, series: Any = None
     ) -> tuple[LogLikelihoods, Any, GaveUp]:
-        """Each cell's log-likelihood, the records, and where the solver gave up. `series` replaces the cells' own."""
+        """Each cell's log-likelihood, the records, and where the solver gave up.
+
+        `series` replaces the cells' own.
+        """
         series = cells.series if series is None else series
         if isinstance(engine, Native):
             log_likelihood, records = engine.scan(self, equations, cells, series)

@@ -13,7 +13,8 @@ from .smoother import Kept
 from .update import Reading
 
 WORST_LINEARISATION_ERROR = 3.0
-# Of the signal's sd before the reading. After one with no noise, any error would be infinitely many sds.
+# Of the signal's sd before the reading. After one with no noise, any error would be infinitely many
+# sds.
 _FINEST = 0.1
 
 

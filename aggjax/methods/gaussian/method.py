@@ -36,7 +36,8 @@ ATOL = 1e-10
 MAX_STEPS = 2048
 MOST_DELAY_STATES = 24
 BACKENDS = ("auto", "native", "diffrax")
-# A search needs only the basin. These are its rtol, and its most steps for the first solver and for diffrax's second.
+# A search needs only the basin. These are its rtol, and its most steps for the first solver and for
+# diffrax's second.
 _ROUGH_RTOL = 1e-2
 _ROUGH_STEPS = {"rough": (64.0, 0.0), "stiff": (256.0, 128.0)}
 # A hundred times the accuracy takes a solver of order 4 about three times the steps.
@@ -79,7 +80,10 @@ def check_effort(
 
 
 class GaussianMethod(Method):
-    """Carries a mean and a covariance, on either engine. A subclass needs `make_filter`, and may set `effort`."""
+    """Carries a mean and a covariance, on either engine.
+
+    A subclass needs `make_filter`, and may set `effort`.
+    """
 
     effort: Effort  # the solver, its tolerances and its most steps
     takes_memory: ClassVar[bool] = True
@@ -108,7 +112,10 @@ class GaussianMethod(Method):
         return mix_log_likelihoods(log_likelihoods) if equations.is_settled else log_likelihoods
 
     def _evaluate_with_tracers(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Array:
-        """For a filter that closes over tracers. The whole pass is traced at once, and they become parameters."""
+        """For a filter that closes over tracers.
+
+        The whole pass is traced at once, and they become parameters.
+        """
         if self.effort.backend == "native":
             raise _refuse_natively("the method's filter closes over a value that JAX is tracing")
 
@@ -163,7 +170,8 @@ class GaussianMethod(Method):
     def arguments(self) -> dict[str, Any]:
         known = vars(self.effort) | {"max_steps": int(self.effort.max_steps)} | vars(self)
         given = {name: known[name] for name in inspect.signature(type(self)).parameters}
-        # These defaults are left out, so that a checkpoint's fingerprint of the method holds everywhere.
+        # These defaults are left out, so that a checkpoint's fingerprint of the method holds
+        # everywhere.
         return {
             name: x
             for name, x in given.items()

@@ -1,8 +1,8 @@
 """Filtered and smoothed moments.
 
-The smoother runs over species and integrals together, since an aggregated reading depends on the path inside its
-window. It is the modified Bryson-Frazier form (Bierman 1977), which inverts no covariance and so
-survives singular ones.
+The smoother runs over species and integrals together, since an aggregated reading depends on the
+path inside its window. It is the modified Bryson-Frazier form (Bierman 1977), which inverts no
+covariance and so survives singular ones.
 """
 
 import itertools

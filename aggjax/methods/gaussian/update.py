@@ -70,7 +70,10 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
 
 
 def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
-    """Kalman's update. Where the noise is not Gaussian it is the best one that is linear in the reading."""
+    """Kalman's update.
+
+    Where the noise is not Gaussian it is the best one that is linear in the reading.
+    """
     seen = ~jnp.isnan(value)
     mean, variance = reading.predict(state)
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
@@ -111,7 +114,10 @@ class Update(NamedTuple):
 
 
 def update_by_kalman(context: Context, state: Moments, values: Float[Array, "channels lanes"]) -> Update:
-    """Channels are taken in one after another. Their noises are independent, so no matrix needs inverting."""
+    """Channels are taken in one after another.
+
+    Their noises are independent, so no matrix needs inverting.
+    """
     readings = linearise_readings(context, state)
     innovations = []
     for reading, value in zip(readings, values, strict=True):

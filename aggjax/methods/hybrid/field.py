@@ -1,7 +1,8 @@
 """How each state's probability and moments change, and crossing a segment by a solver.
 
-A rate is expanded to first order about each state's own mean, and each state's third central moments are taken as zero.
-Neither matters where the split `is_linear`. A reaction that would leave the lattice is blocked.
+A rate is expanded to first order about each state's own mean, and each state's third central
+moments are taken as zero. Neither matters where the split `is_linear`. A reaction that would leave
+the lattice is blocked.
 """
 
 import dataclasses
@@ -18,7 +19,8 @@ from ...propagation.lanes import ByState, Lanes, largest, total
 from ...propagation.state import Context, Moments
 from .split import Split, Weighted
 
-# As a share of a row's largest entry: where a solver's error stops being relative, and where only error is left.
+# As a share of a row's largest entry: where a solver's error stops being relative, and where only
+# error is left.
 _FLOOR = 1e-4
 _NOISE = 1e-12
 _PROBE_ERROR = 0.05
@@ -27,7 +29,8 @@ _PROBE_ERROR = 0.05
 class Rates:
     """The laws in every state, at one time. `y` gives the means to expand them about.
 
-    With `holds_noise`, the Gaussian species' noise is that at those means too, as the LNA's smoother has it.
+    With `holds_noise`, the Gaussian species' noise is that at those means too, as the LNA's
+    smoother has it.
     """
 
     def __init__(self, split: Split, context: Context, t: Value, y: Weighted, holds_noise: bool = False) -> None:
@@ -120,7 +123,10 @@ def tidy(split: Split, y: Weighted) -> Weighted:
 
 @dataclasses.dataclass(frozen=True)
 class Crossing:
-    """The solver's system, forwards. Given the `ends` of the forward crossing, its transpose, which runs backwards."""
+    """The solver's system, forwards.
+
+    Given the `ends` of the forward crossing, its transpose, which runs backwards.
+    """
 
     split: Split
     rtol: Array
@@ -160,7 +166,8 @@ class Crossing:
         """Backwards, an error counts by the moment that it multiplies."""
         own = self._unflatten(magnitude + to_come)
         sizes = jnp.abs(self.ends[0]) + jnp.abs(self.ends[1]) if self.ends else own
-        # A quantity that starts from nothing grows as a high power of time, which no step follows in proportion.
+        # A quantity that starts from nothing grows as a high power of time, which no step follows
+        # in proportion.
         most = sizes.max(axis=1, keepdims=True) + _FLOOR
         allowed = own + (1 / (sizes + _NOISE * most) if self.ends else _FLOOR * most)
         return jnp.concatenate([allowed.reshape(len(magnitude) - 1, -1), _PROBE_ERROR / rtol + 0 * magnitude[-1:]])

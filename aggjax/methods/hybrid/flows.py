@@ -1,7 +1,8 @@
 """Crossing a segment of a linear split in closed form.
 
-The Gaussian quantities at the end are a fixed matrix times those at the start, plus what the lattice's path added.
-So the flow needs only the moments of that addition, for each pair of a first and a last state.
+The Gaussian quantities at the end are a fixed matrix times those at the start, plus what the
+lattice's path added. So the flow needs only the moments of that addition, for each pair of a first
+and a last state.
 """
 
 import functools
@@ -19,12 +20,14 @@ from ...propagation.state import Context
 from .field import Rates
 from .split import Rows, Split, Weighted
 
-# No state is left faster than this in the shortest step, where Taylor's series is then right to 1e-8.
+# No state is left faster than this in the shortest step, where Taylor's series is then right to
+# 1e-8.
 _SCALED_RATE = 0.4
 _TERMS = 8
 _MOST_DOUBLINGS = 40
 
-# For each row of the moments, the flow's rows times it: all for the probability, and fewer for the higher moments.
+# For each row of the moments, the flow's rows times it: all for the probability, and fewer for the
+# higher moments.
 Products = list[Float[Array, "rows states lanes"]]
 
 

@@ -48,15 +48,16 @@ _ROUGH_STEPS = 300.0
 class Hybrid(Method):
     """The master equation for the scarce species, and in each of its states a Gaussian for the rest and the integrals.
 
-    - `bounds`: the largest count of each species on the lattice, such as `{"R": 45}` for a bursting gene's mRNA.
-      Those that a conserved total of up to 10 limits, such as a promoter's states, join it by themselves.
+    - `bounds`: the largest count of each species on the lattice, such as `{"R": 45}` for a bursting
+      gene's mRNA. Those that a conserved total of up to 10 limits, such as a promoter's states,
+      join it by themselves.
     - `max_states`: a larger lattice is refused.
     - `rtol`, `max_steps`: the solver's, for a segment that has no closed form.
 
-    A reaction that would leave the bounds is blocked. `diagnostics["truncation"]` is the probability of that from one
-    reading to the next, on average. Over 1% in all cells or 5% in one, it gives a warning with bounds that would do.
-    `Trajectories.marginals` has the species on the lattice.
-    With all of them there and snapshots only, this is `FSP`.
+    A reaction that would leave the bounds is blocked. `diagnostics["truncation"]` is the
+    probability of that from one reading to the next, on average. Over 1% in all cells or 5% in one,
+    it gives a warning with larger bounds. `Trajectories.marginals` has the species on the
+    lattice. With all of them there and snapshots only, this is `FSP`.
     """
 
     bounds: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -142,7 +143,10 @@ class Hybrid(Method):
 
     @classmethod
     def offer_replacement(cls, method: Method, failure: str, equations: Equations, cells: Cells) -> str | None:
-        """The scarcest species, as many as a quick lattice holds. If that is all of them on snapshots, it is FSP."""
+        """The scarcest species, as many as a quick lattice holds.
+
+        If that is all of them on snapshots, it is FSP.
+        """
         if not equations.kinetics.is_network:
             return None
         reach = find_reach(equations, cells, as_key(0)).max(axis=1).astype(int).tolist()
@@ -171,7 +175,10 @@ class Hybrid(Method):
 
 
 def _is_quick(equations: Equations, bounds: dict[str, int]) -> bool:
-    """Whether a fit on this lattice takes minutes. Rates that are nonlinear in the other species need a solver."""
+    """Whether a fit on this lattice takes minutes.
+
+    Rates that are nonlinear in the other species need a solver.
+    """
     method = Hybrid(bounds, max_states=_MOST_STATES_OF_A_FLOW)
     try:
         method.check(equations)

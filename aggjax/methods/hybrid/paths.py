@@ -1,7 +1,8 @@
 """The filter by a solver, which takes any network, and the smoother.
 
-The smoother is the filter's transpose. The derivatives of the later readings' likelihood in a state's moments are the
-coefficients of a quadratic, and that times the filtered distribution has the smoothed moments.
+The smoother is the filter's transpose. The derivatives of the later readings' likelihood in a
+state's moments are the coefficients of a quadratic, and that times the filtered distribution has
+the smoothed moments.
 """
 
 import dataclasses

@@ -19,7 +19,8 @@ from ...propagation.lanes import ByState
 from ...propagation.state import Moments
 from ..fsp.lattice import Lattice, Limit, build_lattice, check_bounds, find_conservation_laws, list_known_amounts
 
-# Each state's probability, and that times its first and second moments. These obey linear equations where rates do.
+# Each state's probability, and that times its first and second moments. These obey linear equations
+# where rates do.
 Weighted = Float[Array, "rows states lanes"]
 
 _SMALL_TOTAL = 10
@@ -30,7 +31,8 @@ _ADVICE = "Bound only the species with a few molecules, such as the mRNA: the re
 class Rows(NamedTuple):
     """Of `size` Gaussian quantities: the probability, their means, and the products in the order of `pairs`.
 
-    Products are ordered by their later factor, so that those of the first few quantities come first.
+    Products are ordered by their later factor, so that those of the first few quantities come
+    first.
     """
 
     size: int

@@ -18,9 +18,11 @@ from ..fsp.master import place_initial
 from .field import Rates, tidy
 from .split import Rows, Split, Weighted
 
-# A stationary start is a dense linear system, which beyond this many unknowns takes seconds to solve.
+# A stationary start is a dense linear system, which beyond this many unknowns takes seconds to
+# solve.
 MOST_UNKNOWNS = 6000
-# Implicit Euler steps, in units of the fastest time scale. Rounding times the longest still conserves totals.
+# Implicit Euler steps, in units of the fastest time scale. Rounding times the longest still
+# conserves totals.
 _LONGEST_STEP = 1e9
 _GROWING_STEPS = np.geomspace(1, 1e9, 16)
 _LAST_STEPS = 3

@@ -1,6 +1,7 @@
 """Measurement noise. Each setting is a number, or an expression of parameters, inputs and time.
 
-Gaussian filters match each model's mean and variance. `EP`, `FSP` and `Particle` use its whole density.
+Gaussian filters match each model's mean and variance. `EP`, `FSP` and `Particle` use its whole
+density.
 """
 
 from .gaussian import Camera, Normal

@@ -16,9 +16,10 @@ from ..rounding import NEGLIGIBLE_SETTING, lift_to_zero
 class Noise(eqx.Module):
     """A reading's distribution given its signal. A subclass sets `settings`, and needs the three abstract methods.
 
-    The methods take the values of `settings` as further arguments, and give NaN where those are impossible.
-    `is_gaussian` says that it is exactly Gaussian, with a variance that is free of the signal. `is_multiplicative`
-    says that only a signal of zero reads zero. Data below `least_reading` are refused.
+    The methods take the values of `settings` as further arguments, and give NaN where those are
+    impossible. `is_gaussian` says that it is exactly Gaussian, with a variance that is free of the
+    signal. `is_multiplicative` says that only a signal of zero reads zero. Data below
+    `least_reading` are refused.
     """
 
     settings: tuple[str, ...] = eqx.field(static=True)
@@ -56,7 +57,10 @@ def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Ar
 
 
 def check_setting(source: str | float, where: str) -> str:
-    """A number or an expression as the text for `Noise.settings`. A negative one is refused, as `where`."""
+    """A number or an expression as the text for `Noise.settings`.
+
+    A negative one is refused, as `where`.
+    """
     expression = parse(source, where)
     if (expression.tree + NEGLIGIBLE_SETTING).is_negative:
         raise ModelError(f"{where} is {expression.text}, but it cannot be negative.")

@@ -12,8 +12,9 @@ from .base import Noise, check_setting, gaussian_log_density, non_negative
 class LogNormal(Noise):
     """The signal times `exp(sigma * Z)` for a standard normal Z, so the signal is the reading's median.
 
-    `sigma` has no unit, and is about the relative error. A signal of zero, and no other, reads zero. `LNA` and
-    `MomentClosure` use only its mean and variance. `EP` uses its whole density, as a fit to the logarithms does.
+    `sigma` has no unit, and is about the relative error. A signal of zero, and no other, reads
+    zero. `LNA` and `MomentClosure` use only its mean and variance. `EP` uses its whole density, as
+    a fit to the logarithms does.
     """
 
     is_multiplicative: ClassVar[bool] = True

@@ -13,7 +13,8 @@ from .base import Noise, check_setting, non_negative
 class StudentT(Noise):
     """Additive noise with heavy tails.
 
-    `sd` is its standard deviation, in the reading's own unit, so the degrees of freedom `df` must exceed 2.
+    `sd` is its standard deviation, in the reading's own unit, so the degrees of freedom `df` must
+    exceed 2.
     """
 
     def __init__(self, sd: str | float, df: str | float) -> None:

@@ -18,7 +18,10 @@ _MEMBERS = {"variance": 2, "log_density": 2, "mean_factor": 0}
 
 
 class TracedNoise(eqx.Module):
-    """Stands where a `Noise` would in a likelihood. Its settings are the noise's own, then each member's numbers."""
+    """Stands where a `Noise` would in a likelihood.
+
+    Its settings are the noise's own, then each member's numbers.
+    """
 
     # Each member's code, or why it has none, and the places of its numbers among the settings.
     members: tuple[tuple[Code | str, range], ...] = eqx.field(static=True)

@@ -10,8 +10,9 @@ from ..reactions import MAX_TEXT
 
 _SECONDS = 60
 _REFUSED = 3  # the exit status with which the program below reports an error in the text
-# The library keeps every model in global state, and is not safe in threads. In a process of its own it neither sees
-# nor disturbs the models that a user has loaded into it, and a crash is only an error.
+# The library keeps every model in global state, and is not safe in threads. In a process of its own
+# it neither sees nor disturbs the models that a user has loaded into it, and a crash is only an
+# error.
 _PROGRAM = f"""
 import sys
 sys.path.append(sys.argv[1])

@@ -72,7 +72,10 @@ class Converter:
         return compartment is not None and compartment.isSetSize()
 
     def meaning(self, identifier: str, at_start: bool = False) -> Term:
-        """What a symbol stands for in SBML's formulas. Rules are written out, so that a net rate in one is seen."""
+        """What a symbol stands for in SBML's formulas.
+
+        Rules are written out, so that a net rate in one is seen.
+        """
         if identifier in self.rules:
             return self.formula(self.rules[identifier], f"the rule for {identifier!r}", at_start)
         if identifier in self.reactions:

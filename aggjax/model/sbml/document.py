@@ -68,7 +68,10 @@ def _is_formula(element: Any) -> bool:
 
 
 def _list_packages_in_use(document: Any, sbml: str) -> list[str]:
-    """Going by the XML itself, since libsbml does not know every package. Many programs declare some by habit."""
+    """Going by the XML itself, since libsbml does not know every package.
+
+    Many programs declare some by habit.
+    """
     declared = {
         each.getURI(): each.getPackageName() for each in map(document.getPlugin, range(document.getNumPlugins()))
     }

@@ -1,7 +1,7 @@
 """The entry point that XLA calls, and moving numbers between XLA's arrays and lanes.
 
-Every array is (points, segments, rows, cells), and has length 1 along an axis over which it does not vary. The lanes
-are filled with the pairs of a point and a cell, in order.
+Every array is (points, segments, rows, cells), and has length 1 along an axis over which it does
+not vary. The lanes are filled with the pairs of a point and a cell, in order.
 """
 
 from .graph import Node, Value
@@ -25,7 +25,10 @@ _ALIGNMENT = 64  # bytes, so that no vector straddles two cache lines
 
 
 class Buffer:
-    """One of XLA's arrays. Its layout is kept in the workspace, where every function can find it."""
+    """One of XLA's arrays.
+
+    Its layout is kept in the workspace, where every function can find it.
+    """
 
     def __init__(self, module: Module) -> None:
         self.module = module
@@ -118,7 +121,8 @@ def write_handler(
 ) -> None:
     """Call `block` for each set of lanes. The first result sets the numbers of points and cells.
 
-    That result is NaN in the rest of a point once any lane `gives_up`. A failed allocation is an error.
+    That result is NaN in the rest of a point once any lane `gives_up`. A failed allocation is an
+    error.
     """
     module = tape.module
     code = Function(tape.module, "@handler")

@@ -1,7 +1,8 @@
 """Elementary functions as polynomials. LLVM's own would call the C library once for each lane.
 
-They rest on three operations on a float's bits: "two_to" a whole power, and the "exponent" and "mantissa" that split a
-positive number into a power of two and a factor between sqrt(1/2) and sqrt(2).
+They rest on three operations on a float's bits: "two_to" a whole power, and the "exponent" and
+"mantissa" that split a positive number into a power of two and a factor between sqrt(1/2) and
+sqrt(2).
 """
 
 import functools

@@ -51,7 +51,10 @@ def new_graph() -> Iterator[None]:
 
 
 class Node:
-    """`op` applied to `args`. A "load" is a place in memory, and its `args` are a pointer's name and an offset."""
+    """`op` applied to `args`.
+
+    A "load" is a place in memory, and its `args` are a pointer's name and an offset.
+    """
 
     __slots__ = ("args", "op", "order")
 
@@ -244,8 +247,8 @@ def varying(nodes: Iterable[Node], sources: Container[Node]) -> set[Node]:
 def pull_back(weighted: Iterable[tuple[Value, Value]], sources: Container[Node]) -> dict[Node, Value]:
     """The derivative in each of `sources` of the sum of value times weight.
 
-    A branch that was not selected may hold NaN, and zero times that is NaN. So a node that matters only inside a
-    branch passes on an exact zero wherever its own weight is zero.
+    A branch that was not selected may hold NaN, and zero times that is NaN. So a node that matters
+    only inside a branch passes on an exact zero wherever its own weight is zero.
     """
     weighted = [(value, weight) for value, weight in weighted if type(value) is Node]
     nodes = ancestors(value for value, _ in weighted)

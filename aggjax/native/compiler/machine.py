@@ -45,7 +45,8 @@ def find_host() -> Processor | None:
 @functools.cache
 def _probe_host() -> Processor | None:
     try:
-        # This also starts the backend. Until then JAX puts off registrations, and a refused one would fail its start.
+        # This also starts the backend. Until then JAX puts off registrations, and a refused one
+        # would fail its start.
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX was told to use other devices only
         return None
@@ -98,13 +99,19 @@ def _parse(text: str, processor: Processor, layout: Any, context: Any) -> Any:
 
 @functools.cache
 def _start_engine(host: Processor) -> Any:
-    """It owns every kernel's machine code. One serves all, since each has a target machine of about a megabyte."""
+    """It owns every kernel's machine code.
+
+    One serves all, since each has a target machine of about a megabyte.
+    """
     machine = _make_machine(host)
     return _llvm().create_mcjit_compiler(_parse("", host, machine.target_data, None), machine)
 
 
 def _load(text: str, name: str, host: Processor) -> int:
-    """The address of the text's `handler`. The module, and the context with its constants, are freed."""
+    """The address of the text's `handler`.
+
+    The module, and the context with its constants, are freed.
+    """
     engine = _start_engine(host)
     with _llvm().create_context() as context, _parse(text, host, engine.target_data, context) as module:
         module.get_function("handler").name = name
@@ -128,7 +135,8 @@ def assemble(text: str, processor: Processor) -> str:
 def register(text: str, host: Processor) -> str:
     """The name under which `jax.ffi` can call the text's `handler`.
 
-    It depends on the text alone, so that a program in JAX's persistent cache finds the same kernel in another process.
+    It depends on the text alone, so that a program in JAX's persistent cache finds the same kernel
+    in another process.
     """
     name = f"aggjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:

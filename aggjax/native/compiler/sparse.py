@@ -1,7 +1,7 @@
 """LU factors of a sparse matrix whose pattern is known beforehand, in each lane.
 
-The order of the pivots is fixed, to keep the factors sparse. That suits I - hJ: if a pivot is poor, the step is
-refused, and a shorter one makes the diagonal dominant.
+The order of the pivots is fixed, to keep the factors sparse. That suits I - hJ: if a pivot is poor,
+the step is refused, and a shorter one makes the diagonal dominant.
 """
 
 import contextlib
@@ -14,7 +14,10 @@ from .writer import Array, Function, Module
 
 
 def _eliminate(size: int, pattern: Iterable[tuple[int, int]]) -> list[tuple[int, list[int], list[int]]]:
-    """Each pivot in turn, with its row's columns before and after it. Markowitz's (1957) rule picks the next."""
+    """Each pivot in turn, with its row's columns before and after it.
+
+    Markowitz's (1957) rule picks the next.
+    """
     rows: list[set[int]] = [set() for _ in range(size)]
     columns: list[set[int]] = [set() for _ in range(size)]
     lower: list[list[int]] = [[] for _ in range(size)]
@@ -46,8 +49,8 @@ def _eliminate(size: int, pattern: Iterable[tuple[int, int]]) -> list[tuple[int,
 class SparseLU:
     """Fill `entries` at `places[row, column]`, and zero elsewhere. Then call `factor`, and `solve` as often as needed.
 
-    The loops follow tables, so the code is the same size for any matrix. A row's entries lie side by side: those of L,
-    the pivot (inverted, once factored), and those of U.
+    The loops follow tables, so the code is the same size for any matrix. A row's entries lie side
+    by side: those of L, the pivot (inverted, once factored), and those of U.
     """
 
     def __init__(self, module: Module, size: int, pattern: Iterable[tuple[int, int]]) -> None:

@@ -16,7 +16,8 @@ _SQRT_HALF = 0x3FE6A09E667F3BCD  # as bits
 _ONE = 0x3FF0000000000000  # as bits
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
-# "contract" lets a product and a sum become one instruction. Nothing else is reordered, and NaN stays NaN.
+# "contract" lets a product and a sum become one instruction. Nothing else is reordered, and NaN
+# stays NaN.
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv", "neg": "fneg"}
 _COMPARISONS = {"less": "fcmp olt", "at_most": "fcmp ole", "equal": "fcmp oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
@@ -100,7 +101,8 @@ class Statement:
             else:
                 value = self.number(step[1])
                 address = self.function.address(step[0])
-                # Or LLVM would make a masked store of it, which on some processors takes as long as fifty others.
+                # Or LLVM would make a masked store of it, which on some processors takes as long as
+                # fifty others.
                 kind = "volatile" if type(step[1]) is Node and step[1].op == "select" else ""
                 self.function.do(f"store {kind} {self.vector} {value}, ptr {address}, align 8")
 

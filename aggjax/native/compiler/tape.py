@@ -1,8 +1,8 @@
 """Gradients by logging: each operation saves what it overwrites, and the log is then undone from its end.
 
-Undoing an operation restores those values, and turns the adjoints of its outputs into those of its inputs. So the
-backward pass needs none of the forward pass's loops and branches. This is reverse-mode differentiation with
-checkpoints (Griewank and Walther 2008).
+Undoing an operation restores those values, and turns the adjoints of its outputs into those of its
+inputs. So the backward pass needs none of the forward pass's loops and branches. This is
+reverse-mode differentiation with checkpoints (Griewank and Walther 2008).
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from .graph import Node, Value, ancestors, pull_back, select, steady_parts, substitute, varying
 from .writer import Array, Function, Module
 
-# A log longer than this is replaced by the state at its start, and is made again when its turn comes.
+# A log longer than this is replaced by the state at its start, and is made again when its turn
+# comes.
 CHUNK_BYTES = 2**24
 # One that must grow beyond this, as in a single enormous segment, is a failed solve.
 MOST_BYTES = 2**29
@@ -110,7 +111,10 @@ class Tape:
         return size // (8 * self.module.lanes)
 
     def _write_growth(self) -> Function:
-        """Doubles the room. If it cannot, the log is marked as full, and is overwritten from its start."""
+        """Doubles the room.
+
+        If it cannot, the log is marked as full, and is overwritten from its start.
+        """
         with self.module.function() as code:
             room = code.whole("mul", code.read(self.room), 2)
             with code.when(code.whole("icmp sle", room, self._vectors(MOST_BYTES))):

@@ -1,4 +1,7 @@
-"""Running a JAX function on NumPy arrays of nodes. Every slice, gather and broadcast then disappears."""
+"""Running a JAX function on NumPy arrays of nodes.
+
+Every slice, gather and broadcast then disappears.
+"""
 
 import contextvars
 import functools
@@ -112,7 +115,10 @@ def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
 
 
 def _apply_with_rule(equation: Any, operands: Sequence[Nodes]) -> list[Nodes]:
-    """The function's values, with the derivatives that its rule gives. The graph takes only first ones."""
+    """The function's values, with the derivatives that its rule gives.
+
+    The graph takes only first ones.
+    """
     is_nested = _is_inside_rule.get()
     token = _is_inside_rule.set(True)
     try:
@@ -129,7 +135,8 @@ def _apply_with_rule(equation: Any, operands: Sequence[Nodes]) -> list[Nodes]:
             rule = isolate_rule(equation, are_moving)
         except Exception as error:
             raise Unsupported(f"a custom_jvp's rule raised {error!r}") from error
-        # The rule is linear in its tangents. Given the operands as those, its derivative in them is the one wanted.
+        # The rule is linear in its tangents. Given the operands as those, its derivative in them is
+        # the one wanted.
         held = [_each(_ELEMENTWISE["stop_gradient"], each) for each in operands]
         linear = iter(_run(rule, *held, *itertools.compress(operands, are_moving)))
     finally:

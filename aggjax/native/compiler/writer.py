@@ -1,9 +1,11 @@
 """Writing LLVM's assembly language. With `statements`, this is all that knows its syntax.
 
-Each line of it gives a new name to the result of one operation, as in `%7 = add i64 %5, 1`. A vector holds one number
-for each lane, which is one cell. All lanes run the same instructions, so a loop goes on while any lane needs it.
+Each line of it gives a new name to the result of one operation, as in `%7 = add i64 %5, 1`. A
+vector holds one number for each lane, which is one cell. All lanes run the same instructions, so a
+loop goes on while any lane needs it.
 
-Everything that a kernel works on lies in one workspace of vectors, which every function gets as the pointer `%w`.
+Everything that a kernel works on lies in one workspace of vectors, which every function gets as the
+pointer `%w`.
 """
 
 import contextlib
@@ -108,7 +110,10 @@ class Function:
         return name
 
     def external(self, result: str, name: str, *arguments: tuple[str, Any]) -> str:
-        """Call a function of LLVM's or of the C library. Each argument is its type and its value."""
+        """Call a function of LLVM's or of the C library.
+
+        Each argument is its type and its value.
+        """
         self.module.parts[f"declare {result} @{name}({', '.join(kind for kind, _ in arguments)})"] = None
         call = f"call {result} @{name}({', '.join(f'{kind} {value}' for kind, value in arguments)})"
         return self.let(call) if result != "void" else self.do(call) or ""  # type: ignore[func-returns-value]
@@ -167,7 +172,10 @@ class Function:
         rule: Callable[[Callable[[Array], Node]], Mapping[Node, Value]],
         wanted: Container[int] | None = None,
     ) -> None:
-        """`rule` gets a function from an array to its element in the row. Rows not `wanted` may be left out."""
+        """`rule` gets a function from an array to its element in the row.
+
+        Rows not `wanted` may be left out.
+        """
         if count <= _MOST_UNROLLED_ROWS:
             rules = (rule(operator.itemgetter(row)) for row in range(count) if wanted is None or row in wanted)
             self.assign({place: value for each in rules for place, value in each.items()})
@@ -198,7 +206,10 @@ class Function:
 
     @contextlib.contextmanager
     def repeat(self, goes_on: Callable[[str], str], first: Whole = 0, stride: int = 1) -> Iterator[str]:
-        """While `goes_on(counter)`. The phi line gives the counter `first` on entry, and then its next value."""
+        """While `goes_on(counter)`.
+
+        The phi line gives the counter `first` on entry, and then its next value.
+        """
         label = f"loop{len(self.lines)}"
         self.do(f"br label %{label}.entry\n{label}.entry:\nbr label %{label}\n{label}:")
         counter = self.let(f"phi i64 [{first}, %{label}.entry], [%{label}.next, %{label}.again]")
