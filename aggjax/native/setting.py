@@ -28,7 +28,7 @@ class Setting(NamedTuple):
     segment: Schedule  # of nodes
     rtol: Node
     atol: Node
-    most_steps: Node
+    most_steps: Node  # in one leg
 
     def evaluate(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(context, *arguments)`, on arrays of nodes."""

@@ -24,8 +24,10 @@ _solve = functools.partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), t
 
 
 class Progress(NamedTuple):
+    """What the solver carries from one segment to the next."""
+
     step: Float[Array, ""]  # the next step to try, in units of time; 0 before the first
-    gave_up: Bool[Array, " lanes"]
+    gave_up: Bool[Array, " lanes"]  # where it ran out of steps
 
 
 class _Resuming(diffrax.PIDController):
