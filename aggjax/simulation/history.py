@@ -60,7 +60,7 @@ def _differentiate_stages(stages: Array, source: Lanes, lag: Lanes) -> Array:
     return (jnp.concatenate([source[None], stages[:-1]]) - stages) * (len(stages) / lag)[None]
 
 
-def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lanes) -> Past:
+def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lanes, t: Lanes) -> Past:
     """The past after one more `step`, over which the delayed quantity had this `integral`."""
     if is_gamma:
         source = integral / jnp.where(step > 0, step, 1.0)
@@ -70,7 +70,8 @@ def _remember(past: Past, is_gamma: bool, lag: Lanes, step: Lanes, integral: Lan
         return past._replace(values=stages)
     elapsed = past.elapsed + step
     gathered = past.gathered + integral
-    is_full = elapsed >= lag / _SLICES * (1 - 1e-6)
+    tick = jnp.finfo(t.dtype).eps * jnp.abs(t)  # a shorter step would not move the clock
+    is_full = elapsed >= lag / _SLICES * (1 - 1e-6) - tick
     values = jnp.where(is_full[None], jnp.concatenate([past.values[1:], (gathered / elapsed)[None]]), past.values)
     return Past(values, jnp.where(is_full, 0.0, elapsed), jnp.where(is_full, 0.0, gathered))
 
@@ -125,7 +126,7 @@ def with_memory(stepper: Stepper, equations: Equations) -> Stepper:
             inner = stepper(context._replace(equations=held), inner, later, own_key, limits._replace(fewest_steps=1.0))
             z = kept * z + jnp.sqrt(1 - kept**2) * noise[1]
             parts = zip(past, delays, lags, inner.integrals[own:], strict=True)
-            past = [_remember(each, bool(node.args[2:]), lag, step, integral) for each, node, lag, integral in parts]
+            past = [_remember(each, bool(node.args[2:]), lag, step, area, t) for each, node, lag, area in parts]
             x = show(inner.x, tuple(past), later, z, 0 * step)
             walker = Walker(inner.t, x, inner.integrals[:own], inner.events + moving, inner.fault, (*past, z))
             return index + 1, walker.flag(walker.events > limits.events, Fault.TOO_MANY_EVENTS)

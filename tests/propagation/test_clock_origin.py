@@ -57,3 +57,13 @@ def test_the_simulators(simulator):
     wanted = simulate(0.0)
     for origin, error in ORIGINS.items():
         assert np.median(np.abs(simulate(origin) / wanted - 1)) < error
+
+
+@pytest.mark.slow
+def test_a_simulated_delay():
+    model = model_of("-> P; 200/(1 + delay(P, 0.7)/100)\nP -> ; P", {"P": 20}, "P", 2)
+    early, late = (
+        aj.simulate(model, {}, origin + TIMES, exposure=0.5, start=origin, cells=400).data.values
+        for origin in (0.0, 1.7e9)
+    )
+    assert (np.abs(late.mean(axis=0) - early.mean(axis=0)) < 4 * early.std(axis=0) * np.sqrt(2 / 400)).all()
