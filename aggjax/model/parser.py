@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import sympy as sp
 
 from ..errors import ModelError, suggest
@@ -48,6 +49,8 @@ def parse(
     Given `indexed`, a name may end in a level, as in `d[control]`. Those listed may even have
     brackets in theirs.
     """
+    if isinstance(source, jax.core.Tracer):
+        raise ModelError(f"{where} is a value that JAX is tracing. Write a name there, and give its value in params.")
     if getattr(source, "shape", None) == ():
         source = source.item()
     if isinstance(source, numbers.Real) and not isinstance(source, bool):

@@ -386,6 +386,8 @@ def in_the_data(shift):
         (lambda c: aj.log_likelihood(births(lambda p, z=c + jnp.zeros(6000): z[0]), DATA, {}), "limit is 5,000"),  # noqa: B008
         (lambda c: aj.Target(births(lambda p: c * p["k"]), DATA, {"k": aj.Free(1)}).size, "only aj.log_likelihood"),
         (lambda c: aj.filter(typed(), DATA, {"c": c, "d": 1}), "only aj.log_likelihood"),
+        (aj.noise.Normal, "give its value in params"),
+        (lambda c: aj.Target(typed(), DATA, {"c": aj.Free(30), "d": c}), "Make the Target outside"),
         (lambda c: aj.simulate(births(lambda p: c), {}, [1.0], exposure=1), "only aj.log_likelihood"),
         (lambda c: aj.log_likelihood(typed(), DATA, {"c": 1, "d": 1}, method=shifting(lambda: c, "native")), "'auto'"),
     ],

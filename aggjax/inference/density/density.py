@@ -131,6 +131,8 @@ _differentiable_densities = make_differentiable(_evaluate_densities)
 
 def _check_known(name: str, value: Any, cells: int) -> Array:
     value = check_value(name, value, cells)
+    if isinstance(value, jax.core.Tracer):
+        raise ModelError(f"JAX is tracing params[{name!r}]. Make the Target outside jit, grad and vmap.")
     if np.isnan(value).any():
         raise ModelError(f"params[{name!r}] is NaN. Give it a number, a NumPyro prior or an aj.Free(start).")
     return value
