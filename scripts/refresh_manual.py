@@ -1,6 +1,7 @@
 """Run the tutorial, the guides and the notebooks, and put what they print and draw into them.
 
-`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", "checks", a guide's question, or as "drug.ipynb".
+`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", "checks", a guide's question, or a
+notebook such as "drug.ipynb".
 """
 
 import base64

@@ -64,7 +64,7 @@ def test_residuals_are_correlated_only_under_the_wrong_model():
 
 
 def test_fits_are_ranked_by_aic():
-    with pytest.warns(aj.InferenceWarning, match="misses a pattern"):
+    with pytest.warns(aj.InferenceWarning, match="miss a step in their mean course"):
         zero = aj.fit(LEVEL, DATA, FLAT | {"level": 0})
     table = aj.compare({"zero": zero, "free": aj.fit(LEVEL, DATA, FLAT)})
     assert list(table.index) == ["free", "zero"]
@@ -85,6 +85,6 @@ def test_posteriors_are_ranked_by_leaving_one_cell_out():
 
 def test_results_on_different_data_are_refused():
     params, data = TRANSLATION_TRUTH | {"k": aj.Free(0.03)}, translation_data()
-    fits = {"KF2": aj.fit(TRANSLATION, data, params), "KF1": aj.fit(TRANSLATION, data.averaged(), params)}
+    fits = {"KF2": aj.fit(TRANSLATION, data, params), "KF1": aj.fit(TRANSLATION, data.averaged(), params, check=False)}
     with pytest.raises(aj.DataError, match="'KF2' and 'KF1' are results on different data"):
         aj.compare(fits)

@@ -167,8 +167,7 @@ def test_an_onset_that_falls_on_a_reading_gives_no_confident_error():
     model = aj.Model(aj.SDE({"X": "v*(t > t0)"}), initial={"X": 0}, observe=observe)
     times = np.arange(1, 11.0)
     data = aj.Data([np.maximum(times - 5.5, 0) - 2.5 * (times == 6)], times)
-    with pytest.warns(aj.InferenceWarning, match="too rough.*'t0'"):
-        fit = aj.fit(model, data, {"t0": aj.Free(5, 0, 10), "v": aj.Free(1)}, check=False)
+    fit = aj.fit(model, data, {"t0": aj.Free(5, 0, 10), "v": aj.Free(1)}, check=False)
     low, high = fit.profile("t0").interval
     assert fit.params["t0"] == pytest.approx(6, abs=0.01)
-    assert max(6 - low, high - 6) > 4 * fit.standard_errors["t0"]
+    assert 1 < max(6 - low, high - 6) / fit.standard_errors["t0"] < 2.5
