@@ -11,7 +11,7 @@ from outside import shared
 
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
-from aggjax.inference.diagnostics.method import measure_bias
+from aggjax.inference.diagnostics.method import Bias, measure_bias
 from aggjax.inference.diagnostics.sampler import check_transitions
 from aggjax.inference.optimisation.locate import resume_at
 from aggjax.inference.optimisation.optimum import assess
@@ -300,3 +300,35 @@ def test_a_posterior_has_the_checks_of_a_fit_and_its_depth():
     stats = posterior.stats | {"tree_depth": np.array([[3, 10, 4, 10]])}
     check = check_transitions(posterior.problem, stats, 0.85, True)[-1]
     assert (check.code, check.status, check.figure) == ("tree_depth", "failed", 0.5)
+
+
+def test_a_frame_that_is_too_bright_in_all_cells_is_found_though_no_reading_stands_out():
+    values = np.random.default_rng(0).normal(size=(10, 40))
+    values[:, 20] += 5
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": aj.Free(1)}, search=False)
+    assert list(messages) == ["cells independent"]
+    assert "at time 21)" in messages["cells independent"]
+    assert statuses(fit)["worst_reading"] == "passed"
+
+
+def test_several_bad_readings_in_one_cell_are_not_blamed_on_anything_else():
+    values = np.random.default_rng(0).normal(size=(10, 40))
+    values[3, [5, 15, 25, 35]] = [20, -20, 20, -20]
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": 1}, search=False)
+    assert list(messages) == ["worst reading"]
+    assert fit.checks["figure"]["residuals' spread"] < 1.1
+
+
+def test_one_reading_a_cell_passes_no_check_of_successive_readings():
+    data = level_data(np.random.default_rng(0).normal(size=(50, 1)))
+    fit = aj.fit(LEVEL, data, {"level": REAL, "s": 1}, search=False)
+    assert statuses(fit)["residual_correlation"] == "not made"
+
+
+def test_a_real_spread_far_over_its_limit_fails_however_uncertain_it_is(monkeypatch):
+    model = model_of("-> X; c\nX -> ; X", "stationary", "X", 0.5, aj.Snapshot)
+    data = aj.simulate(model, {"c": 4}, np.arange(30), cells=10).data
+    for spread, error in ((3, 0.5), (np.inf, np.nan)):
+        found = Bias(*np.array([[0], [1], [spread], [error]]))
+        monkeypatch.setattr("aggjax.inference.diagnostics.method.measure_bias", lambda *_, found=found: found)
+        assert "real spread" in failed(aj.fit, model, data, {"c": aj.Free(4)}, search=False)[1]

@@ -15,9 +15,11 @@ from .residuals import Residuals, Stack
 
 
 @np.errstate(all="ignore")
-def _sum_by_cell(stack: Stack) -> Float[np.ndarray, "... channels cells"]:
-    """Standard normal, if the errors are."""
-    return np.nansum(stack, axis=-3) / np.sqrt(np.isfinite(stack).sum(axis=-3))
+def _sum_by_cell(stack: Stack, is_centred: bool) -> Float[np.ndarray, "... channels cells"]:
+    """Standard normal, if the errors are. Centring takes out an error that all cells share, which is no difference."""
+    sums, counts = np.nansum([stack, np.isfinite(stack)], axis=-3)
+    mean = sums.sum(axis=-1, keepdims=True) / counts.sum(axis=-1, keepdims=True)
+    return (sums - is_centred * mean * counts) / np.sqrt(counts)
 
 
 def _standardise_gradients(
@@ -43,7 +45,9 @@ def check_cells(
 ) -> list[Finding]:
     """By each cell's summed residuals, and by its gradient in each shared parameter. Row 0 is real, the rest null."""
     limit = KINDS["cells_alike"].limit
-    offsets = _sum_by_cell(np.concatenate([residuals.real[None], residuals.null]))
+    cells = estimate.cells.count
+    is_centred = estimate.problem.pooled and cells > 1
+    offsets = _sum_by_cell(np.concatenate([residuals.real[None], residuals.null]), is_centred)
     rows: dict[Any, np.ndarray] = dict(enumerate(offsets.swapaxes(0, 1)))
     # An approximation's gradients vary more than its information says, by how much only replicates can tell.
     if (
@@ -53,9 +57,9 @@ def check_cells(
     ):
         gradients = [estimate.compute_gradients(series), *(replicates.gradients if replicates else ())]
         rows |= _standardise_gradients(estimate, fisher, np.array(gradients))
-    # Errors that are too large throughout make cells look unlike.
-    excess = max(weigh_variance(residuals.real**2, residuals.null**2, False)[0], 1)
-    cells = estimate.cells.count
+    # Errors that are too large throughout a channel make cells look unlike.
+    channels = zip(np.moveaxis(residuals.real, 1, 0), np.moveaxis(residuals.null, 2, 0), strict=True)
+    excess = max(1, *(weigh_variance(real**2, null**2, False)[0] for real, null in channels))
     tests = {}
     for key, row in rows.items():
         is_gradient = isinstance(key, str)  # that in a variance is a sum of squares, and so is no Gaussian
@@ -73,11 +77,13 @@ def check_cells(
     weights = np.nansum([rows[key][0] ** 2 for key in failing] if is_unlike else is_far * sizes**2, axis=0)
     named = [estimate.cell_names[cell] for cell in np.argsort(-weights) if weights[cell] > weights.max() / 3][:3]
     # A noise level comes last, since a cell that differs in anything else has a gradient in it too.
-    noise_levels = estimate.equations.list_noise_levels()
     suspects = [key for key in rows if isinstance(key, str) and ratios[key] > limit]
-    suspects.sort(key=lambda name: (name in noise_levels, -ratios[name]))
-    pooled = estimate.problem.pooled
-    facts: dict[str, Any] = {"suspect": pooled and (suspects[:1] or "a rate or the gain"), "others": suspects[1:]}
-    facts |= {"can_be_robust": bool(estimate.layout.shared) and cells > 1, "is_separate": not pooled}
+    suspects.sort(key=lambda name: (name in estimate.equations.list_noise_levels(), -ratios[name]))
+    facts: dict[str, Any] = {
+        "suspect": estimate.problem.pooled and (suspects[:1] or "a rate or the gain"),
+        "others": suspects[1:],
+        "can_be_robust": bool(estimate.layout.shared) and cells > 1,
+        "is_separate": not estimate.problem.pooled,
+    }
     finding = judge("cells_alike", named, max(ratios.values()), parameters=suspects, cells=named, **facts)
     return [finding] if cells > 1 or finding.has_failed else []  # one cell can fail it, but has none to be like

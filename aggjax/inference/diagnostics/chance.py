@@ -6,13 +6,13 @@ as Gaussian, or as heavy-tailed as they themselves show.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtr, fdtr, ndtr, ndtri
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
 from ..uncertainty.replicates import SMALL_SHARE
 
 Terms = Float[np.ndarray, "..."]  # NaN where there is none
 
-CHANCE = 1e-3  # of a false alarm, for each check. The figures of one check share it.
+CHANCE = 5e-3  # of a false alarm, for each check. The figures of one check share it.
 
 
 def _flatten(terms: Terms) -> Terms:
@@ -26,7 +26,7 @@ def _find_nearest_expected(mean: float, ideal: float, null: Terms) -> float:
 
 @np.errstate(all="ignore")
 def weigh_variance(squares: Terms, null: Terms, has_own_tails: bool, kurtosis: float = 0.0) -> tuple[float, float]:
-    """Their mean over that expected, and the chance of a ratio so far from 1 on that side.
+    """Their mean over that expected, and the chance of a ratio so large.
 
     By an F distribution with matched moments (Satterthwaite 1946). The terms' excess `kurtosis`, or that of a sample if
     it is more, counts twice, since matching two moments understates a heavy tail.
@@ -34,13 +34,12 @@ def weigh_variance(squares: Terms, null: Terms, has_own_tails: bool, kurtosis: f
     squares = _flatten(squares)
     null = _flatten(null)
     if not squares.size:
-        return 1.0, 1.0
+        return 1.0, 0.5
     ratio = squares.mean() / _find_nearest_expected(squares.mean(), 1.0, null)
     samples = [each for each in (null, squares)[: 1 + has_own_tails] if each.any()]
     freedom = 1 / (1 + max([kurtosis, *(each.var() / each.mean() ** 2 - 2 for each in samples)]))
     count = freedom * squares.size
-    below = fdtr(count, freedom * null.size, ratio) if null.size else chdtr(count, count * ratio)
-    return float(ratio), float(min(below, 1 - below))
+    return float(ratio), float(fdtrc(count, freedom * null.size, ratio) if null.size else chdtrc(count, count * ratio))
 
 
 def weigh_correlation(products: Terms, null: Terms, allowance: float = 0.0) -> tuple[float, float]:

@@ -62,15 +62,19 @@ def check_bias(estimate: Estimate, replicates: Replicates | str, fisher: Any) ->
         return [leave_out("bias", replicates), leave_out("real_spread", replicates)]
     found = measure_bias(replicates, fisher)
     is_biased = np.abs(found.bias) > np.maximum(KINDS["bias"].limit, _SIGNIFICANT * found.bias_error)
-    is_spread = found.spread > np.maximum(KINDS["real_spread"].limit, np.exp(_SIGNIFICANT * found.log_spread_error))
-    can_be_robust = bool(estimate.layout.shared) and estimate.layout.cells > 1
+    # A few wild cells make the spread itself uncertain, but that excuses no more than the limit once again.
+    limit = KINDS["real_spread"].limit
+    is_spread = found.spread > np.fmin(np.maximum(limit, np.exp(_SIGNIFICANT * found.log_spread_error)), limit**2)
 
     def judge_each(code: str, flags: np.ndarray, values: np.ndarray, style: str) -> Finding:
         names = {estimate.layout.inferred[place]: values[place] for place in np.flatnonzero(flags)}
         offers = list_offers(estimate.problem.method, code, estimate.equations, estimate.cells) if names else []
         facts: dict[str, Any] = dict(zip(("first", "second"), offers, strict=False))
-        facts |= {"figures": ", ".join([style.format(value, name) for name, value in names.items()][:8])}
-        return judge(code, names, np.abs(values).max(), parameters=list(names), can_be_robust=can_be_robust, **facts)
+        facts |= {
+            "figures": ", ".join([style.format(value, name) for name, value in names.items()][:8]),
+            "can_be_robust": bool(estimate.layout.shared) and estimate.layout.cells > 1,
+        }
+        return judge(code, names, np.fmax.reduce(np.abs(values)), parameters=list(names), **facts)
 
     return [
         judge_each("bias", is_biased, found.bias, "{:+.1f} standard errors in {!r}"),

@@ -43,16 +43,19 @@ def check_readings(estimate: Estimate, residuals: Residuals) -> Outliers:
     struck = np.argsort(-worst)[: (worst > limit).sum()]
     cleaned = _leave_out_worst(estimate, sizes, struck)
     segment, channel = np.argwhere((np.isnan(cleaned) & np.isfinite(series))[..., cell])[0]
+    # A cell may have several. With its worst gone, what is still so far out is no echo of that one.
+    cleaned[(sizes > limit) & (np.abs(standardise(estimate, cleaned)) > np.abs(residuals.real) / 2)] = np.nan
     influence = _measure_shift(estimate, cleaned)
     facts: dict[str, Any] = {
         "cell": estimate.cell_names[cell],
         "time": residuals.times[segment, cell],
         "influence": int(influence),
+        "channel": residuals.channels[channel] if residuals.channels[1:] else None,
     }
-    facts["channel"] = residuals.channels[channel] if residuals.channels[1:] else None
     names = [estimate.cell_names[each] for each in struck]
-    finding = judge("worst_reading", True, sizes.max(), limit=limit, cells=names, **facts)
-    return Outliers([finding], cleaned, influence > 1)
+    return Outliers(
+        [judge("worst_reading", True, sizes.max(), limit=limit, cells=names, **facts)], cleaned, influence > 1
+    )
 
 
 def _leave_out_worst(estimate: Estimate, sizes: Series, struck: np.ndarray) -> Series:

@@ -44,9 +44,13 @@ def gather_residuals(estimate: Estimate, replicates: Replicates | None, is_gauss
     times = np.broadcast_to(np.asarray(estimate.cells.schedule.end), real.shape[::2])
     fitted = len(estimate.layout.local) * estimate.cells.count + len(estimate.layout.shared)
     share = fitted / max(np.isfinite(real).sum(), fitted + 1)
-    has_own_tails = not (is_gaussian or replicates)
     return Residuals(
-        real, np.reshape(null, (-1, *real.shape)), has_own_tails, estimate.equations.channels, times, share
+        real,
+        np.reshape(null, (-1, *real.shape)),
+        has_own_tails=not (is_gaussian or replicates),
+        channels=estimate.equations.channels,
+        times=times,
+        fitted_share=share,
     )
 
 
@@ -60,13 +64,12 @@ def _judge_worst(code: str, tests: list[tuple[float, float, dict]], **facts: Any
 def check_spread(residuals: Residuals) -> Finding:
     tests = []
     for place, channel in enumerate(residuals.channels):
-        squares = np.square(residuals.real[:, place])
-        null = np.square(residuals.null[:, :, place])
+        squares, null = (np.square(stack[..., place, :]) for stack in (residuals.real, residuals.null))
         ratio, chance = weigh_variance(squares, null, True)
         if ratio < 1:  # fitting shrinks errors, which must not pass for a model that is too wary
             ratio, chance = weigh_variance(squares / max(ratio, 1 - residuals.fitted_share), null, True)
         ratio = np.sqrt(max(ratio, 1e-300))
-        tests.append((max(ratio, 1 / ratio), 2 * chance, {"channel": channel, "ratio": ratio}))
+        tests.append((max(ratio, 1 / ratio), 2 * min(chance, 1 - chance), {"channel": channel, "ratio": ratio}))
     return _judge_worst("residual_spread", tests)
 
 
@@ -85,6 +88,8 @@ def _multiply_lagged(stack: Stack, place: int, lag: int) -> np.ndarray:
 
 
 def check_correlation(residuals: Residuals) -> Finding:
+    if np.isfinite(residuals.real).sum(axis=0).max() < 2:
+        return leave_out("residual_correlation", "one_reading")
     both = [_normalise(residuals.real), _normalise(residuals.null)]
     tests = []
     for (place, channel), lag in itertools.product(enumerate(residuals.channels), range(1, LAGS + 1)):
@@ -108,20 +113,20 @@ def check_channels(residuals: Residuals, is_conditional: bool) -> list[Finding]:
 
 @np.errstate(all="ignore")
 def _pool_by_time(errors: np.ndarray, times: np.ndarray) -> tuple[float, np.ndarray]:
-    """The intraclass correlation, and each time's squared sum, whose mean is 1 if cells are independent."""
+    """The intraclass correlation, and each time's squared sum, whose mean is at most 1 if cells are independent."""
     is_read = np.isfinite(errors)
     stamps, places = np.unique(times, return_inverse=True)
     places = places.reshape(times.shape)[is_read]
     counts, sums, squares = (np.bincount(places, errors[is_read] ** power, len(stamps)) for power in range(3))
     correlation = (sums**2 - squares).sum() / (counts * (counts - 1)).sum()
-    # A burst in one cell, or a lull in all, says nothing of what they share.
-    return correlation, np.where(counts > 1, sums**2 / np.maximum(squares, counts), np.nan)
+    # A burst in one cell says nothing of what they share, so no error counts for over 3 standard deviations.
+    winsorised = np.bincount(places, np.clip(errors[is_read], -3, 3), len(stamps))
+    return correlation, np.where(counts > 1, winsorised**2 / counts, np.nan)
 
 
 def check_independence(residuals: Residuals, is_stationary: bool) -> list[Finding]:
     """By the errors of the cells that were read at the same time, if any were."""
-    real = _normalise(residuals.real)
-    copies = _normalise(residuals.null)
+    real, copies = map(_normalise, (residuals.real, residuals.null))
     tests = []
     for place, channel in enumerate(residuals.channels):
         correlation, squares = _pool_by_time(real[:, place], residuals.times)

@@ -51,18 +51,18 @@ def check_model(estimate: Estimate, key: PRNGKeyArray, check: Check) -> list[Fin
     simulated = reason or simulate_replicates(estimate, branch(key, "checks"))
     replicates = None if isinstance(simulated, str) else simulated
     fisher = None if method.is_random else measure_fisher(estimate)
+    residuals = gather_residuals(estimate, replicates, reason == "gaussian")
+    misfits = _check_misfit(estimate, residuals, replicates, fisher, doubts)
     findings = [
         *check_bias(estimate, simulated, fisher),
-        *_check_misfit(
-            estimate, gather_residuals(estimate, replicates, reason == "gaussian"), replicates, fisher, doubts
-        ),
+        *misfits,
         check_feasibility(estimate.problem, estimate.optimum),
         *check_gaussian_start_and_delays(estimate),
     ]
     if simulated in ("too_long", "faulty", "unsolved") and not method.list_counted_species(estimate.equations):
         fewest = count_fewest_molecules(estimate)
         findings.append(judge("unmeasured_bias", fewest < KINDS["unmeasured_bias"].limit, fewest))
-    if estimate.equations.kinetics.is_network and any(finding.has_failed for finding in findings):
+    if estimate.equations.kinetics.is_network and any(finding.has_failed for finding in misfits):
         most = np.max(estimate.filtered.mean)
         findings.append(judge("concentrations", most < KINDS["concentrations"].limit, most))
     return findings
@@ -95,5 +95,8 @@ def _check_misfit(
 
 
 def _check_patterns(estimate: Estimate, residuals: Residuals) -> list[Finding]:
-    is_conditional = estimate.filtered.earlier_channels is not None
-    return [check_spread(residuals), check_correlation(residuals), *check_channels(residuals, is_conditional)]
+    return [
+        check_spread(residuals),
+        check_correlation(residuals),
+        *check_channels(residuals, is_conditional=estimate.filtered.earlier_channels is not None),
+    ]

@@ -79,7 +79,8 @@ class Estimate:
 
     def compute_gradients(self, series: Any) -> Gradients:
         """Of each cell's log-likelihood, if it had these readings. NaN where it fails."""
-        if self.problem.pooled and self.target.cells.placement is None and self.layout.cells <= MOST_CELLS_APART:
+        is_joint = self.problem.pooled and self.target.cells.placement is None and self.layout.cells <= MOST_CELLS_APART
+        if is_joint and np.isfinite(self._prior_terms).all():  # with no readings to hold it, a closure can diverge
             terms = self._prior_terms - self._evaluate_losses(series)  # the optimiser has compiled this already
         else:
             terms = np.asarray(_differentiate(self.target, self.vector, self.chosen, self.cells.replace(series=series)))

@@ -89,6 +89,7 @@ def smooth_over_kinks(problem: Problem, optimum: Optimum) -> Optimum:
         return optimum
     estimate = Estimate(problem, optimum, is_whole=not problem.pooled)
     expected = measure_curvature(objective.read(objective.target.cells.series * np.nan), optimum.points).shared
+    expected[~np.isfinite(expected)] = 0  # a closure can diverge with no readings
     members = 0 * estimate.chosen if problem.pooled else estimate.chosen
     share = len(estimate.chosen) / estimate.layout.cells if problem.pooled else 1
     np.add.at(expected, members, measure_fisher(estimate) / share)

@@ -87,9 +87,9 @@ def simulate_replicates(estimate: Estimate, key: PRNGKeyArray, effort: float = 1
     series = np.where(is_missing, np.nan, readings)
     gradients = np.stack(run_in_parallel(estimate.compute_gradients, series, compiled=False))
     gradients[faults.reshape(copies, -1) != Fault.NONE] = np.nan
-    return (
-        "unsolved" if np.isnan(gradients).any(axis=2).mean() > SMALL_SHARE else Replicates(estimate, series, gradients)
-    )
+    # The real cells all have a likelihood. If that was plausible, simulated ones that have it too are their like.
+    is_fair = np.isfinite(gradients).all(axis=2).mean() >= min(1 - SMALL_SHARE, SMALL_SHARE ** (1 / cells.count))
+    return Replicates(estimate, series, gradients) if is_fair else "unsolved"
 
 
 def linearise_initial_counts(estimate: Estimate) -> dict[str, tuple[float, Float[np.ndarray, " shared"]]]:
