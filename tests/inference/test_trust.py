@@ -332,3 +332,18 @@ def test_a_real_spread_far_over_its_limit_fails_however_uncertain_it_is(monkeypa
         found = Bias(*np.array([[0], [1], [spread], [error]]))
         monkeypatch.setattr("aggjax.inference.diagnostics.method.measure_bias", lambda *_, found=found: found)
         assert "real spread" in failed(aj.fit, model, data, {"c": aj.Free(4)}, search=False)[1]
+
+
+def test_a_bad_reading_that_moves_a_separate_cells_own_estimate_excuses_the_rest():
+    values = np.random.default_rng(0).normal(size=(4, 30))
+    values[2, 10] = 40
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": 1}, search=False, pooled=False)
+    assert list(messages) == ["worst reading"]
+    assert "move the estimates by 7 standard" in messages["worst reading"]  # 40 / sqrt(30)
+
+
+def test_an_error_that_all_cells_share_is_no_difference_between_them():
+    values = np.random.default_rng(0).normal(0.8, 1, size=(20, 50))
+    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": 0, "s": aj.Free(1)}, search=False)
+    assert "cells independent" in messages
+    assert statuses(fit)["cells_alike"] == "passed"

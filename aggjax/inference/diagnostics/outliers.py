@@ -73,8 +73,9 @@ def _leave_out_worst(estimate: Estimate, sizes: Series, struck: np.ndarray) -> S
 
 
 def _measure_shift(estimate: Estimate, cleaned: Series) -> float:
-    """How many standard errors a shared estimate moves, at most, with these readings in place of the real ones."""
+    """How many standard errors an estimate moves, at most, with these readings. Of pooled cells', only shared ones."""
     if estimate.problem.method.is_random:
         return 0.0
     change = np.nan_to_num(estimate.compute_gradients(cleaned) - estimate.compute_gradients(estimate.cells.series))
-    return find_largest(np.einsum("cij,cj->i", measure_influence(estimate), change)[: len(estimate.layout.shared)])
+    shifts = np.einsum("cij,cj->ci", measure_influence(estimate), change)
+    return find_largest(shifts.sum(axis=0)[: len(estimate.layout.shared)] if estimate.problem.pooled else shifts)

@@ -54,8 +54,7 @@ def estimate_sandwich(
     hat_matrices = np.zeros((*totals.shape, totals.shape[1]))
     np.add.at(totals, clusters, gradients)
     np.add.at(hat_matrices, clusters, whitening.mT @ measure_fisher(estimate) @ whitening)
-    hat_matrices = _scale_to_shares(hat_matrices)
-    leverages, axes = np.linalg.eigh(hat_matrices)
+    leverages, axes = np.linalg.eigh(_scale_to_shares(hat_matrices))
     is_alone = leverages > 1 - PROBE
     shifts = np.einsum("gij,gkj,gk,gj->gi", axes, axes, totals, ~is_alone / np.maximum(1 - leverages, PROBE))
     variances, directions = np.linalg.eigh(len(shifts) * np.atleast_2d(np.cov(shifts.T, ddof=0)))
