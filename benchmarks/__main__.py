@@ -6,6 +6,7 @@ import time
 SUITES = {
     "published": "the experiments of Folia and Rattray (2018) and Folia (2017), beside their numbers",
     "trust": "populations, calibration, identifiability, and the real Hes1 cells",
+    "checks": "each check's false-alarm rate and hit rate, and the coverage of robust errors",
     "groups": "drug against vehicle in several dishes, and three real experiments together",
     "bursts": "the hybrid filter: its speed, and whether it finds the truth",
     "oscillators": "delays, cycles and drifting rates, on simulated and real cells",

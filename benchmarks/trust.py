@@ -1,8 +1,5 @@
 """Cells that differ, and whether the stated uncertainty holds."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
 
@@ -130,55 +127,6 @@ def hes1() -> None:
     )
 
 
-def false_alarms() -> None:
-    """How often a check fails on 25 exactly simulated datasets from each of four models with high counts."""
-    hours = {"times": np.arange(1, 25.0), "exposure": 1.0, "cells": 20}
-    feedback = {
-        "k_R": 400,
-        "K": 1500,
-        "n": 2,
-        "gamma_R": 1,
-        "k_P": 5,
-        "k_N": 1,
-        "gamma_N": 0.7,
-        "R0": 150,
-        "P0": 700,
-        "N0": 1000,
-    }
-    problems: dict[str, tuple[aj.Model, dict[str, Any], dict[str, Any], dict[str, Any]]] = {
-        "translation_inhibition": (TRANSLATION, TRANSLATION_TRUTH, {}, TRANSLATION_DESIGN | {"cells": 30}),
-        "lotka_volterra": (
-            common.PREDATION,
-            {"theta1": 0.5, "theta2": 2.5e-4, "theta3": 0.3, "s": 20},
-            {"prey0": 800, "predator0": 1500},
-            common.PREDATION_DESIGN | {"cells": 40},
-        ),
-        "gene_expression": (
-            aj.catalog.gene_expression(),
-            {"b0": 150, "b1": 0.4, "b2": 7, "b3": 60, "gamma_P": 0.52, "s": 10},
-            {"gamma_R": 0.44, "k_P": 2, "k": 1},
-            hours,
-        ),
-        "negative_feedback": (
-            aj.catalog.negative_feedback(),
-            {"k_R": 400, "K": 1500, "gamma_R": 1, "s": 2},
-            feedback | {"k": 0.1},
-            hours,
-        ),
-    }
-
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for name, (model, unknown, known, design) in problems.items():
-            priors = known | {key: dist.LogNormal(np.log(value), 1) for key, value in unknown.items()}
-            sets = (aj.simulate(model, known | unknown, **design, seed=seed).data for seed in range(25))
-            checks = [quietly(aj.fit, model, data, priors, search=False).checks for data in sets]
-            failures = [list(each.index[~each["passed"]]) for each in checks]
-            simulated = sum(each["figure"].notna().iloc[0] for each in checks)
-            yield name, sum(map(bool, failures)), simulated, ", ".join(check for each in failures for check in each)
-
-    table(["model", "datasets with a failed check", "simulated for the bias", "which"], rows())
-
-
 def bursting() -> None:
     """Each method on the bursting cells in ../shared, whose k_on is 0.5, with its bias as the checks measure it."""
     data = aj.read(common.shared("lab-cases/bursting.csv"), exposure=1 / 12)
@@ -201,4 +149,4 @@ def bursting() -> None:
     )
 
 
-PARTS = [false_alarms, bursting, two_groups, population, calibration, identifiability, hes1]
+PARTS = [bursting, two_groups, population, calibration, identifiability, hes1]
