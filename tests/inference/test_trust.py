@@ -337,7 +337,7 @@ def test_a_real_spread_far_over_its_limit_fails_however_uncertain_it_is(monkeypa
 def test_a_bad_reading_that_moves_a_separate_cells_own_estimate_excuses_the_rest():
     values = np.random.default_rng(0).normal(size=(4, 30))
     values[2, 10] = 40
-    fit, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": 1}, search=False, pooled=False)
+    _, messages = failed(aj.fit, LEVEL, level_data(values), {"level": REAL, "s": 1}, search=False, pooled=False)
     assert list(messages) == ["worst reading"]
     assert "move the estimates by 7 standard" in messages["worst reading"]  # 40 / sqrt(30)
 

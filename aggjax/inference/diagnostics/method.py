@@ -101,11 +101,10 @@ def check_own_doubts(estimate: Estimate) -> list[Finding]:
 def _check_peaks(estimate: Estimate) -> list[Finding]:
     """A method that counts molecules has a peak for every integer that a gain or an initial count can stand for."""
     equations = estimate.equations
-    paths = estimate.filtered
     counted = estimate.problem.method.list_counted_species(equations)
     if not counted:
         return []
-    shares = ((paths.variance < _RESOLVED) & (paths.mean > _MANY)).mean(axis=(0, 2))
+    shares = ((estimate.filtered.variance < _RESOLVED) & (estimate.filtered.mean > _MANY)).mean(axis=(0, 2))
     resolved = [name for name in counted if shares[equations.species.index(name)] > 0.25]
     trees = [tree for tree in equations.snapshots.trees if tree.has(*map(sp.Symbol, resolved))]
     inferred = dict.fromkeys(map(strip_level, estimate.layout.inferred))

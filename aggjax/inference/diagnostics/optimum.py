@@ -203,7 +203,6 @@ def check_feasibility(problem: Problem, optimum: Optimum) -> Finding:
     """Whether values with no likelihood lie near: along each shared parameter's ridge, or just beside it."""
     objective = optimum.objective
     equations = objective.target.equations
-    limit = KINDS["feasibility_boundary"].limit
     axes = objective.axes
     sd = optimum.root.standard_deviations()
     tried = np.isfinite(optimum.losses)[:, None] & axes[: len(objective.shared)].any(axis=0)
@@ -212,7 +211,7 @@ def check_feasibility(problem: Problem, optimum: Optimum) -> Finding:
         measure_profile(optimum, tried & ~(objective.is_real @ axes) & equations.is_stationary, close, "held")
     )
     nearest = np.where(is_close.any(axis=0), close / sd, np.inf)
-    limit = max(limit, nearest.max(where=np.isfinite(nearest), initial=0))
+    limit = nearest.max(where=np.isfinite(nearest), initial=KINDS["feasibility_boundary"].limit)
     for distance in np.arange(KINDS["feasibility_boundary"].limit, 0, -0.5):
         tried &= np.isinf(measure_profile(optimum, tried, distance * sd, "following")).any(axis=0)
         nearest = np.where(tried, np.minimum(nearest, distance), nearest)

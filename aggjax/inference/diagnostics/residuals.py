@@ -43,14 +43,13 @@ def gather_residuals(estimate: Estimate, replicates: Replicates | None, is_gauss
     )
     times = np.broadcast_to(np.asarray(estimate.cells.schedule.end), real.shape[::2])
     fitted = len(estimate.layout.local) * estimate.cells.count + len(estimate.layout.shared)
-    share = fitted / max(np.isfinite(real).sum(), fitted + 1)
     return Residuals(
         real,
         np.reshape(null, (-1, *real.shape)),
         has_own_tails=not (is_gaussian or replicates),
         channels=estimate.equations.channels,
         times=times,
-        fitted_share=share,
+        fitted_share=fitted / max(np.isfinite(real).sum(), fitted + 1),
     )
 
 

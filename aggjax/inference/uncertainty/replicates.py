@@ -104,8 +104,10 @@ def linearise_initial_counts(estimate: Estimate) -> dict[str, tuple[float, Float
     if not trees or not equations.kinetics.is_network or equations.is_stationary:
         return {}
     steps = PROBE * np.eye(len(estimate.layout.shared) + 1, len(estimate.layout.shared), -1)
-    points = [_move_along_root(estimate, step).cells.params for step in steps]
-    scopes = [Scope({sp.Symbol(name): value for name, value in params.items()}) for params in points]
+    scopes = [
+        Scope({sp.Symbol(name): value for name, value in _move_along_root(estimate, step).cells.params.items()})
+        for step in steps
+    ]
     counts = {name: np.array([scope(tree) for scope in scopes]) for name, tree in trees.items()}
     return {name: (x[0], np.nan_to_num(x[1:] - x[0]) / PROBE) for name, x in counts.items()}
 
