@@ -30,9 +30,8 @@ def fit() -> None:
 
 
 def sample() -> None:
-    """their posterior, by importance sampling, which needs no gradient; run it alone"""
-    result, seconds = timed(aj.sample, GENE, _read_cells(), PRIORS, method=METHOD, sampler="laplace")
-    print(result, f"{seconds:.0f} s, Pareto k {result.stats['pareto_k'].max():.2f}", sep="\n")
+    """their posterior; run it alone"""
+    common.time_posterior(GENE, _read_cells(), PRIORS, method=METHOD)
 
 
 def gradient() -> None:

@@ -98,6 +98,22 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, flo
     return {name: 1e3 * float(np.median(each)) for name, each in seconds.items()}
 
 
+def time_posterior(*given: Any, **options: Any) -> None:
+    """The default posterior with its checks, and the wait as a multiple of one gradient on one core."""
+    posterior, seconds = timed(aj.sample, *given, **options)
+    target = aj.Target(*given, **options)
+    centre = target.unconstrain({name: np.median(x, axis=(0, 1)) for name, x in posterior.draws.items()})
+    gradient = jax.jit(jax.value_and_grad(target.log_density))
+    milliseconds = race({"gradient": lambda: gradient(centre)}, rounds=9)["gradient"]
+    acceptance = np.mean(posterior.stats.get("surrogate_acceptance", np.nan))
+    least = posterior.summary()["ess_bulk"].min()
+    print(posterior, end="\n\n")
+    table(
+        ["s", "a gradient, ms", "gradient times", "accepted", "least bulk ESS"],
+        [(seconds, milliseconds, 1e3 * seconds / milliseconds, acceptance, least)],
+    )
+
+
 def in_new_process(module: str, *arguments: Any, **environment: str) -> dict[str, Any]:
     command = [sys.executable, "-m", f"benchmarks.runs.{module}", *map(str, arguments)]
     return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))

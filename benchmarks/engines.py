@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import aggjax as aj
 from aggjax.workers import run_in_parallel
 
-from .common import in_new_process, race, shared, table, timed
+from .common import in_new_process, race, shared, table, time_posterior, timed
 from .problems import PROBLEMS, Problem
 
 
@@ -78,9 +78,8 @@ def oscillator_fit() -> None:
 
 
 def oscillator_posterior() -> None:
-    """The same problem, with two chains of 50 warm-up steps and 100 draws."""
-    posterior, seconds = timed(aj.sample, *_oscillator()[:3], chains=2, warmup=50, draws=100)
-    print(posterior, f"{seconds:.0f} s, and {posterior.stats['n_steps'].mean():.1f} gradients a draw.", sep="\n")
+    """The same problem's posterior; run it alone, for a cold start."""
+    time_posterior(*_oscillator()[:3])
 
 
 def memory() -> None:

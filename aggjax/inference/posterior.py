@@ -29,8 +29,9 @@ class Posterior(Result):
       `(chains, draws, cells)` for a per-cell one.
     - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp`
       (`Target.log_density` at the draw), `acceptance_rate`, `diverging`, `n_steps` (evaluations of the density),
-      `failed_solves` and `step_size`; also `energy` for NUTS and HMC, and `tree_depth` for NUTS. With
-      `sampler="laplace"` they are `lp` and `pareto_k`.
+      `failed_solves` and `step_size`; also `energy` for NUTS and HMC, and `tree_depth` for NUTS. If the
+      chains moved on a surrogate, those describe that move, and `surrogate_acceptance` is the chance that the true
+      value accepted it. With `sampler="laplace"` they are `lp` and `pareto_k`.
     - `log_likelihood`: `(chains, draws, cells)` if `sample` was asked for it, and otherwise None. A cell's own
       parameters are integrated out.
     - `warnings`: the text of each `InferenceWarning` that was raised.

@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -14,12 +14,14 @@ from ..data.data import Data
 from ..errors import ModelError, check_flag, check_positive, check_whole, quote
 from ..findings.record import Finding, judge
 from ..io.files import PathLike
+from ..mcmc.kernels import KERNELS
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
 from ..model.binding import Params
 from ..model.model import Model
 from ..model.oversights import warn_of_oversights
 from ..randomness import Seed, as_key, make_generator
+from ..surrogate.likelihood import is_worthwhile
 from .density.density import TargetDensity
 from .density.problem import Problem
 from .diagnostics.optimum import check_optimum, examine
@@ -35,8 +37,8 @@ from .sampling.chains import Plan, begin_run, continue_run, rehearse
 from .sampling.checkpoint import Checkpoint, State
 from .sampling.convergence import Statistics, measure_convergence
 from .sampling.importance import draw_by_importance
-from .sampling.kernels import KERNELS
 from .sampling.starts import disperse
+from .sampling.teaching import design_for, teach
 from .sampling.transport import Transport, build_transport
 from .uncertainty.estimate import Estimate
 from .uncertainty.information import smooth_over_kinks
@@ -60,6 +62,7 @@ def sample(
     target_acceptance: float | None = None,
     log_likelihood: bool = False,
     check: Check = True,
+    surrogate: bool | Literal["auto"] = "auto",
 ) -> Posterior:
     """Draw from the posterior, with the chains spread round its optimum and run on all cores.
 
@@ -75,6 +78,9 @@ def sample(
     - `log_likelihood=True` stores each cell's log-likelihood at every draw, for ArviZ's `loo`.
     - `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
       `check="quick"` makes those that need no simulation.
+    - `surrogate`: whether NUTS or HMC moves on a cheap copy of the likelihood, with one true value to accept each
+      draw. The posterior is exact either way. `"auto"` uses one where it pays, and true gradients take over from a
+      poor one.
 
     Ctrl-C after the warm-up returns the draws so far, with a warning.
     """
@@ -93,6 +99,10 @@ def sample(
             "'adaptive_mh', with pooled=True."
         )
     check = read_check(check)
+    is_double = jax.numpy.result_type(float) == np.float64
+    can_use_surrogate = sampler in ("nuts", "hmc") and is_double and len(data) == target.cells.count
+    if surrogate != "auto" and check_flag("surrogate, if not 'auto',", surrogate) and not can_use_surrogate:
+        raise ModelError("A surrogate needs sampler='nuts' or 'hmc', 64-bit floats and one host. Leave surrogate out.")
     if check_flag("log_likelihood", log_likelihood):
         try:
             check_cells_can_be_left_out(target)
@@ -114,7 +124,7 @@ def sample(
         )
         with bar:
             if state is None:
-                state = _run_afresh(problem, target, key, plan, store, bar, check)
+                state = _run_afresh(problem, target, key, plan, store, bar, check, can_use_surrogate and surrogate)
             else:
                 state = _run_chains(target, key, plan, state, store, bar)
         tuned_to = plan.kernel.target_acceptance if plan.tunes_step else None
@@ -156,27 +166,35 @@ def _run_afresh(
     store: Checkpoint | None,
     bar: Any,
     check: Check,
+    surrogate: bool | str,
 ) -> State:
     """The sampler is compiled during the search, and the checks are made while the chains run."""
     import blackjax  # noqa: F401  (here, since two threads importing at once can deadlock)
 
     # Sharded calls use every device, and must not overtake one another.
     is_safe = problem.data.setup.shards is None
-    with run_meanwhile(lambda: rehearse(plan, target, key) if is_safe else None):
+    blank = design_for(target) if surrogate else None
+    steps = plan.chains * plan.thin * (plan.warmup + plan.draws)
+    if blank and surrogate == "auto" and not is_worthwhile(blank, target.method, target.equations, target.cells, steps):
+        blank = None
+    with run_meanwhile(lambda: rehearse(plan, target, key, blank) if is_safe else None):
         centre = _find_centre(problem, target, key, check)
         starts = disperse(centre.objective, centre.transport, plan.chains, make_generator(key, 1))
-    if problem.method.is_random:  # the guide's density is not the chain's, so the first proposal is always taken
-        starts = starts._replace(logdensity=starts.logdensity * 0 - 1e30)
     with run_meanwhile(centre.check, is_safe) as findings:
+        bar.set_description("Learning a surrogate" if blank else "Compiling")
+        taught = blank and teach(blank, plan, centre.objective.target, centre.transport, key)
+        # The starts are no draws of such a chain, which could stick at one. So its first proposal is always taken.
+        if taught or problem.method.is_random:
+            starts = starts._replace(logdensity=np.minimum(starts.logdensity, -1e30))  # type: ignore[arg-type]
+        run = begin_run(plan, starts, taught)
         precision = tuple(centre.objective.target.layout.data_precision.tolist())
-        state = State(findings() if store else [], centre.transport, begin_run(plan, starts), data_precision=precision)
+        state = State(findings() if store else [], centre.transport, run, data_precision=precision)
         return _run_chains(target, key, plan, state, store, bar)._replace(findings=findings())
 
 
 def _run_chains(
     target: TargetDensity, key: PRNGKeyArray, plan: Plan, state: State, store: Checkpoint | None, bar: Any
 ) -> State:
-    bar.set_description("Compiling")
     target = target.with_precisions(state.data_precision)
     try:
         for run in continue_run(plan, target, state.transport, key, state.run):
@@ -254,7 +272,8 @@ def _collect_chains(
     draws, lp = _undo_transport(target.with_precisions(state.data_precision), state.transport, z, lp)
     # The step is fixed once the warm-up is over.
     measured = outcome._asdict() | {"step_size": np.exp(state.run.chains.tuning.log_step_size)[..., None]}
-    kept = {name: np.where(np.isfinite(lp), x, False) for name, x in measured.items() if name not in plan.kernel.lacks}
+    lacks = plan.kernel.lacks + ("surrogate_acceptance",) * (state.run.surrogate is None)
+    kept = {name: np.where(np.isfinite(lp), x, False) for name, x in measured.items() if name not in lacks}
     stats = _arrange_by_draw(problem, {"lp": lp} | kept)
     statistics = measure_convergence(draws)
     findings = [*state.findings, *check_convergence(problem, draws, statistics)]

@@ -9,7 +9,7 @@ from scipy import stats
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
 from aggjax.inference.diagnostics.sampler import check_convergence
-from aggjax.inference.sampling.kernels import GREATEST_TREE_DEPTH
+from aggjax.mcmc.kernels import GREATEST_TREE_DEPTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")  # the runs are short
 

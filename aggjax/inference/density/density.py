@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ...compiling import quick_jit
 from ...data.data import Data
 from ...errors import DataError, ModelError, quote
 from ...methods.method import Method, check_method, compute_log_likelihoods, gather_cells
@@ -54,6 +55,10 @@ class TargetDensity(eqx.Module):
 
     def constrain(self, vector: ArrayLike) -> Params:
         return self.transform(self.layout.order.sort(self.layout.split(vector)))
+
+    def constrain_parameters(self, vector: ArrayLike) -> Params:
+        """The model's own parameters, as NumPy arrays. It cannot be called while tracing."""
+        return jax.device_get(_constrain_parameters(self, vector))
 
     def transform(self, positions: Params) -> Params:
         return self.layout.transform(positions, self.cells.params)
@@ -112,6 +117,11 @@ class TargetDensity(eqx.Module):
         if self.cells.placement is None:
             return run_in_parallel(function, items, compiled=compiled)
         return [jax.device_get(function(item)) for item in items]
+
+
+@quick_jit
+def _constrain_parameters(target: TargetDensity, vector: Array) -> Params:
+    return {name: value for name, value in target.constrain(vector).items() if name in target.equations.parameters}
 
 
 @jax.jit

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...findings.record import KINDS, Finding, judge, pick
+from ...mcmc.kernels import GREATEST_TREE_DEPTH
 from ..density.problem import Problem
-from ..sampling.kernels import GREATEST_TREE_DEPTH
 
 ByName = Mapping[str, np.ndarray]
 

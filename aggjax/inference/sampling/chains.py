@@ -12,9 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiling import quick_jit
+from ...mcmc.kernels import Kernel, Outcome, Point
+from ...mcmc.surrogate_transition import is_too_poor, step_on_surrogate
+from ...modules import replace_fields
+from ...surrogate.likelihood import Surrogate, index_cells
 from ..density.density import TargetDensity
 from .densities import transport_density
-from .kernels import Kernel, Outcome, Point
 from .transport import Transport
 
 CHUNK = 50
@@ -71,6 +74,7 @@ class Run(NamedTuple):
     done: int
     chains: Chain
     records: Record
+    surrogate: Surrogate | None = None  # on which the chains move. It is never taught again.
 
 
 @functools.partial(quick_jit, static_argnames=("kernel", "pooled"))
@@ -81,6 +85,7 @@ def advance(
     transport: Transport,
     chain: Chain,
     key: PRNGKeyArray,
+    surrogate: Surrogate | None,
     span: tuple[Array, ...],
 ) -> tuple[Chain, Record]:
     """One chunk of one chain, for every member."""
@@ -99,15 +104,22 @@ def advance(
             step_key = jax.random.fold_in(stream, first * thin + index)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
             reseeded = target.use(target.method.reseed(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
-            point, outcome = kernel.step(
-                step_key, point, transport_density(reseeded, transport, None if pooled else member), size, metric
-            )
+            density = transport_density(reseeded, transport, None if pooled else member)
+            move = functools.partial(kernel.step, size=size, metric=metric)
+            if surrogate is None:
+                point, outcome = move(step_key, point, density)
+            else:
+                stand_in = replace_fields(target, method=surrogate, cells=index_cells(target.cells))
+                densities = transport_density(stand_in, transport, None if pooled else member), density
+                point, outcome = step_on_surrogate(move, step_key, point, densities, surrogate.heat, first + index)
             tuned = tune(tuning, outcome.acceptance_rate)
             if target.method.is_random:
                 limits = np.log(_NOISY_STEP_RANGE) + np.log(kernel.first_step_size(len(point.position)))
                 tuned = tuned._replace(log_step_size=jnp.clip(tuned.log_step_size, *limits.tolist()))
             tuning = jax.tree.map(lambda a, b: jnp.where(adapting, a, b), tuned, tuning)
-            outcome = outcome._replace(acceptance_rate=outcome.acceptance_rate / thin)
+            outcome = outcome._replace(
+                acceptance_rate=outcome.acceptance_rate / thin, surrogate_acceptance=outcome.surrogate_acceptance / thin
+            )
             outcome = jax.tree.map(lambda column: column[row], records.outcome).add(outcome)
             totals = jax.tree.map(lambda column, new: column.at[row].set(new), records.outcome, outcome)
             records = Record(records.z.at[row].set(point.position), records.lp.at[row].set(point.logdensity), totals)
@@ -124,7 +136,7 @@ def advance(
 def _blank(shape: tuple[int, ...], point: Point) -> Record:
     real = jnp.result_type(float)
     whole = jnp.result_type(int)
-    outcome = Outcome(*(np.zeros(shape, kind) for kind in (real, bool, whole, whole, real, whole)))  # type: ignore[arg-type]
+    outcome = Outcome(*(np.zeros(shape, kind) for kind in (real, bool, whole, whole, real, whole, real)))  # type: ignore[arg-type]
     return Record(np.zeros((*shape, point.position.shape[-1]), real), np.zeros(shape, real), outcome)  # type: ignore[arg-type]
 
 
@@ -140,12 +152,12 @@ def _begin_tuning(step_size: np.ndarray) -> Any:
     )
 
 
-def begin_run(plan: Plan, starts: Point) -> Run:
+def begin_run(plan: Plan, starts: Point, surrogate: Surrogate | None = None) -> Run:
     *shape, size = starts.position.shape
     unit = np.eye(size) if size <= _LARGEST_DENSE_METRIC else np.ones(size)
     metric = np.broadcast_to(unit, (*shape, *unit.shape)).astype(jnp.result_type(float))
     chains = Chain(starts, _begin_tuning(np.full(shape, plan.kernel.first_step_size(size))), metric)  # type: ignore[arg-type]
-    return Run(0, chains, _blank((*shape, plan.warmup + plan.draws), starts))
+    return Run(0, chains, _blank((*shape, plan.warmup + plan.draws), starts), surrogate)
 
 
 def _run_chunk(
@@ -153,10 +165,24 @@ def _run_chunk(
 ) -> tuple[Chain, Record]:
     state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
     span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
-    return advance(plan.kernel, plan.pooled, target, transport, state, key, (chain, *span))
+    return advance(plan.kernel, plan.pooled, target, transport, state, key, run.surrogate, (chain, *span))
 
 
-def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray) -> None:
+def roam(
+    plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, surrogate: Surrogate, count: int
+) -> Float[np.ndarray, "count batch size"]:
+    """Nearly independent draws from a tempered surrogate, by the sampler that has been compiled for the chains."""
+    z: Any = np.zeros((1, len(transport.shared), transport.size))
+    plan = dataclasses.replace(plan, warmup=CHUNK, draws=0, thin=4)
+    run = begin_run(plan, Point(z, z[..., 0], z), surrogate)
+    chunks = [
+        _run_chunk(plan, target, jax.device_put(transport), each, run, CHUNK, 0)[1].z
+        for each in jax.random.split(key, 1 + count // CHUNK)
+    ]
+    return np.concatenate(chunks, axis=1)[:, -count:].swapaxes(0, 1)
+
+
+def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray, surrogate: Surrogate | None) -> None:
     """Take no step from nowhere, which compiles the sampler."""
     batch_size = 1 if plan.pooled else target.cells.count
     real = jnp.result_type(float)
@@ -167,16 +193,15 @@ def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray) -> None:
     shapes = (shared,), (shared, shared), (local, cells), (local, local, cells), (local, shared, cells)
     transport: Any = Transport._make(np.zeros((batch_size, *shape), real) for shape in shapes)  # type: ignore[misc]
     z: Any = np.zeros((1, batch_size, shared + local * cells), real)
-    run = begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z))
+    run = begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z), surrogate)
     _run_chunk(plan, target, jax.device_put(transport), key, run, 0, 0)
 
 
 def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
     """The run after each further chunk. Its draws depend on the key and the iteration alone, not on any pause."""
     run_chunk = functools.partial(_run_chunk, plan, target, jax.device_put(transport), key)
-    if run.done < plan.warmup + plan.draws:  # compiled once, before the threads ask
-        jax.block_until_ready(run_chunk(run, 0, 0))
     while run.done < plan.warmup + plan.draws:
+        jax.block_until_ready(run_chunk(run, 0, 0))  # compiled once, before the threads ask
         stop = plan.next_stop(run.done)
         chunks = target.run_in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
         chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
@@ -185,6 +210,11 @@ def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: P
         run = run._replace(done=stop, chains=chains)
         if stop in plan.metric_updates or stop == plan.warmup:
             run = run._replace(chains=_pool_adaptation(plan, run))
+        has_started = np.isfinite(run.records.lp[..., 0])
+        if run.surrogate and is_too_poor(run.records.outcome.surrogate_acceptance[has_started, :stop]):
+            # All is done again by true gradients. The first step then lacks one, which a warm-up can bear.
+            z = run.records.z[:, :, 0]
+            run = begin_run(plan, Point(z, run.records.lp[:, :, 0], 0 * z))
         yield run
 
 

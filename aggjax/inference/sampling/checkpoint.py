@@ -17,13 +17,14 @@ from ...findings.record import Finding, judge, restore
 from ...io.checkpoint_file import pack_checkpoint, unpack_checkpoint
 from ...io.files import PathLike, write_file
 from ...leaves import Ordered
+from ...mcmc.kernels import Point
 from ...model.binding import bind, list_labels_in_use
 from ...model.laws import Function
+from ...surrogate.likelihood import restore_surrogate
 from ..density.parameters import list_grouping_labels
 from ..density.problem import Problem
 from ..results.storage import describe_problem
 from .chains import Plan, Run, begin_run
-from .kernels import Point
 from .transport import Transport
 
 
@@ -106,7 +107,7 @@ class Checkpoint:
         if began < self.due and not force:
             return
         records = jax.tree.map(lambda leaf: leaf[:, :, : run.done], run.records)
-        arrays = _name_leaves(transport=state.transport, chains=run.chains, records=records)
+        arrays = _name_leaves(transport=state.transport, chains=run.chains, records=records, surrogate=run.surrogate)
         header = {"of": self.fingerprints, "done": run.done, "keeps_order": state.keeps_order}
         header |= {"checks": [finding._asdict() for finding in state.findings], "sharpness": state.data_precision}
         try:
@@ -153,9 +154,10 @@ class Checkpoint:
         leaves = [arrays[name] for name in _name_leaves(chains=blank.chains)]
         chains = jax.tree.unflatten(jax.tree.structure(blank.chains), leaves)
         for name, whole in _name_leaves(records=blank.records).items():
-            whole[:, :, :done] = arrays[name]
+            whole[:, :, :done] = arrays.get(name, 0)  # before version 3, no move was on a surrogate
         transport = Transport(*(arrays[f"transport.{name}"] for name in Transport._fields))
         findings = [judge("from_checkpoint", True, text=text) for text in header.get("concerns", ())]
         findings += map(restore, header.get("checks", ()))
         coordinates = header.get("keeps_order", False), tuple(header.get("sharpness", ()))
-        return State(findings, transport, Run(done, chains, blank.records), *coordinates)
+        run = Run(done, chains, blank.records, restore_surrogate(arrays, "surrogate."))
+        return State(findings, transport, run, *coordinates)

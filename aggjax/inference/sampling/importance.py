@@ -63,7 +63,7 @@ class Resampled(NamedTuple):
 
 def draw_by_importance(objective: Objective, transport: Transport, count: int, rng: np.random.Generator) -> Resampled:
     batch_size, shared = transport.shared.shape
-    size = shared + transport.local[0].size
+    size = transport.size
     centre = np.zeros((batch_size, shared))
     root = np.tile(np.eye(shared), (batch_size, 1, 1))
 

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...compiling import quick_jit
+from ...mcmc.kernels import Point
 from ...methods.stand_in import choose_stand_in
 from ..density.density import TargetDensity
 from ..optimisation.objective import Joint, Objective
-from .kernels import Point
 from .transport import Transport
 
 Positions = Float[np.ndarray, "count batch size"]
@@ -61,7 +61,7 @@ def weigh_at(objective: Objective, transport: Transport, z: Positions) -> Float[
 def disperse(objective: Objective, transport: Transport, chains: int, rng: np.random.Generator) -> Point:
     """Wider than the posterior, so that R-hat means something, but drawn in where the density falls off a cliff."""
     shared = transport.shared.shape[1]
-    size = transport.shared.shape[1] + transport.local[0].size
+    size = transport.size
     z = rng.standard_normal((chains, objective.batch_size, size)) * np.where(np.arange(size) < shared, _WIDENING, 1.0)
     peak = evaluate_at(objective, transport, np.zeros_like(z)).logdensity
     for shrink in [0.5] * 8 + [0.0]:

@@ -27,6 +27,11 @@ class Transport(NamedTuple):
     precision: Float[Array, "local local cells"]  # from all but the populations
     cross: Float[Array, "local shared cells"]  # likewise
 
+    @property
+    def size(self) -> int:
+        """Of z, given the leading axis."""
+        return self.shared[0].size + self.local[0].size
+
     def __call__(
         self, target: TargetDensity, z: Float[Array, " size"]
     ) -> tuple[Float[Array, " size"], Float[Array, ""]]:

@@ -42,7 +42,7 @@ class Estimate:
         usable = np.flatnonzero(np.broadcast_to(np.isfinite(optimum.losses), len(problem.data)))
         self.chosen = usable if is_whole or not usable.size else usable[spread_over(len(usable), 4 * MOST_CELLS_APART)]
         self.cell_names = [problem.data.cells[index] for index in self.chosen]
-        values = jax.device_get(_constrain(self.target, self.vector))
+        values = self.target.constrain_parameters(self.vector)
         schedule = problem.data.setup.schedule
         series: Any = np.asarray(arrange_series(readings, schedule))
         self.cells = Cells(values, schedule, series, pattern=problem.method.survey(schedule)).take(self.chosen)
@@ -64,7 +64,7 @@ class Estimate:
         """The same cells, at another point of the unconstrained vector."""
         moved = copy.copy(self)
         moved.vector = self.vector + offset
-        values = jax.device_get(_constrain(self.target, moved.vector))
+        values = self.target.constrain_parameters(moved.vector)
         moved.cells = self.cells.replace(params={name: x[self.chosen] if x.ndim else x for name, x in values.items()})
         for name in ("filtered", "unread", "_prior_terms"):
             vars(moved).pop(name, None)
@@ -85,11 +85,6 @@ class Estimate:
         else:
             terms = np.asarray(_differentiate(self.target, self.vector, self.chosen, self.cells.replace(series=series)))
         return np.where(np.isfinite(terms[0]), terms[1:], np.nan).T.astype(float)
-
-
-@quick_jit
-def _constrain(target: TargetDensity, vector: Array) -> Params:
-    return {name: value for name, value in target.constrain(vector).items() if name in target.equations.parameters}
 
 
 @quick_jit

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...matrices import cholesky
+from ..matrices import cholesky
 
 Density = Callable[[Array], Array]
 
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     failed_solves: Array
     energy: Float[Array, ""]  # the Hamiltonian of the state that was kept
     tree_depth: Array
+    surrogate_acceptance: Any = 0.0  # the chance that a true value accepted the move, if that was on a surrogate
 
     def add(self, step: "Outcome") -> "Outcome":
         """The outcome of a draw that takes several steps, after one more."""

@@ -1,0 +1,1 @@
+"""Single steps of Markov chains, for any log density."""
