@@ -132,6 +132,16 @@ def test_format_version_2_still_opens(name):
     assert not result.checks.empty
 
 
+@pytest.mark.parametrize("name", ["fit", "posterior"])
+def test_format_version_3_still_opens(name):
+    result, expected = aj.load(STORED / f"{name}-v3.nc"), json.loads((STORED / "expected-v3.json").read_text())[name]
+    np.testing.assert_allclose(result.summary().iloc[:, 0], expected["estimates"])
+    failed = result.checks[result.checks["status"] == "failed"]
+    assert list(failed["code"]) == expected["failed"]
+    assert list(failed["cells"].iloc[0]) == [result.data.cells[2]]
+    assert name == "fit" or result.stats["surrogate_acceptance"].shape == (2, 50)
+
+
 @pytest.mark.parametrize(
     "value",
     [
