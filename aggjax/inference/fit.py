@@ -1,6 +1,7 @@
 """Maximum likelihood and MAP estimates."""
 
 import dataclasses
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ from .density.problem import Problem
 from .diagnostics.optimum import Identifiability, check_optimum, examine
 from .diagnostics.run import Check, check_model, read_check
 from .optimisation.locate import find_start, resume_at
+from .optimisation.objective import Objective, Points
 from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
 from .optimisation.optimum import Optimum, assess, polish
 from .results.derived import Quantities, propagate_errors
@@ -166,6 +168,7 @@ def fit(
     seed: Seed = 0,
     search: bool = True,
     check: Check = True,
+    progress: bool | None = None,
 ) -> Fit:
     """Maximise the likelihood times the priors, on the parameters' natural scale.
 
@@ -176,7 +179,10 @@ def fit(
     `search=False` begins at each `Free`'s start or prior's median alone, for when those are known to be close.
     `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
     `check="quick"` makes those that need no simulation.
+    `progress` says whether to show each stage as it begins. By default it does so in a terminal.
     """
+    from tqdm.auto import tqdm
+
     check_optimizer(optimizer)
     check = read_check(check)
     problem = Problem.of(model, data, params, method, pooled, seed)
@@ -188,21 +194,31 @@ def fit(
             "use sample(sampler='mh')."
         )
     slips = warn_of_oversights(model, data)
-    objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+    layout = "{desc} (stage {n} of {total}, begun at {elapsed})"
+    with tqdm(desc="Searching", initial=1, total=3, bar_format=layout, leave=False, disable=not progress) as bar:
+        objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
+        bar.update()
+        bar.set_description_str("Refining the optimum")
+        optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer))
+        bar.update()
+        bar.set_description_str("Checking")
+        verdict = examine(optimum)
+        findings = check_optimum(problem, optimum, verdict, rivals)
+        result = _build_fit(problem, optimum, verdict)
+        findings += check_model(Estimate(problem, optimum), key, check)
+    return conclude(result, slips, findings)
+
+
+def _refine(objective: Objective, points: Points, optimizer: Any) -> Optimum:
     if optimizer is None or optimizer == "lbfgs":
-        optimum = polish(objective, points)
+        return polish(objective, points)
+    if isinstance(optimizer, str):
+        points = run_nelder_mead(objective, points)
     else:
-        points = (
-            run_nelder_mead(objective, points)
-            if isinstance(optimizer, str)
-            else run_optax(objective, points, optimizer)
-        )
-        optimum = assess(objective, points, assess(objective, points).curvature)
-    optimum = smooth_over_kinks(problem, optimum)
-    verdict = examine(optimum)
-    findings = check_optimum(problem, optimum, verdict, rivals)
-    result = _build_fit(problem, optimum, verdict)
-    return conclude(result, slips, findings + check_model(Estimate(problem, optimum), key, check))
+        points = run_optax(objective, points, optimizer)
+    return assess(objective, points, assess(objective, points).curvature)
 
 
 @quick_jit

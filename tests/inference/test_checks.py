@@ -88,3 +88,11 @@ def test_results_on_different_data_are_refused():
     fits = {"KF2": aj.fit(TRANSLATION, data, params), "KF1": aj.fit(TRANSLATION, data.averaged(), params, check=False)}
     with pytest.raises(aj.DataError, match="'KF2' and 'KF1' are results on different data"):
         aj.compare(fits)
+
+
+def test_a_fit_shows_its_stages_only_if_asked(capsys):
+    aj.fit(LEVEL, DATA, FLAT)
+    assert capsys.readouterr().err == ""
+    aj.fit(LEVEL, DATA, FLAT, progress=True)
+    shown = capsys.readouterr().err
+    assert shown.index("Searching (stage 1") < shown.index("optimum (stage 2") < shown.index("Checking (stage 3")
