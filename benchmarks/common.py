@@ -98,13 +98,31 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, flo
     return {name: 1e3 * float(np.median(each)) for name, each in seconds.items()}
 
 
+@contextlib.contextmanager
+def _on_one_core() -> Iterator[None]:
+    """XLA shares large matrix products among its threads, so each of those is pinned. It needs Linux."""
+    cores = os.sched_getaffinity(0)
+
+    def pin(allowed: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), allowed)
+
+    pin({min(cores)})
+    try:
+        yield
+    finally:
+        pin(cores)
+
+
 def time_posterior(*given: Any, **options: Any) -> None:
     """The default posterior with its checks, and the wait as a multiple of one gradient on one core."""
     posterior, seconds = timed(aj.sample, *given, **options)
     target = aj.Target(*given, **options)
     centre = target.unconstrain({name: np.median(x, axis=(0, 1)) for name, x in posterior.draws.items()})
     gradient = jax.jit(jax.value_and_grad(target.log_density))
-    milliseconds = race({"gradient": lambda: gradient(centre)}, rounds=9)["gradient"]
+    with _on_one_core():
+        milliseconds = race({"gradient": lambda: gradient(centre)}, rounds=9)["gradient"]
     acceptance = np.mean(posterior.stats.get("surrogate_acceptance", np.nan))
     least = posterior.summary()["ess_bulk"].min()
     print(posterior, end="\n\n")
