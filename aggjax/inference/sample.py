@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiling import quick_jit, run_meanwhile
 from ..data.data import Data
-from ..errors import ModelError, check_flag, check_positive, check_whole, quote
+from ..errors import DataError, ModelError, check_flag, check_positive, check_whole, quote
 from ..findings.record import Finding, judge
 from ..io.files import PathLike
 from ..mcmc.kernels import KERNELS
@@ -117,6 +117,8 @@ def sample(
         plan = _make_plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan, thin_is_default=thin is None)
         state = store.load() if store else None
+        if state and state.run.surrogate and not surrogate:
+            raise DataError(f"The checkpoint {checkpoint} is of a run on a surrogate. Delete it, or give another path.")
         plan = store.plan if store else plan
         target = target if state is None or state.keeps_order else target.ignore_order()
         bar = tqdm(

@@ -85,8 +85,8 @@ def _fit_block(lessons: Lessons, block: int, shape: Shape, capacity: int) -> tup
     kept = np.argsort(depths)[: max((depths < 1).sum(), size + 3)]
     points = np.where(shape.is_log, np.log(np.where(shape.is_log, values, 1.0)), values)
     gradients = gradients * np.where(shape.is_log, values, 1.0)
-    kept = kept[_spread_out(points[kept], capacity)]
     try:
+        kept = kept[_spread_out(points[kept], capacity)]
         process, errors = fit_process(points[kept], log_likelihoods[kept], gradients[kept], *shape[1:], capacity)
     except np.linalg.LinAlgError:
         return None

@@ -95,8 +95,10 @@ def test_a_cheap_likelihood_gets_no_surrogate():
 
 
 def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path):
-    run(FLAT, draws=500, checkpoint=tmp_path / "run.npz")
-    resumed, unbroken = run(FLAT, checkpoint=tmp_path / "run.npz"), run(FLAT)
+    run(FLAT, draws=515, thin=2, checkpoint=tmp_path / "run.npz")
+    with pytest.raises(aj.DataError, match="run on a surrogate"):
+        run(FLAT, thin=2, checkpoint=tmp_path / "run.npz", surrogate=False)
+    resumed, unbroken = run(FLAT, thin=2, checkpoint=tmp_path / "run.npz"), run(FLAT, thin=2)
     assert "surrogate_acceptance" in resumed.stats
     np.testing.assert_equal((resumed.draws, resumed.stats), (unbroken.draws, unbroken.stats))
 
@@ -118,6 +120,17 @@ def test_means_of_their_own_in_closed_form(kind):
     ranks = stats.norm.cdf(draws, readings.sum(axis=1) / 4 / precision, precision**-0.5)
     for member in range(len(readings)):
         assert_uniform(ranks[..., member], count_effective(posterior))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sd", [2, aj.Free(1)])
+def test_a_control_whose_level_is_known_to_be_zero(sd):
+    values = VALUES - np.array([[5], [0], [5], [0]])
+    data = aj.Data(values, np.arange(1, 11), exposure=1, labels={"dish": list("abab")})
+    posterior = run({"level": aj.ByGroup({"a": 0, "b": aj.Free(1)}, "dish"), "s": sd}, data)
+    assert posterior.stats["surrogate_acceptance"].mean() > 0.9
+    assert posterior.draws["level[b]"].mean() == pytest.approx(values[1::2].mean(), abs=0.05)
 
 
 @pytest.mark.slow

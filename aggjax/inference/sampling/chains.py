@@ -101,7 +101,8 @@ def advance(
             (point, tuning, metric), records = carry
             size = jnp.exp(tuning.log_step_size)
             row = index // thin
-            step_key = jax.random.fold_in(stream, first * thin + index)
+            iteration = first * thin + index
+            step_key = jax.random.fold_in(stream, iteration)
             # Fresh random numbers at each step make a chain on an unbiased estimate exact.
             reseeded = target.use(target.method.reseed(jax.random.fold_in(step_key, _LIKELIHOOD_STREAM)))
             density = transport_density(reseeded, transport, None if pooled else member)
@@ -111,7 +112,7 @@ def advance(
             else:
                 stand_in = replace_fields(target, method=surrogate, cells=index_cells(target.cells))
                 densities = transport_density(stand_in, transport, None if pooled else member), density
-                point, outcome = step_on_surrogate(move, step_key, point, densities, surrogate.heat, first + index)
+                point, outcome = step_on_surrogate(move, step_key, point, densities, surrogate.heat, iteration)
             tuned = tune(tuning, outcome.acceptance_rate)
             if target.method.is_random:
                 limits = np.log(_NOISY_STEP_RANGE) + np.log(kernel.first_step_size(len(point.position)))

@@ -18,7 +18,7 @@ def design_for(target: TargetDensity) -> Surrogate:
     ends = [target.constrain_parameters(np.full(layout.size, far)) for far in (-50.0, 50.0)]
     groupings = {name: each.index for name, each in layout.groupings.items() if set(each.names) & set(layout.shared)}
     is_positive = {
-        name: not any((end[name] < 0).any() for end in ends)
+        name: not any((end[name] <= 0).any() for end in ends)
         for name in ends[0]
         if name in (*layout.inferred, *groupings)
     }
