@@ -195,6 +195,7 @@ def test_errors_that_two_channels_share_are_told_from_the_state_that_they_share(
     assert statuses(fit)["channels_independent"] == ("failed" if wanted else "passed")
 
 
+@pytest.mark.slow
 def test_a_quick_check_simulates_nothing_and_says_so(monkeypatch):
     model = model_of("-> X; c\nX -> ; X", "stationary", "X", 0.5, aj.Snapshot)
     data = aj.simulate(model, {"c": 4}, np.arange(30), cells=10).data

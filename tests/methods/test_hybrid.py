@@ -29,6 +29,7 @@ FEEDBACK = """
 """
 
 
+@pytest.mark.slow
 def test_the_bursting_cells():
     data = aj.read(shared("lab-cases/bursting.csv"), exposure=1 / 12)
     assert aj.log_likelihood(GENE, data, TRUTH, method=aj.Hybrid({"R": 45})) == pytest.approx(-20957.7, abs=0.5)

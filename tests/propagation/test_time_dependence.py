@@ -95,9 +95,8 @@ def test_a_switch_that_has_no_slope_is_still_fitted():
     network = aj.ReactionNetwork.from_function(["X"], [[1, -1]], rates)
     coded = aj.Model(network, initial={"X": 10}, observe={"y": aj.Integral("X", aj.noise.Normal(2))})
     data, params = aj.Data([VALUES] * 10, TIMES, exposure=1.5, start=0), {"when": aj.Free(3.0)}
-    ours, typed = (
-        aj.fit(model, data, params, search=False) for model in (coded, birth_death("piecewise(12, t < when, 2)"))
-    )
+    models = coded, birth_death("piecewise(12, t < when, 2)")
+    ours, typed = (aj.fit(model, data, params, search=False, check=False) for model in models)  # the cells are copies
     assert ours.params == pytest.approx(typed.params, rel=2e-3)
     assert ours.standard_errors == pytest.approx(typed.standard_errors, rel=0.1)
 
