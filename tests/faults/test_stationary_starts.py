@@ -49,6 +49,7 @@ def test_its_derivatives_in_cells_that_differ():
     )
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_has_a_stationary_distribution():
     network = aj.ReactionNetwork("-> X; 2\nX -> Y; 3*X\n2 X + Y -> 3 X; X*(X - 1)*Y/4\nX -> ; X")
     model = aj.Model(network, initial="stationary")
@@ -74,6 +75,7 @@ def test_the_tail_beyond_the_bounds_is_reported():
     assert aj.log_likelihood(model, aj.Data([3.0], [0]), {"a": -1}, method=aj.FSP({"X": 100})) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_large_lattice_is_iterated_and_never_taken_for_settled_in_one_mode(monkeypatch):
     monkeypatch.setattr(balance, "_MOST_ENTRIES", 0)
     model = model_of(PROMOTER, "stationary", "on", 0.01, aj.Snapshot)

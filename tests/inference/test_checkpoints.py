@@ -66,6 +66,7 @@ def test_version_1_keeps_its_thinning_when_it_is_lengthened(tmp_path):
     assert (run("mh", 6000, path).stats["n_steps"] == 3).all()
 
 
+@pytest.mark.slow
 def test_a_version_1_study_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(commands, "_use_compilation_cache", lambda: None)
     copy_of("study", tmp_path)

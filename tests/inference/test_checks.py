@@ -42,6 +42,7 @@ def test_importance_sampling_warns_of_a_ring():
     assert any("Pareto k" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_prior_and_posterior_predictive_spreads():
     priors = {"level": dist.Normal(1, 3), "s": 2}
     before = aj.predictive(LEVEL, DATA, priors, draws=1000).values
@@ -55,6 +56,7 @@ def test_prior_and_posterior_predictive_spreads():
         aj.predictive(LEVEL, DATA, FLAT)
 
 
+@pytest.mark.slow
 def test_residuals_are_correlated_only_under_the_wrong_model():
     data = aj.simulate(OU, {"alpha": 1, "sigma": 1, "s": 0.1}, np.arange(1, 101), exposure=1, cells=20).data
     right = aj.filter(OU, data, {"alpha": 1, "sigma": 1, "s": 0.1}).autocorrelation(5)
@@ -71,6 +73,7 @@ def test_fits_are_ranked_by_aic():
     assert table["difference"]["zero"] == pytest.approx(30 * np.log(np.mean(VALUES**2) / VALUES.var()) - 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_posteriors_are_ranked_by_leaving_one_cell_out():
     posterior = aj.sample(LEVEL, DATA, FLAT | {"s": 2}, progress=False)
     others = (VALUES.sum() - VALUES.sum(axis=1)) / 28

@@ -136,6 +136,7 @@ def test_clear_errors(params, options, message):
         aj.fit(LEVEL, level_data(VALUES), params, **options)
 
 
+@pytest.mark.slow
 def test_target_is_likelihood_times_priors_times_jacobian():
     prior, data = dist.Gamma(2, 10), translation_data()
     target = aj.Target(TRANSLATION, data, TRANSLATION_TRUTH | {"k": prior, "s": aj.Free(1)})

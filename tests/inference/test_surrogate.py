@@ -50,6 +50,7 @@ def spoil(monkeypatch, shift):
     monkeypatch.setattr(SAMPLE, "teach", badly)
 
 
+@pytest.mark.slow
 def test_a_process_follows_a_smooth_function_and_knows_its_error():
     def function(x):
         return -jax.numpy.cosh(x[0]) - (x[1] - x[0] ** 2 / 4) ** 2

@@ -92,6 +92,7 @@ def test_each_cell_has_its_own_switches(pooled):
     np.testing.assert_allclose([fit.params["on"], fit.params["off"]], [starts, starts + 3], atol=0.3)
 
 
+@pytest.mark.slow
 def test_independent_switches_are_left_free():
     params = {"p": dist.Uniform(0, 40), "q": dist.Uniform(0, 40)}
     values = pulse_data(10.5, 40, 20) + 8 * share_between(np.array(25.5), np.array(40))

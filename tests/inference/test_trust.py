@@ -294,6 +294,7 @@ def test_a_stationary_start_with_two_stable_states_is_flagged():
     assert "stable states" in failed(aj.fit, model, data, {"b": dist.LogNormal(8.7, 0.01)}, search=False)[1]
 
 
+@pytest.mark.slow
 def test_a_posterior_has_the_checks_of_a_fit_and_its_depth():
     posterior = aj.sample(TRANSLATION, translation_data(), FREE, progress=False)
     assert list(statuses(posterior).values()) == ["not needed"] * 2 + ["passed"] * 7

@@ -48,6 +48,7 @@ def test_it_is_close_to_the_master_equation(loss):
         np.testing.assert_allclose(ours.log_likelihood, exact.log_likelihood, atol=0.25)
 
 
+@pytest.mark.slow
 def test_too_few_sweeps_warn_and_the_filter_does_not_look_ahead():
     data = constrained("1e-4*(X - 45)^4")
     with pytest.warns(aj.InferenceWarning, match="EP did not converge"):

@@ -10,6 +10,7 @@ BIRTH_DEATH = aj.ReactionNetwork("-> X; c1\nX -> ; c2*X")
 BRIDGE = aj.Model(BIRTH_DEATH, initial={"X": 0}, observe={"y": aj.Snapshot("X")})
 
 
+@pytest.mark.slow
 def test_the_birth_death_bridge():
     at = np.linspace(0, 50, 11)
     data = aj.Data([0], [50], start=0)

@@ -194,6 +194,7 @@ def test_new_values_of_the_same_shape_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_wild_rates_give_no_nan():
     for log_rates in np.log(10) * np.random.default_rng(0).uniform(-8, 4, (200, 3)):
         value, slopes = predation_with_slopes(log_rates, predation_data()[:8])
