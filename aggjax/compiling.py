@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +15,8 @@ from .workers import keep_settings
 # The first that this release of XLA knows is used. Each halves the time to compile a program of
 # many small operations.
 _QUICK_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
+
+_lock = threading.Lock()
 
 
 @functools.cache
@@ -35,7 +38,13 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
     def jitted() -> Callable[..., Any]:
         return jax.jit(function, static_argnames=static_argnames, compiler_options=_find_quick_options())
 
-    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with _lock:  # two threads would make two, and each would compile
+            compiled = jitted()
+        return compiled(*arguments)
+
+    return call
 
 
 def keep_unfused(array: Any) -> Any:

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from .progress import show_count
+
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
@@ -61,17 +63,19 @@ def keep_settings(function: Callable[[Item], Output]) -> Callable[[Item], Output
     return run
 
 
-def run_in_parallel(
-    function: Callable[[Item], Output], items: Iterable[Item], *, compiled: bool = True
-) -> list[Output]:
-    """The results are NumPy arrays.
+def run_in_parallel(function: Callable[[Item], Output], items: Iterable[Item], things: str = "") -> list[Output]:
+    """The results are NumPy arrays. Given the name of the `things`, their count is shown as progress.
 
-    Unless `compiled`, the first runs alone, or every thread would compile.
+    Where threads want the same program, JAX has one compile it while the others wait.
     """
 
     def run(item: Item) -> Output:
         return jax.device_get(function(item))
 
     items = list(items)
-    alone = len(items) if len(items) < 2 else int(not compiled)
-    return [*map(run, items[:alone]), *_pool(os.getpid()).map(keep_settings(run), items[alone:])]
+    results = []
+    for result in map(run, items) if len(items) < 2 else _pool(os.getpid()).map(keep_settings(run), items):
+        results.append(result)
+        if things:
+            show_count(len(results), len(items), things)
+    return results

@@ -1,12 +1,14 @@
 """What each subcommand does. The arguments are parsed in aggjax_command, which needs no JAX."""
 
 import argparse
+import contextlib
+import gc
 import importlib.resources
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _INTERRUPTED = 130
+_ALLOCATIONS_PER_COLLECTION = 200_000
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -46,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may hold letters that the terminal lacks
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _collect_seldom():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InferenceWarning)
         warnings.filterwarnings("always", "aggjax's native engine")
@@ -59,6 +62,17 @@ def run(arguments: argparse.Namespace) -> int:
         except (DataError, ModelError, OSError) as error:
             print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
             return 1
+
+
+@contextlib.contextmanager
+def _collect_seldom() -> Iterator[None]:
+    """Tracing and plotting make millions of objects, and Python's search for cycles would keep going through them."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _use_compilation_cache() -> None:

@@ -18,6 +18,7 @@ from ..inference.results.tables import show_table
 from ..io.csv_writing import encode_csv
 from ..io.files import LOCKED, check_destination, naming_failures
 from ..io.staging import Staging, check_unlocked
+from ..progress import show_progress
 from ..report.markup import format_number
 from ..report.page import list_figures, render_report, tabulate
 from .study import Study
@@ -95,7 +96,9 @@ def write_run(study: Study, result: Fit | Posterior, path: Path) -> None:
             for name, table in tables.items():
                 staging.write(f"{name}.csv", encode_csv(table.reset_index()))
             title = study.report.get("title", study.path.stem)
-            for name, content in render_report(result, _REPORT, tables, title, figures, study.text).items():
+            with show_progress(None, "Writing the report"):
+                page = render_report(result, _REPORT, tables, title, figures, study.text)
+            for name, content in page.items():
                 staging.write(name, content)
     except BaseException as error:
         error.add_note(run.describe())

@@ -242,17 +242,17 @@ def _find_trajectories(
     schedule, requested = plan_segments(data.setup.windows, data.inputs, data.constraints, reached)
     requested = requested[: at.shape[1]]
     series = arrange_series(values, schedule)
+    pattern = method.survey(schedule)
     key = as_key(seed)
     each_request = request._replace(paths=-(-request.paths // len(sets)))
 
     def run(index: int) -> Paths:
         # Draws that shared their particles would share their errors too.
         own = method.reseed(jax.random.fold_in(branch(key, "draws"), index)) if index else method
-        return own.find_paths(
-            equations, Cells(sets[index], schedule, series), each_request, jax.random.fold_in(key, index)
-        )
+        cells = Cells(sets[index], schedule, series, pattern=pattern)
+        return own.find_paths(equations, cells, each_request, jax.random.fold_in(key, index))
 
-    parts = run_in_parallel(run, range(len(sets)), compiled=False)
+    parts = run_in_parallel(run, range(len(sets)))
     negative = describe_negative_rates(equations, sets[0], schedule, parts[0].mean, is_noisy=is_noisy)
     paths: Any = _mix(parts)
     mean = pick_segments(paths.mean, requested)

@@ -1,7 +1,6 @@
 """Maximum likelihood and MAP estimates."""
 
 import dataclasses
-import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +18,12 @@ from ..methods.method import Method
 from ..model.binding import Params
 from ..model.model import Model
 from ..model.oversights import warn_of_oversights
+from ..progress import begin_stage, show_progress
 from ..randomness import Seed, as_key, make_generator
 from .density.density import TargetDensity
 from .density.problem import Problem
 from .diagnostics.optimum import Identifiability, check_optimum, examine
-from .diagnostics.run import Check, check_model, read_check
+from .diagnostics.run import Check, check_model, read_check, rehearse_checks
 from .optimisation.locate import find_start, resume_at
 from .optimisation.objective import Objective, Points
 from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
@@ -179,10 +179,8 @@ def fit(
     `search=False` begins at each `Free`'s start or prior's median alone, for when those are known to be close.
     `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
     `check="quick"` makes those that need no simulation.
-    `progress` says whether to show each stage as it begins. By default it does so in a terminal.
+    `progress` says whether to show the stage, and a bar where there is a count. By default it does so in a terminal.
     """
-    from tqdm.auto import tqdm
-
     check_optimizer(optimizer)
     check = read_check(check)
     problem = Problem.of(model, data, params, method, pooled, seed)
@@ -194,16 +192,11 @@ def fit(
             "use sample(sampler='mh')."
         )
     slips = warn_of_oversights(model, data)
-    if progress is None:
-        progress = sys.stderr is not None and sys.stderr.isatty()
-    layout = "{desc} (stage {n} of {total}, begun at {elapsed})"
-    with tqdm(desc="Searching", initial=1, total=3, bar_format=layout, leave=False, disable=not progress) as bar:
+    with show_progress(progress, "Searching"), rehearse_checks(problem, target, check):
         objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
-        bar.update()
-        bar.set_description_str("Refining the optimum")
+        begin_stage("Refining the optimum")
         optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer))
-        bar.update()
-        bar.set_description_str("Checking")
+        begin_stage("Checking")
         verdict = examine(optimum)
         findings = check_optimum(problem, optimum, verdict, rivals)
         result = _build_fit(problem, optimum, verdict)
@@ -224,7 +217,8 @@ def _refine(objective: Objective, points: Points, optimizer: Any) -> Optimum:
 @quick_jit
 def _to_natural_scale(target: TargetDensity, vector: Array) -> tuple[Params, Array]:
     """The values, and each cell's share of the users' priors."""
-    return target.constrain(vector), target.log_priors(target.layout.split(vector), 0.0, populations=False)
+    priors: Any = sum(target.log_priors(target.layout.spread(vector), 0.0, populations=False).values())
+    return target.constrain(vector), priors
 
 
 def _measure_errors(factor: CovarianceFactor, marks: Values) -> Values:
@@ -241,7 +235,7 @@ def _build_fit(problem: Problem, optimum: Optimum, verdict: Identifiability) -> 
     values, priors = jax.device_get(_to_natural_scale(objective.target, vector))
     factor = factor_covariance(optimum)
     marks = np.where(verdict.on_bound | ~usable[:, None], np.nan, np.where(verdict.endless, np.inf, 0.0)).T.ravel()
-    marked = layout.split(np.pad(marks, (0, layout.size - len(marks))))
+    marked = layout.split(np.pad(marks, (0, layout.size - len(marks))), np)
     integral = np.log(2 * np.pi / layout.data_precision).sum() / 2  # the rest of Laplace's term for populations' levels
     likelihoods = np.where(usable, integral - optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
     names = [name for name in values if name in problem.params or name not in objective.target.equations.parameters]

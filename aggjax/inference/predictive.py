@@ -49,6 +49,13 @@ def predictive(
     From a result, each cell keeps its own values of a `Population` or `PerCell`.
     `simulator` and `max_events` are as for `simulate`, but a cell that cannot be finished is left NaN, with a warning.
     """
+    return replicate(model, data, params, draws, simulator, seed, max_events, quiet=False)
+
+
+def replicate(
+    model: Model, data: Data, params: Any, draws: int, simulator: str | None, seed: Seed, max_events: int, quiet: bool
+) -> Predictive:
+    """`quiet` is as for `simulate_cells`."""
     equations, _ = bind(model, data)
     key = as_key(seed)
     simulator = choose_simulator(equations, simulator)
@@ -63,10 +70,10 @@ def predictive(
         keys = (jax.random.fold_in(prior_key, index) for index in range(len(given)))
         values = {name: _draw_prior(name, each, draws, data, next(keys)) for name, each in given}
     flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
+    flat = {name: each[0] if (each == each[0]).all() else each for name, each in flat.items()}
     limits = Limits(float(check_whole("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
-    result = simulate_cells(
-        equations, data, flat, np.tile(np.arange(cells), draws), simulator, branch(key, "replicates"), limits
-    )
+    sources = np.tile(np.arange(cells), draws)
+    result = simulate_cells(equations, data, flat, sources, simulator, branch(key, "replicates"), limits, quiet=quiet)
     if stopped := np.count_nonzero(result.last.fault):
         warn(
             f"{stopped} of {draws * cells} simulated cells were stopped, and are NaN from there on: they passed "

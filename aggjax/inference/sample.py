@@ -241,8 +241,9 @@ def _to_natural_scale(target: TargetDensity, transport: Transport, z: Array) -> 
     def one(z: Array) -> tuple[Params, Array]:
         points, log_determinants = jax.vmap(lambda transport, z: transport(target, z))(transport, z)
         values = target.constrain(points.T.ravel())
-        for draw, data_precision in zip(target.layout.draws, target.layout.data_precision, strict=True):
-            log_determinants += jax.numpy.log(draw.find_noncentring(values, data_precision)[1])
+        for draw, data_precision in target.layout.spread_draws():
+            factors = draw.find_noncentring(values, data_precision)[1]
+            log_determinants += (jax.numpy.log(factors) / target.layout.count_sharers(draw.name)).sum()
         return {name: values[name] for name in target.layout.inferred}, log_determinants
 
     return jax.vmap(jax.vmap(one, in_axes=1, out_axes=(0, 1)))(z)

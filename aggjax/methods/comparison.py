@@ -26,9 +26,7 @@ def compare_with_particles(
         check_method(methods[0], equations)
     except ModelError:
         return math.nan, math.nan
-    first, second, ours = run_in_parallel(
-        lambda each: each.find_paths(equations, block, Request(False), key), methods, compiled=False
-    )
+    first, second, ours = run_in_parallel(lambda each: each.find_paths(equations, block, Request(False), key), methods)
     with np.errstate(all="ignore"):
         judged = ~np.isnan(block.series).all(axis=1) & (np.abs(first.scores - second.scores) < _MOST_DISAGREEMENT)
         # The product of two independent estimates of an error has its square as mean, whatever

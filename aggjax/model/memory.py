@@ -11,6 +11,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 import sympy as sp
 from jaxtyping import Float
@@ -33,6 +34,7 @@ class Extended(Kinetics):
     inner: Kinetics
     drift: Formulas
     variance: Formulas  # per time
+    lagging: tuple[int, ...] = eqx.field(static=True)  # the places of the fixed delays' states
     is_network: ClassVar[bool] = False
 
     @property
@@ -150,10 +152,12 @@ def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -
         starts[z] = _require_positive(timescale.tree, _ZERO)
     first = dict(zip(map(sp.Symbol, own), equations.start.trees, strict=False)) | starts
     drifts |= dict.fromkeys(outputs.values(), _ZERO)
+    lagging = []
     for node, output in outputs.items():
         source, lag, *shape = node.args
         matrix, gains = _realise_chain(int(shape[0])) if shape else _realise_pade(delay_states)
         states = [*(sp.Symbol(f"{SIGNED}{output} {index}") for index in range(len(gains) - 1)), output]
+        lagging += [] if shape else map(str, states)
         for state, row, gain in zip(states, matrix, gains, strict=True):
             terms = zip([*row, gain], [*states, source.xreplace(changes)], strict=True)
             drifts[state] = sp.Add(*(float(weight) * each for weight, each in terms if weight)) / lag
@@ -168,7 +172,8 @@ def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -
         )
 
     kind = ExtendedNetwork if equations.kinetics.is_network else Extended
-    kinetics = kind(full.kinetics, gather(list(drifts.values())), gather([variances.get(x, _ZERO) for x in drifts]))
+    laws = gather(list(drifts.values())), gather([variances.get(x, _ZERO) for x in drifts])
+    kinetics = kind(full.kinetics, *laws, tuple(map(species.index, lagging)))
     start = gather([*equations.start.trees[: len(own)], *(starts[x] for x in drifts)])
     start_sd = gather([*equations.start_sd.trees[: len(own)], *(sp.Integer(x in variances) for x in drifts)])
     return replace_fields(full, kinetics=kinetics, start=start, start_sd=start_sd)

@@ -257,9 +257,13 @@ class Stepper:
             code.assign({self.done: self.done + self.step, self.left: self.left - self.step})
 
     def _write_solve(self) -> Function:
+        jacobian = self.ode.jacobian
         fastest: Value = 0.0
-        for (row, column), entry in self.ode.jacobian.items():
+        for (row, column), entry in jacobian.items():
             fastest = most(fastest, -entry) if row == column else fastest
+        # A delay's states have diagonal entries far above any eigenvalue, whose squares sum to the trace of J^2.
+        squares: Any = sum(entry * jacobian.get((column, row), 0.0) for (row, column), entry in jacobian.items())
+        fastest = least(fastest, apply("sqrt", abs(squares)))
         threshold = least(self.most_steps * 0.5, _LIFETIMES_FOR_EQUAL_STEPS * self._cost_of_implicit_step())
         with self.module.function([self.places.y.pointer]) as look:
             look.assign({self.is_stiff: self.is_stiff | (fastest * self.left > threshold)})

@@ -21,6 +21,8 @@ Packed = Float[Array, "moments lanes"]
 # Probes need less accuracy than the moments do: they stand for the gradient, wanted to a part in a
 # thousand.
 PROBE_SLACK = 100.0
+# The states of a fixed delay ring after each reading, far faster than the species can follow. That need only be stable.
+_LAG_SLACK = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +38,13 @@ class MomentSystem:
     size: int  # with the integrals
     has_path: bool  # see `Moments`
     has_transition: bool
+    lagging: tuple[int, ...] = ()  # the species that are the states of fixed delays
 
     @classmethod
     def of(cls, context: Context, state: Moments) -> "MomentSystem":
-        return cls(
-            len(context.equations.species), len(state.mean), state.path is not None, state.transition is not None
-        )
+        equations = context.equations
+        parts = state.path is not None, state.transition is not None
+        return cls(len(equations.species), len(state.mean), *parts, getattr(equations.kinetics, "lagging", ()))
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -164,6 +167,10 @@ class MomentSystem:
         thousand.
         """
         of_mean, width = self._scales(magnitude, to_come, rtol, atol)
+        if self.lagging:
+            slack = np.where(np.isin(np.arange(self.size), self.lagging), _LAG_SLACK, 1.0)[:, None]
+            of_mean *= slack
+            width *= slack
         of_path = of_mean[: self.species] + 1e-3 * magnitude[self._path_rows] if self.has_path else None
         of_transition = self.unpack(magnitude).transition
         if of_transition is not None:

@@ -7,12 +7,13 @@ import sympy as sp
 
 from ..data.arrays import spread_over
 from ..data.data import Data
+from ..data.windows import previous_times
 from ..filtering.trajectories import Trajectories, smooth
 from ..inference.density.parameters import PerCell, Population, list_grouping_labels
 from ..inference.estimates import list_parameter_sets
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
-from ..inference.predictive import Predictive, predictive
+from ..inference.predictive import Predictive, replicate
 from ..inference.results.result import list_findings
 from ..inference.uncertainty.replicates import SMALL_SHARE
 from ..methods.stand_in import choose_stand_in
@@ -27,6 +28,7 @@ from .markup import Picture, heading, paragraph
 
 _SHOWN_SPECIES = 6
 _MOST_CELLS = 200
+_POINTS = 200  # in time
 # Of cells times draws that are smoothed. On a lattice, each costs a hundred times more.
 _MOST_PATHS = 5000
 _MOST_EXACT_PATHS = 50
@@ -37,7 +39,7 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
     data = result.data
     channels = len(channel_names(result.data))
     is_slow = choose_stand_in(result.method, result.model.equations) is not result.method
-    at = np.linspace(np.min(data.start), np.nanmax(data.times), 200)
+    at = _subdivide(data) if is_slow else np.linspace(np.min(data.start), np.nanmax(data.times), _POINTS)
     draws = int(np.clip((_MOST_EXACT_PATHS if is_slow else _MOST_PATHS) // len(data), 3, 50))
     paths = smooth(result.model, data, result, at=at, draws=draws)
     cells = _choose_cells(paths, [name for finding in list_findings(result) for name in finding.cells])
@@ -67,6 +69,14 @@ def show_fit(result: Fit | Posterior, is_rhythmic: bool) -> Parts:
     )
     yield Picture("residuals", caption, (channels, 2), (4.6, 2.3), overview)
     yield from _show_species(result.model.equations, paths, list(cells)[:columns], isinstance(result, Fit))
+
+
+def _subdivide(data: Data) -> np.ndarray:
+    """Each interval between readings in equal parts, so that a method can use one propagator for all."""
+    ends = data.times[..., None]
+    starts = np.fmax(previous_times(data.times), np.reshape(data.start, (-1, 1)))[..., None]
+    parts = max(_POINTS // data.times.shape[1], 1)
+    return (ends - (ends - starts) * np.arange(parts)[::-1] / parts).reshape(len(starts), -1)
 
 
 def _choose_cells(paths: Trajectories, blamed: list[str]) -> dict[int, str]:
@@ -102,7 +112,7 @@ def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.nd
     cells = Cells(values, schedule, np.zeros((0, 0, len(data))))  # type: ignore[arg-type]
     typical: Any = np.tile(np.nan_to_num(means).mean(axis=1).T, (len(schedule.start), 1, 1))
     simulator, _, most = plan_simulation(equations, cells, typical, range(draws * len(data), 0))
-    found = predictive(result.model, data, result, draws=draws, simulator=simulator, max_events=int(most))
+    found = replicate(result.model, data, result, draws, simulator, 0, int(most), quiet=True)
     is_lost = (np.isnan(found.values) & ~np.isnan(data.values)[None]).any(axis=(2, 3))
     return found if is_lost.mean() < SMALL_SHARE else None
 

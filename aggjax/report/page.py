@@ -12,6 +12,7 @@ from ..inference.posterior import Posterior
 from ..io.files import PathLike, check_destination
 from ..io.staging import replace_files
 from ..model.model import show_model
+from ..progress import show_count
 from .answer import show_answer, show_checks, show_estimates
 from .evidence import show_fit
 from .markup import Picture, document, fold, heading, paragraph, verbatim
@@ -89,7 +90,11 @@ def render_report(
             *map(verbatim, (show_model(result.model, result.data.inputs), repr(result.data))),
             fold("The study file", verbatim(study)) if study else "",
         ]
-        drawn = {part.name: part.render(figures) for part in parts if isinstance(part, Picture)}
+        pictures = [part for part in parts if isinstance(part, Picture)]
+        drawn: dict[str, tuple[str, bytes]] = {}
+        for picture in pictures:
+            show_count(len(drawn), len(pictures), "figures")
+            drawn[picture.name] = picture.render(figures)
         text = document(str(title), [drawn[part.name][0] if isinstance(part, Picture) else part for part in parts])
     files = {_name_figure(name, figure): pdf for figure, (_, pdf) in drawn.items() if figures}
     return files | {name: text.encode("utf-8")}

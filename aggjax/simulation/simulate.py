@@ -31,6 +31,7 @@ from .walk import Fault, Limits
 
 MAX_EVENTS = 5_000_000
 _BLOCK = 128
+_QUIET_BLOCK = 32
 # Where cells differ, the stationary start is checked in this many, which costs less than simulating
 # them.
 _MOST_CHECKED = 512
@@ -151,10 +152,13 @@ def simulate_cells(
     *,
     quiet: bool = False,
 ) -> Simulated:
-    """One cell for each entry of `source`, with the times and inputs of that cell of `design`."""
+    """One cell for each entry of `source`, with the times and inputs of that cell of `design`.
+
+    Checks and figures are `quiet`: they skip the diagnosis of a stationary start, and share one size of block.
+    """
     count = len(source)
     halt = threading.Event()
-    width = min(count, _BLOCK)
+    width = _QUIET_BLOCK if quiet else min(count, _BLOCK)
 
     def cells_at(index: np.ndarray) -> Cells:
         own = {name: np.asarray(value)[index] if value.ndim else value for name, value in params.items()}
@@ -175,7 +179,9 @@ def simulate_cells(
             halt.set()
         return result
 
-    parts = [part for part in run_in_parallel(block, range(0, count, width), compiled=False) if part is not None]
+    parts = [
+        part for part in run_in_parallel(block, range(0, count, width), "blocks of simulated cells") if part is not None
+    ]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *parts)
 
 

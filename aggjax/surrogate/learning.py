@@ -18,10 +18,9 @@ from ..model.binding import Params
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..workers import run_in_parallel
-from .likelihood import Surrogate, index_cells
+from .likelihood import COOL, Surrogate, index_cells
 from .process import Process, fit_process, whiten
 
-_COOL = 1.0 + 1e-9  # any heat above 1 lets a chain roam without true values
 _HOT = 3.0
 _ROUNDS = 12
 _CLEAN_ROUNDS = 2  # in a row, before it is trusted
@@ -157,10 +156,10 @@ def learn_surrogate(
         return _evaluate(surrogate, method, equations, cells.replace(params=params))
 
     for number in range(_ROUNDS):
-        drawn = draw(surrogate._replace(heat=_COOL), 2 * number, count)
+        drawn = draw(surrogate._replace(heat=COOL), 2 * number, count)
         drawn += draw(surrogate._replace(heat=_HOT), 2 * number + 1, 3 * count if number else 2 * count)
         # Sharded calls use every device, and must not overtake one another.
-        found = map(evaluate, drawn) if cells.placement else run_in_parallel(evaluate, drawn, compiled=number > 0)
+        found = map(evaluate, drawn) if cells.placement else run_in_parallel(evaluate, drawn)
         values, terms, predicted = (np.stack(each, axis=1) for each in zip(*found, strict=True))
         errors = terms[..., 0] - predicted
         acceptance, shortfall = _measure_errors(errors.sum(axis=0, keepdims=True) if pooled else errors, count)

@@ -17,6 +17,7 @@ from ..propagation.cycles import PHASES
 from ..propagation.driver import Cells
 from .process import Process, make_blank, predict_each
 
+COOL = 1.0 + 1e-9  # any heat above 1 lets a chain roam without true values
 _POINTS_PER_ARGUMENT = 24  # and half as many where blocks are many
 _MOST_TERMS = 1500  # values and derivatives in one process, whose fit costs their cube
 _MANY_BLOCKS = 4

@@ -20,7 +20,7 @@ from ...model.model import Model
 from ...modules import replace_fields
 from ...propagation.driver import Cells
 from ...workers import run_in_parallel
-from .groups import Grouping, expand_params
+from .groups import Grouping, expand_params, strip_level
 from .layout import Layout
 from .order import Order
 from .parameters import is_inferred, population_density
@@ -51,10 +51,17 @@ class TargetDensity(eqx.Module):
             raise ModelError(f"With cells on several hosts, every parameter must be shared, but {quote(own)} is not.")
 
     def log_density(self, vector: ArrayLike, jacobian: float = 1.0) -> Float[Array, ""]:
-        return _differentiable_densities(self.layout.split(vector), (self, jacobian, False)).sum()
+        return _differentiable_densities(self.layout.spread(vector), (self, jacobian, False)).sum()
 
     def constrain(self, vector: ArrayLike) -> Params:
-        return self.transform(self.layout.order.sort(self.layout.split(vector)))
+        """Every value. A grouped one is there by cell, and by level."""
+        values = self.constrain_stems(vector)
+        for stem, grouping in self.layout.groupings.items():
+            values = grouping.name_levels(values[stem]) | values
+        return values
+
+    def constrain_stems(self, vector: ArrayLike) -> Params:
+        return self.transform(self.layout.order.sort(self.layout.spread(vector)))
 
     def constrain_parameters(self, vector: ArrayLike) -> Params:
         """The model's own parameters, as NumPy arrays. It cannot be called while tracing."""
@@ -72,34 +79,34 @@ class TargetDensity(eqx.Module):
             self, layout=replace_fields(self.layout, data_precision=np.asarray(data_precision, float))
         )
 
-    def log_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> Float[Array, " cells"]:
-        """Each cell has its own priors, and an equal share of those that all have in common."""
+    def log_priors(self, positions: Params, jacobian: Any, populations: bool = True) -> dict[str, Array]:
+        """By stem. Each cell has its own priors, and an equal share of those that it has in common with others."""
         values = self.transform(positions)
         layout = self.layout
-        sharers = {name: layout.cells if name in layout.shared else 1 for name in layout.unknowns}
-        terms = [each.log_prior(positions[name], jacobian) / sharers[name] for name, each in layout.unknowns.items()]
+        terms = dict.fromkeys(positions, jnp.zeros(layout.cells))
+        for names in layout.sharers:
+            stem = strip_level(names[0])
+            term = layout.priors[names[0]].log_prior(positions[stem], jacobian)
+            terms[stem] += jnp.where(layout.groupings[stem].select(names), term, 0.0) if stem != names[0] else term
         for name, family in layout.families if populations else ():
-            terms.append(population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"]))
-        for draw, data_precision in zip(layout.draws, layout.data_precision, strict=True) if populations else ():
-            terms.append(draw.log_density(values, data_precision) / layout.cells)
-        return sum(terms, jnp.zeros(layout.cells))
+            terms[name] += population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"])
+        for draw, data_precision in layout.spread_draws() if populations else ():
+            terms[draw.name] += draw.log_density(values, data_precision)
+        return {stem: term / layout.count_sharers(stem) for stem, term in terms.items()}
 
     def log_own_terms(self, vector: Array) -> Float[Array, " cells"]:
         """Each cell's likelihood times the density of its own values."""
-        positions = self.layout.order.sort(self.layout.split(vector))
-        layout = self.layout
-        values = self.transform(positions)
-        common: Any = sum(layout.unknowns[name].log_prior(positions[name], 1.0) for name in layout.shared)
-        common += sum(draw.log_density(values, x) for draw, x in zip(layout.draws, layout.data_precision, strict=True))
-        return _evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common / self.cells.count
+        positions = self.layout.order.sort(self.layout.spread(vector))
+        common = sum(x for stem, x in self.log_priors(positions, 1.0).items() if stem not in self.layout.local)
+        return _evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common
 
     def evaluate_with_gradients(
         self, vector: Array, jacobian: Array, exhaustive: Array
-    ) -> Float[Array, "1+names cells"]:
-        """Each cell's share of the log density, and its derivatives in the shared parameters and in the cell's own."""
-        positions = self.layout.split(vector)
+    ) -> Float[Array, "1+stems cells"]:
+        """Each cell's share of the log density, and its derivative in the cell's position in each stem."""
+        positions = self.layout.spread(vector)
         return stack_value_and_gradient(
-            _evaluate_densities, self.layout.inferred, True, positions, (self, jacobian, exhaustive)
+            _evaluate_densities, self.layout.stems, True, positions, (self, jacobian, exhaustive)
         )
 
     def use(self, method: Method) -> Self:
@@ -112,16 +119,16 @@ class TargetDensity(eqx.Module):
         """The density of a checkpoint that was begun before switch times were kept in order."""
         return replace_fields(self, layout=replace_fields(self.layout, order=Order((), (), {})))
 
-    def run_in_parallel(self, function: Callable[[Any], Any], items: Iterable[Any], compiled: bool = True) -> list[Any]:
+    def run_in_parallel(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """Sharded calls already use every device, and would deadlock if they overtook one another."""
         if self.cells.placement is None:
-            return run_in_parallel(function, items, compiled=compiled)
+            return run_in_parallel(function, items)
         return [jax.device_get(function(item)) for item in items]
 
 
 @quick_jit
 def _constrain_parameters(target: TargetDensity, vector: Array) -> Params:
-    return {name: value for name, value in target.constrain(vector).items() if name in target.equations.parameters}
+    return {name: x for name, x in target.constrain_stems(vector).items() if name in target.equations.parameters}
 
 
 @jax.jit
@@ -132,7 +139,7 @@ def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Arr
     log_likelihoods = compute_log_likelihoods(
         target.method, target.equations, target.cells.replace(params=values), exhaustive
     )
-    densities = log_likelihoods + target.log_priors(positions, jacobian)
+    densities = log_likelihoods + sum(target.log_priors(positions, jacobian).values())
     return jnp.where(jnp.isfinite(densities) & target.layout.order.holds(values), densities, -jnp.inf)
 
 

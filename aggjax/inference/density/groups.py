@@ -1,12 +1,12 @@
 """Parameters that have one value for each group of cells. Each level is a shared parameter, such as `d[control]`."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...compiling import keep_unfused
 from ...data.data import Data
@@ -21,8 +21,22 @@ class Grouping(eqx.Module):
     index: Int[np.ndarray, " cells"]
 
     def spread(self, values: Mapping[str, Any], arrays: Any = jnp) -> Float[Array, "... cells"]:
-        levels = arrays.stack(arrays.broadcast_arrays(*(values[name] for name in self.names)), axis=-1)
+        """Each cell's value. That of a level which is not among the `values` is NaN."""
+        levels = arrays.stack(arrays.broadcast_arrays(*(values.get(name, np.nan) for name in self.names)), axis=-1)
         return keep_unfused(levels)[..., self.index]
+
+    def select(self, names: Container[str]) -> Bool[Array, " cells"]:
+        """Which cells are in one of these levels."""
+        return jnp.array([name in names for name in self.names])[self.index]
+
+    def count_companions(self) -> Int[Array, " cells"]:
+        """How many cells are in each one's level."""
+        return jnp.bincount(self.index, length=len(self.names))[self.index]
+
+    def name_levels(self, by_cell: Float[Array, " cells"]) -> Params:
+        """The inverse of `spread`."""
+        firsts = jnp.argmax(self.index[None] == np.arange(len(self.names))[:, None], axis=1)
+        return dict(zip(self.names, keep_unfused(by_cell)[firsts], strict=True))
 
     def gather(self, by_cell: Any) -> dict[str, Any]:
         """Each level's mean."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ...findings.record import KINDS, Finding, judge
 from ..density.groups import strip_level
 from ..uncertainty.estimate import Estimate, Series
-from ..uncertainty.information import Fisher, find_members, follow_shared
+from ..uncertainty.information import Fisher, follow_shared
 from ..uncertainty.replicates import Replicates
 from .chance import CHANCE, find_largest, weigh_variance
 from .residuals import Residuals, Stack
@@ -27,7 +27,7 @@ def _standardise_gradients(
 ) -> dict[str, Float[np.ndarray, "copies cells"]]:
     """Under the right model, a gradient's variance is the information. The levels of one parameter share an entry."""
     following = follow_shared(estimate)
-    members = find_members(estimate)[:, : following.shape[2]]
+    members = estimate.members[:, : following.shape[2]]
     counts = np.maximum(members.sum(axis=0), 1)
     gradients = np.einsum("rcn,cns->rcs", gradients, following)
     gradients -= np.nansum(gradients * members, axis=1, keepdims=True) / counts

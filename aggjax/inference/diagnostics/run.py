@@ -1,15 +1,25 @@
 """All the checks of a model at its optimum, in an order in which each cause is removed before the next is sought."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ...compiling import run_meanwhile
+from ...data.arrays import spread_over
 from ...errors import ModelError
 from ...findings.record import KINDS, Finding, excuse, judge
+from ...methods.method import Request
+from ...methods.stand_in import choose_stand_in
+from ...model.binding import bind
 from ...propagation.negative_rates import describe_negative_rates, list_suspects
-from ...randomness import branch
-from ..uncertainty.estimate import Estimate
+from ...randomness import as_key, branch
+from ...simulation.simulate import choose_simulator, simulate_cells
+from ...simulation.walk import Limits
+from ..density.density import TargetDensity
+from ..density.problem import Problem
+from ..uncertainty.estimate import MOST_CHECKED, Estimate, arrange_cells
 from ..uncertainty.information import measure_fisher
 from ..uncertainty.replicates import Replicates, count_fewest_molecules, is_gaussian, simulate_replicates
 from .cells import check_cells
@@ -33,6 +43,28 @@ def read_check(check: Any) -> Check:
     if type(check).__name__ != "bool" and not (isinstance(check, str) and check == "quick"):  # NumPy's bool too
         raise ModelError(f"check must be true or false, without quotation marks, or 'quick', not {check!r}.")
     return check
+
+
+def rehearse_checks(problem: Problem, target: TargetDensity, check: Check) -> AbstractContextManager[Any]:
+    """Meanwhile, compile the programs that the checks of a slow method will need, which is most of their time."""
+    method = problem.method
+    equations = bind(problem.model, problem.data)[0]
+    if choose_stand_in(method, equations) is method or problem.data.setup.shards:
+        return nullcontext()
+
+    def rehearse() -> None:
+        values = target.constrain_parameters(np.zeros(target.layout.size))
+        # Impossible parameters end every solve and simulation at once.
+        cells = arrange_cells(problem, {name: np.full_like(value, np.nan) for name, value in values.items()})
+        if check is True and not method.is_exact:
+            limits = Limits(0.0, 0.0, False)  # type: ignore[arg-type]
+            simulator = choose_simulator(equations, None)
+            simulate_cells(
+                equations, problem.data, cells.params, np.zeros(1, int), simulator, as_key(0), limits, quiet=True
+            )
+        method.find_paths(equations, cells.take(spread_over(cells.count, MOST_CHECKED)), Request(False), as_key(0))
+
+    return run_meanwhile(rehearse)
 
 
 def check_model(estimate: Estimate, key: PRNGKeyArray, check: Check) -> list[Finding]:

@@ -79,7 +79,7 @@ def measure_curvature(objective: Objective, points: Points, previous: Curvature 
     steps = objective.difference_step * scales
     if previous is not None:
         steps /= np.maximum(1, 1e-3 * scales * np.sqrt(previous.largest_diagonals()))
-    losses, gradients = objective.evaluate_either_side(points, members, steps[..., None] * axes)
+    losses, gradients = objective.evaluate_along_axes(points, members, steps)
     changes = gradients - objective.evaluate(points, members)[1][:, None]
     sides = np.where(np.isfinite(losses[..., None]), changes / np.stack([-steps, steps])[..., None], np.nan)
     # A kink within a step passes for a steep curvature on that side, and a failed solve gives none.

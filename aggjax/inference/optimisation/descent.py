@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .lbfgs import minimise
 from .objective import Objective
@@ -13,6 +13,10 @@ from .scales import NEGLIGIBLE, measure_scales
 _BUDGETS = {"scout": (20, 3), "trial": (40, 8), "full": (60, 15)}
 _TAMING = 10.0  # log units for each reading, beyond which a loss is compressed
 _REACH = 2.0  # a first step of a factor of seven seldom leaves a basin
+_SAME_LOSS = 0.2  # log units, at a search's rough tolerance
+_LAP = 6  # evaluations
+_MOST_LAPS = 4  # for which a pace is counted on, since it slackens
+_NEAR = 30.0  # log units
 
 
 class Found(NamedTuple):
@@ -46,10 +50,53 @@ def evaluate_losses(objective: Objective, points: Float[np.ndarray, "*batch foun
     return Found(points, objective(points.reshape(len(members), -1), members)[0].reshape(points.shape[:2]))
 
 
+@np.errstate(invalid="ignore")
+def share_optimum(objective: Objective, found: Found, point: Found) -> Bool[np.ndarray, "batch found"]:
+    """Which are as low as `point`, with no hill between."""
+    between = evaluate_losses(objective, (found.points + point.points) / 2)
+    return np.abs(np.stack([found.losses, between.losses]) - point.losses).max(axis=0) < _SAME_LOSS
+
+
+def drop_repeats(objective: Objective, found: Found) -> Found:
+    """For a single member: the first point of each optimum."""
+    first = found.at(np.zeros((1, 1), int))
+    rest = found.at(np.arange(1, found.losses.size)[None])
+    if rest.losses.size:
+        rest = rest.at(np.flatnonzero(~share_optimum(objective, rest, first))[None])
+    return join(first, drop_repeats(objective, rest)) if rest.losses.size else first
+
+
+class _Race:
+    """After each lap, a run goes on only if the pace of that lap would take it near the leader within the budget."""
+
+    def __init__(self, record: Float[np.ndarray, " members"], budget: int) -> None:
+        self.record = record
+        self.budget = budget
+        self.before: Any = np.inf  # each run's loss a lap ago
+
+    @np.errstate(invalid="ignore")
+    def __call__(self, spent: int, losses: np.ndarray) -> np.ndarray:
+        if spent % _LAP:
+            return np.ones(len(losses), bool)
+        by_member = losses.reshape(len(self.record), -1)
+        gaps = by_member - np.fmin(self.record, by_member.min(axis=1))[:, None]
+        within_reach = (self.before - losses) * min((self.budget - spent) / _LAP, _MOST_LAPS) if spent else np.inf
+        self.before = losses.copy()
+        return gaps.ravel() < within_reach + _NEAR
+
+
 def descend(
-    objective: Objective, starts: np.ndarray, budget: int | str, chosen: np.ndarray | None = None, pace: Any = 1.0
+    objective: Objective,
+    starts: np.ndarray,
+    budget: int | str,
+    chosen: np.ndarray | None = None,
+    pace: Any = 1.0,
+    record: Float[np.ndarray, " chosen"] | None = None,
 ) -> Found:
-    """`starts` has a row for each of the members `chosen`, by default all. A coordinate whose `pace` is 0 is held."""
+    """`starts` has a row for each of the members `chosen`, by default all. A coordinate whose `pace` is 0 is held.
+
+    Given each member's `record`, the best loss so far, the runs race: one that cannot catch up is given up.
+    """
     members = np.repeat(np.arange(objective.batch_size) if chosen is None else chosen, starts.shape[1])
     origins = starts.reshape(len(members), -1)
     budget = budget if isinstance(budget, int) else int(np.dot(_BUDGETS[budget], (1, origins.shape[1])))
@@ -67,6 +114,9 @@ def descend(
         losses, gradients = objective(origins[runs] + scales[runs] * steps, members[runs])
         return tame(losses), scales[runs] * gradients / np.hypot(1, losses / unit)[:, None]
 
-    steps, losses = minimise(evaluate, np.zeros_like(origins), budget=budget, tolerance=NEGLIGIBLE / 20, reach=_REACH)
+    referee = None if record is None else _Race(tame(record), budget)
+    steps, losses = minimise(
+        evaluate, np.zeros_like(origins), budget=budget, tolerance=NEGLIGIBLE / 20, reach=_REACH, referee=referee
+    )
     points = objective.sort_times(origins + scales * steps)
     return Found(points.reshape(starts.shape), unit * np.sinh(losses.reshape(starts.shape[:2]) / unit))

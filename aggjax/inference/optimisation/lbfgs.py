@@ -13,10 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ...compiling import quick_jit
+from ...progress import show_count
 from .objective import Losses, Members, Points
 
 # Takes points and the runs that they belong to.
 Evaluate = Callable[[Points, Members], tuple[Losses, Points]]
+# Takes the evaluations so far and each run's loss, and says which runs may go on.
+Referee = Callable[[int, Losses], np.ndarray]
 
 _MEMORY = 12
 _RUNS_PER_CALL = 32
@@ -59,7 +62,7 @@ class _Directions:
 
 @np.errstate(all="ignore")
 def minimise(
-    evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float
+    evaluate: Evaluate, starts: Points, *, budget: int, tolerance: float, reach: float, referee: Referee | None = None
 ) -> tuple[Points, Losses]:
     """Each run ends once its loss stops falling by `tolerance`, or after `budget` evaluations.
 
@@ -76,7 +79,9 @@ def minimise(
     line_losses = np.full(runs, np.inf)
     step = np.ones(runs)
     backtracks, quiet = np.zeros((2, runs), int)
-    for _ in range(budget):
+    for spent in range(budget):
+        if referee:
+            active &= referee(spent, losses)
         if (turning := turning & active).any():
             forget |= turning & ~(np.vecdot(gradients - line_gradients, direction) > 0)  # it must curve upwards
             direction[turning] = directions(points, gradients, turning, forget)[turning]
@@ -88,6 +93,7 @@ def minimise(
             backtracks[turning] = 0
             forget[turning] = False
             active &= (quiet < 2) & np.isfinite(direction).all(axis=1) & direction.any(axis=1)
+        show_count(runs - int(active.sum()), runs, "descents")
         if not active.any():
             break
         trials = points + step[:, None] * direction
@@ -110,4 +116,5 @@ def minimise(
         forget[stalled] = True
         turning = (has_moved & ~extend) | stalled
         step *= np.where(extend, _STEP_FACTORS[2], np.clip(parabola, *_STEP_FACTORS[:2]))
+    show_count(runs, runs, "descents")
     return points, losses

@@ -16,18 +16,19 @@ from ..density.groups import strip_level
 from ..density.parameters import ByGroup, Free, PerCell, Population, is_inferred, list_parts, population_shape
 from ..density.problem import Problem
 from .curvature import measure_curvature
-from .descent import Found, descend
+from .descent import Found, descend, drop_repeats, evaluate_losses
 from .differences import ensure_gradient
 from .marginal import Marginal
 from .objective import Joint, Objective, Points, Separate
-from .optimum import FAR, WIDEST, polish
+from .optimum import FAR, WIDEST, polish, settle_holding
 from .search import search
 
 _LEAST_PRECISION = 0.25  # a level that the data say nothing of would be non-centred without end
 # A logit at which the value has rounded to its bound.
 _ON_BOUND = 40.0
 _FIRST_CV = 0.3  # a typical spread between cells
-_UNTYING_STEPS = 150  # evaluations for the cells to part
+_MOST_LEVELS = 16  # of one parameter in a wide search
+_UNTYING_STEPS = 60  # evaluations for the cells to part
 
 
 class Start(NamedTuple):
@@ -39,7 +40,7 @@ class Start(NamedTuple):
 def find_start(problem: Problem, target: TargetDensity, jacobian: bool, rng: np.random.Generator | None) -> Start:
     """The objective to minimise, at its finest, and a point in the basin of its best optimum. No `rng`, no search."""
     objective = (Joint if problem.pooled else Separate)(target, jacobian)
-    if objective.local or target.layout.draws or _find_switch_names(target, target.layout.groupings):
+    if objective.local or target.layout.draws or _list_tied_groups(target):
         return _start_from_tied_cells(problem, Joint(target, jacobian), rng)
     found = _require_finite(search(objective, rng), objective)
     return Start(
@@ -98,8 +99,8 @@ def _require_finite(found: Found, objective: Objective) -> Found:
 def _tie(value: Any, target: TargetDensity, name: str) -> Any:
     """One value for all cells."""
     if isinstance(value, Population):
-        return _tie(value.mean, target, name)
-    if isinstance(value, ByGroup) and is_inferred(value) and _find_switch_names(target, [name]):
+        return _tie(value.mean, target, f"{name}_mean")
+    if isinstance(value, ByGroup) and is_inferred(value) and name in _list_tied_groups(target):
         return next(filter(is_inferred, list_parts(value)))
     if not isinstance(value, PerCell):
         return value
@@ -122,13 +123,16 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
         centre = np.array([tied.target.layout.unknowns[name].centre for name in tied.shared])
         best = found.points[0, 0]
         # Cells that differ can drive the tied optimum to an edge, where no gradient leads back.
-        points = [best, np.clip(best, centre - 2, centre + 2), centre]
+        points = [*found.points[0, :2], np.clip(best, centre - 2, centre + 2), centre]
         guesses = [jax.device_get(tied.target.constrain(point)) for point in points]
     if rng is not None and problem.data.setup.shards is None and _find_switch_names(target, joint.local):
         guesses += _search_each_cell(problem, joint, guesses[0], rng)
     starts = np.stack([_untie(target, guess) for guess in guesses])
-    best = _require_finite(_part_cells(joint, starts), joint).best(1).points[:, 0]
+    parted = _require_finite(_part_cells(joint, starts), joint)
+    best = parted.best(1).points[:, 0]
     fine, vector = _measure_precisions(joint.use(problem.method.retune("fine")), best[0])
+    if not joint.local and not target.layout.draws:
+        return Start(ensure_gradient(fine, best), best, parted)
     if not target.layout.families:
         return Start(fine, vector[None], None)
     start = Start(Marginal(fine, vector), vector[None, : len(joint.shared)], None)
@@ -159,6 +163,17 @@ def _to_vector(target: TargetDensity, values: Mapping[str, Any]) -> np.ndarray:
 def _find_switch_names(target: TargetDensity, names: Iterable[str]) -> list[str]:
     """Those of `names` that set the time of a switch."""
     return [name for name in names if any(time.has(sp.Symbol(name)) for time in find_switching(target.equations).times)]
+
+
+def _list_tied_groups(target: TargetDensity) -> list[str]:
+    """The grouped parameters whose levels a wide search would not find one by one: switch times, and any with many."""
+    groupings = target.layout.groupings
+    switches = _find_switch_names(target, [name.removesuffix("_mean") for name in groupings])
+    return [
+        name
+        for name, each in groupings.items()
+        if name.removesuffix("_mean") in switches or len(set(each.names) & set(target.layout.shared)) > _MOST_LEVELS
+    ]
 
 
 def _search_each_cell(
@@ -199,6 +214,12 @@ def _set_spreads(target: TargetDensity, values: Mapping[str, Any], cv: float = _
 
 
 def _part_cells(joint: Joint, starts: Points) -> Found:
-    """With each population's cv held where it starts, since it would collapse."""
-    is_free = np.isin(joint.names, joint.target.layout.spreads, invert=True) @ joint.axes
-    return descend(joint, starts[None], _UNTYING_STEPS, pace=is_free)
+    """With each population's cv held where it starts, since it would collapse.
+
+    The starts race. Those still in the running then go on by the curvature, which a long valley needs.
+    """
+    is_held = np.isin(joint.names, joint.target.layout.spreads)
+    found = descend(joint, starts[None], _UNTYING_STEPS, pace=~is_held @ joint.axes, record=np.full(1, np.inf))
+    found = drop_repeats(joint, found.best(1 + (not joint.local)))
+    points = [settle_holding(joint, point[None], is_held[: len(joint.shared)]) for point in found.points[0]]
+    return evaluate_losses(joint, np.concatenate(points))

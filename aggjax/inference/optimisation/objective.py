@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -28,6 +27,9 @@ Losses = Float[np.ndarray, " points"]
 Members = Int[np.ndarray, " points"]
 
 _POINTS_PER_CALL = 16
+# One wild point can cost as much as ten others, so costly work is dealt out in more shares than there are cores.
+_SHARES_PER_CORE = 4
+_COSTLY_ENTRIES = 50_000  # of the state's covariance, over all readings
 MOST_CELLS_APART = 256
 MOST_ROUNDS = 6  # of a step that is repeated while it gains. A likelihood with no maximum would gain for ever.
 
@@ -37,7 +39,6 @@ class Tally:
     """Shared by all the objectives of one fit."""
 
     failures: int = 0  # points at which the loss was infinite
-    compiled: set[Any] = dataclasses.field(default_factory=set)  # the kinds of call that have been made
 
 
 class Objective(abc.ABC):
@@ -78,6 +79,10 @@ class Objective(abc.ABC):
         losses, gradients = self.evaluate(trials.reshape(len(owners), -1), owners)
         return losses.reshape(trials.shape[:-1]), gradients.reshape(trials.shape)
 
+    def evaluate_along_axes(self, points: Points, members: Members, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`evaluate_either_side`, with a step for each point and name."""
+        return self.evaluate_either_side(points, members, steps[..., None] * self.axes)
+
     @property
     def names(self) -> tuple[str, ...]:
         return self.shared + self.local
@@ -99,12 +104,6 @@ class Objective(abc.ABC):
 
     def use(self, method: Method) -> Self:
         return replace_fields(self, target=self.target.use(method))
-
-    def _run(self, function: Callable[[Any], Array], items: Sequence[Any]) -> list[Any]:
-        kind = type(self), type(self.target.method), self.target.layout.size
-        results = self.target.run_in_parallel(function, items, compiled=kind in self.tally.compiled)
-        self.tally.compiled.add(kind)
-        return results
 
     def read(self, series: Any) -> Self:
         """With other readings."""
@@ -148,10 +147,16 @@ class Objective(abc.ABC):
 class Joint(Objective):
     """All cells together."""
 
-    def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
-        """Each cell's loss and gradients. Of many cells with no parameter of their own, only the sum is kept."""
+    def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
+        super().__init__(target, jacobian, tally)
+        self.stem_of = target.layout.stem_of
+        self.members = target.layout.find_members() if target.layout.groupings else np.ones((len(self.names), 1), bool)
+
+    def _by_stem(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+stems cells"]:
+        """Each cell's loss and gradients. Of many cells that are all alike, only the sum is kept."""
+        shares = count_cores() * (_SHARES_PER_CORE if _is_costly(self.target) else 1)
         per_call = min(
-            _POINTS_PER_CALL, -(-len(points) // count_cores()) if self.target.cells.placement is None else len(points)
+            _POINTS_PER_CALL, -(-len(points) // shares) if self.target.cells.placement is None else len(points)
         )
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
@@ -159,13 +164,41 @@ class Joint(Objective):
             padded = chunk[np.minimum(np.arange(_POINTS_PER_CALL), len(chunk) - 1)]
             return _evaluate_points(self.target, padded, len(chunk), self.jacobian, exhaustive)
 
-        return -np.concatenate([result[:per_call] for result in self._run(run, chunks)], dtype=float)[: len(points)]
+        return -np.concatenate([result[:per_call] for result in self.target.run_in_parallel(run, chunks)], dtype=float)[
+            : len(points)
+        ]
+
+    def by_cell(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+names cells"]:
+        terms = self._by_stem(points, exhaustive)
+        return np.concatenate([terms[:, :1], terms[:, 1 + self.stem_of] * self.members], axis=1)
+
+    def _sum(self, terms: Float[np.ndarray, "points 1+stems cells"]) -> tuple[Losses, Points]:
+        split = len(self.shared)
+        first_own = terms.shape[1] - len(self.local)
+        shared = np.empty((len(terms), split))
+        for stem in range(first_own - 1):
+            levels = np.flatnonzero(self.stem_of == stem)
+            own = terms[:, 1 + stem]
+            shared[:, levels] = own @ self.members[levels].T if self.target.layout.groupings else own.sum(1)[:, None]
+        return terms[:, 0].sum(axis=1), np.c_[shared, terms[:, first_own:].reshape(len(terms), -1)]
 
     def evaluate(self, points: Points, members: Members) -> tuple[Losses, Points]:
-        terms = self.by_cell(points)
-        split = 1 + len(self.shared)
-        totals = terms[:, :split].sum(axis=2)
-        return totals[:, 0], np.concatenate([totals[:, 1:], terms[:, split:].reshape(len(points), -1)], axis=1)
+        return self._sum(self._by_stem(points))
+
+    def evaluate_along_axes(self, points: Points, members: Members, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All the levels of a parameter move in one call, and each then takes the terms of its own cells."""
+        if not self.target.layout.groupings:
+            return super().evaluate_along_axes(points, members, steps)
+        offsets = (steps * (np.unique(self.stem_of)[:, None] == self.stem_of)) @ self.axes
+        here, *moved = self._by_stem(points + np.r_[0 * points, -offsets, offsets], exhaustive=True)
+        sides = [np.where(self.members[:, None], side[self.stem_of], here) for side in np.split(np.array(moved), 2)]
+        losses, gradients = zip(*map(self._sum, sides), strict=True)
+        return np.array(losses)[:, None], np.array(gradients)[:, None]
+
+
+def _is_costly(target: TargetDensity) -> bool:
+    """Whether one point takes far longer than a call does."""
+    return target.cells.series.size * target.equations.size**2 > _COSTLY_ENTRIES
 
 
 class Separate(Objective):
@@ -184,13 +217,13 @@ class Separate(Objective):
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
             return _evaluate_cells(self.target, points[rows], members[rows], self.jacobian)
 
-        terms = -np.concatenate(self._run(run, range(0, len(points), width)), axis=1, dtype=float)
+        terms = -np.concatenate(self.target.run_in_parallel(run, range(0, len(points), width)), axis=1, dtype=float)
         return terms[0, : len(points)], terms[1:, : len(points)].T
 
 
 @quick_jit
 def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
-    is_by_cell = bool(target.layout.local) or target.cells.count <= MOST_CELLS_APART
+    is_by_cell = bool(target.layout.local or target.layout.groupings) or target.cells.count <= MOST_CELLS_APART
 
     def at(point: Array) -> Array:
         terms = target.evaluate_with_gradients(point, jacobian, exhaustive)
@@ -203,7 +236,7 @@ def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobia
         terms = jax.vmap(at)(chosen) if width > 1 else at(chosen[0])[None]
         return lax.dynamic_update_slice_in_dim(results, terms, index * width, 0)
 
-    shape = len(points), 1 + len(target.layout.inferred), target.cells.count if is_by_cell else 1
+    shape = len(points), 1 + len(target.layout.stems), target.cells.count if is_by_cell else 1
     return lax.fori_loop(0, (count + width - 1) // width, add, jnp.zeros(shape))
 
 

@@ -9,6 +9,7 @@ from ...findings.record import KINDS
 from .curvature import CovarianceRoot, Curvature, measure_curvature
 from .lbfgs import minimise
 from .objective import MOST_ROUNDS, Losses, Members, Objective, Points
+from .scales import NEGLIGIBLE
 
 # For steps and proposals, a flat direction is scaled as if its standard deviation were this many spans.
 WIDEST = 3.0
@@ -16,6 +17,7 @@ WIDEST = 3.0
 RESOLVED = 100.0
 FAR = 4.0  # standard deviations. Optima that are closer count as one.
 PROBE = 0.02  # a share of a step or a span, over which the loss is taken as smooth
+_HOLDING = 1e10  # a curvature at which a coordinate hardly moves
 
 
 class Optimum(NamedTuple):
@@ -71,6 +73,24 @@ def settle(optimum: Optimum, members: Members) -> Points:
     points = optimum.points.copy()
     points[members], _ = _descend(optimum, members, points[members], None, budget=60, tolerance=1e-7)
     return optimum.objective.sort_times(points)
+
+
+def settle_holding(objective: Objective, points: Points, is_held: Bool[np.ndarray, " shared"]) -> Points:
+    """Roughly to the optimum of a single member, with some shared coordinates kept as they are."""
+    optimum = None
+    for _ in range(MOST_ROUNDS):
+        optimum = assess(objective, points, optimum and optimum.curvature)
+        if not np.isfinite(optimum.losses[0]):
+            break
+        shared, cross, *rest = optimum.curvature
+        is_free = ~is_held
+        stiff = np.where(is_free[:, None] & is_free, shared, np.diag(_HOLDING * is_held))
+        held = optimum._replace(curvature=Curvature(stiff, cross * is_free, *rest))
+        points, losses = _descend(held, np.zeros(1, int), optimum.points, None, budget=30, tolerance=NEGLIGIBLE / 20)
+        points = np.where(np.pad(is_held, (0, points.shape[1] - len(is_held))), optimum.points, points)
+        if not losses[0] < optimum.losses[0] - FAR:
+            break
+    return objective.sort_times(points)
 
 
 def polish(objective: Objective, points: Points) -> Optimum:

@@ -1,11 +1,14 @@
-"""Finding the basin of the best optimum: evaluate widely, descend from the most promising, then try to escape."""
+"""Finding the basin of the best optimum: evaluate widely, descend from the most promising, then try to escape.
+
+The first descents race. If those that finish agree, the evidence is in. Otherwise all are made again in full.
+"""
 
 import numpy as np
 
 from ...compiling import run_meanwhile
 from ...methods.stand_in import choose_stand_in
 from .candidates import SOURCES, Candidates
-from .descent import Found, descend, evaluate_losses, join
+from .descent import Found, descend, drop_repeats, evaluate_losses, join, share_optimum
 from .objective import MOST_ROUNDS, Objective
 from .plateaus import leave_plateaus
 from .relocation import relocate_switches
@@ -14,6 +17,7 @@ from .scales import NEGLIGIBLE, ONE_SIGMA
 _POINTS_PER_SOURCE = 48
 _SCOUTS_PER_SOURCE = 4
 _FINALISTS = 6
+_QUORUM = 5  # of the finalists and the user's own start
 # More cells or readings than these narrow a basin without moving it much. Cells are kept in whole vectors of eight.
 _MOST_CELLS = 128
 _MOST_READINGS = 1000
@@ -55,9 +59,12 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
         rough = objective
         pools = _draw_pools(objective, candidates, _SCOUTS_PER_SOURCE, rounds=1)
     centre = evaluate_losses(rough, candidates.centre[None])
-    scouts = descend(rough, join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points, "scout")
-    found = descend(rough, join(scouts.at(own_start), scouts.best(_FINALISTS)).points, "full")
-    found = _hop(rough, leave_plateaus(rough, found), candidates)
+    starts = join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points
+    found = _follow_scouts(rough, starts, record=np.full(objective.batch_size, np.inf))
+    is_settled = _is_unanimous(rough, found)
+    if not is_settled:
+        found = join(_follow_scouts(rough, starts), found)
+    found = _hop(rough, leave_plateaus(rough, found), candidates, is_settled)
     found = relocate_switches(rough, found, rng)
     own = found.at(own_start).points
     if np.isinf(centre.losses).any():  # it may be stiff and yet close, if it is the user's own
@@ -67,12 +74,26 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
         ).any():
             own = descend(stiff, own, "full").points
     finalists = np.concatenate([own, found.best(_FINALISTS).points], axis=1)
+    if objective.batch_size == 1:
+        finalists = drop_repeats(rough, evaluate_losses(rough, finalists)).points
     if rough.cells < objective.cells:  # rivals can be compared only at their optima for all cells
         finalists = descend(objective.use(rough.target.method), finalists, "scout").points
     found = evaluate_losses(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
     handicap = np.where(np.arange(found.losses.shape[1]) == 0, NEGLIGIBLE, 0.0)
     return found.at(np.argsort(found.losses - handicap, axis=1, kind="stable"))
+
+
+def _follow_scouts(objective: Objective, starts: np.ndarray, record: np.ndarray | None = None) -> Found:
+    """To their optima: the first, which is the user's own start, and the most promising. With a `record`, they race."""
+    scouts = descend(objective, starts, "scout", record=record)
+    leaders = 1 + np.argsort(scouts.losses[:, 1:], axis=1, kind="stable")[:, :_FINALISTS]
+    return descend(objective, scouts.at(np.pad(leaders, ((0, 0), (1, 0)))).points, "full", record=record)
+
+
+def _is_unanimous(objective: Objective, found: Found) -> bool:
+    """Whether so many starts reached the best optimum that a second of some size would have shown."""
+    return bool((share_optimum(objective, found, found.best(1)).sum(axis=1) >= _QUORUM).all())
 
 
 def _draw_pools(objective: Objective, candidates: Candidates, count: int, rounds: int) -> list[Found]:
@@ -90,14 +111,19 @@ def _count_finite(pools: list[Found]) -> float:
     return float(np.median(np.isfinite(join(*pools).losses).sum(axis=1)))
 
 
-def _hop(objective: Objective, found: Found, candidates: Candidates) -> Found:
-    """Basin hopping (Wales and Doye 1997). Starts can all agree on a false optimum, such as one that is all noise."""
+def _hop(objective: Objective, found: Found, candidates: Candidates, is_settled: bool) -> Found:
+    """Basin hopping (Wales and Doye 1997). Starts can all agree on a false optimum, such as one that is all noise.
+
+    While the matter `is_settled`, the hops race against the best point.
+    """
     chosen = np.arange(objective.batch_size)
     for _ in range(MOST_ROUNDS):
         best = found.best(1)
         copies = np.repeat(best.points[chosen], 2 * _FINALISTS, axis=1)
         starts = candidates.mutate(np.concatenate(copies)).reshape(copies.shape)
-        landed = descend(objective, starts, "trial", chosen).best(2)
+        record = best.losses[chosen, 0] if is_settled else None
+        landed = descend(objective, starts, "trial", chosen, record=record).best(2)
+        is_settled = False
         found = found.extend(chosen, landed)
         chosen = chosen[landed.losses[:, 0] < best.losses[chosen, 0] - ONE_SIGMA]
         if not chosen.size:

@@ -65,9 +65,7 @@ def predict_left_out_cells(
     chosen = np.arange(len(vectors)) if every_draw else spread_over(len(vectors), most)
     if target.layout.local:
         return _integrate_out(target, vectors, chosen)
-    return np.concatenate(
-        target.run_in_parallel(lambda part: _log_own_terms(target, part), vectors[chosen, None], compiled=False)
-    )
+    return np.concatenate(target.run_in_parallel(lambda part: _log_own_terms(target, part), vectors[chosen, None]))
 
 
 def _integrate_out(
@@ -108,4 +106,4 @@ def _integrate_out(
             _INNER_POINTS
         )
 
-    return np.array(target.run_in_parallel(one, chosen, compiled=False))
+    return np.array(target.run_in_parallel(one, chosen))

@@ -15,7 +15,7 @@ from ...compiling import quick_jit
 from ...mcmc.kernels import Kernel, Outcome, Point
 from ...mcmc.surrogate_transition import is_too_poor, step_on_surrogate
 from ...modules import replace_fields
-from ...surrogate.likelihood import Surrogate, index_cells
+from ...surrogate.likelihood import COOL, Surrogate, index_cells
 from ..density.density import TargetDensity
 from .densities import transport_density
 from .transport import Transport
@@ -49,8 +49,13 @@ class Plan:
         """A very short warm-up keeps the metric from the optimum."""
         return [round(self.warmup * part) for part in self.kernel.metric_updates] if self.warmup >= 50 else []
 
+    @property
+    def roaming(self) -> int:
+        """For so many iterations, a chain on a surrogate tunes itself without true values."""
+        return max(self.warmup - CHUNK, 0)
+
     def next_stop(self, done: int) -> int:
-        edges = [*self.metric_updates, self.warmup, self.warmup + self.draws]
+        edges = [*self.metric_updates, self.roaming, self.warmup, self.warmup + self.draws]
         return min(done + CHUNK, *(edge for edge in edges if edge > done))
 
 
@@ -166,7 +171,8 @@ def _run_chunk(
 ) -> tuple[Chain, Record]:
     state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
     span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
-    return advance(plan.kernel, plan.pooled, target, transport, state, key, run.surrogate, (chain, *span))
+    surrogate = run.surrogate._replace(heat=COOL) if run.surrogate and run.done < plan.roaming else run.surrogate
+    return advance(plan.kernel, plan.pooled, target, transport, state, key, surrogate, (chain, *span))
 
 
 def roam(
@@ -202,7 +208,6 @@ def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: P
     """The run after each further chunk. Its draws depend on the key and the iteration alone, not on any pause."""
     run_chunk = functools.partial(_run_chunk, plan, target, jax.device_put(transport), key)
     while run.done < plan.warmup + plan.draws:
-        jax.block_until_ready(run_chunk(run, 0, 0))  # compiled once, before the threads ask
         stop = plan.next_stop(run.done)
         chunks = target.run_in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
         chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
@@ -212,10 +217,10 @@ def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: P
         if stop in plan.metric_updates or stop == plan.warmup:
             run = run._replace(chains=_pool_adaptation(plan, run))
         has_started = np.isfinite(run.records.lp[..., 0])
-        if run.surrogate and is_too_poor(run.records.outcome.surrogate_acceptance[has_started, :stop]):
+        if run.surrogate and is_too_poor(run.records.outcome.surrogate_acceptance[has_started, plan.roaming : stop]):
             # All is done again by true gradients. The first step then lacks one, which a warm-up can bear.
-            z = run.records.z[:, :, 0]
-            run = begin_run(plan, Point(z, run.records.lp[:, :, 0], 0 * z))
+            z, density, _ = run.chains.point
+            run = begin_run(plan, Point(z, density, 0 * z))
         yield run
 
 

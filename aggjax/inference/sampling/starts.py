@@ -54,7 +54,7 @@ def weigh_at(objective: Objective, transport: Transport, z: Positions) -> Float[
     if not isinstance(objective, Joint) or choose_stand_in(target.method, target.equations) is target.method:
         return np.asarray(evaluate_at(objective, transport, z).logdensity)
     parts = z.reshape(-1, math.gcd(len(z), _AT_ONCE), *z.shape[1:])
-    densities = np.concatenate(target.run_in_parallel(lambda x: _find_densities(target, transport, x), parts, False))
+    densities = np.concatenate(target.run_in_parallel(lambda x: _find_densities(target, transport, x), parts))
     return np.nan_to_num(densities, nan=-np.inf, neginf=-np.inf)
 
 

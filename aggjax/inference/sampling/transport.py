@@ -50,7 +50,7 @@ class Transport(NamedTuple):
 
 def population_precision(target: TargetDensity, shared: Any, local: Any) -> tuple[Array, Array]:
     """The precision that each population lends its cells, and the gradient of its normal approximation at `local`."""
-    values = target.transform(dict(zip(target.layout.shared, shared, strict=True)))
+    values = target.transform(target.layout.spread_shared(jnp.asarray(shared)))
     shapes = {
         name: population_shape(x, values[f"{name}_mean"], values[f"{name}_cv"]) for name, x in target.layout.families
     }

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...compiling import quick_jit
 from ...data.arrays import spread_over
@@ -24,6 +24,15 @@ from ..optimisation.optimum import WIDEST, Optimum
 Series = Float[np.ndarray, "segments channels cells"]
 Gradients = Float[np.ndarray, "cells names"]  # in each of the layout's `inferred`, on the unconstrained scale
 
+MOST_CHECKED = 4 * MOST_CELLS_APART
+
+
+def arrange_cells(problem: Problem, values: Params) -> Cells:
+    """On the host, however the data are sharded."""
+    schedule = problem.data.setup.schedule
+    series: Any = np.asarray(arrange_series(bind(problem.model, problem.data)[1], schedule))
+    return Cells(values, schedule, series, pattern=problem.method.survey(schedule))
+
 
 class Estimate:
     """`cells` are those that are looked at, and `chosen` their positions in the data.
@@ -36,16 +45,13 @@ class Estimate:
         self.optimum = optimum
         self.target = optimum.objective.target.use(problem.method)
         self.layout = self.target.layout
-        self.equations, readings = bind(problem.model, problem.data)
+        self.equations = bind(problem.model, problem.data)[0]
         self.vector = optimum.objective.vector(np.nan_to_num(optimum.points))
         self.root = optimum.joint_curvature.invert(WIDEST)
         usable = np.flatnonzero(np.broadcast_to(np.isfinite(optimum.losses), len(problem.data)))
-        self.chosen = usable if is_whole or not usable.size else usable[spread_over(len(usable), 4 * MOST_CELLS_APART)]
+        self.chosen = usable if is_whole or not usable.size else usable[spread_over(len(usable), MOST_CHECKED)]
         self.cell_names = [problem.data.cells[index] for index in self.chosen]
-        values = self.target.constrain_parameters(self.vector)
-        schedule = problem.data.setup.schedule
-        series: Any = np.asarray(arrange_series(readings, schedule))
-        self.cells = Cells(values, schedule, series, pattern=problem.method.survey(schedule)).take(self.chosen)
+        self.cells = arrange_cells(problem, self.target.constrain_parameters(self.vector)).take(self.chosen)
 
     def run_filter(self, series: Any, smooth: bool = False) -> Paths:
         cells = self.cells.replace(series=series)
@@ -59,6 +65,11 @@ class Estimate:
     def unread(self) -> Paths:
         """What the model predicts before any reading."""
         return self.run_filter(np.full_like(self.cells.series, np.nan))
+
+    @functools.cached_property
+    def members(self) -> Bool[np.ndarray, "cells names"]:
+        """Which names each cell depends on: of a grouped parameter, only its own level."""
+        return self.layout.find_members().T[self.chosen]
 
     def move(self, offset: Float[np.ndarray, " size"]) -> "Estimate":
         """The same cells, at another point of the unconstrained vector."""
@@ -84,16 +95,17 @@ class Estimate:
             terms = self._prior_terms - self._evaluate_losses(series)  # the optimiser has compiled this already
         else:
             terms = np.asarray(_differentiate(self.target, self.vector, self.chosen, self.cells.replace(series=series)))
+            terms = np.r_[terms[:1], terms[1 + self.layout.stem_of] * self.members.T]
         return np.where(np.isfinite(terms[0]), terms[1:], np.nan).T.astype(float)
 
 
 @quick_jit
 def _differentiate(
     target: TargetDensity, vector: Array, chosen: Int[Array, " cells"], cells: Cells
-) -> Float[Array, "1+names cells"]:
+) -> Float[Array, "1+stems cells"]:
     def log_likelihoods(positions: Params, _: None) -> Array:
         values = target.transform(target.layout.order.sort(positions))
         own = {name: values[name][chosen] if values[name].ndim else values[name] for name in cells.params}
         return target.method.score(target.equations, cells.replace(params=own), True)
 
-    return stack_value_and_gradient(log_likelihoods, target.layout.inferred, True, target.layout.split(vector), None)
+    return stack_value_and_gradient(log_likelihoods, target.layout.stems, True, target.layout.spread(vector), None)

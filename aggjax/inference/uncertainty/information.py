@@ -1,25 +1,14 @@
 """Each cell's Fisher information, and how its gradient moves the estimates."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..density.groups import strip_level
 from ..density.problem import Problem
 from ..optimisation.curvature import measure_curvature, measure_roughness
 from ..optimisation.optimum import PROBE, Optimum, measure_decrement, settle
 from .estimate import Estimate
 
 Fisher = Float[np.ndarray, "cells names names"]
-
-
-def find_members(estimate: Estimate) -> Bool[np.ndarray, "cells names"]:
-    """Which names each cell depends on: of a grouped parameter, only its own level."""
-    names = np.array(estimate.layout.inferred)
-    members = np.ones((len(estimate.chosen), len(names)), bool)
-    for grouping in estimate.layout.groupings.values():
-        own = np.array(grouping.names)[grouping.index[estimate.chosen]]
-        members &= ~np.isin(names, grouping.names) | (own[:, None] == names)
-    return members
 
 
 @np.errstate(all="ignore")
@@ -33,18 +22,16 @@ def measure_fisher(estimate: Estimate) -> Fisher:
     curvature = estimate.optimum.joint_curvature
     steps = np.fmin(PROBE * curvature.spans, curvature.largest_diagonals() ** -0.5)
     counts = [layout.cells if estimate.problem.pooled and name in layout.local else 1 for name in layout.inferred]
-    stems, stem_of = np.unique([*map(strip_level, layout.inferred)], return_inverse=True)
+    stem_of = layout.stem_of
     mean, variance = estimate.filtered.conditional_moments
     changes = []
-    for stem in range(len(stems)):
+    for stem in range(len(layout.stems)):
         offset = np.repeat(steps * (stem_of == stem), counts, axis=1).T.ravel()
         moved_mean, moved_variance = estimate.move(offset).filtered.conditional_moments
         changes.append([(moved_mean - mean) / np.sqrt(variance), np.log(moved_variance / variance) / np.sqrt(2)])
     standardised = np.where(np.isfinite(estimate.cells.series) & np.isfinite(changes), changes, 0.0)
     by_stem = np.einsum("iktjc,lktjc->cil", standardised, standardised, optimize=True)
-    per_step = (
-        find_members(estimate) / np.broadcast_to(steps, (len(estimate.problem.data), len(counts)))[estimate.chosen]
-    )
+    per_step = estimate.members / np.broadcast_to(steps, (len(estimate.problem.data), len(counts)))[estimate.chosen]
     return by_stem[:, stem_of][:, :, stem_of] * per_step[:, None] * per_step[:, :, None]
 
 

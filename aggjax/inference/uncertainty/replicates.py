@@ -85,7 +85,7 @@ def simulate_replicates(estimate: Estimate, key: PRNGKeyArray, effort: float = 1
         return "too_long" if np.bincount(faults[faults != Fault.NONE]).argmax() == Fault.TOO_MANY_EVENTS else "faulty"
     readings = np.stack(np.split(np.where(faults == Fault.NONE, run.readings, np.nan), copies, axis=-1))
     series = np.where(is_missing, np.nan, readings)
-    gradients = np.stack(run_in_parallel(estimate.compute_gradients, series, compiled=False))
+    gradients = np.stack(run_in_parallel(estimate.compute_gradients, series, "replicates"))
     gradients[faults.reshape(copies, -1) != Fault.NONE] = np.nan
     # The real cells all have a likelihood. If that was plausible, simulated ones that have it too are their like.
     is_fair = np.isfinite(gradients).all(axis=2).mean() >= min(1 - SMALL_SHARE, SMALL_SHARE ** (1 / cells.count))

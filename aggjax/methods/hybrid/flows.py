@@ -48,10 +48,14 @@ def multiply(parts: list[Array], y: Weighted, times: Any = jnp.matmul) -> Produc
     return [times(part, row).reshape(-1, *row.shape) for part, row in zip(parts, y, strict=True)]
 
 
-def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> list[ByState]:
-    """The moments at the segment's end, from the `products` of the flow and those at its start."""
+def combine(rows: Rows, count: int, products: Products, affine: exact.Flow, sources: Any = None) -> list[ByState]:
+    """The moments at the segment's end, from the `products` of the flow and those at its start.
+
+    `sources` replace the means that set the noise, weighted and carried to the states at the end.
+    """
     fresh = products[0]
     by_mean = products[1 : 1 + count]
+    sources = [each[0] for each in by_mean] if sources is None else sources
     transition = affine.transition[1:, 1:, None]
     square = [[products[Rows(count).product(k, n)][0] for n in range(count)] for k in range(count)]
 
@@ -61,7 +65,7 @@ def combine(rows: Rows, count: int, products: Products, affine: exact.Flow) -> l
     halves = [[carry(i, row) for row in square] for i in range(rows.size)]
     result = [fresh[0], *(fresh[1 + i] + carry(i, by_mean, 0) for i in range(rows.size))]
     for i, j in rows.pairs:
-        noise = total(each[i, j, None] * by_mean[k][0] for k, each in enumerate(affine.noise[1:]))
+        noise = total(each[i, j, None] * sources[k] for k, each in enumerate(affine.noise[1:]))
         crossed = carry(i, by_mean, 1 + j) + carry(j, by_mean, 1 + i)
         result.append(fresh[rows.product(i, j)] + crossed + carry(j, halves[i]) + noise)
     return result

@@ -32,7 +32,7 @@ from ..method import Method, Paths, Precision, Request
 from ..sensitivities import ByCell, keep_finite, seal_log_likelihood
 from ..stand_in import choose_stand_in
 from .field import Crossing
-from .paths import filter_forwards, find_paths
+from .paths import filter_forwards, find_paths, find_paths_by_flows
 from .shared_flows import evaluate_by_flows, find_pattern
 from .split import Split, list_counted, split_species
 from .start import MOST_UNKNOWNS, count_unknowns
@@ -98,12 +98,15 @@ class Hybrid(Method):
         exact = self._as_fsp(equations)
         return choose_stand_in(exact, equations) if exact else LNA(restart=not equations.kinetics.is_affine)
 
+    def _has_flows(self, equations: Equations, cells: Cells) -> bool:
+        split = split_species(equations, self.bounds, self.max_states)
+        is_small = split.lattice.states.shape[1] <= _MOST_STATES_OF_A_FLOW
+        return is_small and split.is_linear and cells.pattern is not None and cells.context(equations).is_autonomous
+
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         if exact := self._as_fsp(equations):
             return exact.score(equations, cells, exhaustive)
-        split = split_species(equations, self.bounds, self.max_states)
-        has_flows = split.is_linear and cells.pattern is not None and cells.context(equations).is_autonomous
-        has_flows &= split.lattice.states.shape[1] <= _MOST_STATES_OF_A_FLOW
+        has_flows = self._has_flows(equations, cells)
 
         def engines(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
             if not has_flows:
@@ -118,7 +121,10 @@ class Hybrid(Method):
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
         if exact := self._as_fsp(equations):
             return exact.find_paths(equations, cells, request, key)
-        paths = _find_paths(self, equations, cells.replace(pattern=None), request.smooth)
+        if self._has_flows(equations, cells):
+            paths = _find_paths_by_flows(self, equations, cells, request.smooth)
+        else:
+            paths = _find_paths(self, equations, cells.replace(pattern=None), request.smooth)
         enough = {name: np.full(cells.count, float(most)) for name, most in self.bounds}
         if _is_truncated(paths.diagnostics["truncation"]).any():
             reach = find_reach(equations, cells, key)
@@ -235,6 +241,11 @@ def _evaluate_by_flows(names: tuple[str, ...], times: Any, params: Params, rest:
     return keep_finite(
         evaluate_by_flows(_plan(method, equations)[0], equations, names, cells.replace(params=params), times)
     )
+
+
+@quick_jit
+def _find_paths_by_flows(method: Hybrid, equations: Equations, cells: Cells, smooth: Array) -> Any:
+    return find_paths_by_flows(_plan(method, equations)[0], equations, cells, smooth)
 
 
 @functools.partial(quick_jit, static_argnames="smooth")

@@ -6,6 +6,7 @@ own derivatives in the parameters.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from ..sensitivities import push_forward
 from .flows import Flow, Products, combine, compute_flow, multiply, split_flow
 from .split import Split, Weighted
 from .start import find_start
-from .update import take_readings
+from .update import Updated, take_readings
 
 # Time stamps are often rounded, and lengths that differ by this share are one.
 _SAME_LENGTH = 1e-4
@@ -73,17 +74,35 @@ def evaluate_by_flows(
     split: Split, equations: Equations, names: tuple[str, ...], cells: Cells, times: Any
 ) -> Float[Array, "1+names cells"]:
     """`times` is the matrix product to use."""
+    moving = tuple(name for name in names if name in _list_shaping(equations, cells))
+
+    def run(block: Pass, shared: tuple[Flow, Weighted | None], changes: Any) -> Array:
+        return block.differentiate(shared, changes, names, moving, times)
+
+    return run_by_group(run, jnp.zeros((1 + len(names), cells.count)), split, equations, cells, moving)
+
+
+def _list_shaping(equations: Equations, cells: Cells) -> list[str]:
+    """The parameters on which the flows and a stationary start depend."""
     laws = (*equations.flow_laws, *[equations.start] * equations.is_stationary)
-    shaping = [name for name in cells.params if any(name in law.names for law in laws)]
-    own = [cells.params[name] for name in shaping if cells.params[name].ndim]
+    return [name for name in cells.params if any(name in law.names for law in laws)]
+
+
+def run_by_group(
+    run: Callable[..., Any], blank: Any, split: Split, equations: Equations, cells: Cells, moving: tuple[str, ...] = ()
+) -> Any:
+    """`blank`, filled in by blocks of cells.
+
+    `run` takes a block's `Pass`, its flows and start, and their derivatives in the names that are `moving`.
+    """
+    own = [cells.params[name] for name in _list_shaping(equations, cells) if cells.params[name].ndim]
     features = _describe_segments(cells.schedule, jnp)
     is_one_group = not own and features.shape[2] == 1
     kept = len(cells.series) * split.lattice.states.shape[1] * len(split.rows.first(split.rows.size))
     blocks = -(-cells.count // int(np.clip(_MOST_KEPT // kept, 1, _WIDEST if is_one_group else _NARROW)))
     width = -(-cells.count // blocks)
-    moving = tuple(name for name in names if name in shaping)
 
-    def run_group(carry: tuple[Array, Bool[Array, " cells"]]) -> tuple[Array, Array]:
+    def run_group(carry: tuple[Any, Bool[Array, " cells"]]) -> tuple[Any, Array]:
         results, pending = carry
         leader = jnp.argmax(pending)
         members = pending & _are_alike(features, features[..., leader % features.shape[2], None]).all(axis=0)
@@ -95,16 +114,16 @@ def evaluate_by_flows(
         prepare = functools.partial(_prepare, split, equations, first.schedule, kinds, cells.pattern.kinds)
         shared = push_forward(prepare, moving, first.params) if moving else (prepare(first.params), None)
 
-        def run_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def run_block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             results, waiting = carry
             (chosen,) = jnp.nonzero(waiting, size=width, fill_value=leader)
-            terms = _Pass(split, equations, cells.take(chosen), kinds, times).run(shared[0], shared[1], names, moving)
-            return results.at[:, chosen].set(terms), waiting.at[chosen].set(False)
+            found = run(Pass(split, equations, cells.take(chosen), kinds), *shared)
+            results = jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), results, found)
+            return results, waiting.at[chosen].set(False)
 
         return lax.while_loop(lambda carry: carry[1].any(), run_block, (results, members))[0], pending & ~members
 
-    first = jnp.zeros((1 + len(names), cells.count)), jnp.ones(cells.count, bool)
-    return lax.while_loop(lambda carry: carry[1].any(), run_group, first)[0]
+    return lax.while_loop(lambda carry: carry[1].any(), run_group, (blank, jnp.ones(cells.count, bool)))[0]
 
 
 def _prepare(
@@ -122,13 +141,10 @@ def _prepare(
     return lax.map(compute, jnp.arange(count)), start
 
 
-class _Pass:
+class Pass:
     """The filter over a block of cells that share their flows, and its reverse pass."""
 
-    def __init__(
-        self, split: Split, equations: Equations, cells: Cells, kinds: Int[Array, " segments"], times: Any
-    ) -> None:
-        self.times = times
+    def __init__(self, split: Split, equations: Equations, cells: Cells, kinds: Int[Array, " segments"]) -> None:
         self.split = split
         self.equations = equations
         self.cells = cells
@@ -143,23 +159,33 @@ class _Pass:
             [y[row] if row in own else jnp.where(opens[None], 0.0, y[row]) for row in self.split.rows.first(self.count)]
         )
 
-    def _begin(self, params: Params, settled: Weighted | None) -> Weighted:
+    def begin(self, params: Params, settled: Weighted | None) -> Weighted:
         context = Context(self.equations, params, self.cells.schedule.segment(0))
         y = find_start(self.split, context, self.cells.count) if settled is None else settled
         return self._select(self.split.rows.extend(y, len(self.split.gaussian)), context.segment.opens)
 
-    def _finish(self, item: Any, products: Products, affine: exact.Flow, params: Params) -> tuple[Weighted, Lanes]:
+    def finish(self, item: Any, products: Products, affine: exact.Flow, params: Params, sources: Any = None) -> Updated:
+        """One segment, from the products with its flow on. `sources` are as for `combine`."""
         kind, segment, values, opens_next = item
         context = Context(self.equations, params, segment)
         affine = jax.tree.map(lambda each: each[kind], affine)
-        y, log_likelihood, _ = take_readings(
-            self.split, context, combine(self.split.rows, self.count, products, affine), values
-        )
+        crossed = combine(self.split.rows, self.count, products, affine, sources)
+        y, log_likelihood, forecasts = take_readings(self.split, context, crossed, values)
         is_possible = self.equations.kinetics.has_possible_constants(context.scope(segment.start))
-        return self._select(y, opens_next), jnp.where(is_possible, log_likelihood, jnp.nan)
+        return Updated(self._select(y, opens_next), jnp.where(is_possible, log_likelihood, jnp.nan), forecasts)
 
-    def run(
-        self, shared: tuple[Flow, Weighted | None], changes: Any, names: tuple[str, ...], moving: tuple[str, ...]
+    @property
+    def items(self) -> Any:
+        """What `finish` takes for each segment."""
+        return self.kinds, self.cells.schedule, self.cells.series, jnp.roll(self.cells.schedule.opens, -1, axis=0)
+
+    def differentiate(
+        self,
+        shared: tuple[Flow, Weighted | None],
+        changes: Any,
+        names: tuple[str, ...],
+        moving: tuple[str, ...],
+        times: Any,
     ) -> Array:
         """`changes` are the derivatives of `shared` in the names that are `moving`."""
         cells = self.cells
@@ -167,14 +193,14 @@ class _Pass:
         affine, settled = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (*x.shape[:-1], cells.count)), (shared[0].affine, shared[1])
         )
-        items: Any = self.kinds, cells.schedule, cells.series, jnp.roll(cells.schedule.opens, -1, axis=0)
-        forwards = [functools.partial(multiply, split_flow(each, *sizes), times=self.times) for each in shared[0].added]
+        items = self.items
+        forwards = [functools.partial(multiply, split_flow(each, *sizes), times=times) for each in shared[0].added]
 
         def advance(y: Weighted, item: Any) -> tuple[Weighted, Any]:
-            after, log_likelihood = self._finish(item, lax.switch(item[0], forwards, y), affine, self.params)
+            after, log_likelihood, _ = self.finish(item, lax.switch(item[0], forwards, y), affine, self.params)
             return after, (log_likelihood, y)
 
-        first = self._begin(self.params, settled)
+        first = self.begin(self.params, settled)
         given = {name: self.params[name] for name in names}
         _, (log_likelihoods, before) = lax.scan(advance, first, items)
         if not names:
@@ -184,13 +210,11 @@ class _Pass:
             [x.mT.reshape(-1, x.shape[1]) for x in split_flow(each, *sizes)] for each in stacked.swapaxes(0, 1)
         ]
         # Otherwise XLA transposes them again at every segment.
-        backwards = [
-            functools.partial(_multiply_back, self.times, each) for each in lax.optimization_barrier(transposes)
-        ]
+        backwards = [functools.partial(_multiply_back, times, each) for each in lax.optimization_barrier(transposes)]
 
         def retreat(carry: tuple[Weighted, Any], item: Any) -> tuple[tuple[Weighted, Any], None]:
             def finish(products: Products, affine: exact.Flow, given: Params) -> tuple[Weighted, Lanes]:
-                return self._finish(item[0], products, affine, self.params | given)
+                return self.finish(item[0], products, affine, self.params | given)[:2]
 
             # Row by row, since the gradient of a slice is a padded copy of the whole.
             products: Any = [list(each) for each in lax.switch(item[0][0], forwards, item[1])]
@@ -205,14 +229,12 @@ class _Pass:
         nothing = jax.tree.map(jnp.zeros_like, (first, [affine, given, np.zeros((len(moving), *first.shape[1:]))]))
         (in_first, (in_affine, in_given, through)), _ = lax.scan(retreat, nothing, (items, before), reverse=True)
         # Forward mode reaches the start, which may hold loops.
-        _, starts = push_forward(lambda params: self._begin(params, settled), names, self.params)
+        _, starts = push_forward(lambda params: self.begin(params, settled), names, self.params)
         gradient = jnp.stack([in_given[name] for name in names]) + (starts * in_first[None]).sum(axis=(1, 2))
         if moving:
             pairs = [*zip(changes[0].affine, in_affine, strict=True)]
             if settled is not None:
-                pairs.append(
-                    (changes[1], jax.vjp(functools.partial(self._begin, self.params), settled)[1](in_first)[0])
-                )
+                pairs.append((changes[1], jax.vjp(functools.partial(self.begin, self.params), settled)[1](in_first)[0]))
             through = through.sum(axis=1) + sum(
                 x.reshape(len(moving), -1) @ adjoint.reshape(-1, cells.count) for x, adjoint in pairs
             )
