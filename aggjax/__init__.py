@@ -33,7 +33,7 @@ from .methods.hybrid.method import Hybrid
 from .methods.lna import LNA
 from .methods.particle import Particle
 from .model import catalog, noise
-from .model.channels import Average, Integral, Snapshot
+from .model.channels import Average, Count, Integral, Snapshot
 from .model.model import Model
 from .model.network import ReactionNetwork
 from .model.sde import SDE
@@ -49,6 +49,7 @@ __all__ = [
     "Average",
     "ByGroup",
     "Constraint",
+    "Count",
     "Data",
     "DataError",
     "Fit",

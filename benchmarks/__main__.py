@@ -8,6 +8,7 @@ SUITES = {
     "trust": "populations, calibration, identifiability, and the real Hes1 cells",
     "checks": "each check's false-alarm rate and hit rate, and the coverage of robust errors",
     "groups": "drug against vehicle in several dishes, and three real experiments together",
+    "instruments": "sliding sums, bad frames and counts",
     "bursts": "the hybrid filter: its speed, and whether it finds the truth",
     "oscillators": "delays, cycles and drifting rates, on simulated and real cells",
     "low_counts": "moment closure, EP, FSP and the particle filter, against one another and their sources",

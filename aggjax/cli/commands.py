@@ -195,8 +195,13 @@ def _simulate(arguments: argparse.Namespace) -> None:
     folder = _folder(arguments)
     prepare_folder(folder)
     result = simulate(study.model, **options)
-    times = as_floats(match_rows(options["times"], result.cells, "times"), "times")
     data = result.data
+    is_by_channel = data is not None and isinstance(options["times"], dict)
+    times = (
+        data.times
+        if data and is_by_channel
+        else as_floats(match_rows(options["times"], result.cells, "times"), "times")
+    )
     tables = {"states.csv": _long_table(result.cells, times, result.states, result.species)}
     if data is not None and data.channels is None and times.ndim == 1 and not data.labels:
         tables["data.csv"] = pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells])

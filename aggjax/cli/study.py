@@ -105,7 +105,7 @@ class Study:
         for key, value in table.items():
             if (
                 name not in ("params", "derived")
-                and key in ("pooled", "averaged", "ignore_aggregation", "rhythm", "figures")
+                and key in ("pooled", "averaged", "ignore_aggregation", "rhythm", "figures", "overlap")
                 and not isinstance(value, bool)
             ):
                 raise ModelError(f"[{name}] {key} must be true or false, without quotation marks, not {value!r}.")
@@ -226,16 +226,24 @@ class Study:
         table = self.section("simulate", ("times", "params", *_keywords(simulate, "inputs")), ("times",))
         own = table.pop("params", {})
         check_keys(own, "[simulate.params]", self.model.parameters)
-        if isinstance(table["times"], dict):
-            check_keys(table["times"], "[simulate] times", ("first", "last", "count"), ("first", "last", "count"))
-            first, last, count = (table["times"][key] for key in ("first", "last", "count"))
-            if (
-                not isinstance(count, int)
-                or not 0 < count <= 1_000_000
-                or not all(isinstance(x, int | float) and abs(x) < 1e300 for x in (first, last))
-            ):
-                raise ModelError("[simulate] times needs numbers for first and last, and a count from 1 to a million.")
-            table["times"] = np.linspace(first, last, count)
+        times = table["times"]
+        is_by_channel = isinstance(times, dict) and times and times.keys() <= set(self.model.channels)
+        table["times"] = (
+            {name: _read_times(each) for name, each in times.items()} if is_by_channel else _read_times(times)
+        )
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
-        exposure = self._check_table(self._sources[0], "data", None, ()).get("exposure")
-        return {"exposure": exposure, **table, "params": params, "inputs": self.inputs()}
+        source = self._check_table(self._sources[0], "data", None, ())
+        windows = {key: source[key] for key in ("exposure", "overlap") if key in source}
+        return {**windows, **table, "params": params, "inputs": self.inputs()}
+
+
+def _read_times(times: Any) -> Any:
+    """A list, or a table of the first, the last and their count."""
+    if not isinstance(times, dict):
+        return times
+    check_keys(times, "[simulate] times", ("first", "last", "count"), ("first", "last", "count"))
+    first, last, count = (times[key] for key in ("first", "last", "count"))
+    are_numbers = all(isinstance(x, int | float) and abs(x) < 1e300 for x in (first, last))
+    if not isinstance(count, int) or not 0 < count <= 1_000_000 or not are_numbers:
+        raise ModelError("[simulate] times needs numbers for first and last, and a count from 1 to a million.")
+    return np.linspace(first, last, count)

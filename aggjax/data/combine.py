@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import DataError, quote
 from .background import Background
 from .constraints import Constraint
-from .data import Data, annotate
+from .data import Data, annotate, as_argument, spread_exposure
 from .inputs import Input
 from .labels import show_level
 from .names import unique_names
@@ -45,12 +45,13 @@ def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "con
     joined = Data(
         dict(zip(channels, np.moveaxis(values, 2, 0), strict=True)) if channels else values,
         _stack([data.times for data in sets]),
-        exposure=None if sets[0].exposure is None else _stack([data.exposure for data in sets]),
+        exposure=_join_exposures(sets, orders),
         start=_by_cell(sets, [data.start for data in sets]),
         inputs={name: _join_inputs(sets, name) for name in sets[0].inputs},
         constraints=[_join_constraints(sets, index) for index in range(len(sets[0].constraints))],
         cells=unique_names(names),
         labels=labels,
+        overlap=any(data.overlap for data in sets),
     )
     return annotate(joined, _join_backgrounds(sets, orders), _join_notes(keys, sets, joined.cells))
 
@@ -79,6 +80,12 @@ def _stack(arrays: Sequence[Any]) -> np.ndarray:
     width = max(array.shape[1] for array in arrays)
     padding = ([(0, 0), (0, width - x.shape[1]), *[(0, 0)] * (x.ndim - 2)] for x in arrays)
     return np.concatenate([np.pad(x, each, constant_values=np.nan) for x, each in zip(arrays, padding, strict=True)])
+
+
+def _join_exposures(sets: Sequence[Data], orders: Sequence[list[int]]) -> Any:
+    if any(np.ndim(data.exposure) == 3 for data in sets):
+        return as_argument(_stack([spread_exposure(data)[..., x] for data, x in zip(sets, orders, strict=True)]))
+    return None if sets[0].exposure is None else _stack([data.exposure for data in sets])
 
 
 def _by_cell(sets: Sequence[Data], values: Sequence[Any]) -> np.ndarray:

@@ -17,10 +17,12 @@ from .constraints import Constraint, check_constraints, select_constraint
 from .inputs import Input, match_inputs, select_input
 from .labels import as_array, check_labels, describe_label, match_levels
 from .names import Names, default_names, locate_cells, match_cells, row_names_of, unique_names
+from .own_stamps import lay_out
+from .schedule import Framing
 from .setup import Doubt, Notes, Setup, plan_segments
 from .sharding import shard
 from .starts import IsRead, find_late_cells, is_about_late_cells, is_common_start, word_late_cells
-from .windows import Windows, build_windows, find_openings
+from .windows import OwnExposures, Windows, build_windows, find_openings
 
 
 class Data(eqx.Module):
@@ -31,7 +33,8 @@ class Data(eqx.Module):
       missing readings.
     - `times`, `exposure`: broadcast to `(cells, times)`, in the model's unit of time. A reading
       stamped `t` covers `[t - exposure, t]`. Leave `exposure` out only if every channel is a
-      `Snapshot`.
+      `Snapshot`. Either may map each channel's name to its own, and a `Snapshot` then needs no exposure.
+    - `overlap`: whether a channel's windows may overlap, as those of a sliding sum do.
     - `start`: when the model's initial state holds, for all cells or for each. By default, the
       earliest opening. With `"first"`, each cell starts where its own first reading opens. Missing
       readings before a cell's start lose their times.
@@ -45,8 +48,8 @@ class Data(eqx.Module):
     Whatever is given for each cell is matched by name if it has names: a mapping, or a pandas or
     xarray object with an index other than the default. Anything else goes by position.
 
-    `data.values` is `(cells, times, channels)`, and `data.channels` names its last axis, or is None
-    for one channel without a name. `data[index]` selects cells by position, mask, name, or label as
+    `data.values` is `(cells, times, channels)`, on the stamps of all channels. `data.channels` names its last axis, or
+    is None for one channel without a name. `data[index]` selects cells by position, mask, name, or label as
     in `data[{"drug": "control"}]`. `data.doubts` holds the `cell` and `text` of each guess that may
     be wrong: those of `read`, and a common start for cells that begin long after it. `data.setup`
     is the schedule and all else that methods need.
@@ -71,14 +74,19 @@ class Data(eqx.Module):
         constraints: Sequence[Constraint] = (),
         cells: Sequence[Any] | None = None,
         labels: Mapping[str, Any] | None = None,
+        overlap: bool = False,
     ) -> None:
-        self.cells, self.channels, self.values = _stack_channels(values, cells)
-        windows = build_windows(times, exposure, start, self.cells, self._is_read)
+        if not isinstance(overlap, bool | np.bool_):
+            raise DataError(f"overlap must be True or False, not {overlap!r}.")
+        self.cells, self.channels, readings = _read_channels(values, cells)
+        self.values, times, exposure = lay_out(readings, times, exposure, self.channels, self.cells)
+        framing = Framing(self.channels or (), bool(overlap))
+        windows = build_windows(times, exposure, start, self.cells, framing.channels, ~np.isnan(self.values), overlap)
         self._check_readings(windows)
         self.inputs = match_inputs(inputs, self.cells, windows.start)
         self.constraints = check_constraints(constraints, self.cells, windows)
-        schedule, _ = plan_segments(windows, self.inputs, self.constraints, np.empty((1, 0)))
-        self.setup = Setup(windows, schedule, labels=check_labels(labels, self.cells))
+        schedule, _ = plan_segments(windows, framing, self.inputs, self.constraints, np.empty((1, 0)))
+        self.setup = Setup(windows, schedule, labels=check_labels(labels, self.cells), framing=framing)
         # If every cell begins late, the start was put before the readings on purpose.
         differ = find_late_cells(find_openings(windows.times, windows.exposure), self._is_read).any()
         self.doubts = self._doubt_late_cells() if differ and is_common_start(start) else ()
@@ -109,10 +117,18 @@ class Data(eqx.Module):
         return np.broadcast_to(self.setup.windows.times, self.values.shape[:2])
 
     @property
-    def exposure(self) -> Float[np.ndarray, "cells times"] | None:
-        """The length of each window after any clock jitter was trimmed, `(cells, times)`; None if none was given."""
+    def exposure(self) -> Float[np.ndarray, "cells times *channels"] | None:
+        """The length of each window after any clock jitter was trimmed, `(cells, times)`; None if none was given.
+
+        Where channels differ it is shaped like `values`, with 0 for a snapshot and NaN where a channel has no stamp.
+        """
         exposure = self.setup.windows.exposure
-        return None if exposure is None else np.broadcast_to(exposure, self.values.shape[:2])
+        return None if exposure is None else np.broadcast_to(exposure, self.values.shape[: exposure.ndim])
+
+    @property
+    def overlap(self) -> bool:
+        """Whether a channel's windows may overlap."""
+        return self.setup.framing.overlap
 
     @property
     def start(self) -> float | Float[np.ndarray, " cells"]:
@@ -136,7 +152,8 @@ class Data(eqx.Module):
             raise DataError("These data have no exposure to divide by. Pass exposure= when you make or read them.")
         if self.setup.background is not None and len(self.setup.windows.exposure) > 1:  # type: ignore[arg-type]
             raise DataError("The cells' exposures differ, so subtract the background before averaging.")
-        exposure = self.exposure[..., None]
+        exposure = spread_exposure(self)
+        exposure = np.where(exposure > 0, exposure, 1.0)
         background = self.setup.background
         if background is not None:
             background = background._replace(levels=background.levels / exposure[:1])
@@ -176,7 +193,8 @@ class Data(eqx.Module):
         all hosts' cells. Do it last: a selection is not sharded.
         """
         kinds_of_input = sorted((name, x.interpolation) for name, x in self.inputs.items())
-        kinds = self.channels, kinds_of_input, [x.loss for x in self.constraints]
+        accumulators = [(key, len(each.shares)) for key, each in self.setup.schedule.windows.items()]
+        kinds = self.channels, kinds_of_input, [x.loss for x in self.constraints], accumulators
         shards = shard(self.values, self.setup.schedule, kinds, mesh)
         return replace_fields(self, setup=replace_fields(self.setup, shards=shards))
 
@@ -201,12 +219,13 @@ class Data(eqx.Module):
         if not isinstance(self.values, np.ndarray):
             return f"Data({len(self)} cells, traced)"
         missing = int(np.isnan(self.values).sum())
+        unstamped = int(np.isnan(blank_unstamped(self, np.zeros_like(self.values))).sum())
         starts = _show_span(self.setup.windows.start, show_time)
         lines = [
-            f"Data: {len(self)} cell(s), {self.values.size - missing} reading(s), {missing} missing",
+            f"Data: {len(self)} cell(s), {self.values.size - missing} reading(s), {missing - unstamped} missing",
             f"  cells: {_show_ends(self.cells)}",
             f"  times: {_show_span(self.times, show_time)}, starting at {starts}",
-            f"  exposure: {'none' if self.exposure is None else _show_span(self.exposure)}",
+            f"  exposure: {_show_exposure(self)}{', overlapping' * self.overlap}",
         ]
         named = {"channels": self.channels, "constraints": [each.loss for each in self.constraints]}
         lines += [f"  {what}: {quote(names)}" for what, names in named.items() if names]
@@ -238,6 +257,35 @@ def annotate(data: Data, background: Background | None, notes: Notes) -> Data:
     return replace_fields(data, setup=setup, doubts=tuple(x for x in notes if isinstance(x, Doubt) and x.cell in known))
 
 
+def spread_exposure(data: Data) -> Float[np.ndarray, "cells times channels"]:
+    """For each reading. 0 stands for a snapshot, and NaN for no stamp."""
+    exposure = np.zeros((1, 1)) if data.exposure is None else data.exposure
+    return np.broadcast_to(exposure if exposure.ndim == 3 else exposure[..., None], data.values.shape)
+
+
+def blank_unstamped(data: Data, readings: Float[np.ndarray, "... cells times channels"]) -> np.ndarray:
+    """NaN at the other channels' stamps."""
+    return readings if np.ndim(data.exposure) < 3 else readings + 0 * spread_exposure(data)
+
+
+def as_argument(exposure: np.ndarray | None) -> Any:
+    """What `Data` takes, from an exposure as it holds one."""
+    return OwnExposures(exposure) if exposure is not None and exposure.ndim == 3 else exposure
+
+
+def reframe(data: Data, weights: tuple[tuple[str, int, tuple[float, ...]], ...]) -> Data:
+    """With the schedule cut for a model's `weights`, which are as in `Framing`."""
+    setup = data.setup
+    if weights == setup.framing.weights:
+        return data
+    if not isinstance(setup.windows.times, np.ndarray):
+        raise DataError("A channel with weights needs the data's times when compiling. Close over the Data under jit.")
+    framing = setup.framing._replace(weights=weights)
+    schedule, _ = plan_segments(setup.windows, framing, data.inputs, data.constraints, np.empty((1, 0)))
+    data = replace_fields(data, setup=replace_fields(setup, schedule=schedule, framing=framing))
+    return data.sharded(setup.shards.placement.mesh) if setup.shards else data
+
+
 def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chosen: Any = slice(None)) -> Data:
     """Other readings for the `chosen` cells.
 
@@ -253,12 +301,13 @@ def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chose
     return Data(
         readings,
         times,
-        exposure=exposure,
+        exposure=as_argument(exposure),
         start=start,
         inputs=inputs,
         constraints=constraints,
         cells=cells,
         labels=labels,
+        overlap=data.overlap,
     )
 
 
@@ -267,13 +316,20 @@ def _show_ends(names: Sequence[str]) -> str:
     return quote(names) if len(names) <= 8 else f"{quote(names[:4])}, ..., {quote(names[-4:])}"
 
 
+def _show_exposure(data: Data) -> str:
+    if data.exposure is None or data.exposure.ndim < 3:
+        return "none" if data.exposure is None else _show_span(data.exposure)
+    pairs = zip(data.channels or (), np.moveaxis(data.exposure, 2, 0), strict=True)
+    return ", ".join(f"{_show_span(own) if (own > 0).any() else 'none'} for {name!r}" for name, own in pairs)
+
+
 def _show_span(array: np.ndarray, show: Callable[[float], str] = "{:g}".format) -> str:
     low = show(np.nanmin(array))
     high = show(np.nanmax(array))
     return low if low == high else f"{low} to {high}"
 
 
-def _stack_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, np.ndarray]:
+def _read_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, list[np.ndarray]]:
     """The cells' names, the channels' names, and the readings."""
     channels = None
     given = {"values": values}
@@ -287,13 +343,10 @@ def _stack_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Na
     # Names that have nothing in common with the rows' own rename them.
     order = wanted if wanted and (not own or set(own) & set(wanted)) else unique_names(own)
     arrays = [_read_channel(_put_in_order(value, order, what), what) for what, value in given.items()]
-    if len({array.shape for array in arrays}) > 1:
-        shapes = ", ".join(f"{name!r} is {array.shape}" for name, array in zip(channels or (), arrays, strict=True))
-        raise DataError(f"Every channel needs the same shape, but {shapes}. Use NaN where a channel was not read.")
     count = len(arrays[0])
     if wanted is not None and len(wanted) != count:
         raise DataError(f"cells must list one name for each of the {count} row(s) of values.")
-    return wanted or order or default_names(count), channels, np.stack(arrays, axis=-1)
+    return wanted or order or default_names(count), channels, arrays
 
 
 def _put_in_order(rows: Any, cells: Names, what: str) -> Any:

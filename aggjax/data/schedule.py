@@ -8,14 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .clock import resolution, rounding
+from ..errors import DataError
+from .accumulators import ChannelWindows, PerSegment, Spans, find_spans, snap
+from .arrays import Rows
+from .clock import resolution
 from .inputs import Input, evaluate_input, rows_of
 from .windows import Windows
 
 _FEW_LEVELS = 32
 _ROUNDING = 1e-12  # of the time from the start to the last stamp
 
-PerSegment = Float[Array, "*segments lanes"]
+SHARED = ""
+
+
+class Framing(NamedTuple):
+    """What cutting the windows needs beside their times."""
+
+    channels: tuple[str, ...] = ()  # the data's
+    overlap: bool = False
+    # For each of a model's channels that has any: its name, its place among the data's, and its weights.
+    weights: tuple[tuple[str, int, tuple[float, ...]], ...] = ()
+
+    def list_exposures(self, windows: Windows) -> dict[str, tuple[Rows, tuple[float, ...] | None]]:
+        """The lengths and weights of each kind of window, by its key in a schedule."""
+        exposure = np.full((1, windows.times.shape[1]), np.nan) if windows.exposure is None else windows.exposure
+        by_channel = exposure.ndim == 3
+        own = dict(zip(self.channels, np.moveaxis(exposure, 2, 0), strict=True)) if by_channel else {SHARED: exposure}
+        found: dict[str, Any] = {key: (x, None) for key, x in own.items() if not by_channel or (x > 0).any()}
+        for name, place, weights in self.weights:
+            found[_weighted(name)] = exposure[..., place] if by_channel else exposure, weights
+        return found
+
+
+def _weighted(channel: str) -> str:
+    return f"\0{channel}"  # like no name of a user's
 
 
 class Schedule(NamedTuple):
@@ -27,9 +53,8 @@ class Schedule(NamedTuple):
 
     start: PerSegment
     length: PerSegment
-    opens: Bool[Array, "*segments lanes"]  # a window opens as the segment starts
     reading: Int[Array, "*segments lanes"]  # the reading taken at its end, or -1
-    exposure: PerSegment  # of that reading
+    windows: dict[str, ChannelWindows]  # by channel, or under SHARED for all
     levels: dict[str, PerSegment]  # each input as the segment starts
     slopes: dict[str, PerSegment]  # of each linear input, in time
     closing_levels: dict[str, PerSegment]  # each input at the end, after any jump there
@@ -41,6 +66,29 @@ class Schedule(NamedTuple):
     @property
     def end(self) -> PerSegment:
         return self.start + self.length
+
+    def windows_of(self, channel: str, is_weighted: bool = False) -> ChannelWindows:
+        return self.windows[_weighted(channel) if is_weighted else SHARED if SHARED in self.windows else channel]
+
+    @property
+    def shared_windows(self) -> ChannelWindows | None:
+        """Those of all channels, if they follow one another and have no weights."""
+        return self.windows[SHARED] if list(self.windows) == [SHARED] and not self.windows[SHARED].shares else None
+
+    def _require_shared(self) -> ChannelWindows:
+        if self.shared_windows is None:
+            raise DataError("This method needs windows that all channels share, without overlap or weights. Use LNA.")
+        return self.shared_windows
+
+    @property
+    def opens(self) -> Bool[Array, "*segments lanes"]:
+        """For a method of the user's own: whether a window opens as the segment starts."""
+        return self._require_shared().opens
+
+    @property
+    def exposure(self) -> PerSegment:
+        """Likewise, that of the reading at its end."""
+        return self._require_shared().exposure
 
     def segment(self, index: int | Array) -> "Schedule":
         return jax.tree.map(lambda field: field[index], self)
@@ -56,15 +104,16 @@ class Schedule(NamedTuple):
 
 
 def build_schedule(
-    windows: Windows, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"]
+    windows: Windows, framing: Framing, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"]
 ) -> tuple[Schedule, Int[np.ndarray, "requests lanes"]]:
     """The schedule, and for each time in `at` the segment that ends there (-1 for NaN)."""
-    exposure = np.full((1, windows.times.shape[1]), np.nan) if windows.exposure is None else windows.exposure
-    parts = (windows.times, exposure, windows.start, at)
-    lanes = max([*map(len, parts), *map(rows_of, inputs.values())])
-    cuts = [_cut(inputs, cell, *(part[cell % len(part)] for part in parts)) for cell in range(lanes)]
+    exposures = framing.list_exposures(windows)
+    parts = (windows.times, windows.start, at)
+    lanes = max([*map(len, parts), *(len(x) for x, _ in exposures.values()), *map(rows_of, inputs.values())])
+    cuts = [_cut(exposures, framing.overlap, inputs, cell, *(x[cell % len(x)] for x in parts)) for cell in range(lanes)]
     count = max(len(cut.ends) for cut in cuts)
-    columns = [_make_segments(cut, count, inputs, cell) for cell, cut in enumerate(cuts)]
+    accumulators = {key: max(cut.spans[key].count_accumulators() for cut in cuts) for key in exposures}
+    columns = [_make_segments(cut, count, accumulators, inputs, cell) for cell, cut in enumerate(cuts)]
     schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
     slot, is_new = _assign_slots(schedule)
     busy = dict.fromkeys(
@@ -110,54 +159,55 @@ class _Cut(NamedTuple):
     start: float
     ends: np.ndarray  # of its segments
     times: np.ndarray  # the stamps of its readings
-    openings: np.ndarray  # when each reading's window opens, or NaN with no exposure
+    spans: dict[str, Spans]  # its windows
     readings: np.ndarray  # the index of each among the data's times
     requested: np.ndarray  # the segment that ends at each requested time, or -1
     slack: float  # points this close to an edge lie on it
 
 
 def _cut(
-    inputs: Mapping[str, Input], cell: int, times: np.ndarray, exposure: np.ndarray, start: float, at: np.ndarray
+    exposures: Mapping[str, tuple[Rows, Any]],
+    overlap: bool,
+    inputs: Mapping[str, Input],
+    cell: int,
+    times: np.ndarray,
+    start: float,
+    at: np.ndarray,
 ) -> _Cut:
     readings = np.flatnonzero(~np.isnan(times))
     times = np.maximum(times[readings], start)
-    exposure = exposure[readings]
-    previous = np.concatenate([[start], times])[:-1]
-    openings = np.where(times - exposure < previous + rounding(times, exposure), previous, times - exposure)
-    edges = np.unique(np.concatenate([[start], openings[~np.isnan(openings)], times]))
+    edges = np.unique(np.r_[start, times])
     slack = float(_ROUNDING * np.ptp(edges) + resolution(edges).max())
-    at = _snap(at, edges, slack)
+    spans = {}
+    for key, (exposure, weights) in exposures.items():
+        own = find_spans(times, exposure[cell % len(exposure), readings], start, weights, overlap)
+        spans[key] = own._replace(edges=snap(own.edges, edges, slack))
+        edges = np.union1d(edges, spans[key].edges)
+    at = snap(at, edges, slack)
     needed = np.concatenate([times, at[~np.isnan(at)]])
     last = needed.max(initial=start)
-    knots = [_snap(signal.times[cell % len(signal.times)], edges, slack) for signal in inputs.values()]
-    optional = np.concatenate([openings, *knots])
+    knots = [snap(signal.times[cell % len(signal.times)], edges, slack) for signal in inputs.values()]
+    optional = np.concatenate([edges, *knots])
     ends = np.unique(np.concatenate([needed, [last], optional[(optional > start) & (optional < last)]]))
     requested = np.where(np.isnan(at), -1, np.searchsorted(ends, at))
-    return _Cut(start, ends, times, openings, readings, requested, slack)
+    return _Cut(start, ends, times, spans, readings, requested, slack)
 
 
-def _snap(points: np.ndarray, edges: np.ndarray, slack: float) -> np.ndarray:
-    """A point that differs from the start or from a window's edge by rounding alone is that edge."""
-    nearest = edges[np.minimum(np.searchsorted(edges, points - slack), len(edges) - 1)]
-    return np.where(np.abs(nearest - points) <= slack, nearest, points)
-
-
-def _make_segments(cut: _Cut, count: int, inputs: Mapping[str, Input], cell: int) -> Any:
+def _make_segments(
+    cut: _Cut, count: int, accumulators: Mapping[str, int], inputs: Mapping[str, Input], cell: int
+) -> Any:
     end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
     start = np.concatenate([[cut.start], end[:-1]])
     length = end - start
     reading = np.full(count, -1, np.int32)
-    exposure = np.ones(count)
-    closing = np.searchsorted(cut.ends, cut.times)
-    reading[closing] = cut.readings
-    exposure[closing] = np.nan_to_num(cut.times - cut.openings, nan=1.0)
+    reading[np.searchsorted(cut.ends, cut.times)] = cut.readings
+    windows = {key: spans.by_segment(start, end, accumulators[key]) for key, spans in cut.spans.items()}
     levels = {name: evaluate_input(signal, cell, start, cut.slack) for name, signal in inputs.items()}
     closing_levels = {name: evaluate_input(signal, cell, end, cut.slack) for name, signal in inputs.items()}
     ramps = [name for name, signal in inputs.items() if signal.interpolation == "linear"]
     slopes = {name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0) for name in ramps}
-    opens = np.isin(start, cut.openings)
     unset = np.empty(0)
-    return Schedule._make([start, length, opens, reading, exposure, levels, slopes, closing_levels, unset, unset, {}])
+    return Schedule._make([start, length, reading, windows, levels, slopes, closing_levels, unset, unset, {}])
 
 
 def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

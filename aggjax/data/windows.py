@@ -1,10 +1,11 @@
-"""Time stamps and exposures, checked and turned into windows that never overlap."""
+"""Time stamps and exposures, checked and turned into windows."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..errors import DataError, warn
 from .arrays import Rows, as_rows, collapse, freeze
@@ -19,12 +20,21 @@ class Windows(NamedTuple):
     """Each array has one row per cell, or one for all. A NaN time marks a place with no reading."""
 
     times: Rows  # the stamps, at which windows close
-    exposure: Rows | None  # each window's length
+    exposure: Float[np.ndarray, "rows columns *channels"] | None  # each window's length; by channel if they differ
     start: Float[np.ndarray, " rows"]  # when the initial state holds
 
 
-def find_openings(times: Rows, exposure: Rows | None) -> Rows:
-    return times if exposure is None else times - exposure
+class OwnExposures(NamedTuple):
+    """Each channel's windows at the stamps of all: 0 for a snapshot, and NaN where it has no stamp."""
+
+    lengths: Float[np.ndarray, "rows columns channels"]
+
+
+def find_openings(times: Rows, exposure: np.ndarray | None) -> Rows:
+    """Of the longest window at each stamp."""
+    if exposure is None:
+        return times
+    return times - (np.nan_to_num(exposure).max(axis=2) if exposure.ndim == 3 else exposure)
 
 
 def previous_times(times: Rows) -> Rows:
@@ -32,20 +42,70 @@ def previous_times(times: Rows) -> Rows:
     return np.pad(earlier[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
 
 
-def build_windows(times: Any, exposure: Any, start: Any, cells: Sequence[str], is_read: IsRead) -> Windows:
-    readings = is_read.shape[1]
-    stamps = as_rows(match_rows(times, cells, "times"), "times", len(cells), readings)
-    _check_order(stamps, cells)
+@contextlib.contextmanager
+def in_channel(name: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In channel {name!r}: {error}") from None
+
+
+def build_windows(
+    times: Any,
+    exposure: Any,
+    start: Any,
+    cells: Sequence[str],
+    channels: Sequence[str],
+    is_read: Bool[np.ndarray, "cells times channels"],
+    overlap: bool,
+) -> Windows:
+    stamps = stamp_rows(times, cells, is_read.shape[1])
+    if isinstance(exposure, OwnExposures):
+        return _build_own_windows(stamps, exposure.lengths, start, cells, channels, is_read, overlap)
     lengths = None
     if exposure is not None:
-        lengths = exposure_rows(exposure, cells, readings)
+        lengths = exposure_rows(exposure, cells, is_read.shape[1])
         _check_exposure(stamps, lengths, cells)
-    starts = choose_start(start, find_openings(stamps, lengths), is_read, cells)
-    stamps = _begin_at(starts, stamps, lengths, is_read, cells)
+    starts = choose_start(start, find_openings(stamps, lengths), is_read.any(axis=2), cells)
+    stamps = _begin_at(starts, stamps, lengths, is_read.any(axis=2), cells)
     if lengths is not None:
         ends, lengths = np.broadcast_arrays(stamps, lengths)
-        lengths = freeze(collapse(_trim(ends, lengths, cells)))
+        lengths = freeze(collapse(lengths if overlap else _trim(ends, lengths, cells)))
     return Windows(freeze(stamps), lengths, freeze(starts))
+
+
+def _build_own_windows(
+    stamps: Rows,
+    lengths: Float[np.ndarray, "rows columns channels"],
+    start: Any,
+    cells: Sequence[str],
+    channels: Sequence[str],
+    is_read: Bool[np.ndarray, "cells times channels"],
+    overlap: bool,
+) -> Windows:
+    openings = (stamps[..., None] - lengths).reshape(max(len(stamps), len(lengths)), -1)
+    starts = choose_start(start, openings, is_read.reshape(len(cells), -1), cells)
+    checked = []
+    for name, own, reads in zip(channels, np.moveaxis(lengths, 2, 0), np.moveaxis(is_read, 2, 0), strict=True):
+        with in_channel(name):
+            ends = _begin_at(starts, collapse(stamps + 0 * own), own, reads, cells)
+            own = collapse(own + 0 * ends)
+            checked.append(own if overlap else _trim(ends + 0 * own, own + 0 * ends, cells))
+    lengths = collapse(np.stack(np.broadcast_arrays(*checked), axis=-1))
+    stamps = collapse(np.where(stamps < starts[:, None] - rounding(stamps, 0.0), np.nan, stamps))
+    first = lengths[..., 0]
+    if np.array_equal(lengths, np.broadcast_to(first[..., None], lengths.shape), equal_nan=True):
+        if ((first > 0) | np.isnan(stamps)).all():
+            return Windows(freeze(stamps), freeze(np.array(first)), freeze(starts))
+        if ((first == 0) | np.isnan(stamps)).all():
+            return Windows(freeze(stamps), None, freeze(starts))
+    return Windows(freeze(stamps), freeze(lengths), freeze(starts))
+
+
+def stamp_rows(times: Any, cells: Sequence[str], readings: int) -> Rows:
+    stamps = as_rows(match_rows(times, cells, "times"), "times", len(cells), readings)
+    _check_order(stamps, cells)
+    return stamps
 
 
 def exposure_rows(exposure: Any, cells: Sequence[str], readings: int) -> Rows:
@@ -90,7 +150,8 @@ def _trim(times: Rows, exposure: Rows, cells: Sequence[str]) -> Rows:
         raise DataError(
             f"{place}, at time {show_time(times[at])}, overlaps the one before: its exposure is {exposure[at]:g} but "
             f"they are only {spacing[at]:g} apart. Check that the times and the exposure are in the same unit. "
-            "Channels with their own stamps share the exposure, so it must fit between those too."
+            "If channels have their own stamps, give exposure as a mapping by channel. If windows do overlap, as in a "
+            "sliding sum, pass overlap=True."
         )
     jittered = overlap > slack
     if jittered.any():

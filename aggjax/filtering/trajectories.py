@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..data.arrays import as_floats, collapse
-from ..data.data import Data
+from ..data.data import Data, blank_unstamped, spread_exposure
 from ..data.inputs import Input, cells_named_by
 from ..data.names import adopt_names, match_rows, names_of
 from ..data.schedule import Schedule, arrange_series, pick_readings, pick_segments
@@ -18,7 +18,7 @@ from ..errors import DataError, ModelError, check_whole, quote, suggest
 from ..findings.record import raise_warnings
 from ..inference.estimates import choose_method, list_parameter_sets
 from ..methods.method import Method, Paths, Request, check_method, judge_concerns
-from ..model.binding import bind, channel_order, check_inputs, check_values, unwrap
+from ..model.binding import bind, channel_order, check_inputs, check_values, unwrap, weigh_windows
 from ..model.equations import Equations
 from ..model.model import Model
 from ..model.rounding import NEGLIGIBLE_AMOUNT
@@ -53,6 +53,8 @@ class Trajectories:
     - `predicted` and `predicted_sd`: each reading as predicted from the earlier ones, noise
       included. `residuals`: its error in those standard deviations. All three are shaped like
       `data.values`, and are None for `moments`.
+    - `outlier`: shaped like those too, each reading's probability of being one of the `Outliers` of its noise, given
+      the readings that the result is given. Predictions and residuals are for a reading that is none.
     - `log_likelihood`: of each cell. `diagnostics`: the method's own, by name and cell.
     - `marginals[species]`: on the lattice of `FSP` or `Hybrid`, the probability of each count from
       0, `(cells, times, counts)`.
@@ -72,6 +74,7 @@ class Trajectories:
     marginals: dict[str, Float[np.ndarray, "cells times counts"]] | None = None
     paths: Float[np.ndarray, "paths cells times species"] | None = None
     _source: tuple[Equations, Data, dict[str, Any]] | None = None  # with each parameter's values, by draw
+    outlier: ByReading | None = None
 
     @property
     def sd(self) -> Float[np.ndarray, "cells times species"]:
@@ -98,7 +101,11 @@ class Trajectories:
             raise DataError("These trajectories saw no data, so they have no residuals. Use aj.filter or aj.smooth.")
         equations, data, _ = self._source
         rows = {}
-        for name, residuals in zip(data.channels or equations.channels, np.moveaxis(self.residuals, 2, 0), strict=True):
+        kept = np.where(np.asarray(self.outlier, float) > 0.5, np.nan, self.residuals)
+        for place, name in enumerate(data.channels or equations.channels):
+            is_own = ~np.isnan(spread_exposure(data)[..., place])  # lags are in the channel's own stamps
+            order = np.argsort(~is_own if np.ndim(data.exposure) == 3 else 0 * is_own, axis=1, kind="stable")
+            residuals = np.take_along_axis(kept[..., place], order, axis=1)
             for lag in range(1, check_whole("lags", lags) + 1):
                 earlier = residuals[:, :-lag]
                 later = residuals[:, lag:]
@@ -203,13 +210,19 @@ def _condition_on_data(
     at = data.setup.windows.times if at is None else _check_times(at, data, "at")
     result, paths, schedule = _find_trajectories(equations, data, values, params, at, method, draws, request, seed)
     order = channel_order(equations, data)
-    predicted, variance = (pick_readings(each, schedule, values.shape[1])[..., order] for each in paths[3:5])
     if not equations.channels:
         return result
+
+    def by_reading(by_segment: Any) -> ByReading:
+        return blank_unstamped(data, pick_readings(by_segment, schedule, values.shape[1])[..., order])
+
+    predicted = by_reading(paths.predicted)
+    variance = by_reading(paths.predicted_variance)
+    outlier = 0 * data.values + (0.0 if paths.outlier is None else by_reading(paths.outlier))
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.where((variance < 0) & (variance > -NEGLIGIBLE_AMOUNT), 0.0, variance))
         residuals = (data.values - predicted) / sd
-        return dataclasses.replace(result, predicted=predicted, predicted_sd=sd, residuals=residuals)
+        return dataclasses.replace(result, predicted=predicted, predicted_sd=sd, residuals=residuals, outlier=outlier)
 
 
 def _find_trajectories(
@@ -239,7 +252,8 @@ def _find_trajectories(
         # Its rate may dip below zero between the times that were asked for.
         span = np.nanmax(reached - start, axis=1, keepdims=True, initial=0)
         reached = np.concatenate([reached, start + span * _LOOKS], axis=1)
-    schedule, requested = plan_segments(data.setup.windows, data.inputs, data.constraints, reached)
+    framing = weigh_windows(equations, data).setup.framing
+    schedule, requested = plan_segments(data.setup.windows, framing, data.inputs, data.constraints, reached)
     requested = requested[: at.shape[1]]
     series = arrange_series(values, schedule)
     pattern = method.survey(schedule)

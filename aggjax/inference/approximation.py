@@ -15,7 +15,7 @@ from ..findings.record import leave_out
 from ..methods.comparison import compare_with_particles
 from ..methods.method import Method, check_method
 from ..methods.particle import Particle
-from ..model.binding import bind, check_values
+from ..model.binding import bind, check_values, weigh_windows
 from ..model.model import Model
 from ..propagation.driver import Cells
 from ..randomness import Seed, as_key, branch
@@ -83,7 +83,8 @@ def check_approximation(
     constrained, readings = bind(model, data)
     check_method(method, constrained)
     values = check_values(constrained, list_parameter_sets(params, 1, data)[0], data)
-    block = Cells(values, data.setup.schedule, arrange_series(readings, data.setup.schedule))
+    schedule = weigh_windows(constrained, data).setup.schedule
+    block = Cells(values, schedule, arrange_series(readings, schedule))
     block = block.take(spread_over(len(data), check_whole("cells", cells)))
     estimate = _estimate_at(model, data, params, values, method)
     bias = spread = leave_out("bias", "exact" if estimate else "no_parameter")

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..data.data import Data
+from ..data.data import Data, blank_unstamped
 from ..data.schedule import pick_readings
 from ..errors import ModelError, check_whole, warn
-from ..model.binding import add_defaults, bind, channel_order, check_value, check_values
+from ..model.binding import add_defaults, bind, channel_order, check_value, check_values, weigh_windows
 from ..model.model import Model
 from ..randomness import Seed, as_key, branch, make_generator
 from ..simulation.simulate import choose_simulator, simulate_cells
@@ -81,9 +81,9 @@ def replicate(
         )
     order = channel_order(equations, data)
     parts = np.split(np.asarray(result.readings)[:, order], draws, axis=-1)
-    return Predictive(
-        np.stack([pick_readings(part, data.setup.schedule, data.values.shape[1]) for part in parts]), data
-    )
+    schedule = weigh_windows(equations, data).setup.schedule
+    readings = [blank_unstamped(data, pick_readings(part, schedule, data.values.shape[1])) for part in parts]
+    return Predictive(np.stack(readings), data)
 
 
 def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:

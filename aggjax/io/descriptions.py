@@ -7,19 +7,20 @@ import numpy as np
 
 from ..data.background import Background
 from ..data.constraints import Constraint
-from ..data.data import Data, annotate
+from ..data.data import Data, annotate, as_argument
 from ..data.inputs import Input
 from ..data.setup import Doubt
 from ..errors import ModelError, quote, suggest
-from ..model.channels import Average, Channel, Integral, Snapshot
+from ..model.channels import Average, Channel, Count, Integral, Snapshot
 from ..model.model import Model, describe_start
 from ..model.network import ReactionNetwork
+from ..model.noise import Outliers
 from ..model.noise.base import Noise
 from ..model.parser import split_arguments
 from ..model.sde import SDE
 from ..modules import list_subclasses
 
-_KINDS = {kind.__name__.lower(): kind for kind in (Integral, Average, Snapshot)}
+_KINDS = {kind.__name__.lower(): kind for kind in (Integral, Average, Count, Snapshot)}
 
 
 def check_keys(table: Any, where: str, allowed: tuple[str, ...], required: tuple[str, ...] = ()) -> None:
@@ -44,11 +45,18 @@ def describe_model(model: Model) -> dict[str, Any] | None:
     return laws | describe_start(equations) | {"observe": observe}
 
 
-def _describe_channel(channel: Channel) -> dict[str, str]:
-    described = {"kind": type(channel).__name__, "signal": channel.signal}
+def _describe_channel(channel: Channel) -> dict[str, Any]:
+    described: dict[str, Any] = {"kind": type(channel).__name__, "signal": channel.signal}
     if channel.noise is not None:
-        described["noise"] = f"{type(channel.noise).__name__}({', '.join(channel.noise.settings)})"
+        described["noise"] = _describe_noise(channel.noise)
+    if channel.weights:
+        described["weights"] = list(channel.weights)
     return described
+
+
+def _describe_noise(noise: Noise) -> str:
+    arguments = (_describe_noise(noise.noise), *noise.settings[:2]) if isinstance(noise, Outliers) else noise.settings
+    return f"{type(noise).__name__}({', '.join(arguments)})"
 
 
 def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None = None) -> Model:
@@ -69,13 +77,12 @@ def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None
 
 
 def _build_channel(where: str, description: Any) -> Channel:
-    check_keys(description, where, ("kind", "signal", "noise"), required=("kind", "signal"))
+    check_keys(description, where, ("kind", "signal", "noise", "weights"), required=("kind", "signal"))
     if str(description["kind"]).lower() not in _KINDS:
-        raise ModelError(f"{where}: kind is 'Integral', 'Average' or 'Snapshot', not {description['kind']!r}.")
+        raise ModelError(f"{where}: kind is 'Integral', 'Average', 'Count' or 'Snapshot', not {description['kind']!r}.")
     source = description.get("noise")
-    return _KINDS[description["kind"].lower()](
-        description["signal"], None if source is None else _build_noise(where, source)
-    )
+    noise = None if source is None else _build_noise(where, source)
+    return _KINDS[description["kind"].lower()](description["signal"], noise, description.get("weights"))
 
 
 def _build_noise(where: str, source: Any) -> Noise:
@@ -83,8 +90,12 @@ def _build_noise(where: str, source: Any) -> Noise:
     kinds = list_subclasses(Noise)
     if name.strip() not in kinds or not opening or not rest.endswith(")"):
         raise ModelError(f'{where}: noise is one of {quote(sorted(kinds))}, written as "Normal(s)", not {source!r}.')
+    kind = kinds[name.strip()]
+    arguments: list[Any] = list(filter(str.strip, split_arguments(rest[:-1])))
+    if kind is Outliers and arguments and not arguments[0].strip().startswith("Outliers"):
+        arguments[0] = _build_noise(where, arguments[0])
     try:
-        return kinds[name.strip()](*filter(str.strip, split_arguments(rest[:-1])))
+        return kind(*arguments)
     except TypeError:
         raise ModelError(f"{where}: {source!r} has the wrong number of arguments.") from None
 
@@ -103,6 +114,8 @@ def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     texts: dict[str, Any] = {"cells": data.cells, "channels": data.channels, "inputs": inputs}
     texts |= {"constraints": constraints, "notes": data.setup.notes, "doubts": data.doubts}
     texts["labels"] = data.setup.labels
+    if data.overlap:  # only then, so that other data keep their checkpoints' fingerprint
+        texts["overlap"] = True
     return texts, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
@@ -111,7 +124,7 @@ def build_data(texts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Da
     data = Data(
         dict(zip(channels, np.moveaxis(values, 2, 0), strict=True)) if channels else values,
         arrays["times"],
-        exposure=arrays.get("exposure"),
+        exposure=as_argument(arrays.get("exposure")),
         start=arrays["start"],
         inputs={
             name: Input(arrays[f"input_{index}_times"], arrays[f"input_{index}_values"], interpolation)
@@ -123,6 +136,7 @@ def build_data(texts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Da
         ],
         cells=texts["cells"],
         labels=dict(texts.get("labels", ())),
+        overlap=texts.get("overlap", False),
     )
     has_background = "background_levels" in arrays
     background = Background(*(arrays[f"background_{name}"] for name in Background._fields)) if has_background else None

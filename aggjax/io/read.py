@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.arrays import collapse
 from ..data.constraints import Constraint
 from ..data.data import Data, annotate
 from ..data.inputs import Input
 from ..data.names import unique_names
+from ..data.own_stamps import is_by_channel
 from ..data.windows import exposure_rows
 from ..errors import DataError, quote
 from .plate_map import read_plate_map
@@ -56,6 +58,7 @@ def read(
     block: Choice = None,
     join: str | None = None,
     between: Sequence[float] | None = None,
+    overlap: bool = False,
 ) -> Data:
     """Read a CSV, TSV, text, xlsx or xls file, compressed or not, or a DataFrame.
 
@@ -65,7 +68,8 @@ def read(
     The layout is found where the table shows it; what is ambiguous is refused, naming the argument that settles it.
     A column is given by its name, or by its position from 0.
 
-    - `exposure`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
+    - `exposure`, `overlap`, `start`, `inputs`, `constraints`: as for `Data`, in the unit of time after `time_scale`.
+      With an `exposure` by channel, each channel's stamps are those at which it was read.
       For tracks that begin at different times, `start` is `"first"`, or a mapping or Series by cell name.
     - `time`: the time column. `time_scale` multiplies it. `interval`: the time between rows, if no column has it.
     - `between`: the first and last time stamp to keep, after `time_scale`. Either may be infinite.
@@ -105,7 +109,11 @@ def read(
         cells, own_labels, times, values, levels = assemble(readings, duplicates, span, ledger)
         times, cells = times * time_scale, list(unique_names(cells))
         if stamp != "end":
-            times = times + _SHARE_AFTER_STAMP[stamp] * exposure_rows(exposure, cells, values.shape[1])
+            times = _move_to_ends(times, values, exposure, _SHARE_AFTER_STAMP[stamp], readings.channels, cells)
+            if levels is not None and isinstance(times, dict):
+                raise DataError(
+                    f"with stamp={stamp!r} and an exposure by channel, leave the background out: background=[]."
+                )
             ledger.notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
         data = Data(
             values
@@ -117,12 +125,27 @@ def read(
             inputs=inputs,
             constraints=constraints,
             cells=cells,
+            overlap=overlap,
             labels={**own_labels, **({} if labels is None else read_plate_map(labels, cells))},
         )
         return annotate(data, levels, [*ledger.close(), *data.doubts])
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__
+
+
+def _move_to_ends(
+    times: np.ndarray, values: np.ndarray, exposure: Any, share: float, channels: Sequence[str], cells: Sequence[str]
+) -> Any:
+    """The stamps, each moved by that share of its exposure. They are by channel if that is."""
+    if not is_by_channel(exposure, [name for name in channels if name], cells):
+        return times + share * exposure_rows(exposure, cells, values.shape[1])
+    moved = {}
+    for name, own in zip(channels, np.moveaxis(values, 2, 0), strict=True):
+        is_read = ~np.isnan(own) if len(collapse(np.atleast_2d(times))) > 1 else ~np.isnan(own).all(axis=0)
+        ends = times + share * exposure_rows(exposure.get(name, 0.0), cells, values.shape[1])
+        moved[name] = np.where(is_read, ends, np.nan)
+    return moved
 
 
 def _skip(grid: Grid, skipped: list[Any], ledger: Ledger) -> Grid:

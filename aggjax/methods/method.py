@@ -18,7 +18,7 @@ from ..data.schedule import Schedule, arrange_series
 from ..data.sharding import AXIS, Shards, across_devices
 from ..errors import ModelError
 from ..findings.record import Finding, judge, pick
-from ..model.binding import Params, channel_order
+from ..model.binding import Params, channel_order, weigh_windows
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 
@@ -40,6 +40,7 @@ class Paths(NamedTuple):
     samples: Float[Array, "segments paths species cells"] | None = None
     # What the earlier channels at the same time add to each reading's mean, and to its variance.
     earlier_channels: Float[Array, "2 segments channels cells"] | None = None
+    outlier: Float[Array, "segments channels cells"] | None = None  # each reading's probability of being one
 
     @property
     def conditional_moments(self) -> Float[np.ndarray, "2 segments channels cells"]:
@@ -169,6 +170,7 @@ def judge_concerns(concerns: Sequence[tuple[np.ndarray, str]], cells: Sequence[s
 
 def gather_cells(equations: Equations, data: Data, values: Any, params: Params, method: Method) -> Cells:
     """`values` are the data's, with the channels in the model's order."""
+    data = weigh_windows(equations, data)
     shards = data.setup.shards
     if shards is None:
         schedule = data.setup.schedule

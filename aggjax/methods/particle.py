@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..data.schedule import Schedule
 from ..errors import ModelError, check_whole
+from ..model.channels import Count
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..propagation.exact import is_exact
@@ -32,7 +33,7 @@ from ..simulation.settling import diagnose_settling, list_settling_concerns
 from ..simulation.starting import start_walker
 from ..simulation.walk import Fault, Limits, Walker, read_signals
 from .method import Method, Paths, Request
-from .weights import compute_log_densities, forecast_readings, reweight, weigh_moments
+from .weights import average_outliers, compute_log_densities, find_outliers, forecast_readings, reweight, weigh_moments
 
 _FEWEST_EFFECTIVE = 20  # with fewer particles, a mean is off by over a fifth of a standard deviation
 
@@ -65,7 +66,8 @@ class Particle(Method):
     def check(self, equations: Equations) -> None:
         for name, channel in equations.observe.items():
             is_exact_reading = channel.noise is None or (channel.noise.is_gaussian and channel.noise.settings == ("0",))
-            if is_exact_reading and (channel.aggregates or not equations.kinetics.is_network):
+            is_whole = isinstance(channel, Count) or (equations.kinetics.is_network and not channel.aggregates)
+            if is_exact_reading and not is_whole:
                 raise ModelError(
                     f"No particle can hit the noise-free readings of {name!r}. Give it noise, or use method=aj.LNA()."
                 )
@@ -110,6 +112,7 @@ class _Step(NamedTuple):
     parents: Int[Array, " particles"]  # each one's ancestor at the end of the segment before
     log_likelihood: Float[Array, " 1"]
     forecasts: tuple[Array, Array]  # each reading's predicted mean and variance
+    outliers: Float[Array, "channels particles 1"] | None  # as `find_outliers` gives them
 
 
 def _count_effective(weights: Array, axis: int = 0) -> Array:
@@ -146,8 +149,9 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
         channels = read_signals(context.spread(), walker.x[..., None], walker.integrals[..., None])
         log_densities = compute_log_densities(context.spread(), channels, values)
         if equations.losses.trees:
-            log_densities = log_densities - walker.integrals[-1, :, None]
-            walker = walker._replace(integrals=walker.integrals.at[-1].set(0))
+            loss = len(equations.integrands.trees) - 1
+            log_densities = log_densities - walker.integrals[loss, :, None]
+            walker = walker._replace(integrals=walker.integrals.at[loss].set(0))
         predicted = forecast_readings(context.spread(), channels, weights)
         weights, log_likelihood = reweight(weights, log_densities)
         is_sound = (walker.fault == Fault.NONE).all()
@@ -157,6 +161,7 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
             parents,
             jnp.where(is_sound, log_likelihood, jnp.nan),
             predicted,
+            find_outliers(context.spread(), channels, values),
         )
 
     walker = start_walker(stepper, equations.kinetics.is_network, first, count, start_key, limits)
@@ -191,6 +196,7 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
         steps = _filter_forwards(method, equations, cells, cell)
         x = steps.x
         weights = steps.weights
+        outliers = steps.outliers
         samples = None
         diagnostics = {"least_ess": _count_effective(weights, axis=1).min(axis=0)}
         if equations.is_stationary and (equations.kinetics.is_network or not equations.kinetics.is_affine):
@@ -202,6 +208,7 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
                 lambda line, parents: (parents[line], line), jnp.arange(method.particles), steps.parents, reverse=True
             )
             x = jnp.take_along_axis(x, lines[:, None], axis=2)
+            outliers = jax.tree.map(lambda each: jnp.take_along_axis(each, lines[:, None, :, None], axis=2), outliers)
             weights = jnp.broadcast_to(weights[-1], weights.shape)
             diagnostics["ancestors"] = _count_effective(jnp.zeros_like(weights[0]).at[lines[0]].add(weights[0]))
         if request.paths:
@@ -209,6 +216,7 @@ def _find_paths(method: Particle, equations: Equations, cells: Cells, request: R
             chosen = jax.random.choice(path_key, method.particles, (request.paths,), p=weights[0, :, 0])
             samples = x[:, :, chosen].mT[..., None]
         mean, cov = jax.vmap(weigh_moments)(x[..., None], weights)
-        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, None, samples)
+        outlier = average_outliers(outliers, weights)
+        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, None, samples, None, outlier)
 
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), lax.map(one, jnp.arange(cells.count)))

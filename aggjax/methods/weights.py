@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.noise.base import gaussian_log_density, match_moments
+from ..model.noise.base import gaussian_log_density
+from ..model.noise.outliers import Outliers, match_moments
 from ..propagation.lanes import ByState
 from ..propagation.state import Context
 
@@ -27,6 +28,30 @@ def compute_log_densities(context: Context, channels: list[ByState], values: Flo
         density = noise.log_density(value, signal, *numbers) if noise else gaussian_log_density(value, signal, 0.0)
         total = total + jnp.where(seen, density, 0.0)
     return total
+
+
+def find_outliers(
+    context: Context, channels: list[ByState], values: Float[Array, "channels lanes"]
+) -> Float[Array, "channels states lanes"] | None:
+    """Each reading's probability of being an outlier, in each state. None if no noise has outliers."""
+    equations = context.equations
+    if not equations.has_outliers:
+        return None
+    scope = context.closing_scope()
+    found = []
+    for channel, settings, signal, value in zip(
+        equations.readouts, equations.noise_settings, channels, values[:, None], strict=True
+    ):
+        found.append(0 * value + jnp.zeros_like(signal))
+        if isinstance(channel.noise, Outliers):
+            usual, wide = channel.noise.split_density(value, signal, *settings.values(scope))
+            found[-1] += jax.nn.sigmoid(wide - usual)
+    return jnp.stack(found)
+
+
+def average_outliers(outliers: Array | None, weights: Float[Array, "segments states lanes"]) -> Array | None:
+    """Over the states, for each segment and channel."""
+    return None if outliers is None else jnp.where(weights[:, None] > 0, weights[:, None] * outliers, 0.0).sum(axis=2)
 
 
 def forecast_readings(context: Context, channels: list[ByState], weights: ByState) -> tuple[Array, Array]:

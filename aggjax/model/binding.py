@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..data.accumulators import MOST_ACCUMULATORS
 from ..data.arrays import unmask
-from ..data.data import Data
+from ..data.data import Data, reframe
 from ..data.inputs import Input
 from ..data.labels import find_levels
 from ..data.names import match_cells, names_of
+from ..data.schedule import SHARED
 from ..errors import DataError, ModelError, quote, suggest
 from .equations import Equations
 from .model import Model, renew_equations
@@ -43,14 +45,31 @@ def check_inputs(equations: Equations, inputs: Collection[str]) -> None:
             raise DataError(f"Input {name!r} has the name of a species or a shorthand. Rename one of them.")
 
 
-def check_exposure(equations: Equations, has_exposure: bool) -> None:
+def check_exposure(equations: Equations, data: Data) -> None:
+    windows = data.setup.schedule.windows
+    exposure = data.setup.windows.exposure
     aggregating = [name for name, channel in equations.observe.items() if channel.aggregates]
-    if aggregating and not has_exposure:
+    for name in aggregating:
+        is_given = exposure is not None and (SHARED in windows or name in windows)
+        if is_given and isinstance(exposure, np.ndarray) and exposure.ndim == 3:
+            is_given = not (exposure[..., data.setup.framing.channels.index(name)] == 0).any()
+        if not is_given:
+            raise DataError(
+                f"Channel {name!r} aggregates over an exposure, but none was given. "
+                "Pass exposure= (in a study file, under [data]), the length of each window: it is never guessed "
+                "from the spacing."
+            )
+    if (count := sum(len(data.setup.schedule.windows_of(name).shares) for name in aggregating)) > MOST_ACCUMULATORS:
         raise DataError(
-            f"Channel {aggregating[0]!r} aggregates over an exposure, but none was given. "
-            "Pass exposure= (in a study file, under [data]), the length of each window: it is never guessed "
-            "from the spacing."
+            f"The channels {quote(aggregating)} have {count} windows open at once, and the limit is "
+            f"{MOST_ACCUMULATORS}. Keep fewer of their readings."
         )
+
+
+def weigh_windows(equations: Equations, data: Data) -> Data:
+    """The data, with a schedule that is cut wherever a channel's weight changes."""
+    channels = [(name, each.weights) for name, each in equations.observe.items() if each.weights]
+    return reframe(data, tuple((name, (data.channels or (name,)).index(name), weights) for name, weights in channels))
 
 
 def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray, "cells times channels"]]:
@@ -89,10 +108,8 @@ def _order_readings(equations: Equations, data: Data) -> Float[Array | np.ndarra
     if not equations.channels:
         raise ModelError("The model has no channel. Say how it is read, as in observe={'light': aj.Integral('k*P')}.")
     check_inputs(equations, data.inputs)
-    check_exposure(equations, data.setup.windows.exposure is not None)
-    if data.channels is None and len(equations.channels) == 1:
-        return data.values
-    if data.channels is None or set(data.channels) != set(equations.channels):
+    is_lone = data.channels is None and len(equations.channels) == 1
+    if not is_lone and set(data.channels or ()) != set(equations.channels):
         found = quote(data.channels) if data.channels else "one without a name"
         raise DataError(
             f"The model's channels are {quote(equations.channels)}, but the data has {found}. "
@@ -101,7 +118,8 @@ def _order_readings(equations: Equations, data: Data) -> Float[Array | np.ndarra
             "with aj.Data, as a mapping, with NaN where a channel was not read. Of stacked tables, block={name: title} "
             "chooses some, and join='cells' takes them for groups of cells."
         )
-    return data.values[..., [data.channels.index(name) for name in equations.channels]]
+    check_exposure(equations, data)
+    return data.values[..., [data.channels.index(x) for x in equations.channels]] if data.channels else data.values
 
 
 def channel_order(equations: Equations, data: Data) -> list[int]:

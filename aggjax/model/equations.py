@@ -10,13 +10,16 @@ from jaxtyping import Array
 from ..data.constraints import gate_name
 from ..errors import ModelError, quote, suggest
 from ..modules import replace_fields
-from .channels import Channel
-from .dynamics import Kinetics
-from .laws import Formulas, Function, Laws
+from .channels import Channel, Count
+from .dynamics import Kinetics, Local, sum_by_key
+from .firings import Firings, split_count
+from .laws import Formulas, Function, Laws, Sparse
 from .network import NetworkKinetics
+from .noise.outliers import Outliers, omit_outliers
 from .noise.traced import TracedNoise
 from .parser import Expression, parse
 from .rounding import NEGLIGIBLE_AMOUNT
+from .scope import Scope
 from .symbols import SIGNED, Delay, Where
 from .traced import is_users
 
@@ -36,6 +39,7 @@ class Equations(eqx.Module):
     start: Formulas  # for a stationary model, where the search for the fixed point begins
     start_sd: Formulas  # of each species' initial value
     integrands: Formulas  # the signals of the channels that aggregate
+    firings: Firings  # what reactions add to the integrals of the channels that count them, whose signals are 0
     snapshots: Formulas  # the signals of the other channels
     noise_settings: tuple[Formulas, ...]  # for each channel, its noise model's parameters
     losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
@@ -61,6 +65,15 @@ class Equations(eqx.Module):
         self.channels = tuple(observe)
         self.readouts = tuple(observe.values())
         signals = [(each, self.read(each.signal, f"The signal of {name!r}")) for name, each in observe.items()]
+        gains = {}
+        for place, (name, each) in enumerate(observe.items()):
+            if isinstance(each, Count):
+                own = split_count(signals[place][1], kinetics, f"The signal of {name!r}")
+                integral = sum(other.aggregates for other in self.readouts[:place])
+                gains |= {(reaction, integral): gain for reaction, gain in own.items()}
+                signals[place] = each, next(iter(own.values()))._replace(tree=sp.S.Zero)
+        laws = self._gather(list(gains.values()))
+        self.firings = Firings(laws.species, laws.names, laws.trees, laws.counts, tuple(gains))
         self.integrands = self._gather([signal for each, signal in signals if each.aggregates])
         self.snapshots = self._gather([signal for each, signal in signals if not each.aggregates])
         self.noise_settings = tuple(self._read_noise(name, each) for name, each in observe.items())
@@ -68,11 +81,11 @@ class Equations(eqx.Module):
         # The order does not depend on the kind of channel, so that it survives
         # ignoring_aggregation().
         observed = self._gather([signal for _, signal in signals])
-        laws = (*kinetics.laws, self.start, self.start_sd, observed, *self.noise_settings, self.drifts)
-        self.parameters = tuple(dict.fromkeys(name for law in laws for name in law.names))
+        used = (*kinetics.laws, self.start, self.start_sd, observed, *self.noise_settings, self.drifts)
+        self.parameters = tuple(dict.fromkeys(name for law in used for name in law.names))
         for lag in (each.args[1] for each in self.delays):
-            if used := [name for name in self.species if lag.has(sp.Symbol(name))]:
-                raise ModelError(f"A delay's lag uses the species {quote(used)}. It may use parameters only.")
+            if species := [name for name in self.species if lag.has(sp.Symbol(name))]:
+                raise ModelError(f"A delay's lag uses the species {quote(species)}. It may use parameters only.")
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -84,7 +97,8 @@ class Equations(eqx.Module):
         Those are the tracers that it holds or closes over. `as_parameters`, they are all the floats
         that it holds.
         """
-        noises = {i: each.noise for i, each in enumerate(self.readouts) if each.noise and is_users(each.noise)}
+        usual = (omit_outliers(each.noise)[0] for each in self.readouts)
+        noises = {index: noise for index, noise in enumerate(usual) if noise and is_users(noise)}
         if kinetics.is_typed and not noises:
             return self, {}
         kinetics, numbers = _freeze_kinetics(kinetics, as_parameters)
@@ -99,7 +113,9 @@ class Equations(eqx.Module):
                 settings[index] = replace_fields(
                     old, names=(*old.names, *own), trees=(*old.trees, *map(sp.Symbol, own))
                 )
-                readouts[index] = replace_fields(readouts[index], noise=code)
+                outer = readouts[index].noise
+                traced = code if outer is noise else replace_fields(outer, noise=code)
+                readouts[index] = replace_fields(readouts[index], noise=traced)
                 numbers |= own
         fields = {"readouts": tuple(readouts), "noise_settings": tuple(settings), "users_code": tuple(codes)}
         return replace_fields(self, kinetics=kinetics, **fields), numbers
@@ -144,6 +160,10 @@ class Equations(eqx.Module):
         return all(channel.noise is None or channel.noise.is_gaussian for channel in self.readouts)
 
     @property
+    def has_outliers(self) -> bool:
+        return any(isinstance(channel.noise, Outliers) for channel in self.readouts)
+
+    @property
     def is_settled(self) -> bool:
         """Whether that may lie round a cycle."""
         return self.initial == "settled"
@@ -181,7 +201,34 @@ class Equations(eqx.Module):
     @property
     def flow_laws(self) -> tuple[Laws, ...]:
         """Everything that is integrated over time."""
-        return (*self.kinetics.laws, self.integrands)
+        return (*self.kinetics.laws, self.integrands, self.firings)
+
+    def find_signal(self, channel: str) -> sp.Expr:
+        """That of a `Count` has each reaction's rate in place of its name."""
+        place = self.channels.index(channel)
+        if not isinstance(self.readouts[place], Count):
+            return self.read(self.readouts[place].signal, channel).tree
+        integral = sum(other.aggregates for other in self.readouts[:place])
+        gains = zip(self.firings.places, self.firings.trees, strict=True)
+        return sp.Add(
+            *(gain * self.network.rates.trees[reaction] for (reaction, own), gain in gains if own == integral)
+        )
+
+    def linearise(self, scope: Scope) -> Local:
+        """The dynamics of the species and the integrals together."""
+        drift, jacobian, diffusion = self.kinetics.linearise(scope)
+        signals, gradients = self.integrands.linearise(scope)
+        jacobian = jacobian | {(len(self.species) + i, j): entry for (i, j), entry in gradients.items()}
+        local = Local(drift + signals, jacobian, diffusion)
+        return self.firings.join(self.network, scope, local) if self.firings.trees else local
+
+    def differentiate_diffusion(self, scope: Scope) -> list[Sparse]:
+        """For affine dynamics, the derivative of that diffusion in each species."""
+        found = self.kinetics.differentiate_diffusion(scope)
+        for (reaction, by), derivative in self.network.rates.linearise(scope)[1].items() if self.firings.trees else ():
+            counted = self.firings.spread(self.network, scope, [(reaction, derivative)])
+            found[by] = sum_by_key([*found[by].items(), *counted.items()])
+        return found
 
     def list_noise_levels(self) -> set[str]:
         """The parameters that shape only the readings' noise."""
@@ -274,6 +321,7 @@ def _check_channels(observe: Any) -> dict[str, Channel]:
     for name, channel in observe.items():
         if not isinstance(name, str) or not isinstance(channel, Channel):
             raise ModelError(
-                f"observe[{name!r}] must be an aj.Integral, aj.Average or aj.Snapshot, under a name that is text."
+                f"observe[{name!r}] must be an aj.Integral, aj.Average, aj.Count or aj.Snapshot, under a name "
+                "that is text."
             )
     return dict(observe)

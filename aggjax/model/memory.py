@@ -102,6 +102,7 @@ def _rewrite(equations: Equations, species: tuple[str, ...], changes: Mapping[sp
         else {"drift": rewrite(old.drift, extra), "noise": rewrite(old.noise)}
     )
     fields = {name: rewrite(getattr(equations, name)) for name in ("integrands", "snapshots", "losses")}
+    fields["firings"] = replace_fields(equations.firings, species=species)
     fields |= {name: rewrite(getattr(equations, name), extra) for name in ("start", "start_sd")}
     return replace_fields(equations, kinetics=replace_fields(old, fluctuations=(), **laws), **fields)
 

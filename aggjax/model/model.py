@@ -1,5 +1,6 @@
 """A model: dynamics, where they start, and how they are observed."""
 
+import re
 import textwrap
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -9,9 +10,10 @@ from jaxtyping import Array
 
 from ..errors import ModelError
 from ..findings.record import raise_warnings
-from .channels import Channel, Snapshot
+from .channels import Channel, Count, Snapshot
 from .equations import Equations, Pairs
 from .network import ReactionNetwork
+from .parser import NAME
 from .sde import SDE
 
 
@@ -24,7 +26,7 @@ class Model(eqx.Module):
       a cycle at an unknown phase. A species left out takes the default declared in the network's
       text.
     - `initial_sd`: maps species to the standard deviation of their initial value; 0 where left out.
-    - `observe`: maps each channel's name to an `Integral`, `Average` or `Snapshot`. `.channels`
+    - `observe`: maps each channel's name to an `Integral`, `Average`, `Count` or `Snapshot`. `.channels`
       lists the names.
 
     `.species` gives the order of every array's axis of species. `.parameters` lists every other
@@ -66,8 +68,18 @@ class Model(eqx.Module):
 
         An `Integral`'s readings are then on another scale, so use it with `data.averaged()`.
         """
-        snapshots = {name: Snapshot(each.signal, each.noise) for name, each in self._equations.observe.items()}
+        channels = self._equations.observe.items()
+        snapshots = {name: Snapshot(self._write_rate(each), each.noise) for name, each in channels}
         return Model(self.dynamics, **describe_start(self._equations), observe=snapshots)
+
+    def _write_rate(self, channel: Channel) -> str:
+        """What a channel gathers in a unit of time."""
+        signal = channel.signal
+        if isinstance(channel, Count):
+            reactions = self._equations.network.reactions
+            rates = {x.name: " + ".join(f"({y.rate})" for y in reactions if y.name == x.name) for x in reactions}
+            signal = re.sub(rf"(?<![\w.]){NAME}", lambda x: f"({rates[x[0]]})" if x[0] in rates else x[0], signal)
+        return f"{sum(channel.weights) / len(channel.weights)!r}*({signal})" if channel.weights else signal
 
     def __repr__(self) -> str:
         return show_model(self, inputs=())

@@ -12,12 +12,14 @@ from ..findings.record import Finding, judge, pick, raise_warnings
 from .equations import Equations
 from .model import Model
 from .network import NetworkKinetics
+from .noise.outliers import omit_outliers
 from .stages import find_switching
 from .symbols import TIME
 
 _ZEROS_IN_A_ROW = 3
 _FEWEST_ALIKE = 3
 _LARGE_COUNT = 50
+_FEW_COPIES = 10
 _CELLS_COMPARED = 200
 _FEWEST_COPIES = 8
 _SHARE_COPIED = 0.9
@@ -70,17 +72,25 @@ def _list_doubts(equations: Equations, data: Data) -> list[Finding]:
     ]
 
 
+def _may_fall_silent(equations: Equations, channel: str) -> bool:
+    """Whether a switch, such as a promoter of a few copies, turns its signal off."""
+    starts = zip(equations.species, equations.start.trees, equations.kinetics.find_tied(), strict=True)
+    switches = [name for name, start, is_tied in starts if is_tied and start.is_Number and start <= _FEW_COPIES]
+    signal = equations.find_signal(channel)
+    return any(signal.xreplace({sp.Symbol(name): sp.S.Zero}) == 0 for name in switches)
+
+
 def _find_zeros_for_missing(equations: Equations, data: Data) -> list[Finding]:
     """Trackers often write 0 once a cell is lost."""
     findings = []
     for name, values in zip(data.channels or equations.channels, np.moveaxis(data.values, 2, 0), strict=False):
-        if values.shape[1] <= _ZEROS_IN_A_ROW or not (values == 0).any():
+        if values.shape[1] <= _ZEROS_IN_A_ROW or not (values == 0).any() or _may_fall_silent(equations, name):
             continue
         windows = np.lib.stride_tricks.sliding_window_view(values, _ZEROS_IN_A_ROW + 1, axis=1)
         noise = equations.observe[name].noise
         sizes = np.nan_to_num(np.abs(values))
         # A small count may well fall to zero and stay there.
-        may_be_counts = noise is None or noise.least_reading == 0 or not (sizes % 1).any()
+        may_be_counts = noise is None or omit_outliers(noise)[0].least_reading == 0 or not (sizes % 1).any()
         typical = sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
         least = np.maximum(typical / 4, _LARGE_COUNT * may_be_counts)
         drops = (np.abs(windows[..., 0]) > least[:, None]) & (windows[..., 1:] == 0).all(axis=2)
@@ -134,7 +144,8 @@ def _find_noiseless_readings(equations: Equations, data: Data) -> list[Finding]:
         is_read = np.isfinite(values)
         if noise is None or len(np.unique(values[is_read] % 1)) < _FEWEST_COPIES:
             continue
-        values = np.where((values == 0) & (noise.least_reading == 0), np.nan, values)  # such a noise spares zero
+        expects_zeros = omit_outliers(noise)[0].least_reading == 0 or _may_fall_silent(equations, name)
+        values = np.where((values == 0) & expects_zeros, np.nan, values)
         is_flat = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
         if (is_flat := is_flat & (is_read.sum(axis=1) > _ZEROS_IN_A_ROW)).any() and not is_flat.all():
             findings.append(judge("constant_cell", True, cells=pick(data.cells, is_flat), channel=name))
@@ -156,7 +167,7 @@ def _find_background_left_in(equations: Equations, data: Data) -> list[Finding]:
     if data.setup.background is None:
         return []
     empty = dict.fromkeys(map(sp.Symbol, equations.species), sp.Integer(0))
-    if all(equations.read(each.signal, name).tree.xreplace(empty) != 0 for name, each in equations.observe.items()):
+    if all(equations.find_signal(name).xreplace(empty) != 0 for name in equations.channels):
         return []
     return [judge("background_left_in", True)]
 

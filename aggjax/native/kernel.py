@@ -118,11 +118,13 @@ class _Writer:
 
         def begin(context: Context, settled: Any) -> tuple[JaxArray, JaxArray]:
             state, log_likelihood = maths.begin(context._replace(closure=None), 1, settled)
-            self.system = MomentSystem.of(context, state)
-            return self.system.pack(state), log_likelihood
+            self.whole = MomentSystem.of(context, state)
+            self.system = MomentSystem.of(context, state.take_moving(context.equations.size))
+            return self.whole.pack(state), log_likelihood
 
         first, log_likelihood = setting.evaluate(begin, self.settled)
         crossing = Flows(setting, self.system) if self.is_exact else Legs(setting, self.system, self.example)
+        self.moments = crossing.moments if self.whole == self.system else tape.register(self.whole.row_count)
         body, records = self._write_segment(crossing)
         advance = self._write_advance(body)
         outcome = self.module.array(1 + self.unknowns.size * tape.wanted)
@@ -133,7 +135,7 @@ class _Writer:
             self._load(code, 0)
             code.assign({self.number: -1.0, self.last_read: -1.0})
             tape.assign(
-                code, dict(zip([*crossing.moments, self.log_likelihood], flat((first, log_likelihood)), strict=True))
+                code, dict(zip([*self.moments, self.log_likelihood], flat((first, log_likelihood)), strict=True))
             )
             tape.run_forwards(code, code.read(self.series.segments), advance, self.counter)
             code.assign({outcome[0]: self.log_likelihood, self.gives_up: ~is_finite & ~(self.settings.exhaustive > 0)})
@@ -157,24 +159,28 @@ class _Writer:
     def _write_segment(self, crossing: Flows | Legs) -> tuple[Function, Packing]:
         recipe = self.recipe
         system = self.system
+        whole = self.whole
         tape = self.tape
         packings = []
 
-        def open_segment(context: Context, y: JaxArray) -> JaxArray:
-            return system.pack(recipe.maths.open(context, system.unpack(y)))
+        def open_segment(context: Context, y: JaxArray) -> tuple[JaxArray, JaxArray]:
+            state = recipe.maths.open(context, whole.unpack(y))
+            return whole.pack(state), system.pack(state.take_moving(system.size))
 
-        def close(context: Context, y: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
-            state, log_likelihood, record = recipe.maths.close(context, system.unpack(y), recipe.series.typed(values))
+        def close(context: Context, opened: JaxArray, moved: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
+            state = whole.unpack(opened).rejoin(system.unpack(moved))
+            state, log_likelihood, record = recipe.maths.close(context, state, recipe.series.typed(values))
             packings.append(find_packing(record, leading=0))
-            return system.pack(state), log_likelihood, record
+            return whole.pack(state), log_likelihood, record
 
         with self.module.function() as code:
-            crossed = crossing.cross(code, flat(self.setting.evaluate(open_segment, column(crossing.moments))))
+            opened, moving = self.setting.evaluate(open_segment, column(self.moments))
+            crossed = crossing.cross(code, flat(moving))
             y, log_likelihood, record = self.setting.evaluate(
-                close, column(crossed), recipe.series.nodes(iter(self.series_rows))
+                close, opened, column(crossed), recipe.series.nodes(iter(self.series_rows))
             )
             kept = tape.register(packings[0].rows) if recipe.through_records else self.module.array(packings[0].rows)
-            updated = dict(zip([*crossing.moments, *kept], flat((y, record)), strict=True))
+            updated = dict(zip([*self.moments, *kept], flat((y, record)), strict=True))
             tape.assign(code, updated | {self.log_likelihood: self.log_likelihood + flat(log_likelihood)[0]})
             if recipe.through_records:
                 tape.record(

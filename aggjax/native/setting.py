@@ -34,7 +34,6 @@ class Setting(NamedTuple):
         """`function(context, *arguments)`, on arrays of nodes."""
 
         def with_context(params: Any, segment: Schedule, *arguments: Any) -> Any:
-            segment = segment._replace(opens=segment.opens != 0)
             return function(Context(self.equations, params, segment, closure=self.closure), *arguments)
 
         return evaluate(with_context, self.params, self.segment, *arguments)

@@ -54,7 +54,7 @@ def build_generator(context: Context) -> Flow:
     size = equations.size
     origin = [0.0] * len(equations.species)
     local = context.local(start, origin)
-    diffusions = [local.diffusion, *equations.kinetics.differentiate_diffusion(context.scope(start, origin))]
+    diffusions = [local.diffusion, *equations.differentiate_diffusion(context.scope(start, origin))]
     drift = {(1 + i, 0): value for i, value in enumerate(local.drift)}
     drift |= {(1 + i, 1 + j): value for (i, j), value in local.jacobian.items()}
     lanes = lanes_of(drift, diffusions, start)

@@ -1,13 +1,12 @@
 """The Gaussian state of a block of cells, and the setting in which it crosses a segment."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import sympy as sp
 from jaxtyping import Array, Bool, Float
 
@@ -18,10 +17,11 @@ from ..model.dynamics import Local
 from ..model.equations import Equations
 from ..model.scope import Scope, Value
 from ..model.symbols import TIME
+from .lanes import product, transpose
 
 
 class Moments(NamedTuple):
-    """Of the species, followed by one running integral for each channel that aggregates.
+    """Of the species, followed by one running integral for each channel that aggregates, and any accumulators.
 
     Cells are the lanes.
     """
@@ -34,15 +34,45 @@ class Moments(NamedTuple):
     def anchor(self, species: int) -> Float[Array, "species lanes"]:
         return self.mean[:species] if self.path is None else self.path
 
-    def open(self, opens: Bool[Array, " lanes"], species: int) -> "Moments":
-        """Ready for a segment: the integrals begin again where a window opens."""
-        size = len(self.mean)
-        kept = (np.arange(size) < species)[:, None] | ~opens[None]
+    def open(self, kept: Bool[Array, "size lanes"]) -> "Moments":
+        """Ready for a segment: the rows that are not `kept` begin again from zero."""
         both = kept[:, None] & kept[None]
         transition = self.transition
         if transition is not None:
-            transition = jnp.broadcast_to(jnp.where(both, jnp.eye(size)[..., None], 0.0), transition.shape)
+            transition = jnp.broadcast_to(jnp.where(both, jnp.eye(len(kept))[..., None], 0.0), transition.shape)
         return Moments(jnp.where(kept, self.mean, 0.0), jnp.where(both, self.cov, 0.0), self.path, transition)
+
+    def map(self, linear: Callable[[Array], Array]) -> "Moments":
+        """After a `linear` map of the rows."""
+        transition = None if self.transition is None else linear(self.transition)
+        return Moments(linear(self.mean), linear(linear(self.cov).swapaxes(0, 1)), self.path, transition)
+
+    def pad(self, count: int) -> "Moments":
+        """With further rows that are zero."""
+        more = (0, count)
+        return self._replace(mean=jnp.pad(self.mean, (more, (0, 0))), cov=jnp.pad(self.cov, (more, more, (0, 0))))
+
+    def take_moving(self, size: int) -> "Moments":
+        """The first `size` rows. If others stand still, these carry their transition, which `rejoin` needs."""
+        if size == len(self.mean):
+            return self
+        cov = self.cov[:size, :size]
+        return Moments(self.mean[:size], cov, self.path, jnp.broadcast_to(jnp.eye(size)[..., None], cov.shape))
+
+    def rejoin(self, moved: "Moments") -> "Moments":
+        """With the moving rows as they are after a segment."""
+        size = len(moved.mean)
+        if size == len(self.mean):
+            return moved
+        assert moved.transition is not None
+        across = product(moved.transition, self.cov[:size, size:])
+        top = jnp.concatenate([moved.cov, across], axis=1)
+        bottom = jnp.concatenate([transpose(across), self.cov[size:, size:]], axis=1)
+        transition = self.transition
+        if transition is not None:
+            transition = jnp.concatenate([product(moved.transition, transition[:size]), transition[size:]])
+        mean = jnp.concatenate([moved.mean, self.mean[size:]])
+        return Moments(mean, jnp.concatenate([top, bottom]), moved.path, transition)
 
 
 class Context(NamedTuple):
@@ -97,13 +127,7 @@ class Context(NamedTuple):
 
     def local(self, t: Value, x: Sequence[Value] | Array) -> Local:
         """The dynamics of the species and the integrals together, near `x`."""
-        scope = self.scope(t, x)
-        species = len(self.equations.species)
-        drift, jacobian, diffusion = self.equations.kinetics.linearise(scope)
-        signals, gradients = self.equations.integrands.linearise(scope)
-        return Local(
-            drift + signals, jacobian | {(species + i, j): entry for (i, j), entry in gradients.items()}, diffusion
-        )
+        return self.equations.linearise(self.scope(t, x))
 
 
 class Propagator(Protocol):

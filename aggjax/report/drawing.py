@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.data import Data
+from ..data.data import Data, spread_exposure
 from ..data.labels import find_levels
 from ..errors import ModelError, quote, suggest
 
@@ -99,14 +99,23 @@ def make_grid(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
     return axes[:count]
 
 
-def draw_readings(ax: Any, data: Data, cell: int, values: np.ndarray, over_windows: bool = True, **style: Any) -> None:
+def find_lengths(data: Data, cell: int, channel: int, aggregates: bool = True) -> np.ndarray:
+    """Of the windows, as they are drawn. Those that overlap would hide one another, and are drawn as snapshots are."""
+    return spread_exposure(data)[cell, :, channel] * (aggregates and not data.overlap)
+
+
+def draw_readings(ax: Any, times: np.ndarray, lengths: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """Each as a bar across its window, or as a dot at its time."""
-    times = data.times[cell]
     style = {"color": INK, "zorder": 3} | style
-    if data.exposure is not None and over_windows:
-        ax.hlines(values, times - data.exposure[cell], times, **{"linewidth": 1.6} | style)
+    if (lengths > 0).any():
+        ax.hlines(values, times - lengths, times, **{"linewidth": 1.6} | style)
     else:
         ax.plot(times, values, "o", markersize=3, **style)
+
+
+def mark_outliers(ax: Any, times: np.ndarray, values: np.ndarray, outlier: np.ndarray) -> None:
+    if (is_aside := outlier > 0.5).any():
+        ax.plot(times[is_aside], values[is_aside], "x", color=ACCENT, zorder=4, label="set aside")
 
 
 def band_width(level: float) -> float:

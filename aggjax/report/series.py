@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
-from ..data.data import Data
+from ..data.data import Data, spread_exposure
 from ..data.spectra import average_periodograms, list_frequencies
 from ..errors import ModelError
 from ..filtering.trajectories import Trajectories
@@ -22,10 +22,12 @@ from .drawing import (
     channel_names,
     check_kind,
     draw_readings,
+    find_lengths,
     finish,
     label,
     literal,
     make_panels,
+    mark_outliers,
     places,
     shorten,
     split_cells,
@@ -49,13 +51,14 @@ def data(data: Data, *, cells: Any = None, ax: Any = None, by: str | None = None
         title, own = list(groups.items())[column]
         for number, cell in enumerate(own):
             values = data.values[cell, :, channel]
-            middles = data.times[cell] - (0 if data.exposure is None else data.exposure[cell] / 2)
+            lengths = find_lengths(data, cell, channel)
+            middles = data.times[cell] - lengths / 2
             seen = ~np.isnan(values)
             colour = f"C{(number if are_few else column) % 10}"
             fainter_for_many = max(0.05, min(0.5, 3 / len(own) ** 0.5))
             panel.plot(middles[seen], values[seen], color=colour, linewidth=0.7, alpha=fainter_for_many)
             if are_few:
-                draw_readings(panel, data, cell, values, color=colour, label=literal(data.cells[cell]))
+                draw_readings(panel, data.times[cell], lengths, values, color=colour, label=literal(data.cells[cell]))
         if column:
             panel.sharey(axes[channel, 0])
             panel.autoscale_view()
@@ -88,8 +91,8 @@ def trajectories(paths: Trajectories, *, cell: Any = 0, species: Any = None, lev
         (line,) = panel.plot(times[order], mean, label="mean")
         shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         panel.fill_between(times[order], *band, label=f"{level:.0%} band", **shade)
-        for source, values, aggregates in _readings_of(paths, paths.species[index], place):
-            draw_readings(panel, source, place, values, aggregates, label="readings")
+        for channel, values in _readings_of(paths, paths.species[index], place):
+            _draw_channel(panel, paths, place, channel, values, label="readings")
         label(panel, "time" if panel is axes[-1, 0] else None, paths.species[index])
     if ax is None:
         max(axes[:, 0], key=lambda panel: len(panel.get_legend_handles_labels()[1])).legend(
@@ -116,7 +119,7 @@ def bursts(paths: Trajectories, *, cell: Any = 0, on: Any = "on", species: Any =
     times = paths.times[place] if paths.times.ndim == 2 else paths.times
     order = np.argsort(times)[: np.isfinite(times).sum()]
     top, middle, bottom = axes = make_panels(ax, 3, size=(6.4, 1.6), sharex=True)[:, 0]
-    draw_readings(top, source, place, source.values[place, :, 0])
+    _draw_channel(top, paths, place, 0, source.values[place, :, 0])
     chance = sum(1 - paths.marginals[name][place, order, 0] for name in active)
     middle.fill_between(times[order], chance, color=ACCENT, linewidth=0.5)
     middle.set_ylim(0, 1.02)
@@ -136,8 +139,20 @@ def _check(paths: Any) -> None:
     check_kind(paths, Trajectories, "the result of aj.smooth(model, data, fit) or aj.filter")
 
 
-def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Data, np.ndarray, bool]]:
-    if paths._source is None:
+def _draw_channel(ax: Any, paths: Any, cell: int, channel: int, values: np.ndarray, **style: Any) -> np.ndarray:
+    """With a cross on each reading that was set aside. Returns the windows' middles."""
+    equations, data, _ = paths._source
+    lengths = find_lengths(data, cell, channel, equations.readouts[channel_order(equations, data)[channel]].aggregates)
+    middles = data.times[cell] - lengths / 2
+    draw_readings(ax, data.times[cell], lengths, values, **style)
+    if paths.outlier is not None:
+        mark_outliers(ax, middles, values, paths.outlier[cell, :, channel])
+    return middles
+
+
+def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[int, np.ndarray]]:
+    """Each channel that is proportional to the species, with its readings in molecules."""
+    if paths._source is None or paths.predicted is None:
         return []
     equations, data, params = paths._source
     symbol = sp.Symbol(species)
@@ -146,16 +161,18 @@ def _readings_of(paths: Trajectories, species: str, cell: int) -> list[tuple[Dat
         sp.Symbol(name): jnp.asarray(value[:, cell] if value.ndim == 2 else value) for name, value in params.items()
     }
     for name, channel in equations.observe.items():
-        signal = equations.read(channel.signal, name).tree
+        signal = equations.find_signal(name)
         gain = signal.diff(symbol)
         if signal.free_symbols - set(known) == {symbol} and gain != 0 and not gain.has(symbol):
             scope = Scope(known | {symbol: 0.0})
-            values = data.values[cell, :, data.channels.index(name) if data.channels else 0]
-            if channel.aggregates and data.exposure is not None:
-                values = values / (data.exposure[cell] * channel.weigh(data.exposure[cell]))
+            place = data.channels.index(name) if data.channels else 0
+            values = data.values[cell, :, place]
+            if channel.aggregates:
+                exposure = spread_exposure(data)[cell, :, place]
+                values = values / (exposure * channel.weigh(exposure) * np.mean(channel.weights or 1.0))
             # Draw by draw, as the mean was found: the mean of 1/gain is not 1 over the mean gain.
             molecules = (values[:, None] - np.asarray(scope(signal))) / np.asarray(scope(gain))
-            found.append((data, molecules.mean(axis=1), channel.aggregates))
+            found.append((place, molecules.mean(axis=1)))
     return found
 
 
@@ -164,20 +181,18 @@ def predictions(paths: Trajectories, *, cell: Any = 0, level: float = 0.9, ax: A
     _check(paths)
     if paths._source is None or paths.predicted is None or paths.predicted_sd is None:
         raise ModelError("These trajectories saw no data. Use the result of aj.filter or aj.smooth.")
-    equations, source, _ = paths._source
+    source = paths._source[1]
     (place,) = places(cell, paths.cells, "cell")
     names = channel_names(source)
-    times = source.times[place]
     axes = make_panels(ax, len(names), sharex=True)
-    for channel, (panel, index) in enumerate(zip(axes[:, 0], channel_order(equations, source), strict=True)):
-        aggregates = equations.readouts[index].aggregates
-        middles = times - source.exposure[place] / 2 if aggregates and source.exposure is not None else times
-        mean = paths.predicted[place, :, channel]
-        spread = band_width(level) * paths.predicted_sd[place, :, channel]
+    for channel, panel in enumerate(axes[:, 0]):
+        middles = _draw_channel(panel, paths, place, channel, source.values[place, :, channel], label="readings")
+        is_own = ~np.isnan(middles)
+        mean = paths.predicted[place, is_own, channel]
+        spread = band_width(level) * paths.predicted_sd[place, is_own, channel]
         panel.fill_between(
-            middles, mean - spread, mean + spread, alpha=0.25, linewidth=0, label=f"{level:.0%} one-step band"
+            middles[is_own], mean - spread, mean + spread, alpha=0.25, linewidth=0, label=f"{level:.0%} one-step band"
         )
-        draw_readings(panel, source, place, source.values[place, :, channel], aggregates, label="readings")
         label(
             panel, "time" if panel is axes[-1, 0] else None, names[channel], paths.cells[place] if not channel else None
         )

@@ -12,6 +12,7 @@ from ..compiling import quick_jit
 from ..data.schedule import Schedule
 from ..model.equations import Equations
 from ..propagation.driver import Cells
+from ..propagation.integrals import accumulate, clear_integrals
 from ..propagation.lanes import rows
 from ..propagation.state import Context
 from .gaussian import draw_lna_states
@@ -45,8 +46,10 @@ def _draw_readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArr
 
 
 def walk_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
-    walker = walker._replace(integrals=jnp.where(context.segment.opens[None], 0.0, walker.integrals))
-    return walk_pieces(stepper, context, walker, key, limits)
+    count = len(context.equations.integrands.trees)
+    integrals = clear_integrals(context, walker.integrals)
+    walker = walk_pieces(stepper, context, walker._replace(integrals=integrals[:count]), key, limits)
+    return walker._replace(integrals=accumulate(context, 0, jnp.concatenate([walker.integrals, integrals[count:]])))
 
 
 @functools.partial(quick_jit, static_argnames="simulator")

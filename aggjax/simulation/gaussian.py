@@ -16,6 +16,7 @@ from ..model.equations import Equations
 from ..propagation.driver import Cells, Effort, run_over_cells
 from ..propagation.exact import apply_flow, compute_flow
 from ..propagation.initial import find_initial_moments
+from ..propagation.integrals import accumulate, count_accumulators, find_kept
 from ..propagation.lanes import Lanes
 from ..propagation.state import Context, Moments, Propagator
 from .walk import Limits, Walker
@@ -48,20 +49,24 @@ def step_linear_sde(context: Context, walker: Walker, end: Lanes, key: PRNGKeyAr
 
 
 def draw_lna_states(equations: Equations, cells: Cells) -> Float[Array, "segments size cells"]:
-    """`cells.series` holds standard normal numbers, one for each entry of the result."""
+    """`cells.series` holds standard normal numbers, one for each species and running integral."""
     species = len(equations.species)
+    size = equations.size
 
     def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
         def advance(carry: tuple[Moments, Any], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any], Array]:
             state, memory = carry
             segment, normal = item
             context = Context(equations, block.params, segment)
-            state, memory = propagator.cross(context, state.open(segment.opens, species), memory)
-            point = draw_gaussian(state, normal)
+            state = state.open(find_kept(context, species, len(state.mean)))
+            moving = Moments(state.mean[:size], state.cov[:size, :size], state.path)
+            moved, memory = propagator.cross(context, moving, memory)
+            point = accumulate(context, species, jnp.concatenate([draw_gaussian(moved, normal), state.mean[size:]]))
+            state = state._replace(path=moved.path)
             return (state._replace(mean=point, cov=jnp.zeros_like(state.cov)), memory), point
 
         state = find_initial_moments(block.context(equations), block.count)
-        state = state._replace(path=state.mean[:species])
+        state = state._replace(path=state.mean[:species]).pad(count_accumulators(block.context(equations)))
         start = state, propagator.init(block.context(equations), state)
         (_, memory), points = lax.scan(advance, start, (block.schedule, block.series))
         return points, jnp.broadcast_to(propagator.gave_up(memory), (block.count,))

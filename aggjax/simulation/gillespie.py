@@ -19,7 +19,7 @@ from ..native.repeat import repeat
 from ..propagation.lanes import Lanes, largest, rows, total
 from ..propagation.state import Context
 from ..sealed import call_sealed
-from .walk import Fault, Limits, Walker, rates_at, signals_at
+from .walk import Fault, Limits, Walker, count_firings, rates_at, signals_at
 
 # Random numbers are drawn for this many events at a time, which is much faster than one by one.
 _BATCH = 32
@@ -112,7 +112,7 @@ def _take_event(
     walker = walker.flag(largest(-moved, (0,)) > 0, Fault.NEGATIVE_COUNT)
     later = jnp.where(moving & (walker.fault == 0), later, t)
     x = jnp.where((walker.fault == Fault.BAD_RATE)[None], x, moved)
-    integrals = walker.integrals
+    integrals = count_firings(context, later, fired, walker.integrals)
     if len(integrals):
         integrals += _integrate_signals(context, t, later, walker.x)
     look = jnp.where(arrives & (passed[-1] == 0), look / 2, look * 1.5)

@@ -4,6 +4,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,11 @@ from ..matrices import solve
 from ..model.noise.poisson import draw_poisson
 from ..propagation.lanes import Lanes, dense, largest, product, rows, total
 from ..propagation.state import Context
-from .walk import Fault, Limits, Walker, rates_at, signals_at
+from .walk import Fault, Limits, Walker, count_firings, rates_at, signals_at
 
 State = Float[Array, "species lanes"]
-Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], State]
+# Returns the state after a step, and how often each reaction fired if that is counted.
+Move = Callable[[Context, Lanes, Lanes, State, PRNGKeyArray], tuple[State, Any]]
 
 # The default step is this fraction of the fastest time scale.
 _FRACTION = 0.02
@@ -48,23 +50,29 @@ def _floor(context: Context, x: State) -> State:
     return jnp.maximum(floored + (floored + 1e-9) * (shares @ laws).T, 0)
 
 
-def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
+def _poisson_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> tuple[State, Any]:
     """With the rates of the expected midpoint, which removes the leading bias in the mean."""
     middle = _floor(context, x + _drift(context, t + step / 2, x) * (step / 2)[None])
     expected = jnp.maximum(rates_at(context, t + step / 2, middle), 0) * step[None]
     firings = draw_poisson(key, expected)
-    return x + rows(context.equations.network.sum_changes(list(firings)), t.shape)
+    return x + rows(context.equations.network.sum_changes(list(firings)), t.shape), firings
 
 
-def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> State:
+def _diffusion_move(context: Context, t: Lanes, step: Lanes, x: State, key: PRNGKeyArray) -> tuple[State, Any]:
     """The noise is taken at the step's start, as Itô's rule demands, and the drift at its middle."""
     drift, noise_factor = context.equations.kinetics.find_langevin_terms(context.scope(t + step / 2, x))
     processes = 1 + max((column for _, column in noise_factor), default=0)
+    is_counted = bool(context.equations.firings.trees)
+    processes = len(context.equations.network.reactions) if is_counted else processes
     wiener = jax.random.normal(key, (processes, *t.shape)) * jnp.sqrt(step)[None]
     kicks = [total(b * wiener[j] for (i, j), b in noise_factor.items() if i == species) for species in range(len(x))]
     kick = rows(kicks, t.shape)
     middle = _floor(context, x + (rows(drift, t.shape) * step[None] + kick) / 2)
-    return _floor(context, x + _drift(context, t + step / 2, middle) * step[None] + kick)
+    firings = None
+    if is_counted:
+        early, late = (jnp.maximum(rates_at(context, t + step / 2, each), 0) for each in (x, middle))
+        firings = late * step[None] + jnp.sqrt(early) * wiener
+    return _floor(context, x + _drift(context, t + step / 2, middle) * step[None] + kick), firings
 
 
 def _find_fastest_rate(context: Context, t: Lanes, x: State, span: Lanes) -> Lanes:
@@ -111,7 +119,7 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
         step = jnp.minimum(allowed, stable)
         later = jnp.where(t + 1.001 * step + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) >= end, end, t + step)
         step = jnp.where(moving, later - t, 0.0)
-        moved = move(context, t, step, x, jax.random.fold_in(key, index))
+        moved, firings = move(context, t, step, x, jax.random.fold_in(key, index))
         refused = context.equations.kinetics.is_network & (moved < 0).any(axis=0)
         if not context.is_autonomous:
             refused |= _is_too_curved(context, t, step, walker) & (limits.step == 0)
@@ -120,6 +128,7 @@ def _leap(move: Move, context: Context, walker: Walker, end: Lanes, key: PRNGKey
             walker = walker.flag(moving & _drains_an_empty_pool(context, t, x, move), Fault.NEGATIVE_COUNT)
         taken = moving & ~refused & (walker.fault == 0)
         area = (signals_at(context, t + step / 2, x) + signals_at(context, t + step / 2, moved)) * (step / 2)[None]
+        area = count_firings(context, t + step / 2, firings, area)
         t = jnp.where(taken, later, t)
         x = jnp.where(taken[None], moved, x)
         integrals = walker.integrals + jnp.where(taken[None], area, 0.0)

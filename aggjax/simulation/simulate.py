@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..data.arrays import as_floats, spread_over
-from ..data.data import Data, refill
+from ..data.data import Data, blank_unstamped, refill
 from ..data.inputs import Input, cells_named_by
 from ..data.labels import list_labels
 from ..data.names import Names, adopt_names, default_names, match_rows, names_of, row_names_of, unique_names
+from ..data.own_stamps import is_by_channel
 from ..data.schedule import pick_readings
 from ..errors import ModelError, check_positive, check_whole, quote, warn
 from ..findings.record import list_warnings, raise_warnings
-from ..model.binding import Params, check_exposure, check_inputs, check_values, unwrap
+from ..model.binding import Params, check_exposure, check_inputs, check_values, unwrap, weigh_windows
 from ..model.equations import Equations
 from ..model.model import Model
 from ..model.oversights import find_rates_without_reactants
@@ -61,9 +62,9 @@ class Simulation:
 def simulate(
     model: Model,
     params: Mapping[str, Any],
-    times: ArrayLike,
+    times: ArrayLike | Mapping[Any, Any],
     *,
-    exposure: ArrayLike | None = None,
+    exposure: ArrayLike | Mapping[Any, Any] | None = None,
     cells: int | Sequence[str] = 1,
     start: ArrayLike = 0,
     inputs: Mapping[str, Input] | None = None,
@@ -72,8 +73,9 @@ def simulate(
     step: float | None = None,
     max_events: int = MAX_EVENTS,
     labels: Mapping[str, Any] | None = None,
+    overlap: bool = False,
 ) -> Simulation:
-    """Simulate `cells` cells, read at `times`. `times`, `exposure`, `start`, `inputs` and `labels` are as for `Data`.
+    """Simulate `cells` cells. `times`, `exposure`, `start`, `inputs`, `labels` and `overlap` are as for `Data`.
 
     - `cells`: their number, or their names. Given a number, they take their names from any value
       that has them. Labels with more entries than one say how many there are.
@@ -88,25 +90,48 @@ def simulate(
     key = as_key(seed)
     simulator = choose_simulator(equations, simulator)
     offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else []
-    offers += [names_of(start), row_names_of(times), row_names_of(exposure), *cells_named_by(inputs)]
+    given = () if isinstance(cells, str) or np.ndim(cells) != 1 else unique_names(cells)  # type: ignore[arg-type]
+    by_channel: list[Any] = [
+        x
+        if isinstance(x, Mapping) and x.keys() & set(equations.channels) and is_by_channel(x, equations.channels, given)
+        else None
+        for x in (times, exposure)
+    ]
+    rows = [row for own, x in zip(by_channel, (times, exposure), strict=True) for row in (own.values() if own else [x])]
+    offers += [names_of(start), *map(row_names_of, rows), *cells_named_by(inputs)]
     columns = list_labels(labels).values()
     if isinstance(cells, int) and cells == 1:
         cells = max((len(x) for x in columns if np.ndim(x) or isinstance(x, Mapping)), default=1)
     names = _name_cells(cells, [*offers, *map(names_of, columns)])
-    stamps = np.atleast_1d(as_floats(match_rows(times, names, "times"), "times"))
     count = len(names)
-    blank = np.full((len(names), stamps.shape[-1]), np.nan)
-    design = Data(blank, stamps, exposure=exposure, start=start, inputs=inputs, cells=names, labels=labels)
+
+    def leave_blank(times: Any) -> np.ndarray:
+        return np.full((count, np.atleast_1d(as_floats(match_rows(times, names, "times"), "times")).shape[-1]), np.nan)
+
+    blank: Any = (
+        {
+            name: leave_blank((by_channel[0] or {}).get(name, 0.0 if by_channel[0] else times))
+            for name in equations.channels
+        }
+        if any(by_channel)
+        else leave_blank(times)
+    )
+    design = Data(
+        blank, times, exposure=exposure, start=start, inputs=inputs, cells=names, labels=labels, overlap=overlap
+    )
     check_inputs(equations, design.inputs)
-    check_exposure(equations, exposure is not None)
+    check_exposure(equations, design)
+    design = weigh_windows(equations, design)
     values = check_values(equations, params, design, make_generator(key))
     step = 0.0 if step is None else check_positive("step", step)
     limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
     result = simulate_cells(equations, design, values, np.arange(count), simulator, key, limits)
     _raise_for_fault(equations, design, values, result, max_events)
     raise_warnings(describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True))
-    states, readings = (pick_readings(each, design.setup.schedule, blank.shape[1]) for each in result[:2])
-    if (np.isnan(readings) & ~np.isnan(design.times)[..., None]).any() or np.isinf(readings).any():
+    states, readings = (pick_readings(each, design.setup.schedule, design.times.shape[1]) for each in result[:2])
+    readings = blank_unstamped(design, readings)
+    is_stamped = ~np.isnan(blank_unstamped(design, design.times[..., None]))
+    if (np.isnan(readings) & is_stamped).any() or np.isinf(readings).any():
         raise ModelError(
             "Some readings are not finite. Check that no noise level is negative and no signal is undefined."
         )
@@ -156,6 +181,7 @@ def simulate_cells(
 
     Checks and figures are `quiet`: they skip the diagnosis of a stationary start, and share one size of block.
     """
+    design = weigh_windows(equations, design)
     count = len(source)
     halt = threading.Event()
     width = _QUIET_BLOCK if quiet else min(count, _BLOCK)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..model.memory import approximate_memory
 from ..propagation.cycles import PHASES, follow_orbit
 from ..propagation.initial import PHASE, find_initial_moments, map_over_origins
+from ..propagation.integrals import count_accumulators
 from ..propagation.lanes import lanes_of, rows
 from ..propagation.state import Context
 from ..randomness import branch
@@ -52,8 +53,9 @@ def start_walker(
     states = len(full.equations.species)
     walker = Walker(start, x, moments.mean[states:], jnp.zeros(lanes), jnp.zeros(lanes, int), past)
     walker = walker.flag(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
+    integrals = jnp.pad(walker.integrals, ((0, count_accumulators(context)), (0, 0)))
     if not equations.is_stationary or stepper is step_linear_sde:
-        return walker
+        return walker._replace(integrals=integrals)
     time = plan_settling(full, moments.mean[:states], integer_counts, limits.events)[0]
     if equations.is_settled:  # a random share of a lap more leaves no trace of the few phases that cells began at
         period = map_over_origins(
@@ -65,7 +67,7 @@ def start_walker(
         time += period * jax.random.uniform(branch(key, "laps"), (lanes,))
     limits = limits._replace(step=jnp.zeros(()), events=limits.events + _SPARE_WORK * allowed_work(limits.events))
     settled = walk_pieces(stepper, context.freeze(time), walker, settle_key, limits)
-    return walker._replace(x=settled.x, fault=settled.fault, past=settled.past)
+    return walker._replace(x=settled.x, integrals=integrals, fault=settled.fault, past=settled.past)
 
 
 def _round_to_lattice(context: Context, x: Float[Array, "species lanes"]) -> Array:

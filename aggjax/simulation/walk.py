@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..model.memory import hold_memory
-from ..propagation.lanes import Lanes, rows
+from ..propagation.integrals import list_coefficients
+from ..propagation.lanes import Lanes, rows, total
 from ..propagation.pieces import Pieces
 from ..propagation.state import Context
 
@@ -31,7 +32,7 @@ class Walker(NamedTuple):
 
     t: Lanes
     x: Float[Array, "species lanes"]
-    integrals: Float[Array, "integrals lanes"]  # of each aggregated signal, since its window opened
+    integrals: Float[Array, "integrals lanes"]  # of each aggregated signal, since its window opened; and accumulators
     events: Lanes  # how many reactions or steps it has taken
     fault: Int[Array, " lanes"]  # a `Fault`
     past: Any = ()  # for each delay, what it remembers
@@ -60,6 +61,7 @@ Stepper = Callable[[Context, Walker, Lanes, PRNGKeyArray, Limits], Walker]
 
 
 def walk_pieces(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
+    context = context._replace(segment=context.segment._replace(windows={}))  # or each step would carry them
     end = jnp.broadcast_to(context.segment.end, walker.t.shape)
     walker = walker._replace(t=jnp.where(walker.fault == 0, context.segment.start, walker.t))
     pieces = Pieces.of(context, walker.x)
@@ -83,13 +85,20 @@ def rates_at(context: Context, t: Lanes, x: Array) -> Float[Array, "reactions la
     return rows(context.equations.network.rates.values(context.scope(t, x)), t.shape)
 
 
+def count_firings(context: Context, t: Lanes, fired: Sequence[Array] | Array, integrals: Array) -> Array:
+    """The integrals, after each reaction has fired so often."""
+    firings = context.equations.firings
+    return (
+        integrals + rows(firings.count(context.scope(t), fired, len(integrals)), t.shape)
+        if firings.trees
+        else integrals
+    )
+
+
 def read_signals(context: Context, x: Array, integrals: Sequence[Array] | Array) -> list[Array]:
     """What each channel would read at the segment's end without noise."""
     equations = hold_memory(context.equations)
     snapshots = iter(equations.snapshots.values(context._replace(equations=equations).closing_scope(x)))
-    running = iter(integrals)
-    values = [
-        next(running) * channel.weigh(context.segment.exposure) if channel.aggregates else next(snapshots)
-        for channel in equations.readouts
-    ]
+    running = (total(x * integrals[row] for row, x in each.items()) for each in list_coefficients(context, 0))
+    values = [next(running if channel.aggregates else snapshots) for channel in equations.readouts]
     return [value + jnp.zeros(x.shape[1:]) for value in values]

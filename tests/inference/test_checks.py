@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -98,4 +100,5 @@ def test_a_fit_shows_its_stages_only_if_asked(capsys):
     assert capsys.readouterr().err == ""
     aj.fit(LEVEL, DATA, FLAT, progress=True)
     shown = capsys.readouterr().err
-    assert shown.index("Searching (stage 1") < shown.index("optimum (stage 2") < shown.index("Checking (stage 3")
+    assert shown.index("Searching") < shown.index("Refining the optimum") < shown.index("Checking")
+    assert re.search(r"\| \d+/\d+ descents", shown)

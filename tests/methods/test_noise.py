@@ -13,9 +13,10 @@ NOISES = {
     "LogNormal": (aj.noise.LogNormal(0.3), lambda s: stats.lognorm(0.3, scale=s)),
     "Poisson": (aj.noise.Poisson(), stats.poisson),
     "Camera": (aj.noise.Camera(1.5, 2), lambda s: stats.norm(s, np.sqrt(1.5 * s + 4))),
-    "StudentT": (aj.noise.StudentT(2, 6), lambda s: stats.t(6, s, 2 * np.sqrt(4 / 6))),
+    "NegativeBinomial": (aj.noise.NegativeBinomial(7), lambda s: stats.nbinom(7, 7 / (7 + s))),
 }
-each_noise = pytest.mark.parametrize(("noise", "law"), NOISES.values(), ids=NOISES)
+ALL_NOISES = NOISES | {"StudentT": (aj.noise.StudentT(2, 6), lambda s: stats.t(6, s, 2 * np.sqrt(4 / 6)))}
+each_noise = pytest.mark.parametrize(("noise", "law"), ALL_NOISES.values(), ids=ALL_NOISES)
 
 
 def level_with(noise):
@@ -42,7 +43,7 @@ def test_draws_and_densities(noise, law):
     assert noise.log_density(27.0, jnp.array(20.0), *settings) == pytest.approx(np.log(density(law(20), 27)))
 
 
-@each_noise
+@pytest.mark.parametrize(("noise", "law"), NOISES.values(), ids=NOISES)
 def test_the_lna_matches_moments(noise, law):
     mean = averaged(lambda s: law(s).mean())
     variance = averaged(lambda s: law(s).var() + law(s).mean() ** 2) - mean**2

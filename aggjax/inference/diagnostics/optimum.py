@@ -201,6 +201,9 @@ def _check_signs(optimum: Optimum) -> Finding:
 
 def check_feasibility(problem: Problem, optimum: Optimum) -> Finding:
     """Whether values with no likelihood lie near: along each shared parameter's ridge, or just beside it."""
+    if isinstance(marginal := optimum.objective, Marginal):  # the cells' own values need only follow, and not be fitted
+        vector = marginal.vector(optimum.points)[None]
+        optimum = optimum._replace(objective=marginal.joint, points=vector, curvature=optimum.joint_curvature)
     objective = optimum.objective
     equations = objective.target.equations
     axes = objective.axes

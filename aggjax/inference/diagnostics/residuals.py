@@ -33,7 +33,19 @@ def standardise(estimate: Estimate, series: Series) -> Series:
     paths = estimate.filtered if series is estimate.cells.series else estimate.run_filter(series)
     mean, variance = paths.conditional_moments
     residuals = (series - mean) / np.sqrt(variance)
-    return np.where(np.isfinite(residuals), residuals, np.nan)
+    return np.where(np.isfinite(residuals) & ~_find_set_aside(paths.outlier, series), residuals, np.nan)
+
+
+def _find_set_aside(outlier: Any, series: Series) -> Any:
+    """The readings that the model takes for outliers. Three in a row are a misfit, and must show as one."""
+    from scipy.ndimage import binary_opening
+
+    if outlier is None:
+        return np.False_
+    order = np.argsort(np.isnan(series), axis=0, kind="stable")
+    is_outlier = np.take_along_axis(outlier > 0.5, order, axis=0)
+    is_alone = is_outlier & ~binary_opening(is_outlier, np.ones((3, 1, 1)))
+    return np.take_along_axis(is_alone, np.argsort(order, axis=0), axis=0)
 
 
 def gather_residuals(estimate: Estimate, replicates: Replicates | None, is_gaussian: bool) -> Residuals:

@@ -148,7 +148,8 @@ def _try_wide_spreads(start: Start, joint: Joint, fine: Joint, usual: np.ndarray
     split = len(joint.shared)
     curvature = measure_curvature(joint, usual[None])
     is_apart = np.abs(wide - usual) > FAR * curvature.invert(WIDEST).standard_deviations()[0]
-    if set(np.array(joint.shared)[is_apart[:split]]) <= set(joint.target.layout.spreads):
+    settings = {f"{name}_{part}" for name in joint.target.layout.populations for part in ("mean", "cv")}
+    if set(map(strip_level, np.array(joint.shared)[is_apart[:split]])) <= settings:  # a mean moves with its cv
         return start
     wide = _to_vector(fine.target, jax.device_get(joint.target.constrain(wide)))
     both = [polish(start.objective, start.points), polish(Marginal(fine, wide), wide[None, :split])]

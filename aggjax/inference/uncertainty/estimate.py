@@ -13,7 +13,7 @@ from ...data.arrays import spread_over
 from ...data.schedule import arrange_series
 from ...methods.method import Paths, Request
 from ...methods.sensitivities import stack_value_and_gradient
-from ...model.binding import Params, bind
+from ...model.binding import Params, bind, weigh_windows
 from ...propagation.driver import Cells
 from ...randomness import as_key
 from ..density.density import TargetDensity
@@ -29,8 +29,9 @@ MOST_CHECKED = 4 * MOST_CELLS_APART
 
 def arrange_cells(problem: Problem, values: Params) -> Cells:
     """On the host, however the data are sharded."""
-    schedule = problem.data.setup.schedule
-    series: Any = np.asarray(arrange_series(bind(problem.model, problem.data)[1], schedule))
+    equations, readings = bind(problem.model, problem.data)
+    schedule = weigh_windows(equations, problem.data).setup.schedule
+    series: Any = np.asarray(arrange_series(readings, schedule))
     return Cells(values, schedule, series, pattern=problem.method.survey(schedule))
 
 

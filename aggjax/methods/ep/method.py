@@ -7,6 +7,7 @@ Sanguinetti.
 from collections.abc import Mapping
 from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 
 from ...errors import ModelError, check_positive, check_whole
@@ -19,7 +20,7 @@ from ..gaussian.method import ATOL, MAX_STEPS, RTOL, GaussianMethod, check_effor
 from ..gaussian.smoother import keep
 from ..method import Method, Precision
 from .loss_terms import split_losses
-from .sites import update_sites
+from .sites import update_by_assumed_density, update_sites
 from .sweeps import Sweeps
 
 _FINE_ACCURACY = 1000  # differences of gradients magnify what the sweeps leave unsettled
@@ -40,6 +41,7 @@ class EP(GaussianMethod):
     iterations: Any
     damping: Any
     tolerance: Any
+    _is_single_pass: bool = eqx.field(static=True)  # no iterations, which then compiles a simpler program
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class EP(GaussianMethod):
         delay_states: int = DELAY_STATES,
     ) -> None:
         self.iterations = check_whole("iterations", iterations, least=0)
+        self._is_single_pass = not self.iterations
         self.damping = check_positive("damping", damping)
         self.tolerance = check_positive("tolerance", tolerance)
         if self.damping > 1:
@@ -67,7 +70,9 @@ class EP(GaussianMethod):
     def make_filter(self, equations: Equations) -> Sweeps:
         closure = "normal" if equations.kinetics.is_typed else None
         maths = Filter(closure=closure, update=update_sites, record=keep, with_transitions=True)
-        return Sweeps(maths, self.iterations, self.damping, self.tolerance)
+        is_single = self._is_single_pass and not equations.losses.trees
+        single_pass = Filter(closure=closure, update=update_by_assumed_density) if is_single else None
+        return Sweeps(maths, self.iterations, self.damping, self.tolerance, single_pass)
 
     def list_concerns(self, diagnostics: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, str]]:
         text = (
@@ -84,5 +89,6 @@ class EP(GaussianMethod):
         return None if isinstance(method, cls) else "EP(iterations=0), which uses the noise's whole density"
 
     def retune(self, precision: Precision) -> Self:
-        changes = {"tolerance": self.tolerance / _FINE_ACCURACY} if precision == "fine" else {"iterations": 0}
-        return replace_fields(super().retune(precision), **changes)
+        if precision == "fine":
+            return replace_fields(super().retune(precision), tolerance=self.tolerance / _FINE_ACCURACY)
+        return replace_fields(super().retune(precision), iterations=0, _is_single_pass=True)

@@ -4,9 +4,8 @@ Each reading with non-Gaussian noise, and each step of a constraint, is a site: 
 scalar, which a Gaussian factor stands in for.
 """
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...data.schedule import Schedule
+from ...model.noise.base import gaussian_log_density
+from ...model.noise.outliers import match_moments, omit_outliers
 from ...propagation.lanes import Lanes, largest, total
 from ...propagation.state import Context, Moments
 from ..gaussian.smoother import Kept
@@ -52,6 +53,16 @@ class Site(NamedTuple):
     offset: Lanes
     is_live: Bool[Array, " lanes"]  # whether the site applies, and its scalar can vary
 
+    @classmethod
+    def blank(cls, zeros: Array) -> "Site":
+        return cls(Factor(zeros, zeros), Factor(zeros, zeros), zeros, zeros, zeros, zeros > 0)
+
+
+def update_by_assumed_density(context: Context, state: Moments, values: Array) -> Update:
+    """The first sweep's update where there is no constraint: assumed-density filtering (Maybeck 1982)."""
+    zeros = jnp.zeros(state.mean.shape[1:])
+    return update_sites(context, state, (values, context.segment, [Site.blank(zeros)] * len(values), zeros + 1))
+
 
 def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, list[Site], Lanes]) -> Update:
     """A `Filter`'s update, which refits each site before it takes that site in."""
@@ -79,18 +90,31 @@ def update_sites(context: Context, state: Moments, item: tuple[Array, Schedule, 
 
 
 def fit_reading(reading: Reading, state: Moments, site: Site, damping: Lanes, value: Lanes) -> tuple[Innovation, Site]:
-    noise = reading.noise
+    noise: Any = reading.noise
+    usual, own = omit_outliers(noise, reading.noise_settings)
     seen = ~jnp.isnan(value)
-    assert noise is not None
+    spread = reading.signal(state)[1]
     # Where zero is a point mass, a Gaussian state cannot give it; it is taken for a reading just
     # above.
-    is_point_mass = (value == 0) & noise.is_multiplicative
-    just_above = 0.1 * lax.stop_gradient(jnp.sqrt(reading.signal(state)[1]))
-    value = jnp.where(is_point_mass, just_above, value)
+    is_point_mass = (value == 0) & usual.is_multiplicative
+    value = jnp.where(is_point_mass, 0.1 * lax.stop_gradient(jnp.sqrt(spread)), value)
     value = jnp.where(seen, value, 1.0)
     settings = [jnp.reshape(each, (1, -1)) for each in reading.noise_settings]
-    width = noise.variance(value, jnp.zeros(()), *reading.noise_settings) + 1e-3 * reading.signal(state)[1]
-    tilt = functools.partial(tilt_by_quadrature, peak=value, width=width)
+    width = usual.variance(value, jnp.zeros(()), *own) + 1e-3 * spread
+
+    def tilt(mean: Lanes, variance: Lanes, log_density: LogLikelihood) -> Tilted:
+        if usual is noise:
+            return tilt_by_quadrature(mean, variance, log_density, value, width)
+        # Each kind of reading has a peak of its own, so each is integrated apart.
+        kept = tilt_by_quadrature(
+            mean, variance, lambda x: noise.split_density(value[None], x, *settings)[0], value, width
+        )
+        expected, scatter = match_moments(noise, mean, variance, *reading.noise_settings)
+        scatter += noise.excess(*reading.noise_settings)
+        log_mass = noise.log_shares(*reading.noise_settings)[1] + gaussian_log_density(value, expected, scatter)
+        spoilt = Tilted(log_mass, mean + variance * (value - expected) / scatter, variance - variance**2 / scatter)
+        return kept.mix(spoilt)
+
     return _fit(
         reading, state, site, damping, seen, lambda points: noise.log_density(value[None], points, *settings), tilt
     )

@@ -62,12 +62,15 @@ class Sweeps(NamedTuple):
     iterations: Any
     damping: Any
     tolerance: Any
+    single_pass: Filter | None  # the same likelihood at far less cost, if there is to be no second sweep
 
     def differentiate(self, equations: Equations, engine: Native, cells: Cells, along: Along) -> Array:
         """Backwards through the sweeps.
 
         Each is run again, and hands the one before it the gradient in its sites.
         """
+        if self.single_pass:
+            return self.single_pass.differentiate(equations, engine, cells, along)
         engine = engine._replace(exhaustive=True)
         maths = self.maths
         last = self._sweep(equations, engine, cells, self.iterations, _REMEMBERED_SWEEPS)
@@ -88,6 +91,8 @@ class Sweeps(NamedTuple):
         return jnp.concatenate([last.log_likelihood[None], gradient])
 
     def score(self, equations: Equations, engine: Engine, cells: Cells) -> tuple[Array, GaveUp]:
+        if self.single_pass:
+            return self.single_pass.score(equations, engine, cells)
         last = self._sweep(equations, engine, cells, self.iterations)
         return last.log_likelihood, last.gave_up
 
@@ -96,7 +101,7 @@ class Sweeps(NamedTuple):
         change = jnp.where(last.number > 1, last.change, 0.0)
         sweeps = jnp.full(cells.count, last.number - 1)
         report = {"iterations": sweeps, "change": change, "converged": change <= self.tolerance}
-        paths = collect_paths(equations, last.log_likelihood, last.kept, last.states if smooth else last.kept.state)
+        paths = collect_paths(equations, cells, last.log_likelihood, last.kept, last.states if smooth else None)
         return paths._replace(diagnostics=report), last.gave_up
 
     def _sweep(
@@ -126,7 +131,7 @@ class Sweeps(NamedTuple):
             return (last.number <= iterations) & ((last.number <= 1) | (largest(last.change) > self.tolerance))
 
         count = len(equations.channels) + len(split_losses(equations.losses.trees, equations.species))
-        sites = [Site(Factor(zeros, zeros), Factor(zeros, zeros), zeros, zeros, zeros, zeros > 0)] * count
+        sites = [Site.blank(zeros)] * count
         blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(sweep, sites, zeros[0]))
         ring = jax.tree.map(lambda x: jnp.zeros((remembered, *x.shape), x.dtype), (sites, zeros[0]))
         first = _Sweep._make(

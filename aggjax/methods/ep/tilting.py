@@ -13,7 +13,8 @@ from ...propagation.lanes import Lanes
 
 LogLikelihood = Callable[[Float[Array, "points lanes"]], Float[Array, "points lanes"]]
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_NODES = 40
+_SCOUTING_NODES = 12  # enough to find where the others should lie
 _GRID = np.arange(-160, 160) + 0.5
 
 
@@ -23,6 +24,14 @@ class Tilted(NamedTuple):
     log_mass: Lanes  # the logarithm of its normalising constant
     mean: Lanes
     variance: Lanes
+
+    def mix(self, other: "Tilted") -> "Tilted":
+        """Under the sum of the two likelihoods."""
+        log_mass = jnp.logaddexp(self.log_mass, other.log_mass)
+        share = jnp.exp(other.log_mass - log_mass)
+        gap = other.mean - self.mean
+        variance = self.variance + share * (other.variance - self.variance + (1 - share) * gap**2)
+        return Tilted(log_mass, self.mean + share * gap, variance)
 
 
 def _log_normal(points: Array, mean: Lanes, variance: Lanes) -> Array:
@@ -47,20 +56,21 @@ def tilt_by_quadrature(
     The nodes are Gauss-Hermite's, centred and scaled adaptively (Naylor and Smith 1982).
     """
 
-    def refined(guess: Tilted) -> Tilted:
+    def refined(guess: Tilted, count: int) -> Tilted:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         parts = lax.stop_gradient(((mean, variance), (guess.mean, 1.5 * guess.variance)))
-        points = jnp.concatenate([centre[None] + _NODES[:, None] * jnp.sqrt(spread)[None] for centre, spread in parts])
+        points = jnp.concatenate([centre[None] + nodes[:, None] * jnp.sqrt(spread)[None] for centre, spread in parts])
         placement = jnp.logaddexp(*(_log_normal(points, *part) for part in parts))
-        weights = np.log(np.tile(_WEIGHTS / _WEIGHTS.sum(), 2))[:, None] - placement
+        weights = np.log(np.tile(weights / weights.sum(), 2))[:, None] - placement
         return _sum_moments(points, weights + _log_normal(points, mean, variance) + log_likelihood(points))
 
     def closer(_: Array, guess: Tilted) -> Tilted:
-        found = lax.stop_gradient(refined(guess))
+        found = lax.stop_gradient(refined(guess, _SCOUTING_NODES))
         return found._replace(variance=jnp.maximum(found.variance, guess.variance / 25))
 
     share = variance / (variance + width)
     guess = lax.stop_gradient(Tilted(jnp.zeros_like(mean), mean + share * (peak - mean), share * width))
-    return refined(lax.fori_loop(0, 2, closer, guess))
+    return refined(lax.fori_loop(0, 2, closer, guess), _NODES)
 
 
 def tilt_on_grid(mean: Lanes, variance: Lanes, log_likelihood: LogLikelihood) -> Tilted:

@@ -28,7 +28,7 @@ from ...propagation.state import Context
 from ...simulation.walk import read_signals
 from ..method import Method, Paths, Precision, Request
 from ..sensitivities import seal_log_likelihood, use_everywhere
-from ..weights import compute_log_densities, forecast_readings, reweight, weigh_moments
+from ..weights import average_outliers, compute_log_densities, find_outliers, forecast_readings, reweight, weigh_moments
 from .balance import Balance, solve_balance, stationary_lanes
 from .lattice import Lattice, Limit, build_lattice, read_bounds
 from .master import Crossed, Master, place_initial, sum_marginals
@@ -146,6 +146,7 @@ class _Step(NamedTuple):
     log_likelihood: Float[Array, " lanes"]
     lost: Float[Array, " lanes"]  # as in `Crossed`
     forecasts: tuple[Array, Array]  # each reading's predicted mean and variance
+    outliers: Array | None  # as `find_outliers` gives them
 
 
 def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: Crossed) -> _Step:
@@ -158,7 +159,9 @@ def _filter_forwards(master: Master, equations: Equations, cells: Cells, start: 
         log_densities = compute_log_densities(context.spread(), channels, item[1])
         values, log_likelihood = reweight(crossed.values, log_densities)
         forecasts = forecast_readings(context.spread(), channels, crossed.values)
-        return values, _Step(values, log_densities, log_likelihood + crossed.log_scale, crossed.lost, forecasts)
+        outliers = find_outliers(context.spread(), channels, item[1])
+        log_likelihood += crossed.log_scale
+        return values, _Step(values, log_densities, log_likelihood, crossed.lost, forecasts, outliers)
 
     _, steps = lax.scan(advance, start.values, (cells.schedule, cells.series))
     log_likelihood = steps.log_likelihood.at[0].add(start.log_scale)
@@ -232,7 +235,8 @@ def _find_paths(method: FSP, equations: Equations, cells: Cells, request: Reques
         mean, cov = lax.map(lambda each: weigh_moments(x[..., None], each), values)
         truncation = 1 - jnp.prod(1 - jnp.clip(steps.lost, 0, 1), axis=0)
         diagnostics["truncation"] = jnp.where(diagnostics.get("unsettled", 0) > 0, 0.0, truncation)
-        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, marginals, samples)
+        outlier = average_outliers(steps.outliers, values)
+        return Paths(steps.log_likelihood, mean, cov, *steps.forecasts, diagnostics, marginals, samples, None, outlier)
 
     # The paths' random numbers travel with the readings, so that each block gets its own.
     noise = jax.random.uniform(key, (len(cells.series), request.paths, cells.count))

@@ -1,5 +1,6 @@
 """The scan that every Gaussian method shares: along the schedule, propagate and then update."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +15,7 @@ from ...model.scope import Value
 from ...native.engine import Along, Native
 from ...propagation.driver import Cells
 from ...propagation.initial import find_initial_moments
+from ...propagation.integrals import accumulate, count_accumulators, find_kept
 from ...propagation.lanes import total
 from ...propagation.state import Context, Moments, Propagator
 from ..method import Paths
@@ -50,7 +52,7 @@ class Filter(NamedTuple):
 
     def begin(self, context: Context, lanes: int, settled: Any = None) -> tuple[Moments, Float[Array, " lanes"]]:
         """The initial state, and a log-likelihood of 0, or NaN where the parameters are impossible."""
-        state = find_initial_moments(context, lanes, settled)
+        state = find_initial_moments(context, lanes, settled).pad(count_accumulators(context))
         path = None if self.restart else state.mean[: len(context.equations.species)]
         state = state._replace(path=path, transition=state.cov if self.with_transitions else None)
         return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
@@ -62,10 +64,12 @@ class Filter(NamedTuple):
         if segment.levels:  # an input of zero at the start can hide a negative rate constant
             is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
             state = state._replace(mean=state.mean + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, -1)))
-        return state.open(segment.opens, len(equations.species))
+        return state.open(find_kept(context, len(equations.species), len(state.mean)))
 
     def close(self, context: Context, state: Moments, values: Any) -> tuple[Moments, Value, Any]:
         """The state after the segment's readings, their log-likelihood, and the record."""
+        if count_accumulators(context):
+            state = state.map(functools.partial(accumulate, context, len(context.equations.species)))
         update = self.update(context, state, values)
         log_likelihood = total(innovation.log_likelihood for innovation in update.innovations)
         return update.after, log_likelihood, self.record and self.record(state, update)
@@ -90,8 +94,9 @@ class Filter(NamedTuple):
             state, memory, log_likelihood = carry
             segment, values = item
             context = Context(equations, cells.params, segment, closure=self.closure)
-            state, memory = engine.cross(context, self.open(context, state), memory)
-            state, gained, record = self.close(context, state, values)
+            state = self.open(context, state)
+            moved, memory = engine.cross(context, state.take_moving(equations.size), memory)
+            state, gained, record = self.close(context, state.rejoin(moved), values)
             return (state, memory, log_likelihood + gained), record
 
         state, log_likelihood = self.begin(cells.context(equations), cells.count)
@@ -107,7 +112,7 @@ class Filter(NamedTuple):
         log_likelihood, kept, gave_up = self._replace(record=keep, with_transitions=smooth).run(
             equations, engine, cells
         )
-        paths = collect_paths(equations, log_likelihood, kept, smooth_backwards(kept) if smooth else kept.state)
+        paths = collect_paths(equations, cells, log_likelihood, kept, smooth_backwards(kept) if smooth else None)
         if not equations.has_linear_signals:
             paths = paths._replace(diagnostics={"bend": measure_linearisation_error(equations, cells, kept)})
         if self.closure:  # it can imply a noise that is not positive, and the smoother then subtracts too much

@@ -62,7 +62,8 @@ def mix_phases(paths: Paths, smooth: bool) -> Paths:
     diagnostics = jax.tree.map(lambda each: _by_phase(each)[likeliest], paths.diagnostics)
     earlier = jax.tree.map(jax.vmap(functools.partial(average, before)), paths.earlier_channels)
     terms = jnp.diff(mix_log_likelihoods(so_far), axis=0, prepend=0.0)
-    return Paths(terms, mean, cov, predicted, variance, diagnostics, earlier_channels=earlier)
+    outlier = jax.tree.map(functools.partial(average, known), paths.outlier)
+    return Paths(terms, mean, cov, predicted, variance, diagnostics, earlier_channels=earlier, outlier=outlier)
 
 
 @quick_jit

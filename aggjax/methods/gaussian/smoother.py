@@ -5,18 +5,24 @@ path inside its window. It is the modified Bryson-Frazier form (Bierman 1977), w
 covariance and so survives singular ones.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...data.schedule import Schedule
+from ...model.binding import Params
 from ...model.equations import Equations
+from ...model.noise import Outliers
+from ...propagation.driver import Cells
 from ...propagation.lanes import apply_matrix, product, rows, sandwich, transpose
-from ...propagation.state import Moments
+from ...propagation.state import Context, Moments
 from ..method import Paths
-from .update import Innovation, Update
+from .update import Innovation, Update, find_outlier_probability, take_in
 
 
 class Kept(NamedTuple):
@@ -27,6 +33,7 @@ class Kept(NamedTuple):
     innovations: list[Innovation]
     forecasts: list[tuple[Array, Array]]  # each reading's predicted mean and variance
     extra: Any  # as in `Update`
+    signals: list[tuple[Array, Array, Array]]  # with outliers: each one's offset, and its mean and variance when read
 
 
 class _Adjoint(NamedTuple):
@@ -41,7 +48,12 @@ def keep(before: Moments, update: Update) -> Kept:
     lanes = before.mean.shape[1:]
     coefficients = [rows([reading.coefficients.get(k, 0.0) for k in range(size)], lanes) for reading in update.readings]
     forecasts = [each.predict(before) for each in update.readings]
-    return Kept(update.after, coefficients, update.innovations, forecasts, update.extra)
+    signals = []
+    if any(isinstance(each.noise, Outliers) for each in update.readings):
+        for reading, innovation in zip(update.readings, update.innovations, strict=True):
+            signals.append((reading.offset + jnp.zeros(lanes), *reading.signal(before)[:2]))
+            before = take_in(before, innovation)
+    return Kept(update.after, coefficients, update.innovations, forecasts, update.extra, signals)
 
 
 def smooth_backwards(kept: Kept) -> Moments:
@@ -49,8 +61,11 @@ def smooth_backwards(kept: Kept) -> Moments:
     return lax.scan(_step_back, last, kept, reverse=True)[1]
 
 
-def collect_paths(equations: Equations, totals: Float[Array, " cells"], kept: Kept, states: Moments) -> Paths:
-    """`totals` has each cell's log-likelihood. `states` may be filtered or smoothed."""
+def collect_paths(
+    equations: Equations, cells: Cells, totals: Float[Array, " cells"], kept: Kept, smoothed: Moments | None
+) -> Paths:
+    """`totals` has each cell's log-likelihood."""
+    states = smoothed or kept.state
     species = len(equations.species)
     nothing = states.mean[:, :0]
     terms = sum((each.log_likelihood for each in kept.innovations), jnp.zeros_like(states.mean[:, 0]))
@@ -58,7 +73,34 @@ def collect_paths(equations: Equations, totals: Float[Array, " cells"], kept: Ke
     predicted, variance = (jnp.concatenate([nothing, *(x[part][:, None] for x in forecasts)], 1) for part in (0, 1))
     terms = jnp.where(jnp.isfinite(totals)[None], terms, -jnp.inf)
     paths = Paths(terms, states.mean[:, :species], states.cov[:, :species, :species], predicted, variance)
+    if kept.signals:
+        find = functools.partial(_find_outliers, equations, cells.params)
+        paths = paths._replace(outlier=jax.vmap(find)(cells.schedule, cells.series, kept, smoothed))
     return paths._replace(earlier_channels=_sum_earlier_channels(kept, len(forecasts)) if forecasts[1:] else None)
+
+
+def _find_outliers(
+    equations: Equations, params: Params, segment: Schedule, values: Array, kept: Kept, smoothed: Moments | None
+) -> Float[Array, "channels cells"]:
+    """Each reading is judged by the others: the earlier ones, and the message that a smoother brings from the later."""
+    scope = Context(equations, params, segment).closing_scope()
+    found = []
+    for index, (channel, settings) in enumerate(zip(equations.readouts, equations.noise_settings, strict=True)):
+        offset, mean, variance = kept.signals[index]
+        if smoothed:
+            own = kept.innovations[index]
+            coefficients = kept.coefficients[index]
+            final_mean = offset + (coefficients * smoothed.mean).sum(axis=0)
+            final_variance = sandwich(coefficients[None], smoothed.cov)[0, 0]
+            read_mean = mean + variance * own.weighted_innovation
+            read_variance = variance - variance**2 * own.precision
+            precision = 1 / variance + 1 / final_variance - 1 / read_variance
+            shift = (final_mean - mean) / final_variance - (read_mean - mean) / read_variance
+            is_proper = (final_variance > 0) & (read_variance > 0) & (precision > 0)
+            mean = jnp.where(is_proper, mean + shift / precision, mean)
+            variance = jnp.where(is_proper, 1 / precision, variance)
+        found.append(find_outlier_probability(channel.noise, settings.values(scope), values[index], mean, variance))
+    return jnp.stack(found)
 
 
 def _sum_earlier_channels(kept: Kept, channels: int) -> Float[Array, "2 segments channels cells"]:

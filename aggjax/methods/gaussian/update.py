@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...model.noise.base import Noise, match_moments
+from ...model.noise import Outliers
+from ...model.noise.base import Noise
+from ...model.noise.outliers import match_moments
 from ...model.scope import Value
+from ...propagation.integrals import list_coefficients
 from ...propagation.lanes import total
 from ...propagation.state import Context, Moments
+from .mixtures import find_mixture
 
 
 class Reading(NamedTuple):
@@ -55,12 +59,12 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
     scope = context.given(state.cov).closing_scope(anchor)
     signals, jacobian = equations.snapshots.linearise(scope)
     snapshots = iter(range(len(signals)))
-    integrals = iter(range(len(anchor), equations.size))
+    integrals = iter(list_coefficients(context, len(anchor)))
     readings = []
     for channel, settings in zip(equations.readouts, equations.noise_settings, strict=True):
         if channel.aggregates:
             offset = 0.0
-            row = {next(integrals): channel.weigh(context.segment.exposure)}
+            row = next(integrals)
         else:
             index = next(snapshots)
             row = {k: coefficient for (i, k), coefficient in jacobian.items() if i == index}
@@ -72,7 +76,7 @@ def linearise_readings(context: Context, state: Moments) -> list[Reading]:
 def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lanes"]) -> Innovation:
     """Kalman's update.
 
-    Where the noise is not Gaussian it is the best one that is linear in the reading.
+    Where the noise is not Gaussian it is the best one that is linear in the reading, unless its tails are heavy.
     """
     seen = ~jnp.isnan(value)
     mean, variance = reading.predict(state)
@@ -80,12 +84,24 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
     residual = jnp.where(seen, value - mean, 0.0)
     log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
     weighted_innovation = precision * residual
+    if mixture := find_mixture(
+        reading.noise, reading.noise_settings, residual, jnp.where(seen, variance, 1.0 + variance)
+    ):
+        terms = (jnp.where(seen, each, 0.0) for each in mixture.collapse(residual))
+        precision, weighted_innovation, log_likelihood = terms
     gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None
     if gain is not None:
         precision = precision * gain**2
         weighted_innovation = weighted_innovation * gain
     cross = jnp.where(seen[None], reading.of(state.cov), 0.0)
     return Innovation(cross, precision, weighted_innovation, log_likelihood)
+
+
+def find_outlier_probability(noise: Any, settings: Sequence[Value], value: Array, mean: Array, spread: Array) -> Array:
+    """For a reading whose signal, by all other evidence, has this mean and variance. NaN if it is missing."""
+    mean, variance = match_moments(noise, mean, spread, *settings)
+    mixture = find_mixture(noise, settings, value - mean, variance) if isinstance(noise, Outliers) else None
+    return mixture.weigh(value - mean)[1][-1] if mixture else 0 * value + jnp.zeros_like(mean)
 
 
 def take_in(state: Moments, innovation: Innovation) -> Moments:
@@ -100,7 +116,9 @@ def floor_mean(context: Context, state: Moments) -> Moments:
     """A network restarts from a mean that is not negative."""
     if not context.equations.kinetics.is_network or state.path is not None:
         return state
-    is_count = np.pad(context.equations.kinetics.find_counts(), (0, len(context.equations.integrands.trees)))[:, None]
+    is_count = np.pad(context.equations.kinetics.find_counts(), (0, len(state.mean) - len(context.equations.species)))[
+        :, None
+    ]
     return state._replace(mean=jnp.where(is_count & (state.mean < 0), 0.0, state.mean))
 
 

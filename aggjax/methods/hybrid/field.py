@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ...model.scope import Value
 from ...propagation.lanes import ByState, Lanes, largest, total
 from ...propagation.state import Context, Moments
-from .split import Split, Weighted
+from .split import Rows, Split, Weighted
 
 # As a share of a row's largest entry: where a solver's error stops being relative, and where only
 # error is left.
@@ -41,11 +41,13 @@ class Rates:
         # As constants, XLA would spend seconds folding them into the compiled code.
         states, self.targets, self.sources = lax.optimization_barrier(split.lattice)
         self.means: list[Any] = [0.0] * size
+        self.still_means = jnp.zeros((max(Rows.of(y).size - size, 0), *y.shape[1:]))  # the accumulators'
         if holds_noise or not split.is_linear:
             weights = jnp.where(y[:1] > 0, y[:1], 0.0)
-            first = y[1 : 1 + size]
+            first = y[1 : 1 + Rows.of(y).size]
             means = (first + _NOISE * first.sum(axis=1, keepdims=True)) / (weights + _NOISE)
-            self.means = [jnp.where((x < 0) & (i < len(split.gaussian)), 0.0, x) for i, x in enumerate(means)]
+            self.means = [jnp.where((x < 0) & (i < len(split.gaussian)), 0.0, x) for i, x in enumerate(means[:size])]
+            self.still_means = means[size:]
         scope = context.spread().scope(jnp.reshape(t, (1, -1)), split.merge(self.means, states))
         self.values = []
         self.derivatives = []
@@ -61,6 +63,8 @@ class Rates:
         self.reactions = changes.shape[1]
         # An integral gains its signal as a species does its rate, but with no noise.
         self.changes = [{k: float(x) for k, x in enumerate(own) if x} for own in changes[list(split.gaussian)].T]
+        for reaction, integral, gain in equations.firings.list_gains(scope):
+            self.changes[reaction][len(split.gaussian) + integral] = gain
         self.changes += [{k: 1.0} for k in range(len(split.gaussian), size)]
 
     def is_open(self, reaction: int) -> Array:
@@ -77,6 +81,44 @@ class Rates:
 
     def change(self, y: Weighted) -> Weighted:
         """The derivative in time of every row of `y`."""
+        if not len(self.still_means):
+            return self._change_moving(y)
+        moving, across, among = Rows.of(y).separate(y, self.split.rows.size)
+        return Rows.of(y).rejoin(self._change_moving(moving), *self._change_still(moving, across, among))
+
+    def _tilt(self, derivatives: dict[int, Value], products: Any) -> Value:
+        """A law's covariance with a quantity, from that quantity's `products` with 1 and with each that moves."""
+        return total(g * (products[1 + k] - self.means[k] * products[0]) for k, g in derivatives.items())
+
+    def _change_still(self, moving: Weighted, across: Array, among: Array) -> tuple[Array, Array]:
+        """An accumulator's moments go where the probability goes, and its products gain with their other factor."""
+        columns = self.split.rows.as_matrix(moving)
+        changes_across = jnp.zeros_like(across)
+        changes_among = jnp.zeros_like(among)
+        for law, (value, derivatives, changes) in enumerate(
+            zip(self.values, self.derivatives, self.changes, strict=True)
+        ):
+
+            def flow(own: Array, mean: ByState, law: int = law, value: Value = value) -> tuple[Array, ByState]:
+                tilt = self._tilt(self.derivatives[law], own) + 0 * mean
+                flux = [value * own[0] + tilt]
+                added = [0 * mean, *(self.changes[law].get(i, 0.0) * flux[0] for i in range(len(self.means)))]
+                if law in self.moves:
+                    others = zip(own[1:], self.means, columns[1:], strict=True)
+                    flux += [value * x + m * tilt + mean * self._tilt(self.derivatives[law], y) for x, m, y in others]
+                    added = [self._move(law, each, extra) for each, extra in zip(flux, added, strict=True)]
+                return jnp.stack(added), tilt
+
+            if law in self.moves or changes:
+                gained, tilts = jax.vmap(flow, (1, 0), (1, 0))(across, self.still_means)
+                changes_across += gained
+            if law in self.moves:
+                skew = self.still_means[:, None] * tilts[None] if derivatives else jnp.zeros_like(among)
+                move = jax.vmap(jax.vmap(lambda x, y, law=law, value=value: self._move(law, value * x + y, 0.0)))
+                changes_among += move(among, skew + skew.swapaxes(0, 1))
+        return changes_across, changes_among
+
+    def _change_moving(self, y: Weighted) -> Weighted:
         rows = self.split.rows
         own = list(y)
         means = self.means
@@ -112,13 +154,14 @@ class Rates:
         return jnp.where((source >= 0)[:, None], arriving, 0.0) - jnp.where(is_open, leaving, 0.0)
 
 
-def tidy(split: Split, y: Weighted) -> Weighted:
+def tidy(y: Weighted) -> Weighted:
     """A solver leaves noise in the least likely states, and their moments must stay those of some distribution."""
-    weights, state = split.rows.unpack(jnp.where(y[:1] < _NOISE, 0.0, y))
+    rows = Rows.of(y)
+    weights, state = rows.unpack(jnp.where(y[:1] < _NOISE, 0.0, y))
     variance = jnp.moveaxis(jnp.diagonal(state.cov), -1, 0)
     most = lax.stop_gradient(jnp.sqrt(variance[:, None] * variance[None])) * (1 + 1e-6)
     cov = jnp.where(jnp.abs(state.cov) > most, most * jnp.sign(state.cov), state.cov)
-    return split.rows.pack(weights, Moments(state.mean, cov))
+    return rows.pack(weights, Moments(state.mean, cov))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ...model.dynamics import sum_by_key
 from ...propagation import exact
-from ...propagation.lanes import ByState, dense, largest, total
+from ...propagation.lanes import LARGEST_UNROLLED, ByState, dense, largest, total
 from ...propagation.state import Context
 from .field import Rates
 from .split import Rows, Split, Weighted
@@ -71,15 +71,36 @@ def combine(rows: Rows, count: int, products: Products, affine: exact.Flow, sour
     return result
 
 
+def carry_still(added: Array, affine: exact.Flow, across: Array, among: Array) -> tuple[Array, Array]:
+    """The moments of accumulators across a segment, laid out as by `Rows.separate`."""
+
+    def times(matrix: Float[Array, "states states"], x: Float[Array, "... states lanes"]) -> Array:
+        is_small = len(matrix) <= LARGEST_UNROLLED
+        columns = jnp.expand_dims(matrix.T[..., None], range(1, x.ndim - 1))
+        return (
+            total(columns[s] * x[..., s, None, :] for s in range(len(matrix)))
+            if is_small
+            else jnp.einsum("ab,...bl->...al", matrix, x)
+        )
+
+    carried = times(added[0], across)
+    transition = affine.transition[1:, 1:, 0]
+    own = [
+        times(added[1 + i], across[0]) + total(weight * x for weight, x in zip(row, carried[1:], strict=True))
+        for i, row in enumerate(transition)
+    ]
+    return jnp.stack([carried[0], *own]), times(added[0], among)
+
+
 def _build_generator(split: Split, rates: Rates) -> exact.Flow:
     size = split.rows.size
     laws = list(zip(rates.derivatives, rates.changes, strict=True))
     drift = sum_by_key(
-        ((1 + i, 1 + k), a * jnp.ravel(g)) for own, changes in laws for k, g in own.items() for i, a in changes.items()
+        ((1 + i, 1 + k), jnp.ravel(a * g)) for own, changes in laws for k, g in own.items() for i, a in changes.items()
     )
     noises = [
         sum_by_key(
-            ((i, j), a * b * jnp.ravel(own[k]))
+            ((i, j), jnp.ravel(a * b * own[k]))
             for own, changes in laws[: rates.reactions]
             if k in own
             for i, a in changes.items()

@@ -35,7 +35,7 @@ from .field import Crossing
 from .paths import filter_forwards, find_paths, find_paths_by_flows
 from .shared_flows import evaluate_by_flows, find_pattern
 from .split import Split, list_counted, split_species
-from .start import MOST_UNKNOWNS, count_unknowns
+from .start import MOST_UNKNOWNS, count_entries, count_unknowns
 
 _WORST_TRUNCATION = 1e-2
 _REACH = 8.0  # standard deviations above the mean, which is enough for a geometric tail
@@ -214,9 +214,9 @@ def find_reach(equations: Equations, cells: Cells, key: PRNGKeyArray) -> Float[n
     return np.ceil(np.nan_to_num(reach).max(axis=(0, 1)))
 
 
-def _plan(method: Hybrid, equations: Equations) -> tuple[Split, Crossing, int]:
+def _plan(method: Hybrid, equations: Equations, cells: Cells) -> tuple[Split, Crossing, int]:
     split = split_species(equations, method.bounds, method.max_states)
-    entries = split.lattice.states.shape[1] * len(split.rows.first(split.rows.size))
+    entries = count_entries(split, cells.context(equations))
     return split, Crossing(split, method.rtol, method.max_steps), int(np.clip(_BLOCK_ENTRIES // entries, 1, 64))
 
 
@@ -226,7 +226,7 @@ Rest = tuple[Hybrid, Equations, Cells]
 @jax.jit
 def _evaluate(params: Params, rest: Rest) -> Float[Array, " cells"]:
     method, equations, cells = rest
-    _, crossing, width = _plan(method, equations)
+    _, crossing, width = _plan(method, equations, cells)
     log_likelihoods = run_in_blocks(
         lambda block: filter_forwards(crossing, equations, block).updated.log_likelihood.sum(axis=0),
         cells.replace(params=params),
@@ -239,16 +239,16 @@ def _evaluate(params: Params, rest: Rest) -> Float[Array, " cells"]:
 def _evaluate_by_flows(names: tuple[str, ...], times: Any, params: Params, rest: Rest) -> Float[Array, "1+names cells"]:
     method, equations, cells = rest
     return keep_finite(
-        evaluate_by_flows(_plan(method, equations)[0], equations, names, cells.replace(params=params), times)
+        evaluate_by_flows(_plan(method, equations, cells)[0], equations, names, cells.replace(params=params), times)
     )
 
 
 @quick_jit
 def _find_paths_by_flows(method: Hybrid, equations: Equations, cells: Cells, smooth: Array) -> Any:
-    return find_paths_by_flows(_plan(method, equations)[0], equations, cells, smooth)
+    return find_paths_by_flows(_plan(method, equations, cells)[0], equations, cells, smooth)
 
 
 @functools.partial(quick_jit, static_argnames="smooth")
 def _find_paths(method: Hybrid, equations: Equations, cells: Cells, smooth: bool) -> Any:
-    _, crossing, width = _plan(method, equations)
+    _, crossing, width = _plan(method, equations, cells)
     return run_in_blocks(functools.partial(find_paths, crossing, equations, smooth), cells, width)

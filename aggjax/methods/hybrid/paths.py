@@ -21,12 +21,12 @@ from ...propagation.lanes import Lanes
 from ...propagation.state import Context, Moments
 from ..fsp.master import sum_marginals
 from ..method import Paths
-from ..weights import weigh_moments
+from ..weights import average_outliers, weigh_moments
 from .field import Crossing, Rates, tidy
-from .flows import Flow, multiply, split_flow
+from .flows import Flow
 from .shared_flows import Pass, run_by_group
 from .split import Rows, Split, Weighted
-from .start import find_start
+from .start import extend_start, find_start, open_segment
 from .update import Updated, take_readings
 
 
@@ -39,11 +39,6 @@ class Step(NamedTuple):
     blocked: Lanes  # how many reactions would have left the lattice
 
 
-def _open(split: Split, context: Context, y: Weighted) -> Weighted:
-    is_kept = np.isin(np.arange(len(y)), split.rows.first(len(split.gaussian)))
-    return jnp.where(is_kept[:, None, None] | ~context.segment.opens[None, None], y, 0.0)
-
-
 def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> Step:
     split = crossing.split
 
@@ -51,14 +46,14 @@ def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> S
         context = Context(equations, cells.params, item[0])
         segment = item[0]
         is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
-        opened = _open(split, context, y) + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, 1, -1))
-        crossed = tidy(split, crossing.cross(context, opened))
+        opened = open_segment(split, context, y) + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, 1, -1))
+        crossed = tidy(crossing.cross(context, opened))
         updated = take_readings(split, context, crossed, item[1])
         halfway = (opened + crossed) / 2
         blocked = Rates(split, context, segment.start + segment.length / 2, halfway).find_blocked(halfway[0])
         return updated.y, Step(opened, crossed, updated, blocked * segment.length)
 
-    first = split.rows.extend(find_start(split, cells.context(equations), cells.count), len(split.gaussian))
+    first = extend_start(split, cells.context(equations), find_start(split, cells.context(equations), cells.count))
     return lax.scan(advance, first, (cells.schedule, cells.series))[1]
 
 
@@ -71,14 +66,15 @@ def _smooth_backwards(crossing: Crossing, equations: Equations, cells: Cells, st
         _, pull_back = jax.vjp(lambda y: take_readings(split, context, y, values)[:2], step.crossed)
         in_crossed = jnp.where(step.crossed[:1] > 0, pull_back((adjoint, jnp.ones(cells.count)))[0], 0.0)
         earlier = dataclasses.replace(crossing, ends=(step.opened, step.crossed)).cross(context, in_crossed)
-        return _open(split, context, earlier), _tilt(split.rows, step.updated.y, adjoint)
+        return open_segment(split, context, earlier), _tilt(step.updated.y, adjoint)
 
     last = jnp.zeros_like(steps.opened[0]).at[0].set(1.0)
     return lax.scan(retreat, last, (cells.schedule, cells.series, steps), reverse=True)[1]
 
 
-def _tilt(rows: Rows, y: Weighted, adjoint: Weighted) -> Weighted:
+def _tilt(y: Weighted, adjoint: Weighted) -> Weighted:
     """The smoothed moments, from the filtered ones and the later readings' `adjoint`."""
+    rows = Rows.of(y)
     (weights, (mean, cov, *_)) = rows.unpack(y)
     index = np.array([[rows.product(i, j) for j in range(rows.size)] for i in range(rows.size)])
     hessian = adjoint[index] * (1 + np.eye(rows.size))[..., None, None]
@@ -93,8 +89,9 @@ def _tilt(rows: Rows, y: Weighted, adjoint: Weighted) -> Weighted:
     return rows.pack(smoothed / smoothed.sum(axis=0, keepdims=True), Moments(mean + shift, smoothed_cov))
 
 
-def _mix_states(split: Split, rows: Rows, y: Weighted) -> tuple[Float[Array, "species lanes"], Array]:
+def _mix_states(split: Split, y: Weighted) -> tuple[Float[Array, "species lanes"], Array]:
     """The species' mean and covariance over all states, by the law of total variance."""
+    rows = Rows.of(y)
     weights = y[0]
     own = np.array(split.gaussian, int)
     means = rows.unpack(y)[1].mean
@@ -108,23 +105,25 @@ def find_paths(crossing: Crossing, equations: Equations, smooth: bool, cells: Ce
     split = crossing.split
     steps = filter_forwards(crossing, equations, cells)
     y = _smooth_backwards(crossing, equations, cells, steps) if smooth else steps.updated.y
-    return _summarise(split, split.rows, equations, cells, steps.updated._replace(y=y), steps.blocked)
+    return _summarise(split, equations, cells, steps.updated._replace(y=y), steps.blocked)
 
 
-def _summarise(split: Split, rows: Rows, equations: Equations, cells: Cells, updated: Updated, blocked: Array) -> Paths:
-    mean, cov = lax.map(functools.partial(_mix_states, split, rows), updated.y)
+def _summarise(split: Split, equations: Equations, cells: Cells, updated: Updated, blocked: Array) -> Paths:
+    mean, cov = lax.map(functools.partial(_mix_states, split), updated.y)
     marginals = sum_marginals(split.lattice, [equations.species[index] for index in split.counted], updated.y[:, 0])
     readings = jnp.maximum((cells.schedule.reading >= 0).sum(axis=0), 1)
     diagnostics = {"truncation": -jnp.expm1(-jnp.nansum(blocked, axis=0) / readings)}
-    return Paths(updated.log_likelihood, mean, cov, *updated.forecasts, diagnostics, marginals)
+    outlier = average_outliers(updated.outliers, updated.y[:, 0])
+    return Paths(updated.log_likelihood, mean, cov, *updated.forecasts, diagnostics, marginals, outlier=outlier)
 
 
 def find_paths_by_flows(split: Split, equations: Equations, cells: Cells, smooth: Array) -> Paths:
     """`smooth` is traced, so that the checks and the report share one compilation."""
     by_segment = jnp.zeros((len(cells.series), cells.count))
     y = jnp.zeros((len(cells.series), len(split.rows.first(split.rows.size)), split.lattice.states.shape[1], 1))
-    nothing = Updated(y + by_segment[:, None, None], by_segment, (cells.series, cells.series))
-    shapes = jax.eval_shape(lambda: _summarise(split, split.rows, equations, cells, nothing, by_segment))
+    outliers = y[:, :1] + cells.series[:, :, None] if equations.has_outliers else None
+    nothing = Updated(y + by_segment[:, None, None], by_segment, (cells.series, cells.series), outliers)
+    shapes = jax.eval_shape(lambda: _summarise(split, equations, cells, nothing, by_segment))
     blank = jax.tree.map(lambda each: jnp.zeros(each.shape), shapes)
     return run_by_group(functools.partial(_follow_flows, smooth), blank, split, equations, cells)
 
@@ -132,14 +131,7 @@ def find_paths_by_flows(split: Split, equations: Equations, cells: Cells, smooth
 def _follow_flows(smooth: Array, block: Pass, shared: tuple[Flow, Weighted | None], _: None) -> Paths:
     split = block.split
     flow, settled = shared
-    rows = Rows(block.count)
-
-    def cross(y: Weighted, item: Any) -> tuple[Updated, Array]:
-        added = flow.added[item[0]]
-        products = multiply(split_flow(added, split.rows.size, block.count), y)
-        # The noise is that at the filtered means, as in the LNA's smoother.
-        sources = [added[0] @ (y[0] * mean) for mean in lax.stop_gradient(rows.unpack(y)[1].mean)]
-        return block.finish(item, products, flow.affine, block.params, sources), products[0][0]
+    cross = functools.partial(block.cross, flow, holds_noise=True)
 
     def advance(y: Weighted, item: Any) -> tuple[Weighted, Any]:
         updated, crossed = cross(y, item)
@@ -150,12 +142,11 @@ def _follow_flows(smooth: Array, block: Pass, shared: tuple[Flow, Weighted | Non
     def retreat(adjoint: Weighted, each: Any) -> tuple[Weighted, Weighted]:
         item, before, after = each
         _, pull_back = jax.vjp(lambda y: cross(y, item)[0][:2], before)
-        return pull_back((adjoint, jnp.ones(block.cells.count)))[0], _tilt(rows, after, adjoint)
+        return pull_back((adjoint, jnp.ones(block.cells.count)))[0], _tilt(after, adjoint)
 
     first = block.begin(block.params, settled)
-    first = jnp.broadcast_to(first, (*first.shape[:2], block.cells.count))
     _, (before, updated, blocked) = lax.scan(advance, first, block.items)
     last = jnp.zeros_like(first).at[0].set(1.0)
     steps = block.items, before, updated.y
     y = lax.cond(smooth, lambda: lax.scan(retreat, last, steps, reverse=True)[1], lambda: updated.y)
-    return _summarise(split, rows, block.equations, block.cells, updated._replace(y=y), blocked)
+    return _summarise(split, block.equations, block.cells, updated._replace(y=y), blocked)

@@ -20,12 +20,13 @@ from ...model.binding import Params
 from ...model.equations import Equations
 from ...propagation import exact
 from ...propagation.driver import Cells
-from ...propagation.lanes import Lanes, total
+from ...propagation.integrals import count_accumulators
+from ...propagation.lanes import ByState, Lanes, total
 from ...propagation.state import Context
-from ..sensitivities import push_forward
-from .flows import Flow, Products, combine, compute_flow, multiply, split_flow
-from .split import Split, Weighted
-from .start import find_start
+from ..sensitivities import push_forward, stack_value_and_gradient
+from .flows import Flow, Products, carry_still, combine, compute_flow, multiply, split_flow
+from .split import Rows, Split, Weighted
+from .start import count_entries, extend_start, find_start, open_segment
 from .update import Updated, take_readings
 
 # Time stamps are often rounded, and lengths that differ by this share are one.
@@ -66,7 +67,8 @@ def find_pattern(schedule: Schedule) -> Pattern | None:
     kinds = np.array([_sort_segments(own, _MOST_KINDS, np) for own in by_cell])
     if kinds.min() < 0:
         return None
-    splits_windows = bool(np.any((schedule.reading >= 0) & ~schedule.opens))
+    windows = schedule.shared_windows
+    splits_windows = windows is None or bool(np.any((schedule.reading >= 0) & ~windows.opens))
     return Pattern(int(kinds.max()) + 1, splits_windows)
 
 
@@ -74,6 +76,12 @@ def evaluate_by_flows(
     split: Split, equations: Equations, names: tuple[str, ...], cells: Cells, times: Any
 ) -> Float[Array, "1+names cells"]:
     """`times` is the matrix product to use."""
+    if count_accumulators(cells.context(equations)):  # the reverse pass is written out row by row, and they have many
+
+        def evaluate(params: Params, _: None) -> Array:
+            return run_by_group(Pass.evaluate, jnp.zeros(cells.count), split, equations, cells.replace(params=params))
+
+        return stack_value_and_gradient(evaluate, names, True, cells.params, None)
     moving = tuple(name for name in names if name in _list_shaping(equations, cells))
 
     def run(block: Pass, shared: tuple[Flow, Weighted | None], changes: Any) -> Array:
@@ -98,7 +106,7 @@ def run_by_group(
     own = [cells.params[name] for name in _list_shaping(equations, cells) if cells.params[name].ndim]
     features = _describe_segments(cells.schedule, jnp)
     is_one_group = not own and features.shape[2] == 1
-    kept = len(cells.series) * split.lattice.states.shape[1] * len(split.rows.first(split.rows.size))
+    kept = len(cells.series) * count_entries(split, cells.context(equations))
     blocks = -(-cells.count // int(np.clip(_MOST_KEPT // kept, 1, _WIDEST if is_one_group else _NARROW)))
     width = -(-cells.count // blocks)
 
@@ -153,31 +161,65 @@ class Pass:
         self.count = split.rows.size if cells.pattern.splits_windows else len(split.gaussian)
         self.params = {name: jnp.broadcast_to(value, cells.count) for name, value in cells.params.items()}
 
-    def _select(self, y: Weighted, opens: Array) -> Weighted:
-        own = self.split.rows.first(len(self.split.gaussian))
-        return jnp.stack(
-            [y[row] if row in own else jnp.where(opens[None], 0.0, y[row]) for row in self.split.rows.first(self.count)]
-        )
+    def _select(self, y: Weighted, context: Context) -> Weighted:
+        """The rows that are carried, as the segment of `context` starts."""
+        if self.count < self.split.rows.size:
+            return jnp.stack([y[row] for row in self.split.rows.first(self.count)])
+        return open_segment(self.split, context, y)
 
     def begin(self, params: Params, settled: Weighted | None) -> Weighted:
         context = Context(self.equations, params, self.cells.schedule.segment(0))
         y = find_start(self.split, context, self.cells.count) if settled is None else settled
-        return self._select(self.split.rows.extend(y, len(self.split.gaussian)), context.segment.opens)
+        y = jnp.broadcast_to(y, (*y.shape[:2], self.cells.count))
+        return self._select(extend_start(self.split, context, y), context)
 
-    def finish(self, item: Any, products: Products, affine: exact.Flow, params: Params, sources: Any = None) -> Updated:
-        """One segment, from the products with its flow on. `sources` are as for `combine`."""
-        kind, segment, values, opens_next = item
+    def finish(self, item: Any, crossed: Weighted | list[ByState], params: Params) -> Updated:
+        """A segment's readings, and the start of the next."""
+        _, segment, values, next_windows = item
         context = Context(self.equations, params, segment)
-        affine = jax.tree.map(lambda each: each[kind], affine)
-        crossed = combine(self.split.rows, self.count, products, affine, sources)
-        y, log_likelihood, forecasts = take_readings(self.split, context, crossed, values)
+        updated = take_readings(self.split, context, crossed, values)
         is_possible = self.equations.kinetics.has_possible_constants(context.scope(segment.start))
-        return Updated(self._select(y, opens_next), jnp.where(is_possible, log_likelihood, jnp.nan), forecasts)
+        y = self._select(updated.y, context._replace(segment=segment._replace(windows=next_windows)))
+        return updated._replace(y=y, log_likelihood=jnp.where(is_possible, updated.log_likelihood, jnp.nan))
 
     @property
     def items(self) -> Any:
         """What `finish` takes for each segment."""
-        return self.kinds, self.cells.schedule, self.cells.series, jnp.roll(self.cells.schedule.opens, -1, axis=0)
+        schedule = self.cells.schedule
+        return (
+            self.kinds,
+            schedule,
+            self.cells.series,
+            jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), schedule.windows),
+        )
+
+    def cross(self, flow: Flow, y: Weighted, item: Any, holds_noise: bool = False) -> tuple[Updated, ByState]:
+        """One whole segment, and the probabilities before its readings.
+
+        With `holds_noise`, the noise is that at the filtered means, as in the LNA's smoother.
+        """
+        added, affine = jax.tree.map(lambda each: each[item[0]], flow)
+        rows = Rows.of(y)
+        moving, *still = rows.separate(y, self.count) if rows.size > self.count else (y,)
+        products = multiply(split_flow(added, self.split.rows.size, self.count), moving)
+        means = lax.stop_gradient(Rows(self.count).unpack(moving)[1].mean)
+        sources = [added[0] @ (y[0] * mean) for mean in means] if holds_noise else None
+        crossed: Any = combine(self.split.rows, self.count, products, affine, sources)
+        if still:
+            crossed = rows.rejoin(jnp.stack(crossed), *carry_still(added, affine, *still))
+        return self.finish(item, crossed, self.params), products[0][0]
+
+    def evaluate(self, shared: tuple[Flow, Weighted | None], _: None) -> Lanes:
+        """The log-likelihood, in a form that JAX can differentiate forwards."""
+
+        def advance(y: Weighted, item: Any) -> tuple[Weighted, Lanes]:
+            return self.cross(shared[0], y, item)[0][:2]
+
+        return lax.scan(advance, self.begin(self.params, shared[1]), self.items)[1].sum(axis=0)
+
+    def _close(self, item: Any, products: Products, affine: exact.Flow, params: Params) -> tuple[Weighted, Lanes]:
+        affine = jax.tree.map(lambda each: each[item[0]], affine)
+        return self.finish(item, combine(self.split.rows, self.count, products, affine), params)[:2]
 
     def differentiate(
         self,
@@ -197,7 +239,7 @@ class Pass:
         forwards = [functools.partial(multiply, split_flow(each, *sizes), times=times) for each in shared[0].added]
 
         def advance(y: Weighted, item: Any) -> tuple[Weighted, Any]:
-            after, log_likelihood, _ = self.finish(item, lax.switch(item[0], forwards, y), affine, self.params)
+            after, log_likelihood = self._close(item, lax.switch(item[0], forwards, y), affine, self.params)
             return after, (log_likelihood, y)
 
         first = self.begin(self.params, settled)
@@ -214,7 +256,7 @@ class Pass:
 
         def retreat(carry: tuple[Weighted, Any], item: Any) -> tuple[tuple[Weighted, Any], None]:
             def finish(products: Products, affine: exact.Flow, given: Params) -> tuple[Weighted, Lanes]:
-                return self.finish(item[0], products, affine, self.params | given)[:2]
+                return self._close(item[0], products, affine, self.params | given)
 
             # Row by row, since the gradient of a slice is a padded copy of the whole.
             products: Any = [list(each) for each in lax.switch(item[0][0], forwards, item[1])]

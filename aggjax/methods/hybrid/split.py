@@ -3,19 +3,20 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...errors import ModelError
 from ...model.closures import close_moments
 from ...model.equations import Equations
 from ...model.symbols import Step, Where
-from ...propagation.lanes import ByState
+from ...propagation.lanes import LARGEST_UNROLLED, ByState
 from ...propagation.state import Moments
 from ..fsp.lattice import Lattice, Limit, build_lattice, check_bounds, find_conservation_laws, list_known_amounts
 
@@ -37,6 +38,35 @@ class Rows(NamedTuple):
 
     size: int
 
+    @classmethod
+    def of(cls, y: Weighted | list[ByState]) -> "Rows":
+        return cls((math.isqrt(8 * len(y) + 1) - 3) // 2)
+
+    @property
+    def factors(self) -> tuple[np.ndarray, ...]:
+        """Each row is the expected product of two of these: 1, and then the quantities."""
+        return tuple(np.transpose([*((0, i) for i in range(1 + self.size)), *((1 + i, 1 + j) for i, j in self.pairs)]))
+
+    def as_matrix(self, y: Weighted) -> Float[Array, "1+size 1+size states lanes"]:
+        index = np.zeros((1 + self.size, 1 + self.size), int)
+        index[self.factors] = index.T[self.factors] = np.arange(len(y))
+        return y[index]
+
+    def clear(self, y: Weighted, kept: Bool[Array, "size lanes"]) -> Weighted:
+        """With zero for the quantities that are not `kept`."""
+        kept = jnp.concatenate([jnp.ones_like(kept[:1]), kept])
+        return jnp.where((kept[self.factors[0]] & kept[self.factors[1]])[:, None], y, 0.0)
+
+    def separate(self, y: Weighted, count: int) -> tuple[Weighted, Array, Array]:
+        """The rows of the first `count` quantities; the others' products with 1 and with those; and their own."""
+        matrix = self.as_matrix(y)
+        return y[np.array(self.first(count))], matrix[: 1 + count, 1 + count :], matrix[1 + count :, 1 + count :]
+
+    def rejoin(self, moving: Weighted, across: Array, among: Array) -> Weighted:
+        """The inverse of `separate`."""
+        top = jnp.concatenate([Rows.of(moving).as_matrix(moving), across], axis=1)
+        return jnp.concatenate([top, jnp.concatenate([across.swapaxes(0, 1), among], axis=1)])[self.factors]
+
     @property
     def pairs(self) -> list[tuple[int, int]]:
         return [(i, j) for j in range(self.size) for i in range(j + 1)]
@@ -50,6 +80,8 @@ class Rows(NamedTuple):
 
     def extend(self, y: Weighted, count: int) -> Weighted:
         """From the rows of the first `count` quantities, with zeros for the others."""
+        if self.size > LARGEST_UNROLLED:
+            return jnp.zeros((len(self.factors[0]), *y.shape[1:])).at[np.array(self.first(count))].set(y)
         own = dict(zip(self.first(count), y, strict=True))
         return jnp.stack([own.get(row, jnp.zeros_like(y[0])) for row in self.first(self.size)])
 
@@ -57,6 +89,11 @@ class Rows(NamedTuple):
         """Each state's probability, and its conditional mean and covariance."""
         is_live = y[0] > _LEAST_WEIGHT
         scale = jnp.where(is_live, 1 / jnp.where(is_live, y[0], 1.0), 0.0)
+        if self.size > LARGEST_UNROLLED:
+            matrix = self.as_matrix(jnp.asarray(y)) * scale[None, None]
+            spread = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:]
+            is_negative = np.eye(self.size, dtype=bool)[..., None, None] & (spread < 0)
+            return jnp.where(is_live, y[0], 0 * y[0]), Moments(matrix[0, 1:], jnp.where(is_negative, 0.0, spread))
         mean = [y[1 + i] * scale for i in range(self.size)]
         cov = {(i, j): y[self.product(i, j)] * scale - mean[i] * mean[j] for i, j in self.pairs}
         cov |= {(i, i): jnp.where(cov[i, i] < 0, 0.0, cov[i, i]) for i in range(self.size)}
@@ -66,6 +103,10 @@ class Rows(NamedTuple):
 
     def pack(self, weights: ByState, state: Moments) -> Weighted:
         """The inverse of `unpack`."""
+        if self.size > LARGEST_UNROLLED:
+            i, j = np.transpose(self.pairs)
+            moments = jnp.concatenate([state.mean, state.cov[i, j] + state.mean[i] * state.mean[j]])
+            return jnp.concatenate([weights[None], jnp.where(weights[None] == 0, 0.0, weights[None] * moments)])
         products = [state.cov[i, j] + state.mean[i] * state.mean[j] for i, j in self.pairs]
         return jnp.stack(
             [weights, *(jnp.where(weights == 0, 0.0, weights * each) for each in (*state.mean, *products))]

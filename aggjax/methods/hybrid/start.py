@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ...modules import replace_fields
 from ...propagation.initial import find_initial_moments, find_stationary_moments
+from ...propagation.integrals import count_accumulators, find_kept
 from ...propagation.lanes import largest
 from ...propagation.state import Context, Moments
 from ..fsp.balance import stationary_lanes
@@ -33,6 +34,11 @@ def count_unknowns(split: Split) -> int:
     return split.lattice.states.shape[1] * len(split.rows.first(len(split.gaussian)))
 
 
+def count_entries(split: Split, context: Context) -> int:
+    """Of one cell's moments."""
+    return split.lattice.states.shape[1] * len(Rows(split.rows.size + count_accumulators(context)).factors[0])
+
+
 def find_start(split: Split, context: Context, lanes: int) -> Weighted:
     """With no integrals. NaN where the parameters are impossible, or the moments do not settle."""
     if not context.equations.is_stationary:
@@ -41,6 +47,16 @@ def find_start(split: Split, context: Context, lanes: int) -> Weighted:
     settings = jax.tree.map(lambda value: jnp.broadcast_to(value, own)[:, None], (context.params, context.segment))
     y = lax.map(lambda each: _settle(split, Context(context.equations, *each))[..., 0], settings)
     return jnp.broadcast_to(jnp.moveaxis(y, 0, -1), (*y.shape[1:], lanes))
+
+
+def open_segment(split: Split, context: Context, y: Weighted) -> Weighted:
+    rows = Rows.of(y)
+    return rows.clear(y, find_kept(context, len(split.gaussian), rows.size)) if rows.size > len(split.gaussian) else y
+
+
+def extend_start(split: Split, context: Context, y: Weighted) -> Weighted:
+    """With the integrals and the accumulators, at zero."""
+    return Rows(split.rows.size + count_accumulators(context)).extend(y, len(split.gaussian))
 
 
 def _place(split: Split, moments: Moments) -> Weighted:
@@ -66,7 +82,8 @@ def _settle(split: Split, context: Context) -> Weighted:
         declared = declared._replace(mean=declared.mean.at[species].set(nearer[species]))
     split = dataclasses.replace(split, rows=Rows(len(split.gaussian)))
     no_integrands = replace_fields(equations.integrands, trees=())
-    context = context._replace(equations=replace_fields(equations, integrands=no_integrands))
+    no_firings = replace_fields(equations.firings, trees=(), places=())
+    context = context._replace(equations=replace_fields(equations, integrands=no_integrands, firings=no_firings))
     first = _place(split, declared)
 
     def field(flat: Array) -> Array:
@@ -92,4 +109,4 @@ def _settle(split: Split, context: Context) -> Weighted:
     # An unstable state is a fixed point of implicit steps too, but has a negative mean or variance.
     is_sound = (jnp.abs(move).sum(axis=1) <= _SETTLED * (1 + jnp.abs(y).sum(axis=1))).all() & (totals > -_SETTLED).all()
     is_sound &= (variances >= -_SETTLED * totals.max()).all()
-    return jnp.where(is_sound, tidy(split, y / totals[0, 0]), jnp.nan)
+    return jnp.where(is_sound, tidy(y / totals[0, 0]), jnp.nan)

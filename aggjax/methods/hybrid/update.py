@@ -1,5 +1,6 @@
 """Taking in the readings at a segment's end, in every state of the lattice."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,21 @@ from jaxtyping import Array, Float
 
 from ...model.noise import Camera
 from ...model.noise.base import gaussian_log_density
+from ...model.noise.outliers import omit_outliers
+from ...propagation.integrals import accumulate, count_accumulators
 from ...propagation.lanes import ByState, Lanes, total
 from ...propagation.state import Context, Moments
-from ..ep.sites import Factor, Site, fit_reading
-from ..gaussian.update import Innovation, Reading, find_innovation, linearise_readings, take_in
+from ..ep.sites import Site, fit_reading
+from ..gaussian.update import (
+    Innovation,
+    Reading,
+    find_innovation,
+    find_outlier_probability,
+    linearise_readings,
+    take_in,
+)
 from ..weights import reweight
-from .split import Split, Weighted
+from .split import Rows, Split, Weighted
 
 
 class Updated(NamedTuple):
@@ -22,37 +32,47 @@ class Updated(NamedTuple):
     y: Weighted  # the filtered moments
     log_likelihood: Lanes
     forecasts: tuple[Array, Array]  # each reading's mean and variance, (channels, lanes)
+    outliers: Float[Array, "channels states lanes"] | None  # each reading's probability of being one
 
 
 def take_readings(
     split: Split, context: Context, y: Weighted | list[ByState], values: Float[Array, "channels lanes"]
 ) -> Updated:
     """A Kalman update in each state, whose probability is then weighed by its likelihood."""
-    weights, state = split.rows.unpack(y)
+    rows = Rows.of(y)
+    weights, state = rows.unpack(y)
+    if count_accumulators(context):
+        state = state.map(functools.partial(accumulate, context, len(split.gaussian)))
     readings = _list_readings(split, context, state)
     terms = [jnp.zeros_like(weights)]
     forecasts = _forecast(readings, weights, state)
+    outliers = []
     for reading, value in zip(readings, values[:, None], strict=True):
         noise = reading.noise
+        if context.equations.has_outliers:
+            outliers.append(find_outlier_probability(noise, reading.noise_settings, value, *reading.signal(state)[:2]))
         if not reading.coefficients:
             known = jnp.where(jnp.isnan(value), 1.0, value), reading.offset + 0 * weights
             density = noise.log_density(*known, *reading.noise_settings) if noise else gaussian_log_density(*known, 0.0)
             terms.append(jnp.where(jnp.isnan(value), 0.0, density))
             continue
-        is_normal = noise is None or noise.is_gaussian or isinstance(noise, Camera)
+        usual = omit_outliers(noise)[0]
+        is_normal = usual is None or usual.is_gaussian or isinstance(usual, Camera)
         innovation = (find_innovation if is_normal else _integrate)(reading, state, value)
         state = take_in(state, innovation)
         # With no noise, a state in which the signal cannot vary has no density.
         terms.append(jnp.where(jnp.isnan(innovation.log_likelihood), -jnp.inf, innovation.log_likelihood))
     weights, log_likelihood = reweight(weights, total(terms))
     means = [jnp.where(x < 0, 0.0, x) if i < len(split.gaussian) else x for i, x in enumerate(state.mean)]
-    return Updated(split.rows.pack(weights, state._replace(mean=jnp.stack(means))), log_likelihood, forecasts)
+    y = rows.pack(weights, state._replace(mean=jnp.stack(means)))
+    return Updated(y, log_likelihood, forecasts, jnp.stack(outliers) if outliers else None)
 
 
 def _list_readings(split: Split, context: Context, state: Moments) -> list[Reading]:
     """As affine functions of the Gaussian quantities alone."""
     x: Any = split.merge(state.mean)
-    places = {index: place for place, index in enumerate([*split.gaussian, *range(len(x), context.equations.size)])}
+    integrals = range(len(x), len(split.counted) + len(state.mean))
+    places = {index: place for place, index in enumerate([*split.gaussian, *integrals])}
     return [
         each._replace(
             offset=total(
@@ -83,6 +103,7 @@ def _integrate(reading: Reading, state: Moments, value: Float[Array, "1 lanes"])
     )
     flat = jax.tree.map(lambda each: each.reshape(*each.shape[:-2], -1), state)
     zero = jnp.zeros_like(value)
-    blank = Site(Factor(zero, zero), Factor(zero, zero), zero, zero, zero, zero > 0)
-    innovation, _ = fit_reading(Reading(offset, coefficients, reading.noise, settings), flat, blank, zero + 1, value)
+    innovation, _ = fit_reading(
+        Reading(offset, coefficients, reading.noise, settings), flat, Site.blank(zero), zero + 1, value
+    )
     return jax.tree.map(lambda each: each.reshape(*each.shape[:-1], *shape), innovation)

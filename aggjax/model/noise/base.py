@@ -47,15 +47,6 @@ class Noise(eqx.Module):
         return f"{type(self).__name__}({', '.join(map(repr, self.settings))})"
 
 
-def match_moments(noise: Noise | None, mean: Array, spread: Array, *settings: Array) -> tuple[Array, Array]:
-    """The reading's mean and variance, from the signal's."""
-    if noise is None:
-        return mean, spread
-    factor = noise.mean_factor(*settings)
-    added = noise.variance(mean, spread, *settings)
-    return (mean, spread + added) if factor is None else (factor * mean, factor**2 * spread + added)
-
-
 def check_setting(source: str | float, where: str) -> str:
     """A number or an expression as the text for `Noise.settings`.
 

@@ -1,13 +1,16 @@
-"""Noise with outliers."""
+"""Noise with heavy tails."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from ...errors import ModelError
 from ..parser import parse
 from .base import Noise, check_setting, non_negative
+
+_NODES = 24
 
 
 class StudentT(Noise):
@@ -33,6 +36,20 @@ class StudentT(Noise):
         df = settings[1]
         normaliser = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.sqrt(df * jnp.pi) * scale)
         return normaliser - (df + 1) / 2 * jnp.log1p(((value - signal) / scale) ** 2 / df)
+
+    def split_scales(self, error: Array, *settings: Array) -> tuple[Array, Array]:
+        """The log weights and variances of Gaussians whose mixture it is, along a new first axis.
+
+        Their precision is gamma-distributed. The nodes are even in its logarithm, and reach as low as `error` needs.
+        """
+        df = jnp.broadcast_to(settings[1], error.shape)
+        variance = jnp.broadcast_to(self._scale(*settings) ** 2, error.shape)
+        highest = jnp.log1p(5.5 / jnp.sqrt(df) + 12 / df)
+        lowest = -jnp.log1p(jnp.minimum(error**2 / (variance * df + 1e-300), 1e8)) - 5 / jnp.sqrt(df) - 10 / df
+        nodes = lowest[None] + np.linspace(0, 1, _NODES).reshape(-1, *[1] * error.ndim) * (highest - lowest)[None]
+        precisions = jnp.exp(nodes)
+        log_weights = df[None] / 2 * (1 + nodes - precisions)
+        return log_weights - jnp.log(jnp.exp(log_weights).sum(axis=0, keepdims=True)), variance[None] / precisions
 
     def draw(self, key: PRNGKeyArray, signal: Array, *settings: Array) -> Array:
         freedom = jnp.broadcast_to(settings[1], signal.shape)
