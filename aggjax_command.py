@@ -27,9 +27,12 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
         ("--value", "a long table's column(s) of readings", "+"),
         ("--columns", "the columns that are cells; * is a wildcard", "+"),
         ("--background", "the background columns", "*"),
+        ("--parent", "the column of each cell's mother", None),
         ("--skip", "columns to leave out; * is a wildcard", "+"),
     ):
         parser.add_argument(flag, type=_column, nargs=count, metavar="COLUMN", help=meaning)  # type: ignore[arg-type]
+    parser.add_argument("--events", nargs="+", metavar="NAME=COLUMN", help="the columns of events")
+    parser.add_argument("--after", nargs="*", metavar="NAME", help="the events that are marked on the frame after them")
     parser.add_argument("--between", type=float, nargs=2, metavar="TIME", help="the first and last time to keep")
     parser.add_argument("--sheet", type=_column, help="a workbook's sheet")
     parser.add_argument("--block", type=_column, nargs="+", help="which of the tables that lie one below another")

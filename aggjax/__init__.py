@@ -11,6 +11,7 @@ from . import extend
 from .data.combine import combine
 from .data.constraints import Constraint
 from .data.data import Data
+from .data.events import Event
 from .data.inputs import Input
 from .errors import DataError, InferenceWarning, ModelError
 from .filtering.likelihood import log_likelihood
@@ -52,6 +53,7 @@ __all__ = [
     "Count",
     "Data",
     "DataError",
+    "Event",
     "Fit",
     "Free",
     "Hybrid",

@@ -26,7 +26,7 @@ def scores(path: Path, runs: int) -> Scores:
     names = [column.removesuffix("-mean") for column in results if column.endswith("-mean")]
     mean, sd = (results[[f"{name}-{kind}" for name in names]].to_numpy() for kind in ("mean", "sd"))
     model = aj.Model(aj.ReactionNetwork.from_sbml(path), observe={name: aj.Snapshot(name) for name in names})
-    values, varies = aj.simulate(model, {}, results["time"], cells=runs).data.values, sd > 0
+    values, varies = aj.simulate(model, {}, results["time"], start=0, cells=runs).data.values, sd > 0
     assert (values[:, ~varies] == mean[~varies]).all()
     error = None
     if model.dynamics.kinetics.is_affine:
@@ -45,9 +45,10 @@ def suite() -> None:
     """Gillespie with 10,000 runs of each case, and the moments of the first-order ones."""
 
     def row(path: Path) -> tuple[object, ...]:
-        if "<event" in path.read_text("utf-8"):
-            return path.name[:5], "has events", "", "", ""
-        result = scores(path, RUNS)
+        try:
+            result = scores(path, RUNS)
+        except aj.ModelError:
+            return path.name[:5], "refused", "", "", ""
         outside = (
             f"{np.sum(np.abs(x) > limit)} (largest {np.abs(x).max():.1f})"
             for x, limit in zip(result, (3, 5), strict=False)

@@ -10,13 +10,10 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
-import numpy as np
 
-from ..data.arrays import as_floats
-from ..data.names import Names, match_rows
 from ..errors import DataError, InferenceWarning, ModelError, quote
 from ..inference.density.groups import expand_params
 from ..inference.density.problem import Problem
@@ -33,10 +30,8 @@ from ..model.model import show_model
 from ..model.oversights import warn_of_oversights
 from ..simulation.simulate import simulate
 from .output import prepare_folder, prepare_run, write_run
+from .simulated import tabulate_simulation
 from .study import Study
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _INTERRUPTED = 130
 _ALLOCATIONS_PER_COLLECTION = 200_000
@@ -105,6 +100,8 @@ def _inspect(arguments: argparse.Namespace) -> None:
         warn_of_oversights(study.model, study.data)
         return
     options |= {name: options[name][0] for name in ("value", "block") if len(options.get(name, ())) == 1}
+    if "events" in options:
+        options["events"] = {each.partition("=")[0]: each.split("=", 1)[-1] for each in options["events"]}
     print(read(arguments.data, **options))
 
 
@@ -176,40 +173,17 @@ def _note_resumption(error: BaseException, checkpoint: Path) -> None:
         )
 
 
-def _long_table(cells: Names, times: np.ndarray, values: np.ndarray, names: Names, labels: Any = ()) -> "pd.DataFrame":
-    import pandas as pd
-
-    own = pd.DataFrame([*zip(cells, *dict(labels).values(), strict=True)], columns=["cell", *labels])
-    stamps = np.broadcast_to(times, values.shape[:2]).reshape(-1, 1)
-    numbers = pd.DataFrame(np.c_[stamps, values.reshape(len(stamps), -1)], columns=["time", *names])
-    table = pd.concat([own.iloc[own.index.repeat(values.shape[1])].reset_index(drop=True), numbers], axis=1)
-    return table[~np.isnan(stamps[:, 0])]
-
-
 def _simulate(arguments: argparse.Namespace) -> None:
-    import pandas as pd
-
     _use_compilation_cache()
     study = Study(arguments.study)
     options = study.simulation(simulate)
     folder = _folder(arguments)
     prepare_folder(folder)
     result = simulate(study.model, **options)
-    data = result.data
-    is_by_channel = data is not None and isinstance(options["times"], dict)
-    times = (
-        data.times
-        if data and is_by_channel
-        else as_floats(match_rows(options["times"], result.cells, "times"), "times")
-    )
-    tables = {"states.csv": _long_table(result.cells, times, result.states, result.species)}
-    if data is not None and data.channels is None and times.ndim == 1 and not data.labels:
-        tables["data.csv"] = pd.DataFrame(np.c_[times, data.values[..., 0].T], columns=["time", *data.cells])
-    elif data is not None:
-        tables["data.csv"] = _long_table(result.cells, times, data.values, study.model.channels, data.labels)
+    tables = tabulate_simulation(result, options["times"], study.model.channels)
     files = {name: encode_csv(table) for name, table in tables.items()}
     replace_files(folder, files, earlier=[folder / name for name in files])
-    print(f"Wrote {'data.csv and ' if data else ''}states.csv in {folder}")
+    print(f"Wrote {'data.csv and ' if result.data else ''}states.csv in {folder}")
 
 
 def _example(arguments: argparse.Namespace) -> None:

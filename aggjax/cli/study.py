@@ -13,6 +13,7 @@ import numpy as np
 from ..data.combine import combine
 from ..data.constraints import Constraint
 from ..data.data import Data
+from ..data.events import Event
 from ..data.inputs import Input
 from ..data.names import default_names, unique_names
 from ..errors import DataError, ModelError, quote, warn
@@ -177,6 +178,7 @@ class Study:
         cells, subtract, averaged = (table.pop(key, False) for key in ("cells", "subtract_background", "averaged"))
         path = self.file("[data] file", table.pop("file"))
         labels = table.pop("labels", [])
+        table["events"] = _read_events("[data]", table.get("events", {}))
         inputs = self.inputs(functools.cache(lambda: read(path, **table).cells))
         data = read(path, inputs=inputs, constraints=self.constraints, **table)
         try:
@@ -234,7 +236,21 @@ class Study:
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
         source = self._check_table(self._sources[0], "data", None, ())
         windows = {key: source[key] for key in ("exposure", "overlap") if key in source}
+        listed = _read_events("[data]", source.get("events", {}))
+        table["events"] = {name: each for name, each in listed.items() if isinstance(each, Event)} | _read_events(
+            "[simulate]", table.get("events", {})
+        )
+        table["cycle"] = parse_parameter("cycle", table.get("cycle"))
         return {**windows, **table, "params": params, "inputs": self.inputs()}
+
+
+def _read_events(where: str, events: Any) -> dict[str, Any]:
+    """Each is a column, or a table of its times and values."""
+    check_keys(events, f"{where} events", tuple(events) if isinstance(events, dict) else ())
+    tables = {name: each for name, each in events.items() if isinstance(each, dict)}
+    for name, table in tables.items():
+        check_keys(table, f"{where} events.{name}", ("times", "values"), ("times",))
+    return events | {name: Event(**table) for name, table in tables.items()}
 
 
 def _read_times(times: Any) -> Any:

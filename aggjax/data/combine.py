@@ -8,7 +8,8 @@ import numpy as np
 from ..errors import DataError, quote
 from .background import Background
 from .constraints import Constraint
-from .data import Data, annotate, as_argument, spread_exposure
+from .data import Data, annotate, as_argument, describe_kinship, spread_exposure
+from .events import join_events
 from .inputs import Input
 from .labels import show_level
 from .names import unique_names
@@ -21,7 +22,7 @@ def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "con
     Each key of `parts` becomes its cells' value of the label called `label`. A list, or a `label`
     of None, adds none. If a cell's name is in two parts, every name gains its part's in front, as
     in `control/cell_1`. The parts need the same channels, inputs and constraints. A label that only
-    some have is missing in the others.
+    some have is missing in the others, and so is an event.
     """
     if isinstance(parts, list | tuple):
         parts = dict(enumerate(parts, start=1))
@@ -34,7 +35,8 @@ def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "con
     if any(label in data.labels for data in sets):
         raise DataError(f"The cells already have the label {label!r}. Give combine another label=, or None.")
     names = [cell for data in sets for cell in data.cells]
-    if len(set(names)) < len(names):
+    everyone = [cell for data in sets for cell in {*data.cells, *data.parents, *data.parents.values()}]
+    if len(set(everyone)) < len(everyone):
         names = [f"{key}/{cell}" for key, data in zip(keys, sets, strict=True) for cell in data.cells]
     labels = {label: [key for key, data in parts.items() for _ in data.cells]} if label else {}
     for name in dict.fromkeys(name for data in sets for name in data.labels):
@@ -46,7 +48,11 @@ def combine(parts: Mapping[Any, Data] | Sequence[Data], label: str | None = "con
         dict(zip(channels, np.moveaxis(values, 2, 0), strict=True)) if channels else values,
         _stack([data.times for data in sets]),
         exposure=_join_exposures(sets, orders),
-        start=_by_cell(sets, [data.start for data in sets]),
+        **_join_starts(sets, keys, unique_names(names)),
+        events={
+            name: join_events([data.events.get(name) for data in sets], list(map(len, sets)))
+            for name in dict.fromkeys(name for data in sets for name in data.events)
+        },
         inputs={name: _join_inputs(sets, name) for name in sets[0].inputs},
         constraints=[_join_constraints(sets, index) for index in range(len(sets[0].constraints))],
         cells=unique_names(names),
@@ -82,6 +88,20 @@ def _stack(arrays: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.pad(x, each, constant_values=np.nan) for x, each in zip(arrays, padding, strict=True)])
 
 
+def _join_starts(sets: Sequence[Data], keys: Sequence[str], cells: Sequence[str]) -> dict[str, Any]:
+    """The arguments `start` and `parents`, under the cells' new names."""
+    starts = _by_cell(sets, [data.start for data in sets])
+    if not any(data.setup.framing.pedigree for data in sets):
+        return {"start": starts}
+    joined: dict[str, Any] = {"start": dict(zip(cells, starts, strict=True)), "parents": {}}
+    is_renamed = cells[0] != sets[0].cells[0]
+    for key, data in zip(keys, sets, strict=True):
+        prefix = f"{key}/" * is_renamed
+        joined["start"] |= {prefix + name: x for name, x in describe_kinship(data, data.cells).get("start", {}).items()}
+        joined["parents"] |= {prefix + daughter: prefix + mother for daughter, mother in data.parents.items()}
+    return joined
+
+
 def _join_exposures(sets: Sequence[Data], orders: Sequence[list[int]]) -> Any:
     if any(np.ndim(data.exposure) == 3 for data in sets):
         return as_argument(_stack([spread_exposure(data)[..., x] for data, x in zip(sets, orders, strict=True)]))
@@ -94,14 +114,12 @@ def _by_cell(sets: Sequence[Data], values: Sequence[Any]) -> np.ndarray:
 
 
 def _join_inputs(sets: Sequence[Data], name: str) -> Input:
-    """An input with fewer points repeats its last value, after every reading."""
     signals = [data.inputs[name] for data in sets]
-    width = max(signal.times.shape[1] for signal in signals)
-    last = max(max(np.nanmax(data.times), signal.times.max()) for data, signal in zip(sets, signals, strict=True))
-    spare = last + (abs(last) + 1) * np.arange(1, width)
-    times = [np.c_[x.times, np.tile(spare[: width - x.times.shape[1]], (len(x.times), 1))] for x in signals]
-    values = [np.pad(x.values, ((0, 0), (0, width - x.values.shape[1])), mode="edge") for x in signals]
-    return Input(_by_cell(sets, times), _by_cell(sets, values), signals[0].interpolation)
+    times, values = (
+        [row for data, x in zip(sets, parts, strict=True) for row in np.broadcast_to(x, (len(data), x.shape[1]))]
+        for parts in ([x.times for x in signals], [x.values for x in signals])
+    )
+    return Input(times, values, signals[0].interpolation)
 
 
 def _join_constraints(sets: Sequence[Data], index: int) -> Constraint:

@@ -1,27 +1,34 @@
 """The readings of a set of cells, and when they were taken."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
 from ..errors import DataError, quote
 from ..modules import replace_fields
-from .arrays import as_floats, select_rows
+from .arrays import select_rows
 from .background import Background
 from .clock import show_time
 from .constraints import Constraint, check_constraints, select_constraint
+from .cutting import Timeline
+from .events import DIVISION, Event, check_not_early, match_events, select_event
 from .inputs import Input, match_inputs, select_input
-from .labels import as_array, check_labels, describe_label, match_levels
-from .names import Names, default_names, locate_cells, match_cells, row_names_of, unique_names
+from .labels import as_array, check_labels, match_levels
+from .lineages import as_units, find_lanes, place_starts
+from .names import locate_cells
 from .own_stamps import lay_out
+from .pedigree import add_ancestors
+from .readings import read_channels
 from .schedule import Framing
-from .setup import Doubt, Notes, Setup, plan_segments
+from .setup import Doubt, Notes, Setup
 from .sharding import shard
 from .starts import IsRead, find_late_cells, is_about_late_cells, is_common_start, word_late_cells
+from .summary import summarise
 from .windows import OwnExposures, Windows, build_windows, find_openings
 
 
@@ -38,6 +45,10 @@ class Data(eqx.Module):
     - `start`: when the model's initial state holds, for all cells or for each. By default, the
       earliest opening. With `"first"`, each cell starts where its own first reading opens. Missing
       readings before a cell's start lose their times.
+    - `events`: maps the names in the model's `at` lines to an `Event`. By default, the start is no later than any.
+    - `parents`: maps each daughter's name to her mother's, who need not be among the cells. A daughter is born at her
+      mother's last stamp, unless `start` has a time for her, and the event `division` makes her state. One number for
+      `start` holds for the founders. Each lineage is then one unit, which shares its parameters.
     - `inputs`: known signals, by the name that the model's expressions use.
     - `constraints`: what is known about the path between readings.
     - `cells`: the cells' names. By default, those of the rows of `values`, or `cell_1`, `cell_2`
@@ -50,14 +61,15 @@ class Data(eqx.Module):
 
     `data.values` is `(cells, times, channels)`, on the stamps of all channels. `data.channels` names its last axis, or
     is None for one channel without a name. `data[index]` selects cells by position, mask, name, or label as
-    in `data[{"drug": "control"}]`. `data.doubts` holds the `cell` and `text` of each guess that may
-    be wrong: those of `read`, and a common start for cells that begin long after it. `data.setup`
+    in `data[{"drug": "control"}]`, and keeps their ancestors. `data.doubts` holds the `cell` and `text` of each
+    guess that may be wrong: those of `read`, and a common start for cells that begin long after it. `data.setup`
     is the schedule and all else that methods need.
     """
 
     values: Float[np.ndarray, "cells times channels"]
     inputs: dict[str, Input]
     constraints: tuple[Constraint, ...]
+    events: dict[str, Event]
     cells: tuple[str, ...] = eqx.field(static=True)
     channels: tuple[str, ...] | None = eqx.field(static=True)
     doubts: tuple[Doubt, ...] = eqx.field(static=True)
@@ -75,21 +87,36 @@ class Data(eqx.Module):
         cells: Sequence[Any] | None = None,
         labels: Mapping[str, Any] | None = None,
         overlap: bool = False,
+        events: Mapping[str, Event] | None = None,
+        parents: Mapping[Any, Any] | None = None,
     ) -> None:
         if not isinstance(overlap, bool | np.bool_):
             raise DataError(f"overlap must be True or False, not {overlap!r}.")
-        self.cells, self.channels, readings = _read_channels(values, cells)
+        self.cells, self.channels, readings = read_channels(values, cells)
         self.values, times, exposure = lay_out(readings, times, exposure, self.channels, self.cells)
+        self.events = match_events(events, self.cells)
         framing = Framing(self.channels or (), bool(overlap))
-        windows = build_windows(times, exposure, start, self.cells, framing.channels, ~np.isnan(self.values), overlap)
+        layout = self.cells, framing.channels, ~np.isnan(self.values), overlap
+        placed = start
+        if self.events or parents is not None:
+            windows = build_windows(times, exposure, None, *layout)
+            self._check_readings(windows)
+            windows, pedigree = place_starts(windows, start, parents, self.events, self.cells, self._is_read)
+            framing = framing._replace(pedigree=pedigree)
+            times, exposure, placed = windows.times, as_argument(windows.exposure), windows.start
+        windows = build_windows(times, exposure, placed, *layout)
         self._check_readings(windows)
+        is_founder = np.isin(self.cells, framing.pedigree.founders if framing.pedigree else self.cells)
+        check_not_early(self.events, windows.start, self.cells, is_founder)
         self.inputs = match_inputs(inputs, self.cells, windows.start)
         self.constraints = check_constraints(constraints, self.cells, windows)
-        schedule, _ = plan_segments(windows, framing, self.inputs, self.constraints, np.empty((1, 0)))
+        if self.constraints and parents is not None:
+            raise DataError("Constraints cannot be put on lineages. Leave out either constraints or parents.")
+        schedule, _ = Timeline(windows, framing, self.inputs, self.constraints, self.events).plan_segments()
         self.setup = Setup(windows, schedule, labels=check_labels(labels, self.cells), framing=framing)
         # If every cell begins late, the start was put before the readings on purpose.
         differ = find_late_cells(find_openings(windows.times, windows.exposure), self._is_read).any()
-        self.doubts = self._doubt_late_cells() if differ and is_common_start(start) else ()
+        self.doubts = self._doubt_late_cells() if differ and is_common_start(start) and parents is None else ()
 
     @property
     def _is_read(self) -> IsRead:
@@ -129,6 +156,18 @@ class Data(eqx.Module):
     def overlap(self) -> bool:
         """Whether a channel's windows may overlap."""
         return self.setup.framing.overlap
+
+    @property
+    def parents(self) -> dict[str, str]:
+        """Each daughter's mother, by name. It is empty if the cells are unrelated."""
+        return dict(self.setup.framing.pedigree.parents) if self.setup.framing.pedigree else {}
+
+    @property
+    def lineages(self) -> dict[str, tuple[str, ...]]:
+        """The cells of each lineage, under the name of its founder. A cell with no relative is one by herself."""
+        lanes = find_lanes(self)
+        cells = np.array(self.cells, object)
+        return {founder: tuple(cells[lanes == lane]) for lane, founder in enumerate(as_units(self).cells)}
 
     @property
     def start(self) -> float | Float[np.ndarray, " cells"]:
@@ -195,7 +234,9 @@ class Data(eqx.Module):
         kinds_of_input = sorted((name, x.interpolation) for name, x in self.inputs.items())
         accumulators = [(key, len(each.shares)) for key, each in self.setup.schedule.windows.items()]
         kinds = self.channels, kinds_of_input, [x.loss for x in self.constraints], accumulators
-        shards = shard(self.values, self.setup.schedule, kinds, mesh)
+        events = sorted((name, each.value is None) for name, each in self.setup.schedule.events.items())
+        kin = jax.tree.structure(self.setup.schedule.kin)
+        shards = shard(as_units(self).values, self.setup.schedule, (kinds, events, kin), mesh)
         return replace_fields(self, setup=replace_fields(self.setup, shards=shards))
 
     def __len__(self) -> int:
@@ -208,6 +249,15 @@ class Data(eqx.Module):
         if isinstance(index, Mapping):
             index = match_levels(self.labels, index, self.cells)
         chosen = locate_cells(self.cells, index)
+        if self.setup.by_cell is not None:
+            return as_units(self.setup.by_cell[np.isin(find_lanes(self.setup.by_cell), chosen)])
+        if self.parents:  # a daughter's state comes from her ancestors
+            own = dict.fromkeys(np.array(self.cells, object)[chosen])
+            ancestors = add_ancestors(self.parents, list(own)) - own.keys()
+            if DIVISION in self.events and self.events[DIVISION].values is not None:  # a sister's row may hold it
+                mothers = {self.parents.get(name) for name in (*own, *ancestors)}
+                ancestors |= {name for name, mother in self.parents.items() if mother in mothers} - own.keys()
+            chosen = locate_cells(self.cells, [*own, *(name for name in self.cells if name in ancestors)])
         background = self.setup.background and self.setup.background.select(chosen)
         selection = refill(self, self.values[chosen], self.channels, chosen)
         doubts = [doubt for doubt in self.doubts if not is_about_late_cells(doubt.text)]
@@ -218,36 +268,7 @@ class Data(eqx.Module):
     def __repr__(self) -> str:
         if not isinstance(self.values, np.ndarray):
             return f"Data({len(self)} cells, traced)"
-        missing = int(np.isnan(self.values).sum())
-        unstamped = int(np.isnan(blank_unstamped(self, np.zeros_like(self.values))).sum())
-        starts = _show_span(self.setup.windows.start, show_time)
-        lines = [
-            f"Data: {len(self)} cell(s), {self.values.size - missing} reading(s), {missing - unstamped} missing",
-            f"  cells: {_show_ends(self.cells)}",
-            f"  times: {_show_span(self.times, show_time)}, starting at {starts}",
-            f"  exposure: {_show_exposure(self)}{', overlapping' * self.overlap}",
-        ]
-        named = {"channels": self.channels, "constraints": [each.loss for each in self.constraints]}
-        lines += [f"  {what}: {quote(names)}" for what, names in named.items() if names]
-        lines += [f"  label {name!r}: {describe_label(column)}" for name, column in self.setup.labels]
-        lines += [
-            f"  input {name!r}: values {_show_span(signal.values)}, at times {_show_span(signal.times, show_time)}"
-            for name, signal in self.inputs.items()
-        ]
-        counts = np.isfinite(self.values).any(axis=2).sum(axis=1)
-        if (is_sparse := counts < np.median(counts) / 5).any():
-            sparse = quote(np.array(self.cells)[is_sparse].tolist())
-            lines.append(
-                f"  few readings, so short tracks or perhaps no cells: {sparse} (most have {np.median(counts):.0f})"
-            )
-        for place, values in enumerate(np.moveaxis(self.values, 2, 0)):
-            if not np.isnan(values).all():
-                name = f" of {self.channels[place]!r}" if self.channels and len(self.channels) > 1 else ""
-                lines.append(f"  values{name}: {_show_span(values)}, summing to {np.nansum(values):.12g}")
-        if self.setup.background is not None:
-            lines.append(f"  background: {len(self.setup.background.levels)} group(s), not subtracted")
-        lines += [f"  read as: {note}" for note in self.setup.notes]
-        return "\n".join(lines + [f"  in doubt: {doubt.text}" for doubt in self.doubts])
+        return summarise(self)
 
 
 def annotate(data: Data, background: Background | None, notes: Notes) -> Data:
@@ -273,15 +294,31 @@ def as_argument(exposure: np.ndarray | None) -> Any:
     return OwnExposures(exposure) if exposure is not None and exposure.ndim == 3 else exposure
 
 
+def gather_timeline(data: Data) -> Timeline:
+    return Timeline(data.setup.windows, data.setup.framing, data.inputs, data.constraints, data.events)
+
+
+def describe_kinship(data: Data, cells: Sequence[str]) -> dict[str, Any]:
+    """The arguments `parents` and `start` of a `Data` with these of its cells, if it has a pedigree."""
+    pedigree = data.setup.framing.pedigree
+    if pedigree is None:
+        return {}
+    kept = add_ancestors(data.parents, cells)
+    parents = {daughter: mother for daughter, mother in pedigree.parents if mother in kept}
+    return {"parents": parents, "start": {name: time for name, time in pedigree.starts.items() if name in kept}}
+
+
 def reframe(data: Data, weights: tuple[tuple[str, int, tuple[float, ...]], ...]) -> Data:
     """With the schedule cut for a model's `weights`, which are as in `Framing`."""
     setup = data.setup
     if weights == setup.framing.weights:
         return data
+    if setup.by_cell is not None:
+        return as_units(reframe(setup.by_cell, weights))
     if not isinstance(setup.windows.times, np.ndarray):
         raise DataError("A channel with weights needs the data's times when compiling. Close over the Data under jit.")
     framing = setup.framing._replace(weights=weights)
-    schedule, _ = plan_segments(setup.windows, framing, data.inputs, data.constraints, np.empty((1, 0)))
+    schedule, _ = gather_timeline(data)._replace(framing=framing).plan_segments()
     data = replace_fields(data, setup=replace_fields(setup, schedule=schedule, framing=framing))
     return data.sharded(setup.shards.placement.mesh) if setup.shards else data
 
@@ -302,79 +339,11 @@ def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chose
         readings,
         times,
         exposure=as_argument(exposure),
-        start=start,
+        events={name: select_event(each, chosen) for name, each in data.events.items()},
+        **{"start": start} | describe_kinship(data, cells),
         inputs=inputs,
         constraints=constraints,
         cells=cells,
         labels=labels,
         overlap=data.overlap,
     )
-
-
-def _show_ends(names: Sequence[str]) -> str:
-    """Both ends, since a column that is no cell tends to come last."""
-    return quote(names) if len(names) <= 8 else f"{quote(names[:4])}, ..., {quote(names[-4:])}"
-
-
-def _show_exposure(data: Data) -> str:
-    if data.exposure is None or data.exposure.ndim < 3:
-        return "none" if data.exposure is None else _show_span(data.exposure)
-    pairs = zip(data.channels or (), np.moveaxis(data.exposure, 2, 0), strict=True)
-    return ", ".join(f"{_show_span(own) if (own > 0).any() else 'none'} for {name!r}" for name, own in pairs)
-
-
-def _show_span(array: np.ndarray, show: Callable[[float], str] = "{:g}".format) -> str:
-    low = show(np.nanmin(array))
-    high = show(np.nanmax(array))
-    return low if low == high else f"{low} to {high}"
-
-
-def _read_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, list[np.ndarray]]:
-    """The cells' names, the channels' names, and the readings."""
-    channels = None
-    given = {"values": values}
-    if isinstance(values, Mapping):
-        if not values or not all(isinstance(name, str) for name in values):
-            raise DataError("values must map each channel's name, as text, to its readings.")
-        channels = tuple(values)
-        given = {f"values[{name!r}]": value for name, value in values.items()}
-    wanted = _cell_names(cells)
-    own = next(filter(None, (row_names_of(value, wanted or ()) for value in given.values())), ())
-    # Names that have nothing in common with the rows' own rename them.
-    order = wanted if wanted and (not own or set(own) & set(wanted)) else unique_names(own)
-    arrays = [_read_channel(_put_in_order(value, order, what), what) for what, value in given.items()]
-    count = len(arrays[0])
-    if wanted is not None and len(wanted) != count:
-        raise DataError(f"cells must list one name for each of the {count} row(s) of values.")
-    return wanted or order or default_names(count), channels, arrays
-
-
-def _put_in_order(rows: Any, cells: Names, what: str) -> Any:
-    names = row_names_of(rows, cells)
-    if names is None:
-        return rows
-    ordered = match_cells(rows, cells, what)
-    if len(names) > len(cells):  # readings are never dropped in silence
-        spare = quote(name for name in names if name not in cells)
-        raise DataError(f"{what} has rows for {spare}, which are not among the cells {quote(cells)}. Drop those rows.")
-    return [row if np.iterable(row) else [row] for row in ordered]
-
-
-def _read_channel(values: Any, what: str) -> np.ndarray:
-    array = as_floats(values, what)
-    if array.ndim == 3 and array.shape[2] == 1:
-        array = array[..., 0]
-    if array.ndim not in (1, 2) or not array.size:
-        raise DataError(
-            f"{what} has shape {array.shape}. It must be (cells, times) or (times,), and not empty. "
-            "For several channels, pass a mapping from each channel's name to its readings."
-        )
-    return np.atleast_2d(array)
-
-
-def _cell_names(cells: Sequence[Any] | None) -> Names | None:
-    if cells is None:
-        return None
-    if isinstance(cells, str) or not hasattr(cells, "__len__"):
-        raise DataError("cells must list one name for each row of values.")
-    return unique_names(np.asarray(cells) if hasattr(cells, "dims") else cells)

@@ -17,8 +17,8 @@ class Input(eqx.Module):
     """A known signal, such as an inducer's level.
 
     `times` and `values` are `(points,)`, or `(cells, points)` for a signal that differs between
-    cells. Rows that have names, in a DataFrame or a mapping, go to the cells of those names. With
-    `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with
+    cells; its rows may be ragged. Rows that have names, in a DataFrame or a mapping, go to the cells of those names.
+    With `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with
     straight lines. Both keep their last value after the last point, and must begin no later than
     the data's `start`.
     """
@@ -42,6 +42,7 @@ class Input(eqx.Module):
                 "An Input needs one value for each of its times, as (points,) or (cells, points), but times has "
                 f"shape {np.shape(knots)} and values {np.shape(levels)}."
             )
+        knots, levels = _fill_short_rows(knots, levels)
         for what, array in (("times", knots), ("values", levels)):
             if not np.isfinite(array).all():
                 point = np.argwhere(~np.isfinite(array))[0, 1]
@@ -52,6 +53,17 @@ class Input(eqx.Module):
         self.times = freeze(knots)
         self.values = freeze(levels)
         self.interpolation = interpolation
+
+
+def _fill_short_rows(knots: Rows, levels: Rows) -> tuple[Rows, Rows]:
+    """Each keeps its last value, at times after those of all rows."""
+    is_spare = np.logical_and.accumulate((np.isnan(knots) & np.isnan(levels))[:, ::-1], axis=1)[:, ::-1]
+    if not is_spare.any() or is_spare[:, 0].any():
+        return knots, levels
+    last = np.nanmax(knots)
+    spare = last + (last - np.nanmin(knots) or 1.0) * np.cumsum(is_spare, axis=1)
+    final = np.take_along_axis(levels + 0 * knots, (~is_spare).sum(axis=1, keepdims=True) - 1, axis=1)
+    return np.where(is_spare, spare, knots), np.where(is_spare, final, levels)
 
 
 def _cells_in(rows: Any) -> Names | None:

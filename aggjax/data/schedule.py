@@ -1,6 +1,5 @@
-"""The schedule: time cut into segments at window edges, input points and requested times."""
+"""The schedule: time cut into segments at window edges, input points, events and requested times."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +8,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import DataError
-from .accumulators import ChannelWindows, PerSegment, Spans, find_spans, snap
+from .accumulators import ChannelWindows, PerSegment
 from .arrays import Rows
-from .clock import resolution
-from .inputs import Input, evaluate_input, rows_of
+from .events import Occurrences
+from .pedigree import Pedigree
 from .windows import Windows
-
-_FEW_LEVELS = 32
-_ROUNDING = 1e-12  # of the time from the start to the last stamp
 
 SHARED = ""
 
 
 class Framing(NamedTuple):
-    """What cutting the windows needs beside their times."""
+    """What a schedule depends on that is no array."""
 
     channels: tuple[str, ...] = ()  # the data's
     overlap: bool = False
+    pedigree: Pedigree | None = None
     # For each of a model's channels that has any: its name, its place among the data's, and its weights.
     weights: tuple[tuple[str, int, tuple[float, ...]], ...] = ()
 
@@ -44,8 +41,16 @@ def _weighted(channel: str) -> str:
     return f"\0{channel}"  # like no name of a user's
 
 
+class Kin(NamedTuple):
+    """Where a lineage passes from one cell to the next, as the segment starts. See `pedigree.Visit`."""
+
+    is_second: Bool[Array, "*segments lanes"]  # the daughter who is visited
+    stores: tuple[Bool[Array, "*segments lanes"], ...]  # for each place, whether her sister is put there to wait
+    resumes: tuple[Bool[Array, "*segments lanes"], ...]  # or the cell who has waited there is visited
+
+
 class Schedule(NamedTuple):
-    """Cells lie along the last axis, which has length 1 where they share one schedule.
+    """Cells or lineages lie along the last axis, which has length 1 where they share one schedule.
 
     A cell with fewer segments is padded with empty ones. One slice along the first axis is one
     segment.
@@ -62,6 +67,9 @@ class Schedule(NamedTuple):
     slot: Int[Array, "*segments 1"]
     is_new: Bool[Array, "*segments 1"]  # the slot holds another length, or other inputs
     busy_inputs: dict[str, None]  # those with many levels; only the keys matter, and they are known when compiling
+    is_first: Bool[Array, "*segments lanes"]  # it follows the initial state
+    events: dict[str, Occurrences]
+    kin: Kin | None
 
     @property
     def end(self) -> PerSegment:
@@ -100,27 +108,10 @@ class Schedule(NamedTuple):
         start = np.where(spare, longer.end, longer.start)
         length = np.where(spare, 0.0, longer.length)
         reading = np.where(spare, -1, longer.reading)
-        return longer._replace(start=start, length=length, reading=reading, is_new=longer.is_new | spare)
-
-
-def build_schedule(
-    windows: Windows, framing: Framing, inputs: Mapping[str, Input], at: Float[np.ndarray, "rows requests"]
-) -> tuple[Schedule, Int[np.ndarray, "requests lanes"]]:
-    """The schedule, and for each time in `at` the segment that ends there (-1 for NaN)."""
-    exposures = framing.list_exposures(windows)
-    parts = (windows.times, windows.start, at)
-    lanes = max([*map(len, parts), *(len(x) for x, _ in exposures.values()), *map(rows_of, inputs.values())])
-    cuts = [_cut(exposures, framing.overlap, inputs, cell, *(x[cell % len(x)] for x in parts)) for cell in range(lanes)]
-    count = max(len(cut.ends) for cut in cuts)
-    accumulators = {key: max(cut.spans[key].count_accumulators() for cut in cuts) for key in exposures}
-    columns = [_make_segments(cut, count, accumulators, inputs, cell) for cell, cut in enumerate(cuts)]
-    schedule = jax.tree.map(lambda *column: np.stack(column, axis=-1), *columns)
-    slot, is_new = _assign_slots(schedule)
-    busy = dict.fromkeys(
-        name for name, levels in schedule.levels.items() if len(np.unique(levels, axis=0)) > _FEW_LEVELS
-    )
-    requested = np.stack([cut.requested for cut in cuts], axis=-1)
-    return schedule._replace(slot=slot, is_new=is_new, busy_inputs=busy), requested
+        events = {name: each._replace(is_due=each.is_due & ~spare) for name, each in longer.events.items()}
+        is_first, kin = jax.tree.map(lambda flags: flags & ~spare, (longer.is_first, longer.kin))
+        longer = longer._replace(is_new=longer.is_new | spare, is_first=is_first, events=events, kin=kin)
+        return longer._replace(start=start, length=length, reading=reading)
 
 
 @jax.jit
@@ -135,12 +126,13 @@ def arrange_series(
 
 
 def pick_segments(
-    by_segment: ArrayLike, segments: Int[np.ndarray, "chosen lanes"]
+    by_segment: ArrayLike, segments: Int[np.ndarray, "chosen cells"], lanes: Int[np.ndarray, " cells"] | None = None
 ) -> Float[np.ndarray, "cells chosen ..."]:
-    """From an array (segments, ..., cells). NaN where the segment is -1."""
-    by_cell = np.moveaxis(np.asarray(by_segment, float), -1, 0)
-    index = np.broadcast_to(segments.T, (len(by_cell), len(segments)))
-    chosen = by_cell[np.arange(len(by_cell))[:, None], index]
+    """From an array (segments, ..., lanes), of which each cell has its own by default. NaN where the segment is -1."""
+    by_lane = np.moveaxis(np.asarray(by_segment, float), -1, 0)
+    lanes = np.arange(len(by_lane)) if lanes is None else lanes
+    index = np.broadcast_to(segments.T, (len(lanes), len(segments)))
+    chosen = by_lane[lanes[:, None], index]
     chosen[index < 0] = np.nan
     return chosen
 
@@ -151,80 +143,3 @@ def pick_readings(by_segment: ArrayLike, schedule: Schedule, count: int) -> Floa
     segment, lane = np.nonzero(reading >= 0)
     segments[reading[segment, lane], lane] = segment
     return pick_segments(by_segment, segments)
-
-
-class _Cut(NamedTuple):
-    """One cell's time, cut into segments."""
-
-    start: float
-    ends: np.ndarray  # of its segments
-    times: np.ndarray  # the stamps of its readings
-    spans: dict[str, Spans]  # its windows
-    readings: np.ndarray  # the index of each among the data's times
-    requested: np.ndarray  # the segment that ends at each requested time, or -1
-    slack: float  # points this close to an edge lie on it
-
-
-def _cut(
-    exposures: Mapping[str, tuple[Rows, Any]],
-    overlap: bool,
-    inputs: Mapping[str, Input],
-    cell: int,
-    times: np.ndarray,
-    start: float,
-    at: np.ndarray,
-) -> _Cut:
-    readings = np.flatnonzero(~np.isnan(times))
-    times = np.maximum(times[readings], start)
-    edges = np.unique(np.r_[start, times])
-    slack = float(_ROUNDING * np.ptp(edges) + resolution(edges).max())
-    spans = {}
-    for key, (exposure, weights) in exposures.items():
-        own = find_spans(times, exposure[cell % len(exposure), readings], start, weights, overlap)
-        spans[key] = own._replace(edges=snap(own.edges, edges, slack))
-        edges = np.union1d(edges, spans[key].edges)
-    at = snap(at, edges, slack)
-    needed = np.concatenate([times, at[~np.isnan(at)]])
-    last = needed.max(initial=start)
-    knots = [snap(signal.times[cell % len(signal.times)], edges, slack) for signal in inputs.values()]
-    optional = np.concatenate([edges, *knots])
-    ends = np.unique(np.concatenate([needed, [last], optional[(optional > start) & (optional < last)]]))
-    requested = np.where(np.isnan(at), -1, np.searchsorted(ends, at))
-    return _Cut(start, ends, times, spans, readings, requested, slack)
-
-
-def _make_segments(
-    cut: _Cut, count: int, accumulators: Mapping[str, int], inputs: Mapping[str, Input], cell: int
-) -> Any:
-    end = np.pad(cut.ends, (0, count - len(cut.ends)), mode="edge")
-    start = np.concatenate([[cut.start], end[:-1]])
-    length = end - start
-    reading = np.full(count, -1, np.int32)
-    reading[np.searchsorted(cut.ends, cut.times)] = cut.readings
-    windows = {key: spans.by_segment(start, end, accumulators[key]) for key, spans in cut.spans.items()}
-    levels = {name: evaluate_input(signal, cell, start, cut.slack) for name, signal in inputs.items()}
-    closing_levels = {name: evaluate_input(signal, cell, end, cut.slack) for name, signal in inputs.items()}
-    ramps = [name for name, signal in inputs.items() if signal.interpolation == "linear"]
-    slopes = {name: (closing_levels[name] - levels[name]) / np.where(length > 0, length, 1.0) for name in ramps}
-    unset = np.empty(0)
-    return Schedule._make([start, length, reading, windows, levels, slopes, closing_levels, unset, unset, {}])
-
-
-def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    keys = np.concatenate([schedule.length, *schedule.levels.values()], axis=1)
-    slots = np.zeros((len(keys), 1), np.int32)
-    is_new = np.zeros((len(keys), 1), bool)
-    held = np.full((2, keys.shape[1]), np.nan)
-    slot = 0
-    tolerance = 1e-11 * np.abs(keys)
-    # A length is a difference of stamps, and is no more exact than they are.
-    tolerance[:, : schedule.length.shape[1]] += 4 * np.spacing(np.abs(schedule.end))
-    for index, key in enumerate(keys):
-        matches = (np.abs(held - key) <= tolerance[index]).all(axis=1)
-        if not matches[slot]:
-            slot = 1 - slot
-        if not matches[slot]:
-            held[slot] = key
-            is_new[index] = True
-        slots[index] = slot
-    return slots, is_new

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float
 
 from ..data.data import Data
+from ..data.lineages import as_units
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method, check_method, compute_log_likelihoods, gather_cells
 from ..model.binding import bind_with_numbers, check_values
@@ -27,9 +28,11 @@ def log_likelihood(
 
     `params` maps each name to a number, a `(cells,)` array, or a Series or mapping by cell name. It works under `jit`,
     `vmap`, `grad`, `jvp` and `hessian`, in `params` and in whatever JAX code of your own holds or closes over. Where a
-    parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
+    parameter is impossible or a solve fails, it is `-inf` and its gradient is finite. With `parents`, read
+    lineage for cell: they are in the order of `data.lineages`, and have their founders' names.
     """
     equations, values, numbers = bind_with_numbers(model, data)
+    data = as_units(data)
     check_method(method, equations)
     params = check_values(equations, params, data, may_be_traced=True) | numbers
     cells = gather_cells(equations, data, values, params, method)

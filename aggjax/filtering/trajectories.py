@@ -1,6 +1,7 @@
 """Hidden species over time."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,16 +10,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..data.arrays import as_floats, collapse
-from ..data.data import Data, blank_unstamped, spread_exposure
+from ..data.data import Data, blank_unstamped, gather_timeline, spread_exposure
+from ..data.events import Event, cells_named_in
 from ..data.inputs import Input, cells_named_by
+from ..data.lineages import as_units, collect_readings, find_lanes
 from ..data.names import adopt_names, match_rows, names_of
-from ..data.schedule import Schedule, arrange_series, pick_readings, pick_segments
-from ..data.setup import plan_segments
+from ..data.schedule import Schedule, arrange_series, pick_segments
 from ..errors import DataError, ModelError, check_whole, quote, suggest
 from ..findings.record import raise_warnings
 from ..inference.estimates import choose_method, list_parameter_sets
 from ..methods.method import Method, Paths, Request, check_method, judge_concerns
-from ..model.binding import bind, channel_order, check_inputs, check_values, unwrap, weigh_windows
+from ..model.binding import bind, channel_order, check_events, check_inputs, check_values, unwrap, weigh_windows
 from ..model.equations import Equations
 from ..model.model import Model
 from ..model.rounding import NEGLIGIBLE_AMOUNT
@@ -138,6 +140,9 @@ def filter(
 
     A `Fit` or a `Posterior` gives each cell its own values by the cell's name, and its `method` is
     the default. Otherwise the default is `LNA()`.
+
+    In a lineage, a cell is NaN outside her life. The readings that come before hers are her ancestors', and those of
+    any branch that the filter took first, whatever their times.
     """
     return _condition_on_data(model, data, params, at, method, draws, Request(smooth=False), 0)
 
@@ -172,16 +177,18 @@ def moments(
     method: Method | None = None,
     draws: int = 100,
     labels: Mapping[str, Any] | None = None,
+    events: Mapping[str, Event] | None = None,
 ) -> Trajectories:
     """The species of one cell at `times`, which is `(times,)`, before any data. The initial state holds at `start`.
 
-    `labels`, such as `{"drug": "control"}`, say which group the cell is in.
+    `labels`, such as `{"drug": "control"}`, say which group the cell is in. `events` are as for `Data`.
     """
     equations = unwrap(model)
-    fitted = getattr(params, "data", None)
+    fitted = as_units(getattr(params, "data", None))
     offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else [getattr(fitted, "cells", None)]
-    cells = adopt_names(1, [*offers, *cells_named_by(inputs)], ("any cell",))
-    nothing = Data([np.nan], start, start=start, inputs=inputs, cells=cells, labels=labels)
+    cells = adopt_names(1, [*offers, *cells_named_by(inputs), *cells_named_in(events)], ("any cell",))
+    nothing = Data([np.nan], start, start=start, inputs=inputs, cells=cells, labels=labels, events=events)
+    check_events(equations, nothing)
     check_inputs(equations, nothing.inputs)
     values = np.full((1, 1, len(equations.channels)), np.nan)
     return _find_trajectories(
@@ -214,7 +221,7 @@ def _condition_on_data(
         return result
 
     def by_reading(by_segment: Any) -> ByReading:
-        return blank_unstamped(data, pick_readings(by_segment, schedule, values.shape[1])[..., order])
+        return blank_unstamped(data, collect_readings(data, by_segment, schedule)[..., order])
 
     predicted = by_reading(paths.predicted)
     variance = by_reading(paths.predicted_variance)
@@ -242,8 +249,10 @@ def _find_trajectories(
         raise ModelError(
             f"{type(method).__name__} gives moments, not paths. Use method=aj.FSP(...) or aj.Particle(...)."
         )
-    sets = list_parameter_sets(params, check_whole("draws", draws), data)
-    sets = [check_values(equations, each, data) for each in sets]
+    units = as_units(data)
+    lanes = find_lanes(data)
+    sets = list_parameter_sets(params, check_whole("draws", draws), units)
+    sets = [check_values(equations, each, units) for each in sets]
     start = data.setup.windows.start[:, None]
     slack = 1e-9 * np.nanmax(np.abs(at), initial=np.abs(start).max())
     reached = np.where(at < start - slack, np.nan, np.maximum(at, start))
@@ -252,8 +261,7 @@ def _find_trajectories(
         # Its rate may dip below zero between the times that were asked for.
         span = np.nanmax(reached - start, axis=1, keepdims=True, initial=0)
         reached = np.concatenate([reached, start + span * _LOOKS], axis=1)
-    framing = weigh_windows(equations, data).setup.framing
-    schedule, requested = plan_segments(data.setup.windows, framing, data.inputs, data.constraints, reached)
+    schedule, requested = gather_timeline(weigh_windows(equations, data)).plan_segments(reached)
     requested = requested[: at.shape[1]]
     series = arrange_series(values, schedule)
     pattern = method.survey(schedule)
@@ -269,9 +277,14 @@ def _find_trajectories(
     parts = run_in_parallel(run, range(len(sets)))
     negative = describe_negative_rates(equations, sets[0], schedule, parts[0].mean, is_noisy=is_noisy)
     paths: Any = _mix(parts)
-    mean = pick_segments(paths.mean, requested)
-    cov = pick_segments(paths.cov, requested)
-    log_likelihoods = np.sum(paths.scores, axis=0)
+    pick = functools.partial(pick_segments, segments=requested, lanes=lanes)
+    mean = pick(paths.mean)
+    cov = pick(paths.cov)
+    log_likelihoods = np.sum(paths.scores, axis=0)[lanes]
+    if equations.has_lineages:
+        own = np.nansum(collect_readings(data, paths.scores, schedule), axis=1)
+        log_likelihoods = np.where(np.isfinite(log_likelihoods), own, -np.inf)
+    diagnostics = {name: each[lanes] for name, each in (paths.diagnostics or {}).items()}
     failed = ~np.isfinite(log_likelihoods) | (np.isnan(mean[..., 0]) & (requested.T >= 0)).any(axis=1)
     cause = (
         "the filter failed, and the results from there on are NaN. A parameter or a reading is impossible, "
@@ -282,7 +295,7 @@ def _find_trajectories(
     if failed.any():
         cause += f" {negative.pop(0).message}" if negative else point_to_suspects(equations, sets[0], schedule)
     raise_warnings(negative)
-    raise_warnings(judge_concerns([(failed, cause), *method.list_concerns(paths.diagnostics or {})], data.cells))
+    raise_warnings(judge_concerns([(failed, cause), *method.list_concerns(diagnostics)], data.cells))
     result = Trajectories(
         np.array(at[0] if len(at) == 1 else at),
         equations.species,
@@ -290,15 +303,15 @@ def _find_trajectories(
         mean,
         (cov + cov.mT) / 2,
         log_likelihood=np.where(np.isfinite(log_likelihoods), log_likelihoods, -np.inf),
-        diagnostics=dict(paths.diagnostics or {}),
+        diagnostics=diagnostics,
         marginals=paths.marginals
-        and {
-            name: pick_segments(paths.marginals[name], requested)
-            for name in equations.species
-            if name in paths.marginals
-        },
-        paths=np.moveaxis(pick_segments(paths.samples, requested), 2, 0)[: request.paths] if request.paths else None,
-        _source=(equations, data, {name: np.array([each[name] for each in sets]) for name in sets[0]}),
+        and {name: pick(paths.marginals[name]) for name in equations.species if name in paths.marginals},
+        paths=np.moveaxis(pick(paths.samples), 2, 0)[: request.paths] if request.paths else None,
+        _source=(
+            equations,
+            data,
+            {name: np.array([x[name][lanes] if x[name].ndim else x[name] for x in sets]) for name in sets[0]},
+        ),
     )
     return result, paths, schedule
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.arrays import spread_over
 from ..data.data import Data
+from ..data.lineages import as_units
 from ..data.schedule import arrange_series
 from ..errors import ModelError, check_whole, warn
 from ..findings.record import leave_out
@@ -81,6 +82,7 @@ def check_approximation(
     key = as_key(seed)
     filters = [Particle(particles, each) for each in jax.random.split(key)]
     constrained, readings = bind(model, data)
+    data = as_units(data)
     check_method(method, constrained)
     values = check_values(constrained, list_parameter_sets(params, 1, data)[0], data)
     schedule = weigh_windows(constrained, data).setup.schedule
@@ -116,7 +118,9 @@ def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], 
     from numpyro.distributions import LogNormal, Normal
 
     given = list_parameter_sets(params, 1, data)[0]
-    is_own = isinstance(params, Result) and params.data.cells == data.cells and set(params.priors) <= set(values)
+    is_own = (
+        isinstance(params, Result) and params.problem.data.cells == data.cells and set(params.priors) <= set(values)
+    )
     if is_own:
         problem = require_problem(params)._replace(model=model, data=data, method=method)
     else:

@@ -29,8 +29,8 @@ _WORST_SHORTFALL = 1.0
 def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) -> "pd.DataFrame":
     """A row for each result, the best first. All must be fits, or all posteriors, of the very same readings.
 
-    Fits are ranked by `aic`. Posteriors are ranked by `elpd`, the summed log density of each cell given all the other
-    cells, by Pareto-smoothed importance sampling. `difference` is each one's distance from the best.
+    Fits are ranked by `aic`. Posteriors are ranked by `elpd`, the summed log density of each cell or lineage given all
+    the others, by Pareto-smoothed importance sampling. `difference` is each one's distance from the best.
 
     AIC needs the likelihood's own maximum, so a fit with priors is repeated without them, and warns if that gains much.
     """
@@ -43,7 +43,7 @@ def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) 
         raise ModelError("compare takes a list or a mapping of results that are all from fit, or all from sample.")
     (first, reference), *others = results.items()
     for name, result in others:
-        if cause := _find_difference(reference.data, result.data):
+        if cause := _find_difference(reference.data, result.data, kinds == {Fit}):
             raise DataError(
                 f"{first!r} and {name!r} are results on different data: their {cause} differ. Their likelihoods "
                 "cannot be compared. To test aggregation, give model.ignoring_aggregation() the same readings, not "
@@ -53,9 +53,11 @@ def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) 
     return table.sort_values("difference", kind="stable")
 
 
-def _find_difference(a: Data, b: Data) -> str | None:
+def _find_difference(a: Data, b: Data, are_fits: bool) -> str | None:
     if a.values.shape != b.values.shape or (a.values.shape[2] > 1 and set(a.channels or ()) != set(b.channels or ())):
         return "cells, times or channels"
+    if a.parents != b.parents and not are_fits:
+        return "lineages"
     ours, theirs = (data.values[..., np.argsort(data.channels or [""])] for data in (a, b))
     return None if np.allclose(ours, theirs, rtol=1e-12, atol=0, equal_nan=True) else "readings"
 
@@ -87,7 +89,7 @@ def _check_maximum(name: str, result: Fit) -> None:
         params = {key: _remove_prior(key, value, result) for key, value in problem.params.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InferenceWarning)
-            free = fit(problem.model, problem.data, params, method=problem.method, pooled=problem.pooled, check=False)
+            free = fit(problem.model, result.data, params, method=problem.method, pooled=problem.pooled, check=False)
     except ModelError:
         warn(f"The fit of {name!r} has priors, and could not be repeated without, so its AIC may be too high. {advice}")
         return
@@ -104,7 +106,7 @@ def _remove_prior(name: str, value: Any, result: Fit) -> Any:
         mean, cv = (_remove_prior(f"{name}_{part}", getattr(value, part), result) for part in ("mean", "cv"))
         return Population(mean, cv, value.family, value.by)
     if isinstance(value, ByGroup):
-        levels = value.split(name, result.data)[0].items()
+        levels = value.split(name, result.problem.data)[0].items()
         return ByGroup({key[len(name) + 1 : -1]: _remove_prior(key, x, result) for key, x in levels}, value.by)
     if isinstance(value, PerCell):
         return PerCell(_remove_prior(name, value.prior, result))
@@ -127,11 +129,13 @@ def _rank_by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:
             target = require_problem(posterior).build_target()
             likelihoods = predict_left_out_cells(target, posterior.draws, every_draw=False)
         else:
-            likelihoods = posterior.log_likelihood.reshape(-1, len(posterior.data))
+            likelihoods = posterior.log_likelihood.reshape(-1, len(posterior.problem.data))
         weights, pareto_k = smooth_weights(-likelihoods)
         densities.append(logsumexp(likelihoods, b=weights, axis=0))
         shapes.append(pareto_k.max())
-        if unreliable := [posterior.data.cells[index] for index in np.flatnonzero(pareto_k > KINDS["pareto_k"].limit)]:
+        if unreliable := [
+            posterior.problem.data.cells[index] for index in np.flatnonzero(pareto_k > KINDS["pareto_k"].limit)
+        ]:
             warn(
                 f"In {name!r}, leaving out {quote(unreliable, 5)} changes the posterior too much for importance "
                 f"sampling (Pareto k up to {pareto_k.max():.2f}), so its elpd is too optimistic."

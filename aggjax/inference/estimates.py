@@ -20,7 +20,7 @@ def list_parameter_sets(params: Any, count: int, data: Data) -> list[Any]:
     """Up to `count` sets of values from a result. Anything else is one set already."""
     if not isinstance(params, Fit | Posterior):
         return [params]
-    given = expand_groups(params.priors, params.data).given
+    given = expand_groups(params.priors, params.problem.data).given
     if isinstance(params, Posterior):
         flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.draws.items()}
         chosen = spread_over(len(next(iter(flat.values()))), count)
@@ -31,7 +31,7 @@ def list_parameter_sets(params: Any, count: int, data: Data) -> list[Any]:
     own = [name for name, value in sets[0].items() if not isinstance(value, ByGroup) and np.ndim(value)]
     if not own:
         return sets
-    places = _match_fitted_cells(params.data, data, own)
+    places = _match_fitted_cells(params.problem.data, data, own)
     return [each | {name: np.asarray(each[name])[places] for name in own} for each in sets]
 
 

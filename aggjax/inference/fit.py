@@ -68,7 +68,9 @@ class Fit(Result):
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each inferred parameter."""
         estimates = {name: self.params[name] for name in self.standard_errors}
-        return tabulate_summary({"estimate": estimates, "standard_error": self.standard_errors}, self.data.cells)
+        return tabulate_summary(
+            {"estimate": estimates, "standard_error": self.standard_errors}, self.problem.data.cells
+        )
 
     def derive(self, **expressions: str) -> "pd.DataFrame":
         """The estimate and standard error of each expression, as in `fold="d[drug]/d[control]"`, by the delta method.

@@ -46,7 +46,7 @@ class Posterior(Result):
 
     def summary(self) -> "pd.DataFrame":
         """A row for each parameter: `mean`, `sd`, `5%`, `50%`, `95%`, `ess_bulk`, `ess_tail` and `r_hat`."""
-        return _summarise(self.draws, self._statistics, self.data.cells)
+        return _summarise(self.draws, self._statistics, self.problem.data.cells)
 
     def derive(self, **expressions: str) -> "pd.DataFrame":
         """Like `summary()`, for expressions such as `fold="d[drug]/d[control]"`, which are computed draw by draw.

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..data.data import Data, blank_unstamped
-from ..data.schedule import pick_readings
+from ..data.lineages import as_units, collect_readings
 from ..errors import ModelError, check_whole, warn
 from ..model.binding import add_defaults, bind, channel_order, check_value, check_values, weigh_windows
 from ..model.model import Model
 from ..randomness import Seed, as_key, branch, make_generator
 from ..simulation.simulate import choose_simulator, simulate_cells
-from ..simulation.walk import Limits
+from ..simulation.walker import Limits
 from .density.parameters import ByGroup, Free, PerCell, Population, draw_population, find_drawers, is_inferred
 from .density.supports import check_prior
 from .estimates import list_parameter_sets
@@ -57,6 +57,8 @@ def replicate(
 ) -> Predictive:
     """`quiet` is as for `simulate_cells`."""
     equations, _ = bind(model, data)
+    given_data = data
+    data = as_units(data)
     key = as_key(seed)
     simulator = choose_simulator(equations, simulator)
     draws = check_whole("draws", draws)
@@ -82,8 +84,8 @@ def replicate(
     order = channel_order(equations, data)
     parts = np.split(np.asarray(result.readings)[:, order], draws, axis=-1)
     schedule = weigh_windows(equations, data).setup.schedule
-    readings = [blank_unstamped(data, pick_readings(part, schedule, data.values.shape[1])) for part in parts]
-    return Predictive(np.stack(readings), data)
+    readings = [blank_unstamped(given_data, collect_readings(data, part, schedule)) for part in parts]
+    return Predictive(np.stack(readings), given_data)
 
 
 def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:

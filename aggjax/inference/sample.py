@@ -100,7 +100,7 @@ def sample(
         )
     check = read_check(check)
     is_double = jax.numpy.result_type(float) == np.float64
-    can_use_surrogate = sampler in ("nuts", "hmc") and is_double and len(data) == target.cells.count
+    can_use_surrogate = sampler in ("nuts", "hmc") and is_double and len(problem.data) == target.cells.count
     if surrogate != "auto" and check_flag("surrogate, if not 'auto',", surrogate) and not can_use_surrogate:
         raise ModelError("A surrogate needs sampler='nuts' or 'hmc', 64-bit floats and one host. Leave surrogate out.")
     if check_flag("log_likelihood", log_likelihood):

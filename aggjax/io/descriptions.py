@@ -7,7 +7,8 @@ import numpy as np
 
 from ..data.background import Background
 from ..data.constraints import Constraint
-from ..data.data import Data, annotate, as_argument
+from ..data.data import Data, annotate, as_argument, describe_kinship
+from ..data.events import Event
 from ..data.inputs import Input
 from ..data.setup import Doubt
 from ..errors import ModelError, quote, suggest
@@ -41,6 +42,7 @@ def describe_model(model: Model) -> dict[str, Any] | None:
     laws: dict[str, Any] = {"reactions": repr(model.dynamics)}
     if isinstance(model.dynamics, SDE):
         laws = dict(zip(("drift", "noise"), map(dict, model.dynamics.kinetics.texts), strict=True))
+        laws |= {"events": "\n".join(jump.text for jump in equations.jumps)} if equations.jumps else {}
     observe = {name: _describe_channel(channel) for name, channel in equations.observe.items()}
     return laws | describe_start(equations) | {"observe": observe}
 
@@ -61,16 +63,22 @@ def _describe_noise(noise: Noise) -> str:
 
 def build_model(description: Mapping[str, Any], dynamics: ReactionNetwork | None = None) -> Model:
     sources = ("reactions", "sbml", "antimony", "drift")
-    check_keys(description, "[model]", (*sources, "noise", "initial", "initial_sd", "observe"))
+    check_keys(description, "[model]", (*sources, "noise", "events", "initial", "initial_sd", "observe"))
     if sum(key in description for key in sources) != 1 or ("noise" in description and "drift" not in description):
         raise ModelError(
             "[model] needs exactly one of reactions, sbml, antimony, or drift with its noise. A channel's noise goes "
             "under observe."
         )
+    if "events" in description and "drift" not in description:
+        raise ModelError("[model] events is for a model with drift. A network has its events among its reactions.")
     observe = description.get("observe", {})
     if not isinstance(observe, Mapping):
         raise ModelError("[model] observe must hold a table for each channel, such as [model.observe.light].")
-    sde = SDE(description["drift"], description.get("noise")) if "drift" in description else None
+    sde = (
+        SDE(description["drift"], description.get("noise"), description.get("events"))
+        if "drift" in description
+        else None
+    )
     laws = sde or dynamics or ReactionNetwork(description["reactions"])
     channels = {name: _build_channel(f"[model.observe.{name}]", each) for name, each in observe.items()}
     return Model(laws, initial=description.get("initial"), initial_sd=description.get("initial_sd"), observe=channels)
@@ -116,6 +124,11 @@ def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     texts["labels"] = data.setup.labels
     if data.overlap:  # only then, so that other data keep their checkpoints' fingerprint
         texts["overlap"] = True
+    if data.events:
+        texts["events"] = list(data.events)
+    for index, event in enumerate(data.events.values()):
+        arrays |= {f"event_{index}_times": event.times, f"event_{index}_values": event.values}
+    texts |= {key: list(each.items()) for key, each in describe_kinship(data, data.cells).items()}
     return texts, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
@@ -125,7 +138,12 @@ def build_data(texts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Da
         dict(zip(channels, np.moveaxis(values, 2, 0), strict=True)) if channels else values,
         arrays["times"],
         exposure=as_argument(arrays.get("exposure")),
-        start=arrays["start"],
+        start=dict(texts["start"]) if "parents" in texts else arrays["start"],
+        parents=dict(texts["parents"]) if "parents" in texts else None,
+        events={
+            name: Event(arrays[f"event_{index}_times"], arrays.get(f"event_{index}_values"))
+            for index, name in enumerate(texts.get("events", ()))
+        },
         inputs={
             name: Input(arrays[f"input_{index}_times"], arrays[f"input_{index}_values"], interpolation)
             for index, (name, interpolation) in enumerate(texts["inputs"])

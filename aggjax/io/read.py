@@ -1,5 +1,6 @@
 """Reading a table of time series, as an imaging program or a spreadsheet saved it."""
 
+import functools
 import math
 import numbers
 import os
@@ -11,6 +12,7 @@ import numpy as np
 from ..data.arrays import collapse
 from ..data.constraints import Constraint
 from ..data.data import Data, annotate
+from ..data.events import Event
 from ..data.inputs import Input
 from ..data.names import unique_names
 from ..data.own_stamps import is_by_channel
@@ -20,9 +22,10 @@ from .plate_map import read_plate_map
 from .tables.assembly import assemble
 from .tables.block import Block, Wishes
 from .tables.grid import Grid
+from .tables.happenings import choose_late_marks, place_event
 from .tables.ledger import Ledger
 from .tables.long import looks_long, read_long
-from .tables.readings import Readings, join_tables
+from .tables.readings import Readings, Trace, join_tables
 from .tables.sources import choose, load_grids
 from .tables.splitting import split_grid
 from .tables.tokens import looks_numeric
@@ -59,6 +62,9 @@ def read(
     join: str | None = None,
     between: Sequence[float] | None = None,
     overlap: bool = False,
+    parent: Column | Mapping[Any, Any] | None = None,
+    events: Mapping[str, Column | Event] | None = None,
+    after: str | Sequence[str] | None = None,
 ) -> Data:
     """Read a CSV, TSV, text, xlsx or xls file, compressed or not, or a DataFrame.
 
@@ -77,6 +83,10 @@ def read(
     - `layout`: `"columns"` or `"rows"` for one of those for each cell, or `"long"` for a row for each reading.
     - `cell`, `value`: a long table's columns. For several channels, `value` is a list or a mapping from their names.
       `cell` is a list where it takes several columns to name a cell, such as a field of view and a track.
+    - `parent`: a long table's column of each cell's mother, or a mapping as `parents` of `Data`.
+    - `events`: maps each event's name to an `Event`, or to a long table's column of its values, with 0 or a blank for
+      none. `after` lists those whose column marks the first frame after the event, and not its time. By default,
+      they are those that are flagged by a 1 in rows with readings.
     - `columns`: which columns (or rows) are cells; `*` is a wildcard. For several channels, map their names to columns.
     - `background`: the background columns, if their names do not say so; `[]` for none.
     - `duplicates`: for readings of one cell at one time: `"error"`, `"mean"`, or `"drop"` the track (or the rows).
@@ -95,18 +105,25 @@ def read(
     _check_timing(time_scale, interval, stamp, exposure)
     span = _check_between(between, time_scale)
     skipped, ledger = list(skip) if isinstance(skip, list | tuple | range) else [skip], Ledger()
-    layout = layout or ("long" if cell is not None or value is not None else None)
+    if not isinstance(events, Mapping | None):
+        raise DataError("events must map each event's name to a column or an aj.Event, as in {'dose': 'AMT'}.")
+    given = {name: each for name, each in (events or {}).items() if isinstance(each, Event)}
+    marked = {name: each for name, each in (events or {}).items() if name not in given}
+    mothers = None if isinstance(parent, Mapping) else parent
+    if (marked or mothers is not None) and (columns is not None or layout in ("columns", "rows")):
+        raise DataError("Only a long table has columns of parents or events. Give a mapping, or an aj.Event.")
+    layout = layout or ("long" if marked or any(each is not None for each in (cell, value, mothers)) else None)
     names = [each for each in skipped if not isinstance(each, numbers.Integral)]
     expects_several = block is not None or join in ("channels", "cells")
     wishes = Wishes(
         layout, time, interval, cell, value, columns, background, names, duplicates, time_scale, expects_several
-    )
+    )._replace(parent=mothers, events=marked)
     try:
         grids = load_grids(path_or_dataframe, sheet, encoding, decimal, ledger)
         blocks = _find_blocks([(name, _skip(grid, skipped, ledger)) for name, grid in grids], block, wishes, ledger)
         is_named = isinstance(sheet if block is None else block, Mapping | list | tuple)
         readings = join_tables([(title, _assign_roles(each, wishes)) for title, each in blocks], join, is_named, ledger)
-        cells, own_labels, times, values, levels = assemble(readings, duplicates, span, ledger)
+        cells, own_labels, times, values, levels, traces = assemble(readings, duplicates, span, ledger)
         times, cells = times * time_scale, list(unique_names(cells))
         if stamp != "end":
             times = _move_to_ends(times, values, exposure, _SHARE_AFTER_STAMP[stamp], readings.channels, cells)
@@ -115,23 +132,36 @@ def read(
                     f"with stamp={stamp!r} and an exposure by channel, leave the background out: background=[]."
                 )
             ledger.notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
-        data = Data(
+        build = functools.partial(
+            Data,
             values
             if readings.channels == [""]
             else dict(zip(readings.channels, np.moveaxis(values, 2, 0), strict=True)),
             times,
             exposure=exposure,
             start=start,
-            inputs=inputs,
-            constraints=constraints,
+            parents=parent if mothers is None else _list_mothers(readings.traces),
             cells=cells,
             overlap=overlap,
             labels={**own_labels, **({} if labels is None else read_plate_map(labels, cells))},
         )
+        late = choose_late_marks(after, list(marked), traces)
+        if marked:
+            traces = [x._replace(marks=tuple(y._replace(time=y.time * time_scale) for y in x.marks)) for x in traces]
+            plain = build()
+            given |= {name: place_event(name, traces, plain, name in late, stamp, ledger) for name in marked}
+        data = build(inputs=inputs, constraints=constraints, events=given)
         return annotate(data, levels, [*ledger.close(), *data.doubts])
     except DataError as error:
         name = os.fspath(path_or_dataframe) if isinstance(path_or_dataframe, str | os.PathLike) else "The table"
         raise DataError(f"{name}: {error}") from error.__cause__
+
+
+def _list_mothers(traces: Sequence[Trace]) -> dict[str, str]:
+    """A cell with no reading still links her mother to her daughters."""
+    if len({trace.name for trace in traces}) < len(traces):
+        raise DataError("its tables use the same names for different cells. Read each alone, and use aj.combine.")
+    return {trace.name: trace.mother for trace in traces if trace.mother is not None}
 
 
 def _move_to_ends(

@@ -71,12 +71,15 @@ class Method(eqx.Module):
 
     With `is_exact`, it samples paths, its bias is not checked, and a Gaussian method does the wide
     search for it. With `is_random`, its likelihood is an unbiased estimate that has no gradient.
-    Without `takes_memory`, it is spared models with a delay or a fluctuating quantity.
+    Without `takes_memory`, it is spared models with a delay or a fluctuating quantity; without `takes_events`, those
+    with an event; and without `takes_lineages`, data with parents.
     """
 
     is_exact: ClassVar[bool] = False
     is_random: ClassVar[bool] = False
     takes_memory: ClassVar[bool] = False
+    takes_events: ClassVar[bool] = False
+    takes_lineages: ClassVar[bool] = False
 
     @abc.abstractmethod
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
@@ -159,6 +162,18 @@ def check_method(method: Any, equations: Equations) -> None:
         raise ModelError(
             f"{type(method).__name__} takes no delay and nothing fluctuating. Use method=aj.LNA(), aj.MomentClosure(), "
             "aj.EP() or aj.Particle(...)."
+        )
+    if equations.jumps and not method.takes_events:
+        raise ModelError(f"{type(method).__name__} takes no events. Use method=aj.LNA() or aj.Particle(...).")
+    if equations.has_lineages and not method.takes_lineages:
+        raise ModelError(
+            f"{type(method).__name__} takes no lineages. Use method=aj.LNA() or aj.Particle(...), or follow one line "
+            "of each, with its divisions as an aj.Event."
+        )
+    if not method.is_exact and (jumps := equations.find_delayed_jumps()):
+        raise ModelError(
+            f"{jumps[0].text!r} changes what a fixed delay is of, and {type(method).__name__} cannot hold a history "
+            "with a jump in it. Give the delay a shape, as in delay(P, tau, 8), or use method=aj.Particle(...)."
         )
     method.check(equations)
 

@@ -31,7 +31,8 @@ from ..simulation.history import with_memory
 from ..simulation.leaps import langevin
 from ..simulation.settling import diagnose_settling, list_settling_concerns
 from ..simulation.starting import start_walker
-from ..simulation.walk import Fault, Limits, Walker, read_signals
+from ..simulation.walk import read_signals
+from ..simulation.walker import Fault, Limits, Walker
 from .method import Method, Paths, Request
 from .weights import average_outliers, compute_log_densities, find_outliers, forecast_readings, reweight, weigh_moments
 
@@ -57,6 +58,8 @@ class Particle(Method):
     is_exact: ClassVar[bool] = True
     is_random: ClassVar[bool] = True
     takes_memory: ClassVar[bool] = True
+    takes_events: ClassVar[bool] = True
+    takes_lineages: ClassVar[bool] = True
 
     def __init__(self, particles: int, seed: Seed = 0, *, max_events: int = 100_000) -> None:
         self.particles = check_whole("particles", particles, least=2)
@@ -128,7 +131,7 @@ def _filter_forwards(method: Particle, equations: Equations, cells: Cells, cell:
     equations = equations.integrate_loss()
     count = method.particles
     first = cells.context(equations)
-    limits = Limits(method.max_events, jnp.zeros(()), jnp.array(False))
+    limits = Limits(method.max_events, jnp.zeros(()), jnp.array(False), is_whole=equations.kinetics.is_network)
     stepper: Any = gillespie if equations.kinetics.is_network else step_linear_sde if is_exact(first) else langevin
     stepper = with_memory(stepper, equations)
     key = branch(jax.random.wrap_key_data(method._key), "particles")

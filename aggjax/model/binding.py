@@ -11,16 +11,22 @@ from jaxtyping import Array, Float
 from ..data.accumulators import MOST_ACCUMULATORS
 from ..data.arrays import unmask
 from ..data.data import Data, reframe
+from ..data.events import DIVISION
 from ..data.inputs import Input
 from ..data.labels import find_levels
+from ..data.lineages import as_cells, check_shared_labels, join_by_lineage
 from ..data.names import match_cells, names_of
 from ..data.schedule import SHARED
 from ..errors import DataError, ModelError, quote, suggest
+from ..modules import replace_fields
 from .equations import Equations
+from .memory import approximate_memory
 from .model import Model, renew_equations
 
 # Each value is a scalar, or has one entry for each cell.
 Params = dict[str, Array]
+
+MOST_WAITING = 48  # states. A Gaussian filter's work, and its compiling, grow as the square of their number.
 
 
 def _check_model(model: Any) -> Model:
@@ -66,6 +72,29 @@ def check_exposure(equations: Equations, data: Data) -> None:
         )
 
 
+def check_events(equations: Equations, data: Data) -> None:
+    """Cells need not divide, but any other event that the data lack is taken for a slip."""
+    events = data.setup.schedule.events
+    for jump in (each for each in equations.jumps if each.name):
+        if jump.name not in events and jump.name != DIVISION:
+            raise DataError(
+                f"The model has the event {jump.name!r}, but the data do not say when it happened."
+                f"{suggest(jump.name, events)} Pass events={{{jump.name!r}: aj.Event(times, values)}}, or aj.Event([]) "
+                "if it never did."
+            )
+        if jump.name in jump.names and jump.name in events and events[jump.name].value is None:
+            raise DataError(
+                f"{jump.text!r} uses the value of {jump.name!r}, but the data give it none. Pass "
+                f"events={{{jump.name!r}: aj.Event(times, values)}}, with values=[] if it has no times."
+            )
+    kin = data.setup.schedule.kin
+    if kin and (rows := len(kin.stores) * len(approximate_memory(equations).species)) > MOST_WAITING:
+        raise DataError(
+            f"In these lineages up to {len(kin.stores)} sisters wait at once, with {rows} states in all. The limit "
+            f"is {MOST_WAITING}. Leave out the last generations, or the earliest, which parts a tree into several."
+        )
+
+
 def weigh_windows(equations: Equations, data: Data) -> Data:
     """The data, with a schedule that is cut wherever a channel's weight changes."""
     channels = [(name, each.weights) for name, each in equations.observe.items() if each.weights]
@@ -73,7 +102,10 @@ def weigh_windows(equations: Equations, data: Data) -> Data:
 
 
 def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray, "cells times channels"]]:
-    """The model's equations with the data's constraints, and the data's values with the channels in their order."""
+    """The model's equations with the data's constraints, and the data's values with the channels in their order.
+
+    Those have a row for each unit: see `as_units`.
+    """
     return _attach_data(unwrap(model), data)
 
 
@@ -87,15 +119,17 @@ def bind_with_numbers(model: Model, data: Data) -> tuple[Equations, Array | np.n
 
 
 def _attach_data(equations: Equations, data: Data) -> tuple[Equations, Array | np.ndarray]:
-    values = _order_readings(equations, data)
+    values = _order_readings(equations, as_cells(data) if isinstance(data, Data) else data)
     for index, (name, channel) in enumerate(equations.observe.items() if isinstance(values, np.ndarray) else ()):
         if channel.noise and (low := values[..., index] < channel.noise.least_reading).any():
             cell, reading = np.argwhere(low)[0]
             raise DataError(
-                f"Reading {reading + 1} of cell {data.cells[cell]!r} is {values[cell, reading, index]:g}, which the "
-                f"{type(channel.noise).__name__} noise of {name!r} cannot give. Mark it as missing, or "
+                f"Reading {reading + 1} of cell {as_cells(data).cells[cell]!r} is {values[cell, reading, index]:g}, "
+                f"which the {type(channel.noise).__name__} noise of {name!r} cannot give. Mark it as missing, or "
                 "choose another noise."
             )
+    if pedigree := data.setup.framing.pedigree:
+        return replace_fields(equations, has_lineages=True), join_by_lineage(pedigree, values)
     losses = [each.loss for each in data.constraints]
     return equations.constrain(losses) if losses else equations, values
 
@@ -119,6 +153,7 @@ def _order_readings(equations: Equations, data: Data) -> Float[Array | np.ndarra
             "chooses some, and join='cells' takes them for groups of cells."
         )
     check_exposure(equations, data)
+    check_events(equations, data)
     return data.values[..., [data.channels.index(x) for x in equations.channels]] if data.channels else data.values
 
 
@@ -137,6 +172,12 @@ def add_defaults(equations: Equations, params: Any, data: Data) -> dict[str, Any
             f"params must map the names {quote(equations.parameters)} to values, not be a {type(params).__name__}."
         )
     needed = [name for name in equations.parameters if name not in data.inputs]
+    settings = (
+        x
+        for value in params.values()
+        for x in (value, *(getattr(value, y, None) for y in ("mean", "cv") if hasattr(value, "by")))
+    )
+    check_shared_labels(data, [*(set(needed) - set(params)), *(getattr(each, "by", None) for each in settings)])
     defaults = dict(equations.kinetics.defaults)
     for name in params:
         if name in data.inputs:

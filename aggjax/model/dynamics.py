@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..errors import ModelError
 from ..findings.record import Finding
+from .jumps import Jump
 from .laws import Formulas, Laws, Sparse
 from .parser import Expression, check_name
 from .scope import Scope, Value
@@ -52,6 +53,7 @@ class Kinetics(eqx.Module):
     # The expressions that `name := ...` defines.
     shorthands: tuple[tuple[str, Expression], ...] = eqx.field(static=True, default=(), kw_only=True)
     fluctuations: tuple[Fluctuation, ...] = eqx.field(static=True, default=(), kw_only=True)
+    jumps: tuple[Jump, ...] = eqx.field(static=True, default=(), kw_only=True)  # what its events do
 
     is_network: ClassVar[bool]  # the species are molecule numbers, and so never negative
 

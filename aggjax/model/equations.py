@@ -13,6 +13,7 @@ from ..modules import replace_fields
 from .channels import Channel, Count
 from .dynamics import Kinetics, Local, sum_by_key
 from .firings import Firings, split_count
+from .jumps import Jump
 from .laws import Formulas, Function, Laws, Sparse
 from .network import NetworkKinetics
 from .noise.outliers import Outliers, omit_outliers
@@ -20,7 +21,7 @@ from .noise.traced import TracedNoise
 from .parser import Expression, parse
 from .rounding import NEGLIGIBLE_AMOUNT
 from .scope import Scope
-from .symbols import SIGNED, Delay, Where
+from .symbols import SIGNED, TIME, Delay, Step, Where
 from .traced import is_users
 
 Pairs = tuple[tuple[str, str], ...]
@@ -43,6 +44,9 @@ class Equations(eqx.Module):
     snapshots: Formulas  # the signals of the other channels
     noise_settings: tuple[Formulas, ...]  # for each channel, its noise model's parameters
     losses: Formulas  # of the constraints in the data at hand, each zero outside its interval
+    jumps: tuple[Jump, ...] = eqx.field(static=True)  # what the events do
+    triggers: Formulas  # a switch at the time of each event that has one, so that it is treated as switches are
+    has_lineages: bool = eqx.field(static=True)  # whether the data at hand do
     # What a noise model or a filter of the user's own computes, so that a change in it is compiled.
     users_code: tuple[Any, ...] = eqx.field(static=True)
 
@@ -82,7 +86,16 @@ class Equations(eqx.Module):
         # ignoring_aggregation().
         observed = self._gather([signal for _, signal in signals])
         used = (*kinetics.laws, self.start, self.start_sd, observed, *self.noise_settings, self.drifts)
-        self.parameters = tuple(dict.fromkeys(name for law in used for name in law.names))
+        names = [name for law in used for name in law.names]
+        self.jumps = kinetics.jumps
+        timed = [each for each in self.jumps if each.time is not None]
+        switches = [Expression("", Step(TIME - x.time), tuple(sorted(map(str, x.time.free_symbols)))) for x in timed]  # type: ignore[union-attr]
+        self.triggers = self._gather(switches)
+        self.has_lineages = False
+        names += [name for each in self.jumps for name in each.names if name != each.name]
+        if clashes := [each.name for each in self.jumps if each.name in names]:
+            raise ModelError(f"{quote(clashes)} is an event, whose value only its own line can use. Rename the other.")
+        self.parameters = tuple(dict.fromkeys(names))
         for lag in (each.args[1] for each in self.delays):
             if species := [name for name in self.species if lag.has(sp.Symbol(name))]:
                 raise ModelError(f"A delay's lag uses the species {quote(species)}. It may use parameters only.")
@@ -119,6 +132,11 @@ class Equations(eqx.Module):
                 numbers |= own
         fields = {"readouts": tuple(readouts), "noise_settings": tuple(settings), "users_code": tuple(codes)}
         return replace_fields(self, kinetics=kinetics, **fields), numbers
+
+    def find_delayed_jumps(self) -> list[Jump]:
+        """Those that change what a fixed delay is of."""
+        sources = set().union(*(node.args[0].free_symbols for node in self.delays if not node.args[2:]))
+        return [x for x in self.jumps if any(sp.Symbol(self.species[place]) in sources for place, _ in x.outcomes)]
 
     def constrain(self, losses: Sequence[str]) -> "Equations":
         """With the data's constraints, whose parameters join its own."""
@@ -201,7 +219,7 @@ class Equations(eqx.Module):
     @property
     def flow_laws(self) -> tuple[Laws, ...]:
         """Everything that is integrated over time."""
-        return (*self.kinetics.laws, self.integrands, self.firings)
+        return (*self.kinetics.laws, self.integrands, self.firings, self.triggers)
 
     def find_signal(self, channel: str) -> sp.Expr:
         """That of a `Count` has each reaction's rate in place of its name."""
@@ -233,7 +251,8 @@ class Equations(eqx.Module):
     def list_noise_levels(self) -> set[str]:
         """The parameters that shape only the readings' noise."""
         others = *self.flow_laws, self.snapshots, self.start, self.start_sd, self.drifts, self.losses
-        return {name for law in self.noise_settings for name in law.names}.difference(*(law.names for law in others))
+        levels = {name for law in self.noise_settings for name in law.names}
+        return levels.difference(*(each.names for each in others), *(each.names for each in self.jumps))
 
     def read(self, source: Any, where: str) -> Expression:
         return parse(source, where, dict(self.kinetics.shorthands))

@@ -101,8 +101,9 @@ def _rewrite(equations: Equations, species: tuple[str, ...], changes: Mapping[sp
         if old.is_network
         else {"drift": rewrite(old.drift, extra), "noise": rewrite(old.noise)}
     )
-    fields = {name: rewrite(getattr(equations, name)) for name in ("integrands", "snapshots", "losses")}
-    fields["firings"] = replace_fields(equations.firings, species=species)
+    fields: dict[str, Any] = {name: rewrite(getattr(equations, name)) for name in ("integrands", "snapshots", "losses")}
+    fields |= {name: replace_fields(getattr(equations, name), species=species) for name in ("firings", "triggers")}
+    fields["jumps"] = tuple(each.rewrite(changes) for each in equations.jumps)
     fields |= {name: rewrite(getattr(equations, name), extra) for name in ("start", "start_sd")}
     return replace_fields(equations, kinetics=replace_fields(old, fluctuations=(), **laws), **fields)
 

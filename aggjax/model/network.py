@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float, Int
 from ..errors import ModelError
 from ..findings.record import Finding
 from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
+from .jumps import parse_events, parse_jumps
 from .laws import Formulas, Function, Laws, Sparse
 from .net_rates import Verdict, judge_rates, report_net_rate, split_net_rates
 from .reactions import Reaction, parse_network, write_side
@@ -31,7 +32,9 @@ class ReactionNetwork(eqx.Module):
     The rate is the whole propensity, in molecules per unit of time. `name := expression` defines a
     shorthand, `name = number` a default for a parameter or for a species' initial value (which may
     use parameters), `k ~ fluctuating(mean, cv, timescale)` a quantity that drifts in each cell, and
-    `#` starts a comment. A net rate, such as `kf*A - kr*B`, is split into two reactions. `.species`
+    `#` starts a comment. `at dose: G = G + dose, ...` says what an event in the data does, and `at t >= t0: ...` what
+    happens at one time; their right sides may hold `binomial(X, p)`, `poisson(mean)` and `fraction(mean, sd)`.
+    A net rate, such as `kf*A - kr*B`, is split into two reactions. `.species`
     is in order of first appearance, and `.stoichiometry` is `(species, reactions)`. `.kinetics` is
     the parsed form.
     """
@@ -52,12 +55,13 @@ class ReactionNetwork(eqx.Module):
         rates: Callable[..., Any],
         *,
         parameters: Sequence[str] | None = None,
+        events: str | None = None,
     ) -> "ReactionNetwork":
         """A network whose propensities `(reactions,)` come from the JAX function `rates(t, x, params)`.
 
         `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars. The
         names are those that the function looks up; list them in `parameters` if it unpacks or loops
-        over `params` instead.
+        over `params` instead. `events` is text, as in a typed network.
         """
         names = check_species(species)
         laws = Function.of(rates, names, "rates", parameters)
@@ -67,7 +71,7 @@ class ReactionNetwork(eqx.Module):
             return tuple((name, int(count)) for name, count in zip(names, column, strict=True) if count > 0)
 
         reactions = (Reaction("", side(-column), side(column), f"rates[{i}]") for i, column in enumerate(matrix.T))
-        return cls(NetworkKinetics(laws, tuple(reactions)))  # type: ignore[arg-type]
+        return cls(NetworkKinetics(laws, tuple(reactions), jumps=parse_events(events, names)))  # type: ignore[arg-type]
 
     @classmethod
     def from_sbml(cls, path: str | os.PathLike[str]) -> "ReactionNetwork":
@@ -113,6 +117,7 @@ class ReactionNetwork(eqx.Module):
         lines += [
             f"{name} ~ fluctuating({', '.join(x.text for x in parts)})" for name, *parts in self.kinetics.fluctuations
         ]
+        lines += [jump.text for jump in self.kinetics.jumps]
         lines += [f"{name} := {expression.text}" for name, expression in self.kinetics.shorthands]
         lines += [f"{name} = {expression.text}" for name, expression in self.kinetics.amounts]
         return "\n".join(lines + [f"{name} = {value!r}" for name, value in self.kinetics.defaults])
@@ -133,6 +138,7 @@ class NetworkKinetics(Kinetics):
             Formulas.of(found.rates, found.species, counts=True),
             found.reactions,
             fluctuations=found.fluctuations,
+            jumps=parse_jumps(found.events, found.species, found.shorthands, [x.name for x in found.fluctuations]),
             **declared,
         )
 

@@ -7,6 +7,8 @@ import sympy as sp
 
 from ..data.arrays import spread_over
 from ..data.data import Data
+from ..data.events import DIVISION
+from ..data.lineages import as_cells
 from ..data.starts import is_about_late_cells
 from ..findings.record import Finding, judge, pick, raise_warnings
 from .equations import Equations
@@ -27,6 +29,7 @@ _SHARE_COPIED = 0.9
 
 def find_oversights(model: Model, data: Data) -> list[Finding]:
     equations = model.equations
+    data = as_cells(data)
     finders = (
         _list_doubts,
         _find_zeros_for_missing,
@@ -36,6 +39,7 @@ def find_oversights(model: Model, data: Data) -> list[Finding]:
         _find_background_left_in,
         _find_late_inputs,
         _find_late_switches,
+        _find_missing_divisions,
     )
     rates = [*find_rates_without_reactants(equations), *equations.kinetics.list_net_rates()]
     return [*rates, *(x for find in finders for x in find(equations, data))]
@@ -63,7 +67,9 @@ def find_rates_without_reactants(equations: Equations) -> list[Finding]:
 
 def _list_doubts(equations: Equations, data: Data) -> list[Finding]:
     """When a cell began is all one to a stationary model that nothing drives."""
-    is_driven = bool(data.inputs) or any(tree.has(TIME) for law in equations.flow_laws for tree in law.trees)
+    is_driven = bool(data.inputs or data.events) or any(
+        tree.has(TIME) for law in equations.flow_laws for tree in law.trees
+    )
     is_timeless = equations.is_stationary and not is_driven
     return [
         judge("doubtful_table", True, cells=[doubt.cell] * bool(doubt.cell), text=doubt.text)
@@ -161,6 +167,11 @@ def _find_late_switches(equations: Equations, data: Data) -> list[Finding]:
     if not times or not all(time.is_number and float(time) > last for time in times):
         return []
     return [judge("late_switch", True, first=min(map(float, times)), last=last)]
+
+
+def _find_missing_divisions(equations: Equations, data: Data) -> list[Finding]:
+    is_missing = any(each.name == DIVISION for each in equations.jumps) and DIVISION not in data.setup.schedule.events
+    return [judge("no_divisions", True)] if is_missing else []
 
 
 def _find_background_left_in(equations: Equations, data: Data) -> list[Finding]:

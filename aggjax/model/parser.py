@@ -42,12 +42,16 @@ class Token(NamedTuple):
 
 
 def parse(
-    source: Any, where: str, shorthands: Mapping[str, Expression] | None = None, indexed: Collection[str] | None = None
+    source: Any,
+    where: str,
+    shorthands: Mapping[str, Expression] | None = None,
+    indexed: Collection[str] | None = None,
+    functions: Mapping[str, Callable[..., sp.Expr]] | None = None,
 ) -> Expression:
     """Parse text or a number. `where` names the place for error messages.
 
     Given `indexed`, a name may end in a level, as in `d[control]`. Those listed may even have
-    brackets in theirs.
+    brackets in theirs. `functions` are allowed beside the usual ones.
     """
     if isinstance(source, jax.core.Tracer):
         raise ModelError(f"{where} is a value that JAX is tracing. Write a name there, and give its value in params.")
@@ -69,7 +73,7 @@ def parse(
         listed = sorted((name for name in indexed if "[" in name and name in source), key=len, reverse=True)
         names = "|".join([*map(re.escape, listed), rf"{NAME}\[[^\]]*\]"])
         pattern = re.compile(_TOKEN.pattern.replace("<name>", f"<name>{names}|"))
-    return _Parser(source.strip(), where, shorthands or {}, pattern).expression()
+    return _Parser(source.strip(), where, shorthands or {}, pattern, {**FUNCTIONS, **(functions or {})}).expression()
 
 
 def tokenise(text: str, pattern: re.Pattern[str] = _TOKEN) -> list[Token]:
@@ -105,8 +109,16 @@ def check_name(name: Any, what: str) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str, where: str, shorthands: Mapping[str, Expression], pattern: re.Pattern[str]) -> None:
+    def __init__(
+        self,
+        text: str,
+        where: str,
+        shorthands: Mapping[str, Expression],
+        pattern: re.Pattern[str],
+        functions: Mapping[str, Any],
+    ) -> None:
         self.text = text
+        self.functions = functions
         self.where = where
         self.shorthands = shorthands
         self.tokens = tokenise(text, pattern)
@@ -243,11 +255,13 @@ class _Parser:
 
     def call(self, token: Token) -> sp.Expr:
         name = token.text
-        if name not in FUNCTIONS:
+        if name not in self.functions:
             spellings = {"ln": " The natural logarithm is log.", "log2": " Write log(x)/log(2)."}
-            hint = spellings.get(name) or suggest(name, FUNCTIONS)
+            spellings |= dict.fromkeys(("binomial", "poisson", "fraction"), " Only an event can have a random term.")
+            hint = spellings.get(name) or suggest(name, self.functions)
             raise self.error(
-                token, f"{name!r} is not a function.{hint} Write * for a product. Functions: {', '.join(FUNCTIONS)}."
+                token,
+                f"{name!r} is not a function.{hint} Write * for a product. Functions: {', '.join(self.functions)}.",
             )
         arguments = [self.either()]
         while self.take(","):
@@ -261,7 +275,7 @@ class _Parser:
             raise self.error(token, "write piecewise(value, condition, ..., otherwise), ending in a value.")
         if name == "delay":
             self.check_delay(token, arguments)
-        return self.build(token, FUNCTIONS[name], *arguments)
+        return self.build(token, self.functions[name], *arguments)
 
     def check_delay(self, token: Token, arguments: list[sp.Expr]) -> None:
         if len(arguments) not in (2, 3):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..errors import ModelError, quote
 from .dynamics import Fluctuation, check_size
+from .jumps import EVENT_LINE
 from .parser import NAME, Expression, check_name, names_in, parse, split_arguments
 from .rounding import NEGLIGIBLE_AMOUNT
 from .symbols import Delay
@@ -58,6 +59,7 @@ class Statements(NamedTuple):
     amounts: dict[str, Expression]  # declared initial values
     shorthands: dict[str, Expression]
     fluctuations: tuple[Fluctuation, ...]
+    events: tuple[tuple[str, str], ...]  # each one's place and line, which are parsed once the species' order is final
 
 
 class _Definition(NamedTuple):
@@ -83,11 +85,14 @@ def _parse_statements(text: str) -> Statements:
         raise ModelError(f"The network's text has {len(text):,} characters; the limit is {MAX_TEXT:,}.")
     reactions: list[tuple[str, Reaction]] = []
     definitions: dict[str, _Definition] = {}
+    events = []
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
         where = f"Line {number}"
         parts = (part.strip() for part in line.partition("#")[0].split(";"))
         for part in parts:
-            if _ARROW.search(part):
+            if EVENT_LINE.fullmatch(part) and not _ARROW.search(part):
+                events.append((where, part))
+            elif _ARROW.search(part):
                 reactions.append((where, _parse_reaction(part, next(parts, ""), where)))
             elif match := _DEFINITION.fullmatch(part):
                 name = check_name(match["name"].strip(), where)
@@ -106,7 +111,7 @@ def _parse_statements(text: str) -> Statements:
     if clash := next((name for name in drifting if name in species), None):
         raise ModelError(f"{drifting[clash].where}: {clash!r} is a species, so it cannot also be fluctuating.")
     species += tuple(drifting)
-    check_size(len(species), len(reactions) + len(definitions))
+    check_size(len(species), len(reactions) + len(definitions) + len(events))
     shorthands = _parse_shorthands({name: each for name, each in definitions.items() if each.sign == ":="}, species)
     declared = {name: each for name, each in definitions.items() if each.sign == "="}
     defaults = {name: _parse_default(name, each, shorthands) for name, each in declared.items() if name not in species}
@@ -115,7 +120,8 @@ def _parse_statements(text: str) -> Statements:
     }
     rates = tuple(parse(each.rate, f"{where}, the rate", shorthands) for where, each in reactions)
     fluctuations = tuple(_parse_fluctuation(name, each, shorthands, species) for name, each in drifting.items())
-    return Statements(species, tuple(each for _, each in reactions), rates, defaults, amounts, shorthands, fluctuations)
+    found = rates, defaults, amounts, shorthands, fluctuations, tuple(events)
+    return Statements(species, tuple(each for _, each in reactions), *found)
 
 
 def _parse_fluctuation(

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import ModelError, quote, suggest
 from .closures import close_moments
 from .dynamics import Kinetics, Local, check_species, sum_by_key
+from .jumps import parse_events
 from .laws import Formulas, Function, Laws, Sparse
 from .parser import parse
 from .scope import Scope, Value
@@ -18,13 +19,19 @@ class SDE(eqx.Module):
     """The Itô equation `dX = drift[X] dt + noise[X] dW`, with an independent Wiener process for each entry of `noise`.
 
     Both map species to expressions: `drift` in the species' unit per time, and `noise` per square
-    root of time. `.species` is in the order of `drift`, and `.kinetics` is the parsed form.
+    root of time. `events` has lines such as `at dose: X = X + dose`, as in a `ReactionNetwork`.
+    `.species` is in the order of `drift`, and `.kinetics` is the parsed form.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
     kinetics: "SdeKinetics"
 
-    def __init__(self, drift: Mapping[str, str | float], noise: Mapping[str, str | float] | None = None) -> None:
+    def __init__(
+        self,
+        drift: Mapping[str, str | float],
+        noise: Mapping[str, str | float] | None = None,
+        events: str | None = None,
+    ) -> None:
         if isinstance(drift, SdeKinetics):
             self.species = drift.species
             self.kinetics = drift
@@ -43,7 +50,7 @@ class SDE(eqx.Module):
         laws = (Formulas.of(list(part.values()), self.species, counts=False) for part in (drifts, noises))
         places = tuple((self.species.index(name), column) for column, name in enumerate(noises))
         texts = tuple(tuple((name, each.text) for name, each in part.items()) for part in (drifts, noises))
-        self.kinetics = SdeKinetics(next(laws), next(laws), places, texts)
+        self.kinetics = SdeKinetics(next(laws), next(laws), places, texts, jumps=parse_events(events, self.species))
 
     @classmethod
     def from_function(
@@ -53,6 +60,7 @@ class SDE(eqx.Module):
         diffusion: Callable[..., Any],
         *,
         parameters: Sequence[str] | None = None,
+        events: str | None = None,
     ) -> "SDE":
         """`dX = f dt + B dW`, from JAX functions of `(t, x, params)` as in `ReactionNetwork.from_function`.
 
@@ -69,14 +77,15 @@ class SDE(eqx.Module):
                 f"diffusion must return a matrix with {len(names)} row(s) and a column for each Wiener process, "
                 f"not shape {b.shape}. For independent noises, use jnp.diag."
             )
-        return cls(SdeKinetics(f, b, tuple(np.ndindex(b.shape))))  # type: ignore[arg-type]
+        return cls(SdeKinetics(f, b, tuple(np.ndindex(b.shape)), jumps=parse_events(events, names)))  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
+        events = "".join(f"\n{jump.text}" for jump in self.kinetics.jumps)
         if not self.kinetics.texts:
-            return f"d({', '.join(self.species)}) = drift dt + diffusion dW"
+            return f"d({', '.join(self.species)}) = drift dt + diffusion dW{events}"
         drift, noise = map(dict, self.kinetics.texts)
         kicks = {name: f" + ({text}) dW_{name}" for name, text in noise.items()}
-        return "\n".join(f"d{name} = ({text}) dt{kicks.get(name, '')}" for name, text in drift.items())
+        return "\n".join(f"d{name} = ({text}) dt{kicks.get(name, '')}" for name, text in drift.items()) + events
 
 
 class SdeKinetics(Kinetics):

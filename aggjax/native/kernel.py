@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from jaxtyping import Array as JaxArray
 
 from ..propagation.exact import is_worth_solving_exactly
+from ..propagation.jumps import find_where_due, list_opening_jumps
 from ..propagation.moment_system import MomentSystem
 from ..propagation.state import Context, Moments
 from .calling import Packing, find_packing
@@ -119,7 +120,7 @@ class _Writer:
         def begin(context: Context, settled: Any) -> tuple[JaxArray, JaxArray]:
             state, log_likelihood = maths.begin(context._replace(closure=None), 1, settled)
             self.whole = MomentSystem.of(context, state)
-            self.system = MomentSystem.of(context, state.take_moving(context.equations.size))
+            self.system = MomentSystem.of(context, state.take_moving(context.equations))
             return self.whole.pack(state), log_likelihood
 
         first, log_likelihood = setting.evaluate(begin, self.settled)
@@ -165,7 +166,7 @@ class _Writer:
 
         def open_segment(context: Context, y: JaxArray) -> tuple[JaxArray, JaxArray]:
             state = recipe.maths.open(context, whole.unpack(y))
-            return whole.pack(state), system.pack(state.take_moving(system.size))
+            return whole.pack(state), system.pack(state.take_moving(context.equations))
 
         def close(context: Context, opened: JaxArray, moved: JaxArray, values: Any) -> tuple[JaxArray, Any, Any]:
             state = whole.unpack(opened).rejoin(system.unpack(moved))
@@ -173,7 +174,14 @@ class _Writer:
             packings.append(find_packing(record, leading=0))
             return whole.pack(state), log_likelihood, record
 
+        def jump(context: Context, y: JaxArray) -> tuple[JaxArray, JaxArray] | None:
+            dues = list_opening_jumps(context)
+            return (find_where_due(context, dues), whole.jump(context, dues, y)) if dues else None
+
         with self.module.function() as code:
+            if jumped := self.setting.evaluate(jump, column(self.moments)):
+                with code.when(code.anywhere(jumped[0][0])):
+                    tape.assign(code, dict(zip(self.moments, flat(jumped[1]), strict=True)))
             opened, moving = self.setting.evaluate(open_segment, column(self.moments))
             crossed = crossing.cross(code, flat(moving))
             y, log_likelihood, record = self.setting.evaluate(

@@ -1,12 +1,15 @@
 """Crossing a segment with the solver: leg by leg, between its switches and peaks."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array as JaxArray
 
+from ..propagation.jumps import Due
 from ..propagation.leg import Leg
 from ..propagation.moment_system import MomentSystem
 from ..propagation.pieces import (
@@ -45,7 +48,7 @@ class Legs:
         self.has_turns = has_watched_curves(example)
         places = Places(Array("%y", 0, rows), Array("%after", 0, rows), module.number(), module.number())
         given = (column(self.moments), *map(lane, (self.t, self.turn, places.elapsed, places.share)))
-        end, span, first, field, tolerances, jacobian = setting.evaluate(
+        end, span, first, field, tolerances, jacobian, are_due = setting.evaluate(
             self._leg, *given, column(places.y), column(places.after), as_nodes(setting.rtol), as_nodes(setting.atol)
         )
         self.is_cut = end is not None
@@ -54,6 +57,8 @@ class Legs:
         values, constants, active = tape.hoist([*flat(field), *flat(tolerances), *jacobian.values()], changing)
         self.preparation = constants | dict(zip(self.y, flat(first), strict=True)) | {length: span[0]}
         self.preparation |= {self.t: end[0]} if self.is_cut else {}
+        self.are_due = tape.register(len(are_due), has_adjoint=False)  # each jump at a time, as the leg ends
+        self.preparation |= dict(zip(self.are_due, flat(are_due), strict=True))
         entries = dict(zip(jacobian, values[2 * rows :], strict=True))
         couplings = list(system.couplings(jacobian))
         ode = Ode(values[:rows], values[rows : 2 * rows], entries, couplings, setting.closure is None, count, active)
@@ -65,11 +70,13 @@ class Legs:
         x = self.system.anchor(moments)
         end = None
         time_scale: Any = 1.0
+        are_due = []
         if (pieces := Pieces.of(context, x, turn)) is None:
             start = context.segment.start
             span = context.segment.length
         else:
             end, context = pieces.after(start)
+            are_due = [due.where for due in pieces.list_due(start, end)]
             span = end - start
             rtol = pieces.tighten(rtol)
             time_scale = jnp.where(span > 0, span / lax.stop_gradient(span), 1.0) if pieces.switch_times else 1.0
@@ -77,7 +84,11 @@ class Legs:
         t = start + elapsed * time_scale
         field = leg.field(t, y) * jnp.reshape(time_scale, (1, -1))
         jacobian = self.system.local(context, t, y).jacobian
-        return end, span, leg.first, field, leg.tolerances(y, after, share), jacobian
+        return end, span, leg.first, field, leg.tolerances(y, after, share), jacobian, are_due
+
+    def _jump(self, context: Context, moments: JaxArray, t: JaxArray, are_due: JaxArray) -> JaxArray:
+        timed = (each for each in context.equations.jumps if each.time is not None)
+        return self.system.jump(context, [Due(x, due != 0, t) for x, due in zip(timed, are_due, strict=True)], moments)
 
     def cross(self, code: Function, opened: list[Value]) -> list[Value]:
         tape = self.setting.tape
@@ -95,6 +106,10 @@ class Legs:
                 tape.assign(code, {self.turn: find_turn[1]})
             tape.assign(code, self.preparation)
             code.call(self.solve)
+            if self.are_due.size:
+                jumped = self.setting.evaluate(self._jump, column(self.moments), lane(self.t), column(self.are_due))
+                with code.when(code.anywhere(functools.reduce(operator.or_, self.are_due))):
+                    tape.assign(code, dict(zip(self.moments, flat(jumped), strict=True)))
         return list(self.moments)
 
     def _begin_watching(self, code: Function) -> tuple[Function, Node]:

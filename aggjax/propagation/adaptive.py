@@ -102,7 +102,8 @@ class Adaptive:
         def next_piece(carry: tuple[Array, Packed, Progress]) -> tuple[Array, Packed, Progress]:
             start, y, memory = carry
             end, held = pieces.after(start, sign)
-            return end, *cross_leg(held, start, end - start, y, memory)
+            y, memory = cross_leg(held, start, end - start, y, memory)
+            return end, system.jump(context, pieces.list_due(start, end), y) if pieces.jumps else y, memory
 
         def unfinished(carry: tuple[Array, Packed, Progress]) -> Array:
             return ((sign * carry[0] < sign * last) & ~jnp.isnan(carry[1][0])).any()

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.symbols import TIME
+from .jumps import Due
 from .lanes import Lanes, largest, total
 from .moment_system import PROBE_SLACK, Packed
 from .pieces import landmarks_of
@@ -40,6 +41,9 @@ class System(Protocol):
         """A disturbance whose relaxation limits the step when `y` itself is at rest."""
 
     def field(self, context: Context, t: Any, y: Packed) -> Packed: ...
+
+    def jump(self, context: Context, dues: list[Due], y: Packed) -> Packed:
+        """On `y` without the probe."""
 
     def tolerances(self, magnitude: Packed, to_come: Packed, rtol: Array, atol: Array) -> Packed:
         """Over `rtol`.

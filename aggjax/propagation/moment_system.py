@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..model.dynamics import Local
 from ..model.scope import Value
+from .jumps import Due, jump_moments
 from .lanes import LARGEST_UNROLLED, dense, multiplier, rows, total, transpose
 from .state import Context, Moments
 
@@ -44,7 +45,8 @@ class MomentSystem:
     def of(cls, context: Context, state: Moments) -> "MomentSystem":
         equations = context.equations
         parts = state.path is not None, state.transition is not None
-        return cls(len(equations.species), len(state.mean), *parts, getattr(equations.kinetics, "lagging", ()))
+        species = len(equations.species if state.path is None else state.path)
+        return cls(species, len(state.mean), *parts, getattr(equations.kinetics, "lagging", ()))
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -87,6 +89,9 @@ class MomentSystem:
 
     def local(self, context: Context, t: Value, y: Packed) -> Local:
         return (context.given(self.unpack(y).cov) if context.closure else context).local(t, self.anchor(y))
+
+    def jump(self, context: Context, dues: list[Due], y: Packed) -> Packed:
+        return self.pack(jump_moments(context, dues, self.unpack(y)))
 
     def couplings(self, entries: Iterable[tuple[int, int]]) -> Iterator[tuple[int, int, tuple[int, int]]]:
         """The field's Jacobian is block triangular, and each block on its diagonal is made of the small Jacobian.

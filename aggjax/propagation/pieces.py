@@ -8,15 +8,16 @@ import sympy as sp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..model.jumps import Jump
 from ..model.landmarks import Landmarks, find_landmarks, ramp_symbols
 from ..model.laws import Laws
 from ..model.scope import Value
+from .jumps import Due, find_lead
 from .lanes import largest, rows
 from .state import Context
 
 # What cannot be solved for is looked at on this many points of each segment.
 PROBE_POINTS = 1024
-_HARMLESS_DELAY = 1e-7  # of a switch, as a share of the segment
 
 
 class Pieces(NamedTuple):
@@ -25,6 +26,7 @@ class Pieces(NamedTuple):
     switch_times: list[Value]  # each with the delay
     stops: Float[Array, "stops lanes"] | None  # the peaks and turns
     delay: Float[Array, " lanes"]  # of every switch, which takes it off a segment's edge
+    jumps: list[tuple[Jump, Value]]  # each event at a time, with that time just off the edge on its own side
 
     @classmethod
     def of(cls, context: Context, x: Float[Array, "species lanes"], turn: Array | None = None) -> "Pieces | None":
@@ -42,21 +44,22 @@ class Pieces(NamedTuple):
             ramps.update(zip(ramp_symbols(name), (segment.levels[name] - slope * segment.start, slope), strict=True))
         scope = context._replace(held=ramps).scope(segment.start)
         lanes = x.shape[1:]
-        # A switch exactly on the segment's edge must fall inside one segment, or the derivative in
-        # its time is lost. So each is delayed by some ticks of the clock: by fewer far from its
-        # origin, where they are long.
-        tick = jnp.finfo(x.dtype).eps * (jnp.abs(segment.start) + segment.length)
-        delay = jnp.clip(_HARMLESS_DELAY * segment.length, 8 * tick, 32 * tick)
-        switch_times = [scope(time) + delay for time in landmarks.switch_times]
+        delay = find_lead(context)
+        timed = [each for each in context.equations.jumps if each.time is not None]
+        jumps = [(each, scope(each.time) + (delay if each.is_strict else -delay)) for each in timed]
+        switch_times = [*(scope(time) + delay for time in landmarks.switch_times), *(time for _, time in jumps)]
         stops = [rows([scope(time)], lanes) for time in landmarks.peak_times]
         if has_watched_curves(context):
             turns = _find_turning_times(context, x) if turn is None else turn[None]
             stops.append(jnp.broadcast_to(turns, (len(turns), *lanes)))
         if not stops and not landmarks.switches:
             return None
-        return cls(
-            context, landmarks, switch_times, lax.stop_gradient(jnp.concatenate(stops)) if stops else None, delay
-        )
+        all_stops = lax.stop_gradient(jnp.concatenate(stops)) if stops else None
+        return cls(context, landmarks, switch_times, all_stops, delay, jumps)
+
+    def list_due(self, start: Array, end: Array) -> list[Due]:
+        """The jumps at the far end of a piece, which may run backwards."""
+        return [Due(jump, (time == end) & (start != end), end) for jump, time in self.jumps]
 
     def tighten(self, rtol: Array) -> Array:
         """A step that begins on a pulse's tail has its error underestimated: the first stage has little weight."""

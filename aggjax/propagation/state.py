@@ -21,7 +21,8 @@ from .lanes import product, transpose
 
 
 class Moments(NamedTuple):
-    """Of the species, followed by one running integral for each channel that aggregates, and any accumulators.
+    """Of the species, followed by one running integral for each channel that aggregates, any accumulators,
+    and the species of any sisters who wait.
 
     Cells are the lanes.
     """
@@ -32,14 +33,17 @@ class Moments(NamedTuple):
     transition: Float[Array, "size size lanes"] | None = None  # from the segment's start, if a smoother needs it
 
     def anchor(self, species: int) -> Float[Array, "species lanes"]:
-        return self.mean[:species] if self.path is None else self.path
+        return (self.mean if self.path is None else self.path)[:species]
+
+    def begin_transition(self) -> "Moments":
+        """With the identity, if it carries a transition."""
+        identity = jnp.broadcast_to(jnp.eye(len(self.mean))[..., None], self.cov.shape)
+        return self if self.transition is None else self._replace(transition=identity)
 
     def open(self, kept: Bool[Array, "size lanes"]) -> "Moments":
         """Ready for a segment: the rows that are not `kept` begin again from zero."""
         both = kept[:, None] & kept[None]
-        transition = self.transition
-        if transition is not None:
-            transition = jnp.broadcast_to(jnp.where(both, jnp.eye(len(kept))[..., None], 0.0), transition.shape)
+        transition = None if self.transition is None else jnp.where(kept[:, None], self.transition, 0.0)
         return Moments(jnp.where(kept, self.mean, 0.0), jnp.where(both, self.cov, 0.0), self.path, transition)
 
     def map(self, linear: Callable[[Array], Array]) -> "Moments":
@@ -52,12 +56,14 @@ class Moments(NamedTuple):
         more = (0, count)
         return self._replace(mean=jnp.pad(self.mean, (more, (0, 0))), cov=jnp.pad(self.cov, (more, more, (0, 0))))
 
-    def take_moving(self, size: int) -> "Moments":
-        """The first `size` rows. If others stand still, these carry their transition, which `rejoin` needs."""
+    def take_moving(self, equations: Equations) -> "Moments":
+        """The species and running integrals. If other rows stand still, these carry a transition, for `rejoin`."""
+        size = equations.size
         if size == len(self.mean):
             return self
         cov = self.cov[:size, :size]
-        return Moments(self.mean[:size], cov, self.path, jnp.broadcast_to(jnp.eye(size)[..., None], cov.shape))
+        path = None if self.path is None else self.path[: len(equations.species)]
+        return Moments(self.mean[:size], cov, path, cov).begin_transition()
 
     def rejoin(self, moved: "Moments") -> "Moments":
         """With the moving rows as they are after a segment."""
@@ -72,7 +78,12 @@ class Moments(NamedTuple):
         if transition is not None:
             transition = jnp.concatenate([product(moved.transition, transition[:size]), transition[size:]])
         mean = jnp.concatenate([moved.mean, self.mean[size:]])
-        return Moments(mean, jnp.concatenate([top, bottom]), moved.path, transition)
+        path = (
+            None
+            if self.path is None or moved.path is None
+            else jnp.concatenate([moved.path, self.path[len(moved.path) :]])
+        )
+        return Moments(mean, jnp.concatenate([top, bottom]), path, transition)
 
 
 class Context(NamedTuple):

@@ -85,7 +85,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
 
 def _list_warnings(result: Fit | Posterior) -> list[str]:
     """The result's own, and one for estimates that their priors all but ruled out."""
-    given = expand_groups(result.priors, result.data).given
+    given = expand_groups(result.priors, result.problem.data).given
     summary = result.summary()
     far = [name for name, value in summary.iloc[:, 0].items() if _is_far_out(given.get(name), value)]
     return [*result.warnings, *list_warnings([judge("prior_conflict", far, parameters=far)])]

@@ -19,7 +19,7 @@ _NORMAL_DRAWS = 4000
 def _draw_from_fit(fit: Fit) -> dict[str, np.ndarray]:
     """From the normal approximation. None without a standard error."""
     factor = find_covariance_factor(fit)
-    given = expand_groups(fit.priors, fit.data).given
+    given = expand_groups(fit.priors, fit.problem.data).given
     noise = np.random.default_rng(0).normal(size=(1, _NORMAL_DRAWS, next(iter(factor.values())).shape[-1]))
     draws = {}
     for name, error in fit.standard_errors.items():
@@ -44,7 +44,7 @@ def gather_draws(result: Fit | Posterior, names: Any = None, most: int = _MOST_B
     default = list(columns)
     for name, values in draws.items():
         if values.ndim == 3:
-            columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(result.data.cells)}
+            columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(result.problem.data.cells)}
     labels = list(columns)
     by_default = (default or labels)[:most]
     chosen = by_default if names is None else [labels[i] for i in places(names, labels, "parameter")]
@@ -115,7 +115,7 @@ def marginals(
                 _histogram(panel, each[name].ravel(), color=f"C{number}", label=literal(title))
         if priors:
             first = next(iter(named.values()))
-            _draw_prior(panel, expand_groups(first.priors, first.data).given.get(name))
+            _draw_prior(panel, expand_groups(first.priors, first.problem.data).given.get(name))
         if truth and name in truth:
             panel.axvline(truth[name], color=INK, linewidth=1, linestyle="--", label="truth")
         label(panel, name)

@@ -1,5 +1,6 @@
 """The report's second half: the model over the readings."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import sympy as sp
 
 from ..data.arrays import spread_over
 from ..data.data import Data
+from ..data.lineages import as_cells
 from ..data.windows import previous_times
 from ..filtering.trajectories import Trajectories, smooth
 from ..inference.density.parameters import PerCell, Population, list_grouping_labels
@@ -100,18 +102,21 @@ def _choose_cells(paths: Trajectories, blamed: list[str]) -> dict[int, str]:
 
 
 def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.ndarray) -> Predictive | None:
-    """Of the `chosen` cells, whose species have these means, in some seconds.
+    """Of the `chosen` units, in some seconds. `means` are the species' in all cells.
 
     None if too few of them finish.
     """
-    data = result.data[chosen]
+    units = result.problem.data[chosen]
+    data = as_cells(units)
     equations = result.model.equations
     schedule = data.setup.schedule
     draws = int(np.clip(_SIMULATED_CELLS // len(data), 20, 100))
-    values = check_values(equations, list_parameter_sets(result, 1, data)[0], data)
-    cells = Cells(values, schedule, np.zeros((0, 0, len(data))))  # type: ignore[arg-type]
-    typical: Any = np.tile(np.nan_to_num(means).mean(axis=1).T, (len(schedule.start), 1, 1))
-    simulator, _, most = plan_simulation(equations, cells, typical, range(draws * len(data), 0))
+    values = check_values(equations, list_parameter_sets(result, 1, units)[0], units)
+    cells = Cells(values, schedule, np.zeros((0, 0, len(units))))  # type: ignore[arg-type]
+    typical: Any = np.tile(
+        np.ma.masked_invalid(means).mean(axis=(0, 1)).filled(0)[:, None], (len(schedule.start), 1, len(units))
+    )
+    simulator, _, most = plan_simulation(equations, cells, typical, range(draws * len(units), 0))
     found = replicate(result.model, data, result, draws, simulator, 0, int(most), quiet=True)
     is_lost = (np.isnan(found.values) & ~np.isnan(data.values)[None]).any(axis=(2, 3))
     return found if is_lost.mean() < SMALL_SHARE else None
@@ -119,8 +124,9 @@ def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.nd
 
 def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: bool) -> Parts:
     data: Data = result.data
-    chosen = spread_over(len(data), _MOST_CELLS)
-    found: Predictive | None = None if data.constraints else _replicate_quickly(result, chosen, paths.mean[chosen])
+    count = len(result.problem.data)
+    chosen = spread_over(count, max(_MOST_CELLS * count // len(data), 1))
+    found: Predictive | None = None if data.constraints else _replicate_quickly(result, chosen, paths.mean)
     if found is None:
         cause = (
             "cells cannot be simulated under constraints" if data.constraints else "too few simulated cells finished"
@@ -151,6 +157,11 @@ def _show_species(equations: Equations, paths: Trajectories, cells: list[int], i
             label(column[0], title=shorten(paths.cells[cell]))
 
     yield heading("Hidden species")
+    if paths._source is not None and (data := paths._source[1]).parents:
+        largest = max(data.lineages, key=lambda founder: len(data.lineages[founder]))
+        caption = "The largest lineage: who descends from whom, and each cell's species given all its readings."
+        draw = functools.partial(plot.lineage, paths, lineage=largest, species=species)
+        yield Picture("lineage", caption, (1 + len(species), 1), (8, 1.9), lambda ax: draw(ax=ax))
     if on := _find_active_states(equations, paths):
         caption = "A typical cell's readings, the chance that its gene was on, and its likely number of transcripts."
         yield Picture("bursts", caption, (3, 1), (8, 1.3), lambda ax: plot.bursts(paths, cell=cells[0], on=on, ax=ax))

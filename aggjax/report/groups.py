@@ -15,7 +15,7 @@ from .estimates import move_within
 def list_grouped(result: Fit | Posterior) -> dict[str, list[str]]:
     """The rows of the summary that are levels, by their parameter."""
     inferred = result.draws if isinstance(result, Posterior) else result.standard_errors
-    groupings = expand_groups(result.priors, result.data).groupings
+    groupings = expand_groups(result.priors, result.problem.data).groupings
     return {name: rows for name, each in groupings.items() if (rows := [x for x in each.names if x in inferred])}
 
 
@@ -48,7 +48,7 @@ def groups(result: Any, names: Any = None, *, ax: Any = None) -> Any:
             middle = own["estimate"]
             reach = band_width(0.9) * own["standard_error"].to_numpy()
             if is_result:
-                given = expand_groups(result.priors, result.data).given
+                given = expand_groups(result.priors, result.problem.data).given
                 moves = np.outer(reach, [-1, 1])
                 ends = [move_within(given.get(row), middle[row], x) for row, x in zip(rows[name], moves, strict=True)]
                 reach = np.abs(np.transpose(ends) - middle.to_numpy())

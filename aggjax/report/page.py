@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A figure of one of these names that is not drawn again is of an earlier result, and is removed.
-_FIGURES = "derived groups group-readings priors pairs predictive spectrum cells residuals bursts species"
+_FIGURES = "derived groups group-readings priors pairs predictive spectrum cells residuals bursts lineage species"
 
 
 def write_report(

@@ -13,14 +13,17 @@ from ..data.schedule import Schedule
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..propagation.integrals import accumulate, clear_integrals
+from ..propagation.jumps import list_opening_jumps
 from ..propagation.lanes import rows
 from ..propagation.state import Context
 from .gaussian import draw_lna_states
 from .gillespie import gillespie
 from .history import with_memory
+from .jumps import jump_walker
 from .leaps import langevin, tau_leap
 from .starting import start_walker
-from .walk import Fault, Limits, Stepper, Walker, read_signals, walk_pieces
+from .walk import Stepper, read_signals, walk_pieces
+from .walker import Fault, Limits, Walker
 
 STEPPERS: dict[str, Stepper] = {"gillespie": gillespie, "tau_leap": tau_leap, "langevin": langevin}
 SIMULATORS = (*STEPPERS, "lna", "exact")
@@ -48,8 +51,10 @@ def _draw_readings(context: Context, x: Array, integrals: Array, key: PRNGKeyArr
 def walk_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKeyArray, limits: Limits) -> Walker:
     count = len(context.equations.integrands.trees)
     integrals = clear_integrals(context, walker.integrals)
-    walker = walk_pieces(stepper, context, walker._replace(integrals=integrals[:count]), key, limits)
-    return walker._replace(integrals=accumulate(context, 0, jnp.concatenate([walker.integrals, integrals[count:]])))
+    walker = jump_walker(context, list_opening_jumps(context), walker, key, limits)
+    moved = walk_pieces(stepper, context, walker._replace(integrals=integrals[:count], waiting=()), key, limits)
+    integrals = accumulate(context, 0, jnp.concatenate([moved.integrals, integrals[count:]]))
+    return moved._replace(integrals=integrals, waiting=walker.waiting)
 
 
 @functools.partial(quick_jit, static_argnames="simulator")
@@ -61,6 +66,7 @@ def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNG
     integrals: Array
     if simulator in STEPPERS:
         stepper = with_memory(STEPPERS[simulator], equations)
+        limits = limits._replace(is_whole=simulator != "langevin")
 
         def advance(walker: Walker, item: tuple[Schedule, PRNGKeyArray]) -> tuple[Walker, tuple[Array, Array]]:
             walker = walk_segment(stepper, Context(equations, cells.params, item[0]), walker, item[1], limits)
@@ -72,8 +78,7 @@ def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNG
         items: Any = cells.schedule, jax.random.split(path_key, segments)
         last, (x, integrals) = lax.scan(advance, walker, items)
     else:
-        normals = jax.random.normal(path_key, (segments, equations.size, cells.count))
-        points = draw_lna_states(equations, cells.replace(series=normals))
+        points = draw_lna_states(equations, cells, path_key)
         x = points[:, :species]
         integrals = points[:, species:]
         failed = ~jnp.isfinite(points).all(axis=1)
@@ -85,4 +90,4 @@ def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNG
         return jnp.where(jnp.isnan(x[:1]), jnp.nan, readings)
 
     readings = jax.vmap(read)(cells.schedule, x, integrals, jax.random.split(noise_key, segments))
-    return Simulated(x[:, :species], readings, last._replace(x=last.x[:species], past=()))
+    return Simulated(x[:, :species], readings, last._replace(x=last.x[:species], past=(), waiting=()))

@@ -16,10 +16,11 @@ from ..model.equations import Equations
 from ..propagation.driver import Cells, Effort, run_over_cells
 from ..propagation.exact import apply_flow, compute_flow
 from ..propagation.initial import find_initial_moments
-from ..propagation.integrals import accumulate, count_accumulators, find_kept
+from ..propagation.integrals import accumulate, find_kept
+from ..propagation.jumps import jump_moments, list_opening_jumps, make_room
 from ..propagation.lanes import Lanes
 from ..propagation.state import Context, Moments, Propagator
-from .walk import Limits, Walker
+from .walker import Limits, Walker
 
 _EFFORT = Effort(1e-5, 1e-10, 8192.0, 8192.0, None, 0)
 
@@ -48,27 +49,30 @@ def step_linear_sde(context: Context, walker: Walker, end: Lanes, key: PRNGKeyAr
     return walker._replace(t=end, x=point[: len(walker.x)], integrals=point[len(walker.x) :])
 
 
-def draw_lna_states(equations: Equations, cells: Cells) -> Float[Array, "segments size cells"]:
-    """`cells.series` holds standard normal numbers, one for each species and running integral."""
+def draw_lna_states(equations: Equations, cells: Cells, key: PRNGKeyArray) -> Float[Array, "segments size cells"]:
     species = len(equations.species)
-    size = equations.size
+
+    def begin(block: Cells) -> Moments:
+        context = block.context(equations)
+        return make_room(context, find_initial_moments(context, block.count), has_path=True)
 
     def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
         def advance(carry: tuple[Moments, Any], item: tuple[Schedule, Array]) -> tuple[tuple[Moments, Any], Array]:
             state, memory = carry
             segment, normal = item
             context = Context(equations, block.params, segment)
+            state = jump_moments(context, list_opening_jumps(context), state)
             state = state.open(find_kept(context, species, len(state.mean)))
-            moving = Moments(state.mean[:size], state.cov[:size, :size], state.path)
-            moved, memory = propagator.cross(context, moving, memory)
-            point = accumulate(context, species, jnp.concatenate([draw_gaussian(moved, normal), state.mean[size:]]))
-            state = state._replace(path=moved.path)
+            moved, memory = propagator.cross(context, state.take_moving(equations), memory)
+            state = state.rejoin(moved)
+            point = accumulate(context, species, draw_gaussian(state, normal))
             return (state._replace(mean=point, cov=jnp.zeros_like(state.cov)), memory), point
 
-        state = find_initial_moments(block.context(equations), block.count)
-        state = state._replace(path=state.mean[:species]).pad(count_accumulators(block.context(equations)))
+        state = begin(block)
         start = state, propagator.init(block.context(equations), state)
         (_, memory), points = lax.scan(advance, start, (block.schedule, block.series))
         return points, jnp.broadcast_to(propagator.gave_up(memory), (block.count,))
 
-    return run_over_cells(run, equations, cells, _EFFORT)
+    # The random numbers stand where readings would, so that each block gets its own.
+    normals = jax.random.normal(key, (len(cells.schedule.start), *jax.eval_shape(begin, cells).mean.shape))
+    return run_over_cells(run, equations, cells.replace(series=normals), _EFFORT)

@@ -19,7 +19,8 @@ from ..native.repeat import repeat
 from ..propagation.lanes import Lanes, largest, rows, total
 from ..propagation.state import Context
 from ..sealed import call_sealed
-from .walk import Fault, Limits, Walker, count_firings, rates_at, signals_at
+from .walk import count_firings, rates_at, signals_at
+from .walker import Fault, Limits, Walker
 
 # Random numbers are drawn for this many events at a time, which is much faster than one by one.
 _BATCH = 32

@@ -16,7 +16,8 @@ from ..model.equations import Equations
 from ..model.memory import find_spread, hold_memory
 from ..propagation.lanes import Lanes, lanes_of, rows
 from ..propagation.state import Context
-from .walk import Fault, Limits, Stepper, Walker
+from .walk import Stepper
+from .walker import Fault, Limits, Walker
 
 # In a lag or a time scale. The error in a mean or a variance is of the order of the inverse of its
 # square.

@@ -15,7 +15,8 @@ from ..matrices import solve
 from ..model.noise.poisson import draw_poisson
 from ..propagation.lanes import Lanes, dense, largest, product, rows, total
 from ..propagation.state import Context
-from .walk import Fault, Limits, Walker, count_firings, rates_at, signals_at
+from .walk import count_firings, rates_at, signals_at
+from .walker import Fault, Limits, Walker
 
 State = Float[Array, "species lanes"]
 # Returns the state after a step, and how often each reaction fired if that is counted.

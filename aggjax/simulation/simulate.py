@@ -9,26 +9,25 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..data.arrays import as_floats, spread_over
+from ..data.arrays import spread_over
 from ..data.data import Data, blank_unstamped, refill
-from ..data.inputs import Input, cells_named_by
-from ..data.labels import list_labels
-from ..data.names import Names, adopt_names, default_names, match_rows, names_of, row_names_of, unique_names
-from ..data.own_stamps import is_by_channel
-from ..data.schedule import pick_readings
+from ..data.events import Event
+from ..data.inputs import Input
+from ..data.lineages import as_units, collect_readings
 from ..errors import ModelError, check_positive, check_whole, quote, warn
 from ..findings.record import list_warnings, raise_warnings
-from ..model.binding import Params, check_exposure, check_inputs, check_values, unwrap, weigh_windows
+from ..model.binding import Params, check_events, check_exposure, check_inputs, check_values, unwrap, weigh_windows
 from ..model.equations import Equations
 from ..model.model import Model
 from ..model.oversights import find_rates_without_reactants
 from ..propagation.driver import Cells
 from ..propagation.negative_rates import describe_negative_rates, name_bad_rates, point_to_suspects
-from ..randomness import Seed, as_key, make_generator
+from ..randomness import Seed, as_key, branch, make_generator
 from ..workers import run_in_parallel
 from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
+from .plan import grow_lineages, plan_experiment
 from .settling import diagnose_settling, list_settling_concerns
-from .walk import Fault, Limits
+from .walker import Fault, Limits
 
 MAX_EVENTS = 5_000_000
 _BLOCK = 128
@@ -45,7 +44,7 @@ class Simulation:
     - `data`: the readings, or None if the model has no channel.
     - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last
       axis.
-    - `params`: the values used, those drawn from a `Population` included.
+    - `params`: the values used, those drawn from a `Population` included. With lineages, they are by lineage.
     - `cells`: the cells' names.
     """
 
@@ -74,11 +73,16 @@ def simulate(
     max_events: int = MAX_EVENTS,
     labels: Mapping[str, Any] | None = None,
     overlap: bool = False,
+    events: Mapping[str, Event] | None = None,
+    parents: Mapping[Any, Any] | None = None,
+    cycle: Any = None,
 ) -> Simulation:
-    """Simulate `cells` cells. `times`, `exposure`, `start`, `inputs`, `labels` and `overlap` are as for `Data`.
+    """Simulate `cells` cells. `times`, `exposure` and the other arguments that `Data` has are as there.
 
     - `cells`: their number, or their names. Given a number, they take their names from any value
       that has them. Labels with more entries than one say how many there are.
+    - `cycle`: the time from birth to division, or a NumPyro distribution of it. Each of the `cells` then founds a
+      lineage, in which `a` has the daughters `a.1` and `a.2`. A cell divides at her last stamp within that time.
     - `simulator`: `"gillespie"` (exact; the default for networks), `"tau_leap"`, `"langevin"` (the
       default for a nonlinear SDE), `"lna"`, or `"exact"` (for a linear SDE, and its default).
     - `step`: the time step of `"tau_leap"` and `"langevin"`. By default, 2% of the fastest time
@@ -89,46 +93,22 @@ def simulate(
     equations = unwrap(model)
     key = as_key(seed)
     simulator = choose_simulator(equations, simulator)
-    offers = [*map(names_of, params.values())] if isinstance(params, Mapping) else []
-    given = () if isinstance(cells, str) or np.ndim(cells) != 1 else unique_names(cells)  # type: ignore[arg-type]
-    by_channel: list[Any] = [
-        x
-        if isinstance(x, Mapping) and x.keys() & set(equations.channels) and is_by_channel(x, equations.channels, given)
-        else None
-        for x in (times, exposure)
-    ]
-    rows = [row for own, x in zip(by_channel, (times, exposure), strict=True) for row in (own.values() if own else [x])]
-    offers += [names_of(start), *map(row_names_of, rows), *cells_named_by(inputs)]
-    columns = list_labels(labels).values()
-    if isinstance(cells, int) and cells == 1:
-        cells = max((len(x) for x in columns if np.ndim(x) or isinstance(x, Mapping)), default=1)
-    names = _name_cells(cells, [*offers, *map(names_of, columns)])
-    count = len(names)
-
-    def leave_blank(times: Any) -> np.ndarray:
-        return np.full((count, np.atleast_1d(as_floats(match_rows(times, names, "times"), "times")).shape[-1]), np.nan)
-
-    blank: Any = (
-        {
-            name: leave_blank((by_channel[0] or {}).get(name, 0.0 if by_channel[0] else times))
-            for name in equations.channels
-        }
-        if any(by_channel)
-        else leave_blank(times)
-    )
-    design = Data(
-        blank, times, exposure=exposure, start=start, inputs=inputs, cells=names, labels=labels, overlap=overlap
-    )
+    timing = {"exposure": exposure, "start": start, "overlap": overlap, "events": events, "parents": parents}
+    design = plan_experiment(equations.channels, params, cells, times, inputs=inputs, labels=labels, **timing)
+    if cycle is not None:
+        design = grow_lineages(design, cycle, make_generator(branch(key, "cycles")))
     check_inputs(equations, design.inputs)
     check_exposure(equations, design)
+    check_events(equations, design)
     design = weigh_windows(equations, design)
-    values = check_values(equations, params, design, make_generator(key))
+    units = as_units(design)
+    values = check_values(equations, params, units, make_generator(key))
     step = 0.0 if step is None else check_positive("step", step)
     limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
-    result = simulate_cells(equations, design, values, np.arange(count), simulator, key, limits)
-    _raise_for_fault(equations, design, values, result, max_events)
+    result = simulate_cells(equations, design, values, np.arange(len(units)), simulator, key, limits)
+    _raise_for_fault(equations, units, values, result, max_events)
     raise_warnings(describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True))
-    states, readings = (pick_readings(each, design.setup.schedule, design.times.shape[1]) for each in result[:2])
+    states, readings = (collect_readings(design, each, design.setup.schedule) for each in result[:2])
     readings = blank_unstamped(design, readings)
     is_stamped = ~np.isnan(blank_unstamped(design, design.times[..., None]))
     if (np.isnan(readings) & is_stamped).any() or np.isinf(readings).any():
@@ -137,14 +117,7 @@ def simulate(
         )
     data = refill(design, readings, equations.channels) if equations.channels else None
     used = {name: np.asarray(each)[()] for name, each in values.items()}
-    return Simulation(data, equations.species, states, used, names)
-
-
-def _name_cells(cells: Any, offers: list[Names | None]) -> Names:
-    if not isinstance(cells, str) and np.ndim(cells) == 1 and len(cells):
-        return unique_names(cells)
-    count = check_whole("cells", cells)
-    return adopt_names(count, offers, default_names(count))
+    return Simulation(data, equations.species, states, used, design.cells)
 
 
 def choose_simulator(equations: Equations, simulator: str | None) -> str:
@@ -238,6 +211,7 @@ def _raise_for_fault(equations: Equations, design: Data, params: Params, result:
         Fault.NOT_FINITE: "the state is not finite. Either a parameter is impossible (a negative rate or initial "
         "value, or a stationary start with no stable state: for a cycle, use initial='settled'), or the solution "
         "explodes.",
+        Fault.BAD_JUMP: "an event left a count negative or not finite, or one of its random terms is impossible.",
     }
     fault = Fault(int(last.fault[cell]))
     own = {name: value[cell] if value.ndim else value for name, value in params.items()}

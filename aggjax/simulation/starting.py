@@ -17,7 +17,8 @@ from ..randomness import branch
 from .gaussian import draw_gaussian, step_linear_sde
 from .history import begin_past, to_natural_scale
 from .settling import allowed_work, plan_settling
-from .walk import Fault, Limits, Stepper, Walker, walk_pieces
+from .walk import Stepper, walk_pieces
+from .walker import Fault, Limits, Walker
 
 _LAPS = 4, 30  # the fewest and the most that a cell settles for, where it goes round
 _SPARE_WORK = 4  # times what settling should take, since a cell may fire far more often than the mean
@@ -53,9 +54,8 @@ def start_walker(
     states = len(full.equations.species)
     walker = Walker(start, x, moments.mean[states:], jnp.zeros(lanes), jnp.zeros(lanes, int), past)
     walker = walker.flag(jnp.isnan(moments.mean[0]), Fault.NOT_FINITE)
-    integrals = jnp.pad(walker.integrals, ((0, count_accumulators(context)), (0, 0)))
     if not equations.is_stationary or stepper is step_linear_sde:
-        return walker._replace(integrals=integrals)
+        return _make_room(context, walker)
     time = plan_settling(full, moments.mean[:states], integer_counts, limits.events)[0]
     if equations.is_settled:  # a random share of a lap more leaves no trace of the few phases that cells began at
         period = map_over_origins(
@@ -67,7 +67,14 @@ def start_walker(
         time += period * jax.random.uniform(branch(key, "laps"), (lanes,))
     limits = limits._replace(step=jnp.zeros(()), events=limits.events + _SPARE_WORK * allowed_work(limits.events))
     settled = walk_pieces(stepper, context.freeze(time), walker, settle_key, limits)
-    return walker._replace(x=settled.x, integrals=integrals, fault=settled.fault, past=settled.past)
+    return _make_room(context, walker._replace(x=settled.x, fault=settled.fault, past=settled.past))
+
+
+def _make_room(context: Context, walker: Walker) -> Walker:
+    """For the accumulators, and for the sisters who wait."""
+    integrals = jnp.pad(walker.integrals, ((0, count_accumulators(context)), (0, 0)))
+    places = len(context.segment.kin.stores) if context.segment.kin else 0
+    return walker._replace(integrals=integrals, waiting=((walker.x, walker.past),) * places)
 
 
 def _round_to_lattice(context: Context, x: Float[Array, "species lanes"]) -> Array:

@@ -1,40 +1,16 @@
 """Channels with their own windows, sliding sums, weights and counts."""
 
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from outside import shared
+from window_cases import GENE, RATES, assert_matches, assert_standard_normal, load_case
 
 import aggjax as aj
 
 Normal = aj.noise.Normal
-GENE = "make: -> R; a\nlose: R -> ; g*R\ntranslate: R -> R + P; b*R\nP -> ; d*P"
-RATES = {"a": 8.0, "g": 1.2, "b": 3.0, "d": 0.5}
 TELEGRAPH = aj.ReactionNetwork("off -> on; k_on*off\non -> off; k_off*on\nloading: on -> on; r*on\noff = 1; on = 0")
 SWITCHING = {"k_on": 0.5, "k_off": 0.8, "r": 40.0}
-
-
-def load_case(name):
-    case = json.loads(shared(f"window-cases/{name}.json").read_text())
-    observe = {}
-    for channel, each in case["observe"].items():
-        observe[channel] = getattr(aj, each["kind"])(each["signal"], Normal(each["sd"]), each.get("weights"))
-    model = aj.Model(aj.ReactionNetwork(case["reactions"]), initial=case["initial"], observe=observe)
-    options = {key: case[key] for key in ("exposure", "overlap", "cells", "start", "parents") if key in case}
-    if "events" in case:
-        options["events"] = {name: aj.Event(**each) for name, each in case["events"].items()}
-    return model, aj.Data(case["values"], case["times"], **options), case["params"], case["expected"]
-
-
-def assert_matches(name, method):
-    model, data, params, expected = load_case(name)
-    value, gradient = jax.value_and_grad(lambda x: aj.log_likelihood(model, data, x, method=method))(params)
-    assert value == pytest.approx(expected["log_likelihood_without_restart"], abs=5e-3)
-    in_logs = {name: float(params[name] * gradient[name]) for name in params}
-    assert in_logs == pytest.approx(expected["gradient_wrt_log"], rel=3e-3, abs=0.03)
 
 
 @pytest.mark.parametrize("backend", ["native", pytest.param("diffrax", marks=pytest.mark.slow)])
@@ -55,14 +31,6 @@ def draw_design(seed):
     exposure = {name: rng.uniform(0.2, 1.5, 5) for name in ("light", "made")}
     model = aj.Model(aj.ReactionNetwork(GENE), initial={"R": 5, "P": 20}, observe=observe)
     return model, times, {"exposure": exposure, "overlap": True}
-
-
-def assert_standard_normal(errors):
-    """Cells by readings. The means, variances and correlations are within 4.5 standard errors."""
-    count, size = errors.shape
-    assert np.abs(errors.mean(axis=0)).max() < 4.5 / np.sqrt(count)
-    products = errors[:, None] * errors[:, :, None] - np.eye(size)
-    assert (np.abs(products.mean(axis=0)) < 4.5 * products.std(axis=0) / np.sqrt(count)).all()
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])

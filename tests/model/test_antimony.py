@@ -61,7 +61,7 @@ def test_the_arrow_decides_only_where_the_rate_does_not():
         ("A -> B; k*A\r\nµ = 1", "line 2, 'µ = 1'"),
         ("A -> B; k*A\0\nB -> ; B", "line 1"),
         ("A -> ; k*A\nk' = 1; k = 0", r"rate rules.*aj\.SDE"),
-        ("A -> ; A\nat (time > 1): A = 3", "events"),
+        ("A -> ; A\nat (A < 1): A = 3", "events"),
         ("", "no reaction"),
         (None, "as text"),
     ],

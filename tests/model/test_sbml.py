@@ -121,7 +121,7 @@ def test_other_files(tmp_path, content):
 @pytest.mark.parametrize("case", sorted(path.name for path in SHARED.glob("data/dsmts/*.xml")) or ["absent"])
 def test_the_stochastic_test_suite(case):
     path = shared(f"data/dsmts/{case}")
-    if "<event" in path.read_text():
+    if case.startswith("00033"):  # its event waits for a count
         with pytest.raises(aj.ModelError, match="events"):
             aj.ReactionNetwork.from_sbml(path)
         return

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...compiling import quick_jit
 from ...data.data import Data
+from ...data.lineages import as_units
 from ...errors import DataError, ModelError, quote
 from ...methods.method import Method, check_method, compute_log_likelihoods, gather_cells
 from ...methods.sensitivities import make_differentiable, stack_value_and_gradient
@@ -36,6 +37,7 @@ class TargetDensity(eqx.Module):
 
     def __init__(self, model: Model, data: Data, params: Mapping[str, Any], method: Method) -> None:
         equations, values = bind(model, data)
+        data = as_units(data)
         check_method(method, equations)
         if np.isnan(values).all() and not data.constraints:
             raise DataError("Every reading is missing, so there is nothing to infer from.")

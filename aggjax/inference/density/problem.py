@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ...data.data import Data
+from ...data.lineages import as_units
 from ...errors import ModelError
 from ...methods.method import Method
 from ...methods.stand_in import choose_stand_in
@@ -19,7 +20,7 @@ from .parameters import ByGroup, PerCell, Population, is_inferred
 
 class Problem(NamedTuple):
     model: Model
-    data: Data
+    data: Data  # with a row for each unit
     params: dict[str, Any]
     method: Method
     pooled: bool
@@ -31,6 +32,7 @@ class Problem(NamedTuple):
     ) -> "Problem":
         numbers = np.asarray(jax.random.key_data(as_key(seed))).tolist()
         equations = bind(model, data)[0]
+        data = as_units(data)
         given = add_defaults(equations, params, data)
         for name in list_labels_in_use(equations, params, data):  # they stay with the data, as inputs do
             del given[name]

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from ...data.data import Data
+from ...data.lineages import as_units
 from ...errors import quote
 from ...methods.lna import DEFAULT_METHOD
 from ...methods.method import Method
@@ -37,7 +38,7 @@ class Target(eqx.Module):
 
     def __init__(self, model: Model, data: Data, params: Mapping[str, Any], *, method: Method = DEFAULT_METHOD) -> None:
         self._density = TargetDensity(model, data, params, method)
-        self._cell_names = _CellNames(data.cells)
+        self._cell_names = _CellNames(as_units(data).cells)
 
     @property
     def layout(self) -> Layout:

@@ -16,7 +16,7 @@ from ...model.binding import bind
 from ...propagation.negative_rates import describe_negative_rates, list_suspects
 from ...randomness import as_key, branch
 from ...simulation.simulate import choose_simulator, simulate_cells
-from ...simulation.walk import Limits
+from ...simulation.walker import Limits
 from ..density.density import TargetDensity
 from ..density.problem import Problem
 from ..uncertainty.estimate import MOST_CHECKED, Estimate, arrange_cells

@@ -36,6 +36,7 @@ def _may_miss_a_jump(equations: Equations, ramps: tuple[str, ...]) -> bool:
     """A solved switch only puts a kink at each reading, which must not pass for a jump: differences would blur it."""
     trees = tuple(tree for law in equations.flow_laws for tree in law.trees)
     unsolved = {step for tree in trees for step in tree.atoms(Step)}
+    unsolved |= {step for jump in equations.jumps for tree in jump.trees for step in tree.atoms(Step)}
     unsolved -= set(find_landmarks(trees, equations.species, ramps).switches)
     return not equations.kinetics.is_typed or bool(unsolved) or any(x.has(Step) for x in equations.losses.trees)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from ...data.data import Data
+from ...data.lineages import as_cells
 from ...errors import ModelError, quote
 from ...findings.record import Finding, list_warnings, raise_warnings, rank, tabulate
 from ...methods.method import Method
@@ -43,7 +44,7 @@ class Result:
     @property
     def data(self) -> Data:
         """The data that were given."""
-        return self.problem.data
+        return as_cells(self.problem.data)
 
     @property
     def priors(self) -> dict[str, Any]:

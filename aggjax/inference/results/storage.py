@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.lineages import as_cells, as_units
 from ...errors import DataError, warn
 from ...io.descriptions import build_data, build_model, describe_data, describe_model
 from ...io.files import PathLike
@@ -26,7 +27,7 @@ def version() -> str:
 
 
 def describe_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    labels, arrays = describe_data(problem.data)
+    labels, arrays = describe_data(as_cells(problem.data))
     is_coded = isinstance(problem.model, Unstored)
     record = {
         "model": None if is_coded else describe_model(problem.model),
@@ -40,10 +41,10 @@ def describe_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, np.nda
     return record, arrays
 
 
-def _variable(name: str) -> str:
+def _variable(name: str, unit: str) -> str:
     """A parameter may be called what an axis is, and a level may hold what netCDF takes for a path."""
     name = re.sub(r"[%/\x00-\x1f]", lambda found: f"%{ord(found[0]):02X}", name)
-    return f"{name} (parameter)" if name in (*_SAMPLE_AXES, "cell") else name
+    return f"{name} (parameter)" if name in (*_SAMPLE_AXES, "cell", unit) else name
 
 
 def save_result(
@@ -54,15 +55,16 @@ def save_result(
     groups: Mapping[str, Mapping[str, Any]],
     sampled: Collection[str] = (),
 ) -> None:
-    """Each array of `groups` may end in an axis for the cells. Those in `sampled` begin with (chains, draws)."""
+    """Each array of `groups` may end in an axis for the units. Those in `sampled` begin with (chains, draws)."""
     record, arrays = describe_problem(problem)
-    data = problem.data
+    data = as_cells(problem.data)
+    unit = "cell" if data is problem.data else "lineage"
     laid_out = dict[str, Group]()
-    labels: dict[str, Any] = {"cell": data.cells, "channel": data.channels or ("reading",)}
+    labels: dict[str, Any] = {"cell": data.cells, unit: problem.data.cells, "channel": data.channels or ("reading",)}
     labels["time_index"] = np.arange(data.values.shape[1])
     for title, group in groups.items():
-        axes = (*_SAMPLE_AXES, "cell") if title in sampled else ("cell",)
-        laid_out[title] = {_variable(name): (axes[: np.ndim(value)], value) for name, value in group.items()}
+        axes = (*_SAMPLE_AXES, unit) if title in sampled else (unit,)
+        laid_out[title] = {_variable(name, unit): (axes[: np.ndim(value)], value) for name, value in group.items()}
         for value in group.values() if title in sampled else ():
             labels |= dict(zip(_SAMPLE_AXES, map(np.arange, np.shape(value)), strict=False))
     laid_out["observed_data"] = {"values": (("cell", "time_index", "channel"), arrays.pop("values"))}
@@ -90,14 +92,16 @@ def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str,
     try:
         problem = Problem(
             build_model(record["model"]) if record["model"] else Unstored(record["model_text"]),  # type: ignore[arg-type]
-            build_data(record["data"], stored["observed_data"] | stored["constant_data"]),
+            as_units(build_data(record["data"], stored["observed_data"] | stored["constant_data"])),
             {name: decode(value) for name, value in record["params"].items()},
             decode(record["method"]),
             record["pooled"],
             record["seed"],
         )
+        unit = "lineage" if "parents" in record["data"] else "cell"
         groups = {
-            title: {name: stored[title][_variable(name)] for name in names} for title, names in record["order"].items()
+            title: {name: stored[title][_variable(name, unit)] for name in names}
+            for title, names in record["order"].items()
         }
         _warn_if_split(path, record["model"], problem)
         return record["kind"], problem, record["details"], groups

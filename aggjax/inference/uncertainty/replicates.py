@@ -14,7 +14,7 @@ from ...methods.stand_in import choose_stand_in
 from ...model.scope import Scope
 from ...simulation.budget import plan_simulation
 from ...simulation.simulate import simulate_cells
-from ...simulation.walk import Fault, Limits
+from ...simulation.walker import Fault, Limits
 from ...workers import run_in_parallel
 from ..optimisation.objective import MOST_ROUNDS
 from ..optimisation.optimum import PROBE

@@ -11,7 +11,7 @@ from ...data.clock import resolution, rounding, show_time
 from ...data.setup import Doubt
 from ...errors import DataError, quote
 from .ledger import Ids, Ledger, check_entries
-from .readings import Readings
+from .readings import Readings, Trace
 
 _FEWEST_TO_JUDGE = 8
 
@@ -22,6 +22,7 @@ class Assembled(NamedTuple):
     times: Float[np.ndarray, "rows times"]
     values: Float[np.ndarray, "cells times channels"]
     background: Background | None
+    traces: list[Trace]  # of the cells, with their marks in the times' terms
 
 
 def _drop_repeats(records: Readings, duplicates: str, ledger: Ledger) -> Bool[np.ndarray, " records"]:
@@ -106,12 +107,29 @@ def _doubt_censored(records: Readings, trace: np.ndarray, time: np.ndarray, ids:
     )
 
 
+def _count_from_first(records: Readings) -> Readings:
+    first = min([records.time.min(), *(mark.time for trace in records.traces for mark in trace.marks)])
+
+    def count(time: Any) -> Any:
+        return np.round((time - first) * 3600, 4) / 3600
+
+    traces = [x._replace(marks=tuple(y._replace(time=count(y.time)) for y in x.marks)) for x in records.traces]
+    return records._replace(time=count(records.time), traces=traces)
+
+
+def _keep_marks_between(trace: Trace, between: tuple[float, float], ledger: Ledger) -> Trace:
+    kept = tuple(x for x in trace.marks if between[0] - resolution(x.time) <= x.time <= between[1])
+    if any(mark.time < between[0] for mark in set(trace.marks) - set(kept)):
+        ledger.notes.append("events before between= left out")
+    return trace._replace(marks=kept)
+
+
 def assemble(records: Readings, duplicates: str, between: tuple[float, float], ledger: Ledger) -> Assembled:
     """`between` is in the file's unit of time."""
     kept, count = _drop_repeats(records, duplicates, ledger), len(records.traces)
     if records.is_dated:
         ledger.notes.append("dates, taken as hours since the first")
-        records = records._replace(time=np.round((records.time - records.time.min()) * 3600, 4) / 3600)
+        records = _count_from_first(records)
     listed = records.trace[kept]
     kept[kept] = _find_between(records.time[kept], between, records.ids[kept], ledger)
     is_background = np.array([trace.is_background for trace in records.traces])
@@ -147,10 +165,10 @@ def assemble(records: Readings, duplicates: str, between: tuple[float, float], l
         places = list(dict.fromkeys(ledger.locate(each, records.form) for each in gaps.tolist()))
         more = f" and {len(places) - 5} more" if places[5:] else ""
         ledger.notes.append(Doubt(None, f"no background on {', '.join(places[:5])}{more}"))
-    traces = [records.traces[i] for i in cells]
+    traces = [_keep_marks_between(records.traces[i], between, ledger) for i in cells]
     labels = {name: [x.labels.get(name) for x in traces] for name in dict.fromkeys(y for x in traces for y in x.labels)}
     return Assembled(
-        [x.name for x in traces], labels, times[cells] if len(times) > 1 else times, values[cells], background
+        [x.name for x in traces], labels, times[cells] if len(times) > 1 else times, values[cells], background, traces
     )
 
 

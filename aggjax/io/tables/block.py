@@ -4,7 +4,7 @@ import dataclasses
 import fnmatch
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ class Wishes(NamedTuple):
     duplicates: str
     time_scale: float
     expects_several: bool  # block= or join= says that there are several tables, as channels or groups
+    parent: Any = None
+    events: Mapping[str, Any] = {}  # those that are in columns
 
 
 @dataclasses.dataclass(frozen=True)

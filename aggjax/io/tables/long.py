@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, quote
-from . import clocks, vocabulary
+from . import clocks, happenings, vocabulary
 from .block import Block, Wishes, is_regular, read_label
 from .readings import Readings, Trace
 from .stamps import drop_equivalent_times, drop_footer, is_wrapping_clock, parse_column, read_stamps
@@ -44,6 +44,10 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     for row in (row for row in block.heads if grid.is_value[row].any()):
         ledger.leave_out(grid.ids[row], grid.row_name(row), "above the table")
     time = _find_time(block, wishes)
+    parent = [] if wishes.parent is None else [block.one(wishes.parent, "parent")]
+    events = {name: block.one(column, f"events[{name!r}]") for name, column in wishes.events.items()}
+    statuses = [i for i in block.where(vocabulary.marks_unread) if i not in skipped]
+    skipped = [*skipped, *parent, *events.values(), *statuses]
     naming = _find_naming(block, wishes.cell, skipped)
     block = _drop_untracked(drop_footer(block, time), naming[-1])
     splitting, beside = block.where(vocabulary.is_channel), block.find_background(wishes.background)
@@ -85,19 +89,31 @@ def read_long(block: Block, wishes: Wishes) -> Readings:
     ledger.use(grid.ids[np.ix_(block.rows, np.array(naming + labelled, int))])
     others = set(range(len(block.names))).difference([time], naming, labelled, beside, skipped, values.values())
     block.leave_out(sorted(others), "neither the readings nor the same throughout each cell")
+    numbers, ids = block.readings(list(values.values()))
+    sizes = {name: happenings.read_sizes(block, column) for name, column in events.items()}
+    is_unread = happenings.find_unread_rows(block, statuses)
+    if is_unread.any():
+        ledger.leave_out(ids[:, is_unread], f"rows with {' or '.join(map(block.name, statuses))}", "no readings")
+    is_blank = is_unread | np.isnan(numbers).all(axis=0)
+    is_record = np.tile(~is_unread & ~(is_blank & np.any([0 * times, *sizes.values()], axis=0)), len(values))
+    marks = happenings.list_marks(sizes, times, trace, ~is_blank)
+    mothers = happenings.read_mothers(block, parent[0], naming[-1], names, trace) if parent else [None] * len(names)
+    happenings.doubt_lineages(block, [] if parent else free, naming[-1])
     traces = [
         Trace(
             name,
             wishes.background is None and vocabulary.is_background(name),
             {block.names[i]: constant[i][place] for i in labelled},
+            mothers[place],
+            tuple(dict.fromkeys(marks[place]) if splitting else marks[place]),  # each channel's row may repeat it
         )
         for place, name in enumerate(names)
     ]
-    records = np.tile(trace, len(values)), channel, np.tile(times, len(values))
-    numbers, ids = map(np.ravel, block.readings(list(values.values())))
+    records = np.tile(trace, len(values)), channel, np.tile(times, len(values)), numbers.ravel(), ids.ravel()
     levels, level_ids = map(np.ravel, block.readings(beside))
     ledger.use(level_ids)
-    return Readings(traces, channels, *records, numbers, ids, "line {0}", is_dated, True, levels if beside else None)
+    kept: Any = [each[is_record] for each in records]
+    return Readings._make([traces, channels, *kept, "line {0}", is_dated, True, levels[is_record] if beside else None])
 
 
 def _find_time(block: Block, wishes: Wishes) -> int:
@@ -193,15 +209,21 @@ def _is_whole(block: Block, column: int) -> bool:
     return not np.nan_to_num(np.modf(block.grid.numbers[block.rows, column])[0]).any()
 
 
-def find_identities(block: Block) -> list[int]:
+def find_identities(block: Block, skipped: Sequence[int] = ()) -> list[int]:
     """Those most surely named like a cell's, whose entries repeat. A spot's own ID never does."""
     ranks = {column: vocabulary.identity_rank(block.names[column]) for column in block.where(vocabulary.identity_rank)}
+    ranks = {i: x for i, x in ranks.items() if i not in skipped}
     # A daughter's track may be called 1.1.
     ranks = {
         i: x
         for i, x in ranks.items()
         if (x == _TRACK_RANK or _is_whole(block, i)) and len(set(block.texts(i))) < len(block.rows)
     }
+    # "Parent" is a spot's track in Imaris. Beside a column of cells that it names, it is their mother.
+    for column in block.where(vocabulary.is_parent, list(ranks)):
+        others = [set(block.texts(i)) for i in ranks if i != column and not vocabulary.is_field(block.names[i])]
+        if any(set(block.texts(column)) & cells and len(set(block.texts(column))) <= len(cells) for cells in others):
+            del ranks[column]
     return [column for column, rank in ranks.items() if rank == max(ranks.values())]
 
 
@@ -210,9 +232,7 @@ def _find_naming(block: Block, cell: Any, skipped: list[int]) -> list[int]:
     if cell is not None:
         return [block.one(each, "cell") for each in (cell if isinstance(cell, list | tuple) and cell else [cell])]
     # CellProfiler numbers the objects afresh in every image.
-    found = block.where(
-        lambda name: name.casefold() != "objectnumber", (i for i in find_identities(block) if i not in skipped)
-    )
+    found = block.where(lambda name: name.casefold() != "objectnumber", find_identities(block, skipped))
     # Of a dish and a cell, the cell has more names.
     found = block.where(lambda name: not vocabulary.is_field(name), found) or found
     absent = (

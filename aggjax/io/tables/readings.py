@@ -12,12 +12,23 @@ from ...errors import DataError, quote
 from .ledger import Ids, Ledger
 
 
+class Mark(NamedTuple):
+    """An entry in an event's column."""
+
+    event: str
+    time: float
+    value: float
+    is_read: bool  # its row also holds a reading
+
+
 class Trace(NamedTuple):
     """A cell or a background region."""
 
     name: str
     is_background: bool
     labels: dict[str, Any]
+    mother: str | None = None
+    marks: tuple[Mark, ...] = ()
 
 
 class Readings(NamedTuple):
@@ -104,7 +115,12 @@ def _merge(parts: Sequence[Part], how: str, ledger: Ledger) -> Readings:
             seen[name := trace.name.casefold()] += 1
             keys.append((place * (how == "cells"), name, seen[name]))
             extra = {label: title} if how == "cells" and len(set(titles)) > 1 and parts[place][0] else {}
-            traces[keys[-1]] = trace._replace(labels=extra | trace.labels | traces.get(keys[-1], trace).labels)
+            earlier = traces.get(keys[-1], trace)
+            traces[keys[-1]] = trace._replace(
+                labels=extra | trace.labels | earlier.labels,
+                mother=earlier.mother or trace.mother,
+                marks=tuple(dict.fromkeys(earlier.marks + trace.marks)) if earlier is not trace else trace.marks,
+            )
         names = [f"{title} {name}".strip() if how == "channels" else name for name in table.channels]
         if how == "channels" and set(names) & set(channels):
             raise DataError(

@@ -21,6 +21,7 @@ _COUNTER = re.compile(r"(?:repeat|rep|read|reading|measurement|loop|scan|step)(?
 _TRACK = re.compile(
     r"(?:track|trace|trajectory|particle|spur|piste) ?(?:id|no|nr|number|name|index)?|parent|track ?objects label.*"
 )
+_PARENT = re.compile(r"(?:parent|mother)(?: ?(?:cell|track))?(?: ?(?:id|no|nr|number|name|index|label))?")
 _CELL = re.compile(
     r"(?:cell|zelle|cellule|roi|well|object|nucleus|region|sample)s? ?(?:id|no|nr|number|name|index|label)?"
 )
@@ -94,6 +95,14 @@ def identity_rank(label: str) -> int:
     """How surely a column names the cell that a row belongs to: 3 for a track, down to 0 for not at all."""
     words = _words(label)
     return next((rank for rank, pattern in ((3, _TRACK), (2, _CELL), (1, _ID)) if pattern.fullmatch(words)), 0)
+
+
+def is_parent(label: str) -> bool:
+    return bool(_PARENT.fullmatch(_words(label)))
+
+
+def marks_unread(label: str) -> bool:
+    return label.upper() in ("MDV", "EVID")
 
 
 def is_field(label: str) -> bool:

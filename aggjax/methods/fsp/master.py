@@ -15,8 +15,10 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from ...model.scope import Value
+from ...propagation.jumps import Due, list_opening_jumps
 from ...propagation.lanes import ByState, Lanes, largest, total
 from ...propagation.state import Context
+from .jumps import move_mass
 from .lattice import Lattice
 
 # Of a probe that starts at 1. It only has to keep the steps stable.
@@ -78,6 +80,27 @@ class Master:
         return _Generator(inflows, [jnp.maximum(index, 0) for index in neighbours], total(rates), leak, loss)
 
     def cross(self, context: Context, values: ByState) -> Crossed:
+        """With the jumps at the segment's start."""
+        dues = list_opening_jumps(context)
+        if not dues:
+            return self._flow(context, values)
+        if self.sign < 0:
+            crossed = self._flow(context, values)
+            return crossed._replace(values=self._move(context, dues, crossed.values))
+        values = self._move(context, dues, values)
+        crossed = self._flow(context, values)
+        return crossed._replace(lost=crossed.lost + 1 - values.sum(axis=0))
+
+    def _move(self, context: Context, dues: list[Due], values: ByState) -> ByState:
+        for due in dues[:: self.sign]:
+            values = move_mass(context.spread(), due, self.lattice, range(len(self.lattice.states)), values, self.sign)
+        return values
+
+    def jump(self, context: Context, dues: list[Due], y: Array) -> Array:
+        values = self._move(context, dues, y[:-1])
+        return jnp.concatenate([values, y[-1:] + (y[:-1] - values).sum(axis=0, keepdims=True) * (self.sign > 0)])
+
+    def _flow(self, context: Context, values: ByState) -> Crossed:
         if context.is_autonomous:
             return self._uniformise(self._generator(context, context.segment.start), values, context.segment.length)
         from ...propagation.adaptive import Adaptive, Progress

@@ -30,6 +30,7 @@ from ..method import Method, Paths, Precision, Request
 from ..sensitivities import seal_log_likelihood, use_everywhere
 from ..weights import average_outliers, compute_log_densities, find_outliers, forecast_readings, reweight, weigh_moments
 from .balance import Balance, solve_balance, stationary_lanes
+from .jumps import check_jumps
 from .lattice import Lattice, Limit, build_lattice, read_bounds
 from .master import Crossed, Master, place_initial, sum_marginals
 
@@ -63,6 +64,7 @@ class FSP(Method):
     max_states: int = eqx.field(static=True)
     max_steps: Any
     is_exact: ClassVar[bool] = True
+    takes_events: ClassVar[bool] = True
 
     def __init__(self, bounds: Mapping[str, int], *, max_states: int = 1_000_000, max_steps: int = 1_000_000) -> None:
         self.bounds = read_bounds(bounds)
@@ -77,7 +79,7 @@ class FSP(Method):
                 f"FSP takes snapshots only, but {aggregating[0]!r} aggregates. Use {suggest_hybrid(self.bounds)}, or "
                 "aj.Particle(...) on short series."
             )
-        _build_lattice(self, equations)
+        check_jumps(equations, _build_lattice(self, equations), range(len(equations.species)))
 
     def score(self, equations: Equations, cells: Cells, exhaustive: Array | bool) -> Float[Array, " cells"]:
         evaluate = seal_log_likelihood(_evaluate, use_everywhere, cells.count)

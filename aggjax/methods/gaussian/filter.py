@@ -16,6 +16,7 @@ from ...native.engine import Along, Native
 from ...propagation.driver import Cells
 from ...propagation.initial import find_initial_moments
 from ...propagation.integrals import accumulate, count_accumulators, find_kept
+from ...propagation.jumps import jump_moments, list_opening_jumps, make_room
 from ...propagation.lanes import total
 from ...propagation.state import Context, Moments, Propagator
 from ..method import Paths
@@ -52,9 +53,8 @@ class Filter(NamedTuple):
 
     def begin(self, context: Context, lanes: int, settled: Any = None) -> tuple[Moments, Float[Array, " lanes"]]:
         """The initial state, and a log-likelihood of 0, or NaN where the parameters are impossible."""
-        state = find_initial_moments(context, lanes, settled).pad(count_accumulators(context))
-        path = None if self.restart else state.mean[: len(context.equations.species)]
-        state = state._replace(path=path, transition=state.cov if self.with_transitions else None)
+        state = make_room(context, find_initial_moments(context, lanes, settled), has_path=not self.restart)
+        state = state._replace(transition=state.cov if self.with_transitions else None).begin_transition()
         return state, jnp.where(jnp.isnan(state.mean[0]), jnp.nan, 0.0)
 
     def open(self, context: Context, state: Moments) -> Moments:
@@ -72,7 +72,7 @@ class Filter(NamedTuple):
             state = state.map(functools.partial(accumulate, context, len(context.equations.species)))
         update = self.update(context, state, values)
         log_likelihood = total(innovation.log_likelihood for innovation in update.innovations)
-        return update.after, log_likelihood, self.record and self.record(state, update)
+        return update.after.begin_transition(), log_likelihood, self.record and self.record(state, update)
 
     def run(
         self, equations: Equations, engine: Engine, cells: Cells, series: Any = None
@@ -94,8 +94,8 @@ class Filter(NamedTuple):
             state, memory, log_likelihood = carry
             segment, values = item
             context = Context(equations, cells.params, segment, closure=self.closure)
-            state = self.open(context, state)
-            moved, memory = engine.cross(context, state.take_moving(equations.size), memory)
+            state = self.open(context, jump_moments(context, list_opening_jumps(context), state))
+            moved, memory = engine.cross(context, state.take_moving(equations), memory)
             state, gained, record = self.close(context, state.rejoin(moved), values)
             return (state, memory, log_likelihood + gained), record
 

@@ -87,6 +87,8 @@ class GaussianMethod(Method):
 
     effort: Effort  # the solver, its tolerances and its most steps
     takes_memory: ClassVar[bool] = True
+    takes_events: ClassVar[bool] = True
+    takes_lineages: ClassVar[bool] = True
 
     def __init__(self) -> None:
         self.effort = check_effort(None, RTOL, ATOL, MAX_STEPS)

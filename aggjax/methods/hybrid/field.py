@@ -6,6 +6,7 @@ the lattice is blocked.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -15,8 +16,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ...model.scope import Value
+from ...propagation.jumps import Due
 from ...propagation.lanes import ByState, Lanes, largest, total
 from ...propagation.state import Context, Moments
+from .jumps import jump_states
 from .split import Rows, Split, Weighted
 
 # As a share of a row's largest entry: where a solver's error stops being relative, and where only
@@ -191,11 +194,21 @@ class Crossing:
     def _unflatten(self, flat: Array) -> Weighted:
         return flat[:-1].reshape(-1, self.split.lattice.states.shape[1], flat.shape[1])
 
+    def _interpolate(self, context: Context, t: Value) -> Weighted:
+        """Backwards, the laws are expanded about a mixture of the two ends."""
+        assert self.ends is not None
+        share = jnp.nan_to_num((t - context.segment.start) / context.segment.length)[None, None]
+        return self.ends[0] + share * (self.ends[1] - self.ends[0])
+
+    def jump(self, context: Context, dues: list[Due], flat: Array) -> Array:
+        y = flat.reshape(-1, self.split.lattice.states.shape[1], flat.shape[1])
+        forwards = functools.partial(jump_states, self.split, context, dues)
+        y = jax.vjp(forwards, self._interpolate(context, dues[0].time))[1](y)[0] if self.ends else forwards(y)
+        return y.reshape(flat.shape)
+
     def field(self, context: Context, t: Value, flat: Array) -> Array:
-        y = at = self._unflatten(flat)
-        if self.ends:  # between them, the laws are expanded about a mixture of the two
-            share = jnp.nan_to_num((t - context.segment.start) / context.segment.length)[None, None]
-            at = self.ends[0] + share * (self.ends[1] - self.ends[0])
+        y = self._unflatten(flat)
+        at = self._interpolate(context, t) if self.ends else y
         rates = Rates(self.split, context, t, at, holds_noise=bool(self.ends))
         change = jax.vjp(rates.change, at)[1](y)[0] if self.ends else rates.change(y)
         probe_change = -2 * largest(rates.find_outflow(), (0,))[None] * flat[-1:]

@@ -7,7 +7,7 @@ Between readings it is the method of conditional moments (Hasenauer, Wolf, Kazer
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -32,6 +32,7 @@ from ..method import Method, Paths, Precision, Request
 from ..sensitivities import ByCell, keep_finite, seal_log_likelihood
 from ..stand_in import choose_stand_in
 from .field import Crossing
+from .jumps import check_split_jumps
 from .paths import filter_forwards, find_paths, find_paths_by_flows
 from .shared_flows import evaluate_by_flows, find_pattern
 from .split import Split, list_counted, split_species
@@ -64,6 +65,7 @@ class Hybrid(Method):
     max_states: int = eqx.field(static=True)
     rtol: Any
     max_steps: Any
+    takes_events: ClassVar[bool] = True
 
     def __init__(
         self, bounds: Mapping[str, int], *, max_states: int = 3000, rtol: float = 1e-5, max_steps: int = 20_000
@@ -84,6 +86,7 @@ class Hybrid(Method):
             return exact.check(equations)
         super().check(equations)
         split = split_species(equations, self.bounds, self.max_states)
+        check_split_jumps(equations, split)
         if equations.is_stationary and count_unknowns(split) > MOST_UNKNOWNS:
             raise ModelError(
                 f"A stationary start on this lattice has {count_unknowns(split):,} moments, and the limit is "
@@ -153,13 +156,13 @@ class Hybrid(Method):
 
         If that is all of them on snapshots, it is FSP.
         """
-        if not equations.kinetics.is_network:
+        if not equations.kinetics.is_network or equations.has_lineages:
             return None
         reach = find_reach(equations, cells, as_key(0)).max(axis=1).astype(int).tolist()
         tied = dict(list_counted(equations, ()))
         bounds = {name: most for name, most in zip(equations.species, reach, strict=True) if name not in tied}
         states = math.prod(most + 1 for most in bounds.values()) * math.prod(most + 1 for most in tied.values()) ** 0.5
-        if not equations.integrands.trees and states <= _MOST_OFFERED_STATES:
+        if not equations.integrands.trees and not equations.jumps and states <= _MOST_OFFERED_STATES:
             return f"FSP({bounds}), which is exact"
         counted = method.list_counted_species(equations)
         chosen = {name: most for name, most in bounds.items() if name in counted}

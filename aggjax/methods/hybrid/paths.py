@@ -17,13 +17,15 @@ from jaxtyping import Array, Float
 
 from ...model.equations import Equations
 from ...propagation.driver import Cells
-from ...propagation.lanes import Lanes
+from ...propagation.jumps import list_opening_jumps
+from ...propagation.lanes import ByState, Lanes
 from ...propagation.state import Context, Moments
 from ..fsp.master import sum_marginals
 from ..method import Paths
 from ..weights import average_outliers, weigh_moments
 from .field import Crossing, Rates, tidy
 from .flows import Flow
+from .jumps import jump_states
 from .shared_flows import Pass, run_by_group
 from .split import Rows, Split, Weighted
 from .start import extend_start, find_start, open_segment
@@ -39,6 +41,15 @@ class Step(NamedTuple):
     blocked: Lanes  # how many reactions would have left the lattice
 
 
+def _begin_segment(split: Split, context: Context, y: Weighted) -> Weighted:
+    return open_segment(split, context, jump_states(split, context, list_opening_jumps(context), y))
+
+
+def _count_lost(equations: Equations, weights: ByState) -> Lanes | float:
+    """The probability that a jump took off the lattice."""
+    return 1 - weights.sum(axis=0) if equations.jumps else 0.0
+
+
 def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> Step:
     split = crossing.split
 
@@ -46,12 +57,12 @@ def filter_forwards(crossing: Crossing, equations: Equations, cells: Cells) -> S
         context = Context(equations, cells.params, item[0])
         segment = item[0]
         is_possible = equations.kinetics.has_possible_constants(context.scope(segment.start + segment.length / 2))
-        opened = open_segment(split, context, y) + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, 1, -1))
+        opened = _begin_segment(split, context, y) + jnp.reshape(jnp.where(is_possible, 0.0, jnp.nan), (1, 1, -1))
         crossed = tidy(crossing.cross(context, opened))
         updated = take_readings(split, context, crossed, item[1])
         halfway = (opened + crossed) / 2
         blocked = Rates(split, context, segment.start + segment.length / 2, halfway).find_blocked(halfway[0])
-        return updated.y, Step(opened, crossed, updated, blocked * segment.length)
+        return updated.y, Step(opened, crossed, updated, blocked * segment.length + _count_lost(equations, crossed[0]))
 
     first = extend_start(split, cells.context(equations), find_start(split, cells.context(equations), cells.count))
     return lax.scan(advance, first, (cells.schedule, cells.series))[1]
@@ -61,15 +72,17 @@ def _smooth_backwards(crossing: Crossing, equations: Equations, cells: Cells, st
     split = crossing.split
 
     def retreat(adjoint: Weighted, item: Any) -> tuple[Weighted, Weighted]:
-        segment, values, step = item
+        segment, values, step, before = item
         context = Context(equations, cells.params, segment)
         _, pull_back = jax.vjp(lambda y: take_readings(split, context, y, values)[:2], step.crossed)
         in_crossed = jnp.where(step.crossed[:1] > 0, pull_back((adjoint, jnp.ones(cells.count)))[0], 0.0)
         earlier = dataclasses.replace(crossing, ends=(step.opened, step.crossed)).cross(context, in_crossed)
-        return open_segment(split, context, earlier), _tilt(step.updated.y, adjoint)
+        earlier = jax.vjp(functools.partial(_begin_segment, split, context), before)[1](earlier)[0]
+        return earlier, _tilt(step.updated.y, adjoint)
 
     last = jnp.zeros_like(steps.opened[0]).at[0].set(1.0)
-    return lax.scan(retreat, last, (cells.schedule, cells.series, steps), reverse=True)[1]
+    before = jnp.roll(steps.updated.y, 1, axis=0)  # what precedes the first segment is of no use
+    return lax.scan(retreat, last, (cells.schedule, cells.series, steps, before), reverse=True)[1]
 
 
 def _tilt(y: Weighted, adjoint: Weighted) -> Weighted:
@@ -137,7 +150,8 @@ def _follow_flows(smooth: Array, block: Pass, shared: tuple[Flow, Weighted | Non
         updated, crossed = cross(y, item)
         segment = item[1]
         rates = Rates(split, Context(block.equations, block.params, segment), segment.start, y)
-        return updated.y, (y, updated, rates.find_blocked((y[0] + crossed) / 2) * segment.length)
+        blocked = rates.find_blocked((y[0] + crossed) / 2) * segment.length + _count_lost(block.equations, crossed)
+        return updated.y, (y, updated, blocked)
 
     def retreat(adjoint: Weighted, each: Any) -> tuple[Weighted, Weighted]:
         item, before, after = each

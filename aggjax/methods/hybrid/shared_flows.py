@@ -21,10 +21,12 @@ from ...model.equations import Equations
 from ...propagation import exact
 from ...propagation.driver import Cells
 from ...propagation.integrals import count_accumulators
+from ...propagation.jumps import list_opening_jumps
 from ...propagation.lanes import ByState, Lanes, total
 from ...propagation.state import Context
 from ..sensitivities import push_forward, stack_value_and_gradient
 from .flows import Flow, Products, carry_still, combine, compute_flow, multiply, split_flow
+from .jumps import jump_states
 from .split import Rows, Split, Weighted
 from .start import count_entries, extend_start, find_start, open_segment
 from .update import Updated, take_readings
@@ -76,7 +78,8 @@ def evaluate_by_flows(
     split: Split, equations: Equations, names: tuple[str, ...], cells: Cells, times: Any
 ) -> Float[Array, "1+names cells"]:
     """`times` is the matrix product to use."""
-    if count_accumulators(cells.context(equations)):  # the reverse pass is written out row by row, and they have many
+    # The reverse pass is written out row by row, of which accumulators have many, and it has no place for a jump.
+    if count_accumulators(cells.context(equations)) or equations.jumps:
 
         def evaluate(params: Params, _: None) -> Array:
             return run_by_group(Pass.evaluate, jnp.zeros(cells.count), split, equations, cells.replace(params=params))
@@ -199,6 +202,8 @@ class Pass:
         With `holds_noise`, the noise is that at the filtered means, as in the LNA's smoother.
         """
         added, affine = jax.tree.map(lambda each: each[item[0]], flow)
+        context = Context(self.equations, self.params, item[1])
+        y = jump_states(self.split, context, list_opening_jumps(context), y)
         rows = Rows.of(y)
         moving, *still = rows.separate(y, self.count) if rows.size > self.count else (y,)
         products = multiply(split_flow(added, self.split.rows.size, self.count), moving)

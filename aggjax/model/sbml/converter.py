@@ -12,9 +12,9 @@ from ..directions import split_directions
 from ..reactions import write_side
 from ..symbols import TIME_NAMES
 from ..terms import ZERO, Term, combine, constant, symbol
+from .events import TIME, Firing, Timetable, check_independent, find_firings
 from .mathml import Translator
 
-_TIME = Term("time")
 _COUNTING_UNITS = ("item", "dimensionless")
 
 
@@ -37,6 +37,9 @@ class Converter:
         self.variable = {
             part.getSpecies() for part in references if not self.is_held(part.getSpecies()) and _count(part)
         }
+        targets = [each.getVariable() for event in model.events for each in event.event_assignments if each.isSetMath()]
+        # What an event sets has two names: its own, and one for its value at first.
+        self.initial_names = {x: self.fresh(f"{x}_initial") for x in dict.fromkeys(targets) if x not in self.variable}
         self.initial_amount = functools.cache(self._initial_amount)
 
     def fresh(self, name: str) -> str:
@@ -88,6 +91,8 @@ class Converter:
         amount = symbol(self.name(identifier), identifier, parameter is not None and parameter.getValue() < 0)
         if at_start and identifier in self.variable:
             amount = self.initial_amount(identifier)
+        if identifier in self.initial_names:
+            amount = symbol(self.initial_names[identifier]) if at_start else symbol(self.name(identifier), identifier)
         compartment = self.compartment_of(identifier)
         return combine("/", amount, self.meaning(compartment, at_start)) if compartment else amount
 
@@ -96,7 +101,7 @@ class Converter:
     ) -> Term:
         try:
             math_ = element and element.getMath()
-            time = ZERO if at_start else _TIME
+            time = ZERO if at_start else TIME
             return self.translate(math_, lambda name: local(name) or self.meaning(name, at_start), time)
         except ModelError as error:
             raise (error if str(error).endswith(".") else ModelError(f"{where} cannot be used: {error}.")) from None
@@ -179,7 +184,7 @@ class Converter:
 
     def definition_lines(self) -> Iterator[str]:
         for identifier in (*self.values, *self.species):
-            name = self.name(identifier)
+            name = self.initial_names.get(identifier, self.name(identifier))
             if identifier in self.rules:
                 yield f"{name} := {self.as_amount(identifier, self.meaning(identifier), False).text}"
                 continue
@@ -191,6 +196,55 @@ class Converter:
                 raise
             yield f"{name} {'=' if identifier in self.variable or not value.names else ':='} {value.text}"
 
+    def list_firings(self, event: Any) -> list[Firing]:
+        def read_timing(element: Any, what: str) -> Term:
+            term = self.formula(element, f"its {what}", False)
+            if moving := term.names & {*self.variable, *self.initial_names}:
+                raise ModelError(f"its {what} depends on {quote(sorted(moving))}, not on time and parameters alone")
+            return term
+
+        trigger = event.getTrigger()
+        firings = find_firings(read_timing(trigger, "trigger"), trigger.getInitialValue())
+        values = {}
+        for part in (each for each in event.event_assignments if each.isSetMath()):
+            target = part.getVariable()
+            if target in self.rules or target not in {*self.species, *self.values}:
+                raise ModelError(f"it sets {target!r}, which is no free species, parameter or compartment")
+            values[target] = self.as_amount(target, self.formula(part, f"its value of {target!r}", False), False)
+            if target not in self.variable and (used := values[target].names & self.variable):
+                raise ModelError(f"it sets {target!r}, which no reaction changes, from {quote(sorted(used))}")
+        if event.isSetDelay():
+            delay = read_timing(event.getDelay(), "delay")
+            moving = {*self.variable, *self.initial_names}
+            is_dated = any(value.names & moving or TIME in value.walk() for value in values.values())
+            may_lapse = len(firings) > 1 and not trigger.getPersistent()
+            if TIME in delay.walk() or may_lapse or (is_dated and event.getUseValuesFromTriggerTime()):
+                raise ModelError("it has a delay, during which its values or its trigger may change")
+            firings = [each._replace(time=combine("+", each.time, delay)) for each in firings]
+        return [each._replace(values=values) for each in firings]
+
+    def event_lines(self) -> Iterator[str]:
+        firings: list[Firing] = []
+        priorities = {}
+        for place, event in enumerate(self.model.events):
+            name = event.getId() or "unnamed"
+            priority = self.formula(event.getPriority(), "a priority", False) if event.isSetPriority() else ZERO
+            priorities[place] = priority.number
+            if priority.number is None:
+                raise ModelError(f"it uses events ({name!r}) whose priority is a formula, which is not supported.")
+        for place in sorted(priorities, key=lambda place: -(priorities[place] or 0)):
+            event = self.model.getEvent(place)
+            try:
+                own = self.list_firings(event)
+                check_independent(own, firings if event.getUseValuesFromTriggerTime() else [])
+            except ModelError as error:
+                cause = str(error).rstrip(".")
+                name = event.getId() or "unnamed"
+                raise ModelError(f"it uses events ({name!r}) of a kind that is not supported: {cause}.") from None
+            firings += own
+        names = {identifier: self.name(identifier) for firing in firings for identifier in firing.values}
+        return Timetable(firings, names, {x: symbol(name) for x, name in self.initial_names.items()}).list_lines()
+
     def lines(self) -> list[str]:
         reactions = [line for reaction in self.reactions.values() for line in self.reaction_lines(reaction)]
         if molar := [name for name in self.species if name in self.variable and self.is_molar(self.species[name])]:
@@ -199,7 +253,7 @@ class Converter:
                 "but its amounts are used as numbers of "
                 "molecules. Unless that is what they are, rescale the model, or its noise will be wrong."
             )
-        return [*reactions, *self.definition_lines(), *self.local_defaults]
+        return [*reactions, *self.definition_lines(), *self.local_defaults, *self.event_lines()]
 
     def is_molar(self, species: Any) -> bool:
         """Whether its unit of amount is anything but one molecule."""

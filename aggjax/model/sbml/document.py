@@ -99,7 +99,6 @@ def _refuse_unsupported(document: Any, packages: list[str]) -> None:
     references = [(each, part) for each in model.reactions for part in (*each.reactants, *each.products)]
     assigned = {rule.getVariable() for rule in model.rules} | {each.getSymbol() for each in model.initial_assignments}
     parts = {
-        "events": [each.getId() or "unnamed" for each in model.events],
         "rate rules": [rule.getVariable() for rule in model.rules if rule.isRate()],
         "algebraic rules": [rule.getFormula() for rule in model.rules if rule.isAlgebraic()],
         "constraints": [each.getMetaId() or "unnamed" for each in model.constraints],
@@ -115,7 +114,7 @@ def _refuse_unsupported(document: Any, packages: list[str]) -> None:
         "packages": packages,
     }
     if found := [f"{kind} ({quote(names, 3)})" for kind, names in parts.items() if names]:
-        hint = " An event that changes a rate at a set time can be written with piecewise." if parts["events"] else ""
+        hint = ""
         if parts["rate rules"]:
-            hint += " A rate rule is a differential equation: write the model as aj.SDE(drift={'X': ...})."
+            hint = " A rate rule is a differential equation: write the model as aj.SDE(drift={'X': ...})."
         raise ModelError(f"it uses {' and '.join(found)}, which are not supported.{hint}")
