@@ -9,7 +9,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - Home: index.md
-  - Guides: [drug.md, bursts.md, rhythm.md, tutorial.md]
+  - Guides: [drug.md, bursts.md, rhythm.md, promoter.md, molecules.md, tutorial.md]
   - Manual: [command.md, models.md, data.md, inference.md, checks.md, methods.md, results.md]
   - Evidence: [published.md, validation.md, performance.md, limits.md]
   - Look up: [glossary.md, api.md, reference.md, architecture.md]

@@ -9,12 +9,14 @@ SUITES = {
     "checks": "each check's false-alarm rate and hit rate, and the coverage of robust errors",
     "groups": "drug against vehicle in several dishes, and three real experiments together",
     "instruments": "sliding sums, bad frames and counts",
+    "lineages": "dividing cells, and doses",
     "bursts": "the hybrid filter: its speed, and whether it finds the truth",
     "oscillators": "delays, cycles and drifting rates, on simulated and real cells",
     "low_counts": "moment closure, EP, FSP and the particle filter, against one another and their sources",
     "switches": "whether the search finds switch times, for ten seeds on each of three datasets",
     "dsmts": "the Discrete Stochastic Model Test Suite",
     "engines": "the native engine's speed, memory and agreement with diffrax",
+    "waits": "the whole wait for groups, populations, delays and the command, and the surrogate's exactness",
     "speed": "times and ratios; run it with nothing else running",
 }
 

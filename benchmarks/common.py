@@ -76,6 +76,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print()
 
 
+def count_coverage(fits: list[aj.Fit], truth: dict[str, float]) -> list[list[Any]]:
+    """For each parameter: the median over the truth, and how many 90% intervals, on a log scale, hold it."""
+    rows = []
+    for name in fits[0].standard_errors:
+        estimates, errors = np.transpose([(fit.params[name], fit.standard_errors[name]) for fit in fits])
+        is_covered = np.abs(np.log(estimates / truth[name])) < 1.645 * errors / estimates
+        rows.append([name, np.median(estimates) / truth[name], f"{is_covered.sum()} of {len(fits)}"])
+    return rows
+
+
 def quietly(verb: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """The warnings stay in the result."""
     with warnings.catch_warnings():

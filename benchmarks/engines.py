@@ -61,7 +61,7 @@ def stiff() -> None:
     table(["kf", "ms", "error"], ((kf, ms, f"{error:.0e}") for kf, (ms, error) in figures.items()))
 
 
-def _oscillator() -> tuple[aj.Model, aj.Data, dict[str, Any], dict[str, float]]:
+def make_oscillator() -> tuple[aj.Model, aj.Data, dict[str, Any], dict[str, float]]:
     """Each prior spans a factor of 50, and its centre is off by a factor of up to e."""
     problem, rng = PROBLEMS["oscillator"](), np.random.default_rng(0)
     priors = {name: dist.LogNormal(np.log(x) + rng.uniform(-1, 1), 1) for name, x in problem.truth.items()}
@@ -70,7 +70,7 @@ def _oscillator() -> tuple[aj.Model, aj.Data, dict[str, Any], dict[str, float]]:
 
 def oscillator_fit() -> None:
     """Eight species and eight unknowns, on 48 cells of 96 readings, from wide priors and with the checks."""
-    *given, truth = _oscillator()
+    *given, truth = make_oscillator()
     fit, seconds = timed(aj.fit, *given)
     worst = max(abs(fit.params[name] - x) / fit.standard_errors[name] for name, x in truth.items())
     print(fit, f"{seconds:.0f} s. The worst estimate is {worst:.1f} standard errors from the truth.", sep="\n")
@@ -79,7 +79,7 @@ def oscillator_fit() -> None:
 
 def oscillator_posterior() -> None:
     """The same problem's posterior; run it alone, for a cold start."""
-    time_posterior(*_oscillator()[:3])
+    time_posterior(*make_oscillator()[:3])
 
 
 def memory() -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import aggjax as aj
 
-from .common import quietly, race, shared, table, timed
+from .common import count_coverage, quietly, race, shared, table, timed
 
 PROMOTER = "off -> on; k_on*off\non -> off; k_off*on\nloading: on -> on; r*on\noff = 1; on = 0"
 # In minutes. A frame is 20 s, and a polymerase is fully bright after 30 s.
@@ -25,16 +25,6 @@ QUICK: dict[str, Any] = {"search": False, "check": False}
 
 def _log_normals(**centres_and_widths: tuple[float, float]) -> dict[str, Any]:
     return {name: dist.LogNormal(np.log(centre), width) for name, (centre, width) in centres_and_widths.items()}
-
-
-def _summarise(fits: list[aj.Fit], truth: dict[str, float]) -> list[list[Any]]:
-    """For each parameter: the median over the truth, and how many 90% intervals, on a log scale, hold it."""
-    rows = []
-    for name in fits[0].standard_errors:
-        estimates, errors = np.transpose([(fit.params[name], fit.standard_errors[name]) for fit in fits])
-        is_covered = np.abs(np.log(estimates / truth[name])) < 1.645 * errors / estimates
-        rows.append([name, np.median(estimates) / truth[name], f"{is_covered.sum()} of {len(fits)}"])
-    return rows
 
 
 def simulate_spots(seed: int) -> aj.Data:
@@ -57,7 +47,7 @@ def spot_recovery(datasets: int = 20) -> None:
         starts = {name: aj.Free(first.params[name]) for name in SPOT_PRIORS} | {"v": 1500}
         fits["LNA(restart=False)"].append(first)
         fits["Hybrid"].append(quietly(aj.fit, SPOT, data, starts, method=aj.Hybrid({}), **QUICK))
-    rows = [[method, *row] for method, own in fits.items() for row in _summarise(own, SPOT_TRUTH)]
+    rows = [[method, *row] for method, own in fits.items() for row in count_coverage(own, SPOT_TRUTH)]
     table(["Method", "Parameter", "Median over the truth", "90% intervals that cover"], rows)
 
 
@@ -103,7 +93,7 @@ def bad_frame_coverage(datasets: int = 100) -> None:
     sets = [aj.simulate(models["Outliers"], truth, times, exposure=0.5, cells=20, seed=x).data for x in range(datasets)]
     rows = []
     for name, model in models.items():
-        rows += [[name, *x] for x in _summarise([quietly(aj.fit, model, x, priors, **QUICK) for x in sets], truth)]
+        rows += [[name, *x] for x in count_coverage([quietly(aj.fit, model, x, priors, **QUICK) for x in sets], truth)]
     table(["Noise", "Parameter", "Median over the truth", "90% intervals that cover"], rows)
 
 

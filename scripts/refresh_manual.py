@@ -1,6 +1,6 @@
 """Run the tutorial, the guides and the notebooks, and put what they print and draw into them.
 
-`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", "checks", a guide's question, or a
+`python scripts/refresh_manual.py [PAGE ...]`, where a page is "tutorial", "checks", a guide such as "drug", or a
 notebook such as "drug.ipynb".
 """
 
@@ -35,9 +35,9 @@ def fence(text: str, language: str = "text") -> str:
     return f"```{language}\n{text.rstrip()}\n```\n"
 
 
-def refresh_tutorial() -> None:
+def refresh_steps(name: str) -> None:
     """A figure's description is the comment on its block's last line."""
-    names, page, drawn = dict[str, Any](), DOCS / "tutorial.md", list[str]()
+    names, page, drawn = dict[str, Any](), DOCS / f"{name}.md", list[str]()
 
     def run(step: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -46,7 +46,7 @@ def refresh_tutorial() -> None:
         if plt.get_fignums():
             plt.savefig(image := io.BytesIO(), dpi=110)
             plt.close("all")
-            drawn.append(f"tutorial-{len(drawn) + 1}")
+            drawn.append(f"{name}-{len(drawn) + 1}")
             keep_figure(image.getvalue(), drawn[-1])
             output.append(f"![{step[1].rpartition('# ')[2].strip()}](figures/{drawn[-1]}.png)\n")
         return fence(step[1], "python") + ("\n".join(["\n<!-- output -->", *output]) + "\n<!-- end -->\n") * bool(
@@ -112,7 +112,8 @@ def refresh_notebook(name: str) -> None:
 if __name__ == "__main__":
     plt.switch_backend("agg")
     pages = dict.fromkeys((path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))), refresh_notebook)
-    pages |= dict.fromkeys(VERBS, refresh_guide) | {"tutorial": lambda _: refresh_tutorial(), "checks": refresh_checks}
+    pages |= dict.fromkeys(VERBS, refresh_guide) | {"checks": refresh_checks}
+    pages |= dict.fromkeys(("tutorial", "promoter", "molecules"), refresh_steps)
     for name in sys.argv[1:] or pages:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             pages[name](name)

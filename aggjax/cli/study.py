@@ -235,7 +235,7 @@ class Study:
         )
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
         source = self._check_table(self._sources[0], "data", None, ())
-        windows = {key: source[key] for key in ("exposure", "overlap") if key in source}
+        windows: dict[str, Any] = {key: source[key] for key in ("exposure", "overlap") if key in source}
         listed = _read_events("[data]", source.get("events", {}))
         table["events"] = {name: each for name, each in listed.items() if isinstance(each, Event)} | _read_events(
             "[simulate]", table.get("events", {})

@@ -1,15 +1,16 @@
 """Turning what users pass into float arrays with one row per cell, or one row for all."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from ..errors import DataError
 
 Rows = Float[np.ndarray, "rows columns"]
+Ragged = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # as a user gives them: one, or one for each cell
 
 
 def as_floats(value: Any, what: str) -> np.ndarray:

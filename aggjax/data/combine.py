@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import DataError, quote
 from .background import Background
 from .constraints import Constraint
-from .data import Data, annotate, as_argument, describe_kinship, spread_exposure
+from .data import Data, annotate, as_argument, describe_kinship, has_own_windows, spread_exposure
 from .events import join_events
 from .inputs import Input
 from .labels import show_level
@@ -103,7 +103,7 @@ def _join_starts(sets: Sequence[Data], keys: Sequence[str], cells: Sequence[str]
 
 
 def _join_exposures(sets: Sequence[Data], orders: Sequence[list[int]]) -> Any:
-    if any(np.ndim(data.exposure) == 3 for data in sets):
+    if any(map(has_own_windows, sets)):
         return as_argument(_stack([spread_exposure(data)[..., x] for data, x in zip(sets, orders, strict=True)]))
     return None if sets[0].exposure is None else _stack([data.exposure for data in sets])
 

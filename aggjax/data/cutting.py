@@ -144,7 +144,7 @@ class Timeline(NamedTuple):
             kin = Kin(begins & (visit.rank == 1), *roles)
             events[DIVISION] = self._add_birth(events.get(DIVISION), cut, start)
         unset = np.empty(0)
-        fields = start, length, reading, windows, levels, slopes, closing_levels, unset, unset, {}
+        fields: Any = start, length, reading, windows, levels, slopes, closing_levels, unset, unset, {}
         return Schedule._make([*fields, begins & is_first, events, kin])
 
     def _add_birth(self, divisions: Any, cut: _Cut, start: np.ndarray) -> Occurrences:
@@ -169,7 +169,7 @@ def _find_occurrences(event: Event, times: np.ndarray, row: int, start: np.ndarr
     return Occurrences(is_due, values)
 
 
-def _assign_slots(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+def _assign_slots(schedule: Schedule) -> tuple[Any, Any]:
     keys = np.concatenate([schedule.length, *schedule.levels.values()], axis=1)
     slots = np.zeros((len(keys), 1), np.int32)
     is_new = np.zeros((len(keys), 1), bool)

@@ -284,9 +284,14 @@ def spread_exposure(data: Data) -> Float[np.ndarray, "cells times channels"]:
     return np.broadcast_to(exposure if exposure.ndim == 3 else exposure[..., None], data.values.shape)
 
 
+def has_own_windows(data: Data) -> bool:
+    """Whether the channels differ in their stamps or exposures."""
+    return data.exposure is not None and data.exposure.ndim == 3
+
+
 def blank_unstamped(data: Data, readings: Float[np.ndarray, "... cells times channels"]) -> np.ndarray:
     """NaN at the other channels' stamps."""
-    return readings if np.ndim(data.exposure) < 3 else readings + 0 * spread_exposure(data)
+    return readings + 0 * spread_exposure(data) if has_own_windows(data) else readings
 
 
 def as_argument(exposure: np.ndarray | None) -> Any:
@@ -335,12 +340,13 @@ def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chose
     constraints = [select_constraint(each, chosen) for each in data.constraints]
     cells = np.array(data.cells, object)[chosen]
     labels = {name: column[chosen] for name, column in data.labels.items()}
+    origins: dict[str, Any] = {"start": start} | describe_kinship(data, cells)
     return Data(
         readings,
         times,
         exposure=as_argument(exposure),
         events={name: select_event(each, chosen) for name, each in data.events.items()},
-        **{"start": start} | describe_kinship(data, cells),
+        **origins,
         inputs=inputs,
         constraints=constraints,
         cells=cells,

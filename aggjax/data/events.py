@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..errors import DataError
 from .accumulators import PerSegment
-from .arrays import Rows, as_floats, collapse, freeze, select_rows
+from .arrays import Ragged, Rows, as_floats, collapse, freeze, select_rows
 from .clock import resolution, show_time
 from .names import Names, common_names, find_places, match_rows, row_names_of
 
@@ -28,9 +28,7 @@ class Event(eqx.Module):
     values: Rows | None
     _cells: Names | None = eqx.field(static=True)  # what its rows are called, until a Data puts them in order
 
-    def __init__(
-        self, times: ArrayLike | Mapping[Any, Any], values: ArrayLike | Mapping[Any, Any] | None = None
-    ) -> None:
+    def __init__(self, times: Ragged, values: Ragged | None = None) -> None:
         self._cells = common_names(row_names_of(times), row_names_of(values), "An Event's times and values")
         if self._cells:
             times, values = (match_rows(each, self._cells, "An Event") for each in (times, values))

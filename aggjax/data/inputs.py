@@ -5,10 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
 
 from ..errors import DataError
-from .arrays import Rows, as_floats, freeze, select_rows
+from .arrays import Ragged, Rows, as_floats, freeze, select_rows
 from .clock import resolution, show_time
 from .names import Names, common_names, find_places, match_rows, row_names_of
 
@@ -28,7 +27,7 @@ class Input(eqx.Module):
     interpolation: str = eqx.field(static=True)
     _cells: Names | None = eqx.field(static=True)  # what its rows are called, until a Data puts them in order
 
-    def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "step") -> None:
+    def __init__(self, times: Ragged, values: Ragged, interpolation: str = "step") -> None:
         if interpolation not in ("step", "linear"):
             raise DataError(f"An Input's interpolation is 'step' or 'linear', not {interpolation!r}.")
         self._cells = common_names(_cells_in(times), _cells_in(values), "An Input's times and values")

@@ -147,7 +147,7 @@ def find_births(
     daughters = {x: own for x, y in list_daughters(parents).items() if (own := [z for z in y if z in followed])}
     order = [name for name in order_by_descent(parents, cells) if name in followed]
     earliest = {name: lives.first[row] + lives.slack[row] for name, row in rows.items()}
-    births = {}
+    births: dict[str, float] = {}
     for mother in (name for name in order if name in daughters):
         own = daughters[mother]
         told = [given[name] for name in own if name in given]

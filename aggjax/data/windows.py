@@ -66,8 +66,9 @@ def build_windows(
     if exposure is not None:
         lengths = exposure_rows(exposure, cells, is_read.shape[1])
         _check_exposure(stamps, lengths, cells)
-    starts = choose_start(start, find_openings(stamps, lengths), is_read.any(axis=2), cells)
-    stamps = _begin_at(starts, stamps, lengths, is_read.any(axis=2), cells)
+    has_reading = np.asarray(is_read.any(axis=2))
+    starts = choose_start(start, find_openings(stamps, lengths), has_reading, cells)
+    stamps = _begin_at(starts, stamps, lengths, has_reading, cells)
     if lengths is not None:
         ends, lengths = np.broadcast_arrays(stamps, lengths)
         lengths = freeze(collapse(lengths if overlap else _trim(ends, lengths, cells)))

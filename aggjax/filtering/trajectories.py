@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..data.arrays import as_floats, collapse
-from ..data.data import Data, blank_unstamped, gather_timeline, spread_exposure
+from ..data.data import Data, blank_unstamped, gather_timeline, has_own_windows, spread_exposure
 from ..data.events import Event, cells_named_in
 from ..data.inputs import Input, cells_named_by
 from ..data.lineages import as_units, collect_readings, find_lanes
@@ -106,7 +106,7 @@ class Trajectories:
         kept = np.where(np.asarray(self.outlier, float) > 0.5, np.nan, self.residuals)
         for place, name in enumerate(data.channels or equations.channels):
             is_own = ~np.isnan(spread_exposure(data)[..., place])  # lags are in the channel's own stamps
-            order = np.argsort(~is_own if np.ndim(data.exposure) == 3 else 0 * is_own, axis=1, kind="stable")
+            order = np.argsort(~is_own if has_own_windows(data) else 0 * is_own, axis=1, kind="stable")
             residuals = np.take_along_axis(kept[..., place], order, axis=1)
             for lag in range(1, check_whole("lags", lags) + 1):
                 earlier = residuals[:, :-lag]

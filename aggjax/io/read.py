@@ -132,6 +132,7 @@ def read(
                     f"with stamp={stamp!r} and an exposure by channel, leave the background out: background=[]."
                 )
             ledger.notes.append(f"each stamp marked its window's {stamp}, and was moved to its end")
+        parents: Any = parent if mothers is None else _list_mothers(readings.traces)
         build = functools.partial(
             Data,
             values
@@ -140,7 +141,7 @@ def read(
             times,
             exposure=exposure,
             start=start,
-            parents=parent if mothers is None else _list_mothers(readings.traces),
+            parents=parents,
             cells=cells,
             overlap=overlap,
             labels={**own_labels, **({} if labels is None else read_plate_map(labels, cells))},

@@ -19,7 +19,7 @@ class Channel(eqx.Module):
 
     signal: str = eqx.field(static=True)  # an expression of species, parameters, inputs and time
     noise: Noise | None  # None for none
-    weights: tuple[float, ...] | None = eqx.field(static=True)  # of the window's equal parts, the oldest first
+    weights: tuple[float, ...] | None = eqx.field(static=True, default=None)  # of the window's parts, the oldest first
     aggregates: ClassVar[bool] = True
 
     def __init__(self, signal: str | float, noise: Noise | None = None, weights: ArrayLike | None = None) -> None:
@@ -71,13 +71,19 @@ class Count(Channel):
 
 
 class Average(Channel):
-    """The mean of the expression `signal` over the exposure, in the signal's unit, with `noise` (None for none)."""
+    """The mean of the expression `signal` over the exposure, in the signal's unit, with `noise` (None for none).
+
+    `weights` is as for `Integral`.
+    """
 
     def weigh(self, exposure: Value) -> Value:
         return 1 / exposure
 
 
 class Snapshot(Channel):
-    """The value of the expression `signal` at the time stamp, in its own unit, with `noise` (None for none)."""
+    """The value of the expression `signal` at the time stamp, in its own unit, with `noise` (None for none).
+
+    It has no window, and so no `weights`.
+    """
 
     aggregates: ClassVar[bool] = False

@@ -69,7 +69,7 @@ class Equations(eqx.Module):
         self.channels = tuple(observe)
         self.readouts = tuple(observe.values())
         signals = [(each, self.read(each.signal, f"The signal of {name!r}")) for name, each in observe.items()]
-        gains = {}
+        gains: dict[Any, Any] = {}
         for place, (name, each) in enumerate(observe.items()):
             if isinstance(each, Count):
                 own = split_count(signals[place][1], kinetics, f"The signal of {name!r}")

@@ -154,7 +154,7 @@ def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -
         starts[z] = _require_positive(timescale.tree, _ZERO)
     first = dict(zip(map(sp.Symbol, own), equations.start.trees, strict=False)) | starts
     drifts |= dict.fromkeys(outputs.values(), _ZERO)
-    lagging = []
+    lagging: list[Any] = []
     for node, output in outputs.items():
         source, lag, *shape = node.args
         matrix, gains = _realise_chain(int(shape[0])) if shape else _realise_pade(delay_states)

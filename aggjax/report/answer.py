@@ -16,13 +16,14 @@ from ..inference.results.result import list_findings
 from . import plot
 from .drawing import channel_names, split_cells
 from .estimates import gather_draws
-from .groups import group_rows, list_grouped
+from .groups import arrange_panels, group_rows, list_grouped
 from .markup import Picture, heading, paragraph, table
 
 Parts = Iterator[str | Picture]
 
 _MOST_GROUPED = 4
 _MOST_LEVELS = 12
+_MOST_DERIVED = 100
 _MOST_PAIRED = 4
 _MOST_SHOWN = 28
 _CORRELATED = 0.5
@@ -43,7 +44,9 @@ def _explain_columns(result: Fit | Posterior) -> str:
 
 def _row_of(name: str, caption: str, source: Any, names: list[str]) -> Picture:
     shown = names[:_MOST_GROUPED]
-    return Picture(name, caption, (1, len(shown)), (2.6, 2.4), lambda ax: plot.groups(source, shown, ax=ax))
+    rows = group_rows(source.summary() if isinstance(source, Fit | Posterior) else source)
+    shape, size = arrange_panels([rows[each] for each in shown])
+    return Picture(name, caption, shape, size, lambda ax: plot.groups(source, shown, ax=ax))
 
 
 def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
@@ -61,7 +64,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
         if derived.iloc[:, :2].isna().any(axis=None):
             cause = "is undefined at some of the values that fit, or holds a comparison that a fit cannot decide"
             yield paragraph(f"A row with a figure missing {cause}, or rests on a parameter with no error.", "warning")
-        if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= 2 * _MOST_LEVELS]:
+        if names := [name for name, rows in group_rows(derived).items() if 1 < len(rows) <= _MOST_DERIVED]:
             caption = "Those that differ between groups or cells, with 90% intervals."
             caption += " A fit's are symmetric, so for a wide one use sample." * isinstance(result, Fit)
             yield _row_of("derived", caption, derived, names)

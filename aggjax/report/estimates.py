@@ -1,12 +1,13 @@
 """Plots of parameters."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import ModelError
-from ..inference.density.groups import expand_groups
+from ..inference.density.groups import expand_groups, strip_level
 from ..inference.fit import Fit, find_covariance_factor
 from ..inference.posterior import Posterior
 from ..inference.uncertainty.profile import Profile
@@ -46,6 +47,9 @@ def gather_draws(result: Fit | Posterior, names: Any = None, most: int = _MOST_B
         if values.ndim == 3:
             columns |= {f"{name}[{cell}]": values[..., place] for place, cell in enumerate(result.problem.data.cells)}
     labels = list(columns)
+    if len(default) > most:  # one parameter's many levels must not crowd out the others
+        counts = Counter(map(strip_level, default))
+        default = sorted(default, key=lambda name: counts[strip_level(name)])
     by_default = (default or labels)[:most]
     chosen = by_default if names is None else [labels[i] for i in places(names, labels, "parameter")]
     return {name: columns[name] for name in chosen}

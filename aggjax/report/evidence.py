@@ -25,10 +25,11 @@ from ..propagation.driver import Cells
 from ..simulation.budget import plan_simulation
 from . import plot
 from .answer import Parts
-from .drawing import channel_names, label, shorten
+from .drawing import channel_names, label, shorten, split_cells
 from .markup import Picture, heading, paragraph
 
 _SHOWN_SPECIES = 6
+_MOST_BANDS = 6  # more groups would hide one another, and are pooled
 _MOST_CELLS = 200
 _POINTS = 200  # in time
 # Of cells times draws that are smoothed. On a lattice, each costs a hundred times more.
@@ -134,6 +135,7 @@ def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: 
         yield paragraph(f"There is no predictive check, since {cause}.")
         return
     by = next(iter(list_grouping_labels(result.priors)), None)
+    by = by if len(split_cells(found.data, by)) <= _MOST_BANDS else None
     channels = len(channel_names(data))
     caption = "The data (dots) over experiments simulated afresh from the result. Most should lie inside the band."
     if any(isinstance(each, PerCell | Population) for each in result.priors.values()):

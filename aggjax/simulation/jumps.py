@@ -32,7 +32,7 @@ def jump_walker(context: Context, dues: Iterable[Due], walker: Walker, key: PRNG
         daughters = [[x, *own[1:]] for x in states]  # each takes her mother's memory
         leaves = zip(own, *daughters, *map(jax.tree.leaves, walker.waiting), strict=True)
         handed = [hand_down(kin, due.where, mine, (first, second), rest) for mine, first, second, *rest in leaves]
-        (x, past), *waiting = map(structure.unflatten, zip(*handed, strict=True))
+        (x, past), *waiting = (jax.tree.unflatten(structure, each) for each in zip(*handed, strict=True))
         walker = walker._replace(x=x, past=past, waiting=tuple(waiting))
     return walker
 
@@ -49,7 +49,7 @@ def _draw_states(
         keys = iter(jax.random.split(key, len(due.jump.draws) + len(due.jump.outcomes)))
         for symbol, kind, trees in due.jump.draws:
             arguments = (due.scope(context, walker.x, drawn)(tree) + jnp.zeros_like(walker.t) for tree in trees)
-            drawn[symbol] = _draw_term(next(keys), kind, is_count.any(), *arguments)
+            drawn[symbol] = _draw_term(next(keys), kind, bool(is_count.any()), *arguments)
         scope = due.scope(context, walker.x, drawn)
         outcomes: list[dict[int, Array]] = [{} for _ in range(cells)]
         for target, tree in due.jump.outcomes:
@@ -76,7 +76,9 @@ def _draw_term(key: PRNGKeyArray, kind: str, are_counts: bool, first: Array, sec
         size = first * (1 - first) / second**2 - 1
         shapes = (jnp.where(size < jnp.inf, share * size, 1.0) for share in (first, 1 - first))
         return jnp.where(
-            second == 0, first, jnp.where((size > 0) & (second > 0), jax.random.beta(key, *shapes), jnp.nan)
+            second == 0,
+            first,
+            jnp.where((size > 0) & (second > 0), jax.random.beta(key, next(shapes), next(shapes)), jnp.nan),
         )
     is_possible = first >= 0 if kind == "poisson" else (second >= 0) & (second <= 1)
     if not are_counts:

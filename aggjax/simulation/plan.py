@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..data.arrays import as_floats
@@ -56,8 +57,6 @@ def grow_lineages(founders: Data, cycle: Any, rng: np.random.Generator) -> Data:
 
     `cycle` is its length, or a NumPyro distribution of lengths. Daughters take all else from their founder.
     """
-    import jax
-
     if founders.setup.framing.pedigree is not None:
         raise DataError("Give either parents or cycle, which makes a pedigree of its own.")
     is_random = hasattr(cycle, "sample")
@@ -68,7 +67,10 @@ def grow_lineages(founders: Data, cycle: Any, rng: np.random.Generator) -> Data:
     generation = [
         (name, row, start, True) for row, (name, start) in enumerate(zip(founders.cells, starts, strict=True))
     ]
-    rows, times, births, parents = [], [], {}, {}
+    rows = []
+    times = []
+    births = {}
+    parents: dict[str, str] = {}
     while generation:
         key = jax.random.key(rng.integers(2**31))
         lengths = np.asarray(cycle.sample(key, (len(generation),))) if is_random else np.full(len(generation), cycle)

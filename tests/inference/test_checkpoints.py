@@ -92,10 +92,10 @@ def test_checks_are_carried_as_strict_json(tmp_path, monkeypatch):
         assert json.loads(str(file["header"]), parse_constant=pytest.fail)["aggjax_checkpoint"] == 3
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "mh"])
-def test_version_2_goes_on_to_the_draws_that_it_would_have_had(sampler, tmp_path):
-    path = copy_of(sampler, tmp_path, version=2)
-    expected = json.loads((STORED / "expected-checkpoints-v2.json").read_text())[sampler]
+@pytest.mark.parametrize(("sampler", "version"), [("nuts", 2), ("mh", 2), ("nuts", 3)])
+def test_later_versions_go_on_to_the_draws_that_they_would_have_had(sampler, version, tmp_path):
+    path = copy_of(sampler, tmp_path, version)
+    expected = json.loads((STORED / f"expected-checkpoints-v{version}.json").read_text())[sampler]
     resumed = run(sampler, 100, path)
     np.testing.assert_allclose(resumed.draws["s"][:, [0, 49, 50, 59]], expected["draws"], rtol=1e-5)
     assert set(expected["checks"]) <= set(resumed.checks.index)

@@ -1,6 +1,7 @@
 """Conditions, doses and dishes, against closed forms."""
 
 import functools
+import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -236,3 +237,24 @@ def test_the_compiled_gradient_gives_each_level_its_own_slope(count):
     steps = 1e-5 * np.eye(len(point))
     losses, slopes = joint(np.r_[[point], point + steps, point - steps], np.zeros(1 + 2 * len(point), int))
     np.testing.assert_allclose(slopes[0], np.subtract(*losses[1:].reshape(2, -1)) / 2e-5, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_many_levels_that_cross_have_the_errors_of_a_linear_model():
+    """They are tied in the search, and share the Hessian's differences."""
+    dish, day = np.arange(120) // 4, np.arange(120) % 3
+    values = (5 + 0.3 * dish + day)[:, None] + np.random.default_rng(1).normal(size=(120, 8))
+    observe = {"y": aj.Snapshot("level + shift + 0*X", aj.noise.Normal(1))}
+    model = aj.Model(aj.SDE({"X": 0}), initial={"X": 0}, observe=observe)
+    shifts = {0: 0, 1: aj.Free(0, -np.inf), 2: aj.Free(0, -np.inf)}
+    params = {"level": aj.ByGroup(aj.Free(1), by="dish"), "shift": aj.ByGroup(shifts, by="day")}
+    fit = aj.fit(model, level_data(values).labelled({"dish": dish, "day": day}), params, check=False)
+    design = np.c_[np.eye(30)[dish], np.eye(3)[day, 1:]]
+    covariance = np.linalg.inv(8 * design.T @ design)
+    expected = np.c_[covariance @ design.T @ values.sum(axis=1), np.sqrt(np.diag(covariance))]
+    np.testing.assert_allclose(fit.summary(), expected, rtol=2e-3)
+    panels = aj.plot.groups(fit)
+    panels[0].figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in panels[0].get_xticklabels()]
+    assert len(boxes) == 30
+    assert not any(left.overlaps(right) for left, right in itertools.pairwise(boxes))

@@ -10,6 +10,7 @@ from common import failed, model_of
 from outside import shared
 
 import aggjax as aj
+from benchmarks.lineages import compare_with_nonmem, fit_phenobarbital
 
 pytestmark = pytest.mark.slow
 
@@ -73,29 +74,12 @@ def test_measles_warns_of_the_default_method_under_other_noises(channel):
     assert fit.checks["status"]["real spread"] in ("failed", "not made")
 
 
-def test_phenobarbital_raises_no_alarm_about_the_noises_error():
-    infants = [rows for _, rows in pd.read_csv(shared("data/studies/phenobarbital.csv")).groupby("ID")]
-
-    def stack(event, column):
-        return pd.DataFrame([rows[column][rows["EVID"] == event].reset_index(drop=True) for rows in infants])
-
-    dose_times = stack(1, "TIME").apply(lambda times: times.fillna(1000 + times.name))
-    given = aj.Input(dose_times.to_numpy(), stack(1, "AMT").fillna(0).cumsum(axis=1).to_numpy())
-    labels = {
-        "WT": [rows["WT"].iloc[0] for rows in infants],
-        "low": [float(rows["APGR"].iloc[0] < 5) for rows in infants],
-    }
-    data = aj.Data(
-        stack(0, "DV").to_numpy(), stack(0, "TIME").to_numpy(), start=0, inputs={"given": given}, labels=labels
-    )
-    model = aj.Model(
-        aj.SDE({"E": "CL/(V*(1 + th*low))*(given - E)"}),
-        initial={"E": 0},
-        observe={"y": aj.Snapshot("(given - E)/(V*WT*(1 + th*low))", aj.noise.LogNormal("s"))},
-    )
-    params = {name: aj.Population(aj.Free(mean), aj.Free(0.2)) for name, mean in {"CL": 0.005, "V": 1}.items()}
-    fit, messages = failed(aj.fit, model, data, params | {"th": aj.Free(0.1, -np.inf), "s": aj.Free(0.1)}, search=False)
-    assert not messages
+def test_phenobarbital_with_its_doses_as_events_matches_nonmem_and_raises_no_alarm():
+    shared("data/studies/phenobarbital.csv")
+    fit = fit_phenobarbital()
+    for name, (ours, theirs) in compare_with_nonmem(fit).items():
+        assert ours == pytest.approx(theirs, rel=0.03), name
+    assert not fit.warnings
     assert fit.checks["status"]["real spread"] == "passed"
     assert fit.standard_errors["s"] == pytest.approx(0.0088, rel=0.15)  # a bootstrap's
 

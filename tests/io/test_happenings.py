@@ -43,7 +43,7 @@ def test_a_lineage_table_without_parent_is_a_doubt_that_names_it(name):
 
 
 def test_a_cell_with_two_mothers_is_refused():
-    with pytest.raises(aj.DataError, match="line 7.*'3' the mother '2'"):
+    with pytest.raises(aj.DataError, match=r"line 7.*'3' the mother '2'"):
         aj.read(TREE.assign(parent=[0, 0, 1, 1, 1, 2]), parent="parent")
 
 

@@ -27,9 +27,9 @@ def test_the_value_and_gradient_are_those_of_a_dense_gaussian(name, backend):
     assert_matches(name, aj.LNA(restart=False, backend=backend))
 
 
-def make_eventful():
+def make_eventful(noise=1):
     events = "\nat dose: R = R + poisson(dose)\nat t >= t0: P = binomial(P, 0.4), R = binomial(R, 0.7)"
-    observe = {"light": aj.Integral("P", Normal(2)), "spots": aj.Snapshot("R", Normal(1))}
+    observe = {"light": aj.Integral("P", Normal(2 * noise)), "spots": aj.Snapshot("R", Normal(noise))}
     model = aj.Model(aj.ReactionNetwork(GENE + events), initial={"R": 20, "P": 100}, observe=observe)
     options = {"exposure": 0.8, "start": 0, "events": {"dose": aj.Event([0, 1.5, 3], [10, 25, 5])}}
     return model, RATES | {"a": 30.0, "t0": 2.6}, np.arange(1.0, 5), options
@@ -49,7 +49,7 @@ def test_events_inside_windows_have_the_moments_of_simulations(simulator):
 @SLOW
 @pytest.mark.parametrize("method", [aj.LNA(), aj.MomentClosure(), aj.EP(iterations=0), aj.EP(), aj.Particle(4000)])
 def test_every_method_agrees_where_counts_are_high(method):
-    model, params, times, options = make_eventful()
+    model, params, times, options = make_eventful(noise=5)
     data = aj.simulate(model, params, times, cells=2, **options).data
     expected = aj.smooth(model, data, params, method=aj.LNA(restart=False))
     found = aj.smooth(model, data, params, method=method)
@@ -122,14 +122,14 @@ def test_the_master_equation_is_exact_through_an_event(line):
 @pytest.mark.parametrize(
     "line", ["at division: P = binomial(P, 0.5)", "at t >= 2.5: P = binomial(P, 0.5), off = 1, on = 0"]
 )
-def test_a_switching_gene_that_divides_agrees_with_particles(line):
+def test_the_hybrid_filter_has_a_switching_genes_exact_moments_through_an_event(line):
     text = f"off -> on; 0.6*off\non -> off; 0.9*on\non -> on + P; 150*on\nP -> ; d*P\n{line}"
     observe = {"y": aj.Integral("P", Normal(6))}
     model = aj.Model(aj.ReactionNetwork(text), initial={"off": 0, "on": 1, "P": 100}, observe=observe)
     events = {"division": aj.Event([2.5])} if "division" in line else {}
-    data = aj.simulate(model, {"d": 0.5}, np.arange(1, 13) * 0.4, exposure=0.4, events=events, cells=2).data
-    exact = aj.log_likelihood(model, data, {"d": 0.5}, method=aj.Particle(20000))
-    assert aj.log_likelihood(model, data, {"d": 0.5}, method=aj.Hybrid({"on": 1})) == pytest.approx(exact, abs=1.5)
+    given = model, {"d": 0.5}, np.arange(1, 13) * 0.4
+    exact = predict(*given, exposure=0.4, events=events)
+    np.testing.assert_allclose(predict(*given, aj.Hybrid({}), exposure=0.4, events=events), exact, rtol=1e-4)
 
 
 @SLOW

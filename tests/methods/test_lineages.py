@@ -156,7 +156,7 @@ def test_every_verb_takes_the_lineage_as_its_unit(tmp_path):
     assert abs(varied.params["k"] - 2) < 3.5 * varied.standard_errors["k"]
     assert len(varied.params["a"]) == 12
     assert not varied.warnings
-    with pytest.warns(aj.AggjaxWarning):
+    with pytest.warns(aj.InferenceWarning):
         same = aj.fit(MODEL, data, free | {"a": aj.Free(40.0)})
     assert same.robust().standard_errors["a"] > 1.5 * same.standard_errors["a"]
     assert "varied" in str(aj.compare({"varied": varied, "same": same}))

@@ -141,8 +141,8 @@ class Layout(eqx.Module):
         for names in self.sharers:
             if (stem := strip_level(names[0])) in positions:
                 value = self.priors[names[0]].transform(positions[stem])
-                grouping = self.groupings.get(stem)
-                values[stem] = jnp.where(grouping.select(names), value, values[stem]) if grouping else value
+                groups = self.groupings.get(stem)
+                values[stem] = jnp.where(groups.select(names), value, values[stem]) if groups else value
         for draw, data_precision in self.spread_draws():
             values[draw.name] = draw.transform(positions[draw.name], values, data_precision)
         return values

@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -55,7 +56,7 @@ def rehearse_checks(problem: Problem, target: TargetDensity, check: Check) -> Ab
     def rehearse() -> None:
         values = target.constrain_parameters(np.zeros(target.layout.size))
         # Impossible parameters end every solve and simulation at once.
-        cells = arrange_cells(problem, {name: np.full_like(value, np.nan) for name, value in values.items()})
+        cells = arrange_cells(problem, jax.tree.map(lambda value: np.full_like(value, np.nan), values))
         if check is True and not method.is_exact:
             limits = Limits(0.0, 0.0, False)  # type: ignore[arg-type]
             simulator = choose_simulator(equations, None)

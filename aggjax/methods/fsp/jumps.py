@@ -142,7 +142,7 @@ def _take_stage(
             return moved.at[..., index, lanes].add(probability * values), None
         return moved + probability * values[..., index, lanes], None
 
-    choices = np.array(list(itertools.product(*map(range, stage.ranges))), float)
+    choices = jnp.array(list(itertools.product(*map(range, stage.ranges))), float)
     return lax.scan(add, jnp.zeros_like(values), choices)[0]
 
 

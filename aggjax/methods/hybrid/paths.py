@@ -158,8 +158,9 @@ def _follow_flows(smooth: Array, block: Pass, shared: tuple[Flow, Weighted | Non
         _, pull_back = jax.vjp(lambda y: cross(y, item)[0][:2], before)
         return pull_back((adjoint, jnp.ones(block.cells.count)))[0], _tilt(after, adjoint)
 
-    first = block.begin(block.params, settled)
-    _, (before, updated, blocked) = lax.scan(advance, first, block.items)
+    first: Any = block.begin(block.params, settled)
+    records: Any = lax.scan(advance, first, block.items)[1]
+    before, updated, blocked = records
     last = jnp.zeros_like(first).at[0].set(1.0)
     steps = block.items, before, updated.y
     y = lax.cond(smooth, lambda: lax.scan(retreat, last, steps, reverse=True)[1], lambda: updated.y)

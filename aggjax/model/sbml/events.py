@@ -1,6 +1,5 @@
 """SBML events whose time is known beforehand. One that sets a species is a jump, and a parameter becomes piecewise."""
 
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -127,7 +126,7 @@ class Timetable(NamedTuple):
             is_past = combine(firing.sign, TIME, firing.time) if before is None else self._compare(place, before)
             return combine("&&", ONE if isinstance(is_past, bool) else is_past, *firing.conditions)
 
-        setters.sort(key=functools.cmp_to_key(lambda a, b: -1 if self._compare(a, b) is True else 1))
+        setters.sort(key=lambda place: self.firings[place].time.number or 0)
         cases: list[Term] = []
         for rank, place in enumerate(setters):
             # A later case wins, so it must also be the later in time, where only the parameters can tell.
