@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..errors import DataError
+from ..errors import DataError, ModelError
 from ..modules import replace_fields
 from .arrays import collapse
 from .clock import rounding
 from .events import DIVISION, Event, find_first_events
-from .names import Names
+from .names import Names, names_of, pick_entries
 from .pedigree import Lives, Pedigree, find_births, plan_walks, read_parents, read_starts
 from .schedule import Schedule, pick_readings
 from .starts import choose_start
@@ -106,6 +106,24 @@ def check_shared_labels(units: AnyData, names: Any) -> None:
                 f"The label {name!r} differs within a lineage, whose cells share their parameters. For something that "
                 "changes from one generation to the next, use an aj.Input."
             )
+
+
+def share_in_lineages(name: str, value: Any, units: AnyData) -> Any:
+    """A parameter's value for each lineage, if it was given for each cell. Anything else is left as it is."""
+    data = as_cells(units)
+    names = names_of(value, data.cells)
+    if names is None and isinstance(value, np.ndarray | list | tuple) and np.shape(value) == (len(data),):
+        names = data.cells
+    if data is units or len(data) == len(units) or not names or not set(data.cells) <= set(names):
+        return value
+    by_cell = dict(zip(names, pick_entries(value, range(len(names))), strict=True))
+    for founder, cells in data.lineages.items():
+        if any(by_cell[cell] != by_cell[cells[0]] for cell in cells):
+            raise ModelError(
+                f"params[{name!r}] differs within the lineage of {founder!r}, whose cells share their parameters. For "
+                "something that changes from one generation to the next, use an aj.Input."
+            )
+    return {founder: by_cell[cells[0]] for founder, cells in data.lineages.items()}
 
 
 def collect_readings(data: AnyData, by_segment: Any, schedule: Schedule) -> Float[np.ndarray, "cells times ..."]:

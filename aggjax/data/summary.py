@@ -14,6 +14,8 @@ from .labels import describe_label
 def summarise(data: Any) -> str:
     missing = int(np.isnan(data.values).sum())
     unstamped = int(np.isnan(data.exposure).sum()) if np.ndim(data.exposure) == 3 else 0
+    if data.parents:  # a stamp outside a cell's life is not missed
+        unstamped = max(unstamped, int(np.isnan(data.times).sum()) * data.values.shape[2])
     starts = _show_span(data.setup.windows.start, show_time)
     lines = [
         f"Data: {len(data)} cell(s), {data.values.size - missing} reading(s), {missing - unstamped} missing",

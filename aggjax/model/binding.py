@@ -14,7 +14,7 @@ from ..data.data import Data, reframe
 from ..data.events import DIVISION
 from ..data.inputs import Input
 from ..data.labels import find_levels
-from ..data.lineages import as_cells, check_shared_labels, join_by_lineage
+from ..data.lineages import as_cells, check_shared_labels, join_by_lineage, share_in_lineages
 from ..data.names import match_cells, names_of
 from ..data.schedule import SHARED
 from ..errors import DataError, ModelError, quote, suggest
@@ -172,12 +172,9 @@ def add_defaults(equations: Equations, params: Any, data: Data) -> dict[str, Any
             f"params must map the names {quote(equations.parameters)} to values, not be a {type(params).__name__}."
         )
     needed = [name for name in equations.parameters if name not in data.inputs]
-    settings = (
-        x
-        for value in params.values()
-        for x in (value, *(getattr(value, y, None) for y in ("mean", "cv") if hasattr(value, "by")))
-    )
-    check_shared_labels(data, [*(set(needed) - set(params)), *(getattr(each, "by", None) for each in settings)])
+    grouped = [value for value in params.values() if hasattr(value, "by")]
+    grouped += [getattr(value, part, None) for value in grouped for part in ("mean", "cv")]
+    check_shared_labels(data, [*(set(needed) - set(params)), *(getattr(each, "by", None) for each in grouped)])
     defaults = dict(equations.kinetics.defaults)
     for name in params:
         if name in data.inputs:
@@ -196,7 +193,7 @@ def add_defaults(equations: Equations, params: Any, data: Data) -> dict[str, Any
             f"No value was given for {quote(missing, 30)}.{hint} Add each to params, or pass it in inputs= "
             "as an aj.Input, or in labels= as a number for each cell."
         )
-    return {name: _put_in_order(name, known[name], data.cells) for name in needed}
+    return {name: _put_in_order(name, share_in_lineages(name, known[name], data), data.cells) for name in needed}
 
 
 def list_labels_in_use(equations: Equations, params: Collection[str], data: Data) -> list[str]:

@@ -40,6 +40,7 @@ def find_oversights(model: Model, data: Data) -> list[Finding]:
         _find_late_inputs,
         _find_late_switches,
         _find_missing_divisions,
+        _find_unused_events,
     )
     rates = [*find_rates_without_reactants(equations), *equations.kinetics.list_net_rates()]
     return [*rates, *(x for find in finders for x in find(equations, data))]
@@ -67,10 +68,8 @@ def find_rates_without_reactants(equations: Equations) -> list[Finding]:
 
 def _list_doubts(equations: Equations, data: Data) -> list[Finding]:
     """When a cell began is all one to a stationary model that nothing drives."""
-    is_driven = bool(data.inputs or data.events) or any(
-        tree.has(TIME) for law in equations.flow_laws for tree in law.trees
-    )
-    is_timeless = equations.is_stationary and not is_driven
+    uses_time = any(tree.has(TIME) for law in equations.flow_laws for tree in law.trees)
+    is_timeless = equations.is_stationary and not (data.inputs or data.events or uses_time)
     return [
         judge("doubtful_table", True, cells=[doubt.cell] * bool(doubt.cell), text=doubt.text)
         for doubt in data.doubts
@@ -172,6 +171,14 @@ def _find_late_switches(equations: Equations, data: Data) -> list[Finding]:
 def _find_missing_divisions(equations: Equations, data: Data) -> list[Finding]:
     is_missing = any(each.name == DIVISION for each in equations.jumps) and DIVISION not in data.setup.schedule.events
     return [judge("no_divisions", True)] if is_missing else []
+
+
+def _find_unused_events(equations: Equations, data: Data) -> list[Finding]:
+    """An SDE's variables may be concentrations, which a division leaves as they are."""
+    happened = [name for name, event in data.events.items() if not np.isnan(event.times).all()]
+    happened += [DIVISION] * bool(data.parents and equations.kinetics.is_network)
+    unused = sorted(set(happened) - {each.name for each in equations.jumps})
+    return [judge("unused_event", True, name=name, species=equations.species[0]) for name in unused]
 
 
 def _find_background_left_in(equations: Equations, data: Data) -> list[Finding]:

@@ -54,19 +54,16 @@ def _draw_states(
         outcomes: list[dict[int, Array]] = [{} for _ in range(cells)]
         for target, tree in due.jump.outcomes:
             value = scope(tree) + jnp.zeros_like(walker.t)
+            cell, place = divmod(target, count)
             # Between two whole numbers it takes either, so that its mean is kept.
             whole = jnp.floor(value + jnp.clip(jax.random.uniform(next(keys), value.shape), 1e-6, 1 - 1e-6))
-            outcomes[target // count][target % count] = jnp.where(
-                limits.is_whole & is_count[target % count], whole, value
-            )
+            outcomes[cell][place] = jnp.where(limits.is_whole & is_count[place], whole, value)
         return [place_outcomes(due.where, walker.x, own) for own in outcomes]
 
     states = lax.cond(due.where.any(), draw, lambda: [walker.x] * cells)
     for x in states:
-        walker = walker.flag(due.where & ~jnp.isfinite(x).all(axis=0), Fault.BAD_JUMP)
-        walker = walker.flag(
-            due.where & (is_count[:, None] & (x[:count] < -NEGLIGIBLE_AMOUNT)).any(axis=0), Fault.BAD_JUMP
-        )
+        is_negative = (is_count[:, None] & (x[:count] < -NEGLIGIBLE_AMOUNT)).any(axis=0)
+        walker = walker.flag(due.where & (is_negative | ~jnp.isfinite(x).all(axis=0)), Fault.BAD_JUMP)
     return walker, states
 
 
@@ -74,12 +71,9 @@ def _draw_term(key: PRNGKeyArray, kind: str, are_counts: bool, first: Array, sec
     """NaN where it is impossible. An SDE's variables are no counts, so their terms are Gaussian."""
     if kind == "fraction":
         size = first * (1 - first) / second**2 - 1
-        shapes = (jnp.where(size < jnp.inf, share * size, 1.0) for share in (first, 1 - first))
-        return jnp.where(
-            second == 0,
-            first,
-            jnp.where((size > 0) & (second > 0), jax.random.beta(key, next(shapes), next(shapes)), jnp.nan),
-        )
+        alpha, beta = (jnp.where(size < jnp.inf, share * size, 1.0) for share in (first, 1 - first))
+        drawn = jnp.where((size > 0) & (second > 0), jax.random.beta(key, alpha, beta), jnp.nan)
+        return jnp.where(second == 0, first, drawn)
     is_possible = first >= 0 if kind == "poisson" else (second >= 0) & (second <= 1)
     if not are_counts:
         mean, variance = (first, first) if kind == "poisson" else (first * second, first * second * (1 - second))

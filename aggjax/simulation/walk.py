@@ -49,11 +49,9 @@ def rates_at(context: Context, t: Lanes, x: Array) -> Float[Array, "reactions la
 def count_firings(context: Context, t: Lanes, fired: Sequence[Array] | Array, integrals: Array) -> Array:
     """The integrals, after each reaction has fired so often."""
     firings = context.equations.firings
-    return (
-        integrals + rows(firings.count(context.scope(t), fired, len(integrals)), t.shape)
-        if firings.trees
-        else integrals
-    )
+    if not firings.trees:
+        return integrals
+    return integrals + rows(firings.count(context.scope(t), fired, len(integrals)), t.shape)
 
 
 def read_signals(context: Context, x: Array, integrals: Sequence[Array] | Array) -> list[Array]:

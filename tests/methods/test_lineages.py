@@ -7,6 +7,7 @@ from scipy import stats
 from window_cases import assert_matches, assert_standard_normal
 
 import aggjax as aj
+from aggjax.model.oversights import find_oversights
 
 Normal = aj.noise.Normal
 SLOW = pytest.mark.slow
@@ -163,13 +164,13 @@ def test_every_verb_takes_the_lineage_as_its_unit(tmp_path):
     varied.save(tmp_path / "fit")
     loaded = aj.load(tmp_path / "fit")
     assert loaded.data.parents == data.parents
-    np.testing.assert_allclose(loaded.smooth().mean, varied.smooth().mean)
-    varied.report(tmp_path / "report.html")
-    assert "lineage" in (tmp_path / "report.html").read_text()
+    np.testing.assert_allclose(aj.smooth(loaded.model, loaded.data, loaded).mean, aj.smooth(MODEL, data, varied).mean)
+    aj.write_report(varied, tmp_path / "report.html")
+    assert 'id="lineage"' in (tmp_path / "report.html").read_text()
     priors = {"a": dist.LogNormal(4, 1), "k": dist.LogNormal(0, 1)}
     posterior = aj.sample(MODEL, grow(6).data, PARAMS | priors, draws=300, warmup=200)
     assert abs(np.mean(posterior.draws["k"]) - 2) < 3.5 * np.std(posterior.draws["k"])
-    posterior.report(tmp_path / "posterior.html")
+    aj.write_report(posterior, tmp_path / "posterior.html")
     posterior.save(tmp_path / "posterior")
     assert aj.load(tmp_path / "posterior").data.lineages == posterior.data.lineages
 
@@ -178,6 +179,24 @@ def test_a_label_that_differs_within_a_lineage_cannot_part_its_parameters():
     data = grow(1, 2).data.labelled({"kind": ["old", "new", "new"]})
     with pytest.raises(aj.DataError, match="differs within a lineage"):
         aj.fit(MODEL, data, PARAMS | {"a": aj.ByGroup(aj.Free(50.0), "kind")})
+
+
+def test_values_for_each_cell_must_agree_within_a_lineage():
+    data = grow(2, 2).data
+    gains = {cell: 2.0 + index for index, cells in enumerate(data.lineages.values()) for cell in cells}
+    expected = aj.log_likelihood(MODEL, data, PARAMS | {"k": [2.0, 3.0]}, method=EXACT)
+    for given in (gains, [gains[cell] for cell in data.cells]):
+        assert aj.log_likelihood(MODEL, data, PARAMS | {"k": given}, method=EXACT) == expected
+    with pytest.raises(aj.ModelError, match="differs within the lineage of 'cell_2'"):
+        aj.log_likelihood(MODEL, data, PARAMS | {"k": gains | {"cell_2.1": 1.0}})
+
+
+def test_divisions_that_only_the_model_or_only_the_data_have_are_named():
+    data = grow(2, 2).data
+    whole = aj.Model(aj.ReactionNetwork("-> X; a\nX -> ; g*X"), initial={"X": 80}, observe=MODEL.equations.observe)
+    unrelated = aj.Data(data.values[:2, :4], data.times[:2, :4], exposure=0.25)
+    codes = [[x.code for x in find_oversights(*given)] for given in ((whole, data), (MODEL, unrelated), (MODEL, data))]
+    assert codes == [["unused_event"], ["no_divisions"], []]
 
 
 def test_a_plot_has_a_line_for_each_cell_of_a_tree():

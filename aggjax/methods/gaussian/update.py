@@ -84,9 +84,7 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
     residual = jnp.where(seen, value - mean, 0.0)
     log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
     weighted_innovation = precision * residual
-    if mixture := find_mixture(
-        reading.noise, reading.noise_settings, residual, jnp.where(seen, variance, 1.0 + variance)
-    ):
+    if mixture := find_mixture(reading.noise, reading.noise_settings, residual, variance + ~seen):
         terms = (jnp.where(seen, each, 0.0) for each in mixture.collapse(residual))
         precision, weighted_innovation, log_likelihood = terms
     gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None
@@ -116,9 +114,8 @@ def floor_mean(context: Context, state: Moments) -> Moments:
     """A network restarts from a mean that is not negative."""
     if not context.equations.kinetics.is_network or state.path is not None:
         return state
-    is_count = np.pad(context.equations.kinetics.find_counts(), (0, len(state.mean) - len(context.equations.species)))[
-        :, None
-    ]
+    counts = context.equations.kinetics.find_counts()
+    is_count = np.pad(counts, (0, len(state.mean) - len(counts)))[:, None]
     return state._replace(mean=jnp.where(is_count & (state.mean < 0), 0.0, state.mean))
 
 
