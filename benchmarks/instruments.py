@@ -108,7 +108,7 @@ def measles() -> None:
     )
     params = {"Beta": aj.Free(5), "rho": aj.Free(0.5, 0, 1), "eta": aj.Free(0.06, 0, 1)}
     methods = {"LNA()": aj.LNA(), "EP(iterations=0)": aj.EP(iterations=0), "EP()": aj.EP()}
-    point = {"Beta": 4.17, "rho": 0.581, "eta": 0.072}
+    point = {"Beta": 4.17, "eta": 0.581, "rho": 0.072}
     gradients = {
         name: jax.jit(jax.grad(lambda x, method=method: aj.log_likelihood(model, data, x, method=method)))
         for name, method in methods.items()

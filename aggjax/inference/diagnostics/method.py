@@ -46,6 +46,8 @@ def measure_bias(replicates: Replicates, fisher: Fisher) -> Bias:
     influence = measure_influence(replicates.estimate)
     shifts = np.einsum("cij,rcj->rci", influence, replicates.gradients).reshape(-1, len(layout.inferred))
     shifts = shifts[np.isfinite(shifts).all(axis=1)]
+    # One freak among so many copies would decide the variance, and says nothing of a usual experiment.
+    shifts = shifts[np.argsort(np.abs(shifts).max(axis=1))[:-1]]
     cells = np.array([layout.cells] * len(layout.shared) + [1] * len(layout.local))
     squares = np.square(shifts - shifts.mean(axis=0))
     variance = cells * squares.mean(axis=0)

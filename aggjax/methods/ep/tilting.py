@@ -1,7 +1,7 @@
 """The moments of a Gaussian times a likelihood, in one dimension, by quadrature."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,17 @@ class Tilted(NamedTuple):
 
 
 def _log_normal(points: Array, mean: Lanes, variance: Lanes) -> Array:
-    return -(jnp.log(2 * jnp.pi * variance)[None] + (points - mean[None]) ** 2 / variance[None]) / 2
+    return (points - mean[None]) ** 2 * (-0.5 / variance)[None] - (jnp.log(2 * jnp.pi * variance) / 2)[None]
 
 
-def _sum_moments(points: Array, log_weights: Array) -> Tilted:
+def _sum_moments(points: Array, log_weights: Array, factors: Any = 1.0) -> Tilted:
+    """The weights are also multiplied by `factors`, which are of moderate size and so need no logarithm."""
     log_weights = jnp.where(log_weights == -jnp.inf, jnp.finfo(points.dtype).min / 4, log_weights)
-    log_mass = jax.nn.logsumexp(log_weights, axis=0)
-    weights = jnp.exp(log_weights - log_mass[None])
-    mean = (weights * points).sum(axis=0)
-    return Tilted(log_mass, mean, (weights * (points - mean[None]) ** 2).sum(axis=0))
+    peak = lax.stop_gradient(log_weights).max(axis=0)
+    weights = factors * jnp.exp(log_weights - peak[None])
+    mass = weights.sum(axis=0)
+    mean = (weights * points).sum(axis=0) / mass
+    return Tilted(peak + jnp.log(mass), mean, (weights * (points - mean[None]) ** 2).sum(axis=0) / mass)
 
 
 def tilt_by_quadrature(
@@ -60,9 +62,10 @@ def tilt_by_quadrature(
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         parts = lax.stop_gradient(((mean, variance), (guess.mean, 1.5 * guess.variance)))
         points = jnp.concatenate([centre[None] + nodes[:, None] * jnp.sqrt(spread)[None] for centre, spread in parts])
-        placement = jnp.logaddexp(*(_log_normal(points, *part) for part in parts))
-        weights = np.log(np.tile(weights / weights.sum(), 2))[:, None] - placement
-        return _sum_moments(points, weights + _log_normal(points, mean, variance) + log_likelihood(points))
+        first, second = (_log_normal(points, *part) for part in parts)  # the nodes' density is the sum of both
+        factors = np.tile(weights / weights.sum(), 2)[:, None] / (1 + jnp.exp(-jnp.abs(first - second)))
+        log_ratios = _log_normal(points, mean, variance) - jnp.maximum(first, second)
+        return _sum_moments(points, log_ratios + log_likelihood(points), factors)
 
     def closer(_: Array, guess: Tilted) -> Tilted:
         found = lax.stop_gradient(refined(guess, _SCOUTING_NODES))

@@ -29,7 +29,7 @@ class NegativeBinomial(Noise):
 
     def log_density(self, value: Array, signal: Array, *settings: Array) -> Array:
         size = _check_size(settings[0])
-        odds = jnp.where(signal > 0, signal, 1.0) / size
+        odds = jnp.where(signal > 0, signal, 1.0) * (1 / size)
         ways = gammaln(value + size) - gammaln(size) - gammaln(value + 1)
         density = ways + value * jnp.log(odds) - (value + size) * jnp.log1p(odds)
         return jnp.where(signal > 0, density, jnp.where(value == 0, 0.0, -jnp.inf))
