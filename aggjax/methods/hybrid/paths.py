@@ -90,7 +90,7 @@ def _tilt(y: Weighted, adjoint: Weighted) -> Weighted:
     rows = Rows.of(y)
     (weights, (mean, cov, *_)) = rows.unpack(y)
     index = np.array([[rows.product(i, j) for j in range(rows.size)] for i in range(rows.size)], int)
-    hessian = adjoint[index] * (1 + np.eye(rows.size))[..., None, None]
+    hessian = adjoint[index.reshape(rows.size, rows.size)] * (1 + np.eye(rows.size))[..., None, None]
     gradient = adjoint[1 : 1 + rows.size] + (hessian * mean[None]).sum(axis=1)
     smoothed = (adjoint * y).sum(axis=0)
     is_kept = smoothed > 0  # a state can come out slightly negative
