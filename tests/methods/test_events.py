@@ -68,6 +68,7 @@ def test_a_reading_at_an_event_comes_before_it_unless_the_trigger_holds_then():
     np.testing.assert_allclose(mean("at t >= 0: X = 8"), [4, 2, 1], atol=1e-5)
 
 
+@SLOW
 def test_right_sides_use_the_state_before_and_species_can_share_a_fraction():
     text = "X -> Y; 0*X\nat t >= 1: X = Y, Y = X\nat division: p := fraction(0.5, 0.1), X = binomial(X, p), Y = p*Y"
     observe = {"sum": aj.Snapshot("X + Y", Normal(1))}
@@ -80,6 +81,7 @@ def test_right_sides_use_the_state_before_and_species_can_share_a_fraction():
     assert states.sum(axis=1).var() == pytest.approx(variance[0], rel=0.1)
 
 
+@SLOW
 def test_an_sde_takes_events():
     dynamics = aj.SDE({"X": "-g*X"}, {"X": "s"}, events="at kick: X = 0.5*X + kick")
     model = aj.Model(dynamics, initial="stationary", observe=SEEN)
@@ -93,9 +95,8 @@ def test_an_sde_takes_events():
     np.testing.assert_allclose(values.var(axis=0), variance, rtol=0.1)
 
 
-@pytest.mark.parametrize(
-    "line", ["at bleach: X = binomial(X, f)", pytest.param("at t >= t0: X = binomial(X, f) + poisson(2)", marks=SLOW)]
-)
+@pytest.mark.parametrize("line", ["at bleach: X = binomial(X, f)", "at t >= t0: X = binomial(X, f) + poisson(2)"])
+@SLOW
 def test_the_master_equation_is_exact_through_an_event(line):
     """A thinned Poisson number is Poisson."""
     model = aj.Model(aj.ReactionNetwork(DECAY + line), initial={"X": 0}, observe=SEEN)
@@ -143,6 +144,7 @@ def test_a_fit_finds_when_a_dish_was_bleached_and_is_saved_with_its_events(tmp_p
     assert aj.log_likelihood(loaded.model, loaded.data, loaded.params) == pytest.approx(fit.log_likelihood)
 
 
+@SLOW
 def test_moments_take_events_and_ragged_rows_go_by_name():
     model = aj.Model(aj.ReactionNetwork(DECAY + "at dose: X = X + dose"), initial={"X": 0}, observe=SEEN)
     params = {"a": 0.0, "g": np.log(2)}

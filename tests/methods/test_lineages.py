@@ -76,9 +76,8 @@ def test_the_smoother_is_that_of_a_dense_gaussian_on_a_random_tree(seed, backend
     np.testing.assert_allclose(paths.sd.ravel() ** 2, np.diag(cov - gain @ cov[is_read]), atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "simulator", ["gillespie", *(pytest.param(x, marks=SLOW) for x in ("tau_leap", "langevin", "lna"))]
-)
+@pytest.mark.parametrize("simulator", ["gillespie", "tau_leap", "langevin", "lna"])
+@SLOW
 def test_simulated_trees_have_the_joint_moments_that_the_filter_predicts(simulator):
     data = grow(600, simulator=simulator).data
     assert len(data) == 7 * len(data.lineages) == 4200
@@ -88,6 +87,7 @@ def test_simulated_trees_have_the_joint_moments_that_the_filter_predicts(simulat
     assert_standard_normal(by_tree[:, np.isfinite(by_tree[0])])
 
 
+@SLOW
 def test_simulated_sisters_share_out_their_mothers_molecules():
     parents = {"b": "a", "c": "a", "d": "c", "e": "c"}
     times = [[1], [2], [2], [3], [3]]
@@ -98,6 +98,7 @@ def test_simulated_sisters_share_out_their_mothers_molecules():
     assert 0 < d < c == d + e
 
 
+@SLOW
 def test_a_line_of_only_daughters_is_one_cell_with_events():
     data = grow(1).data
     line = data[data.cells[-1]]
@@ -108,6 +109,7 @@ def test_a_line_of_only_daughters_is_one_cell_with_events():
     assert aj.log_likelihood(MODEL, line, PARAMS) == pytest.approx(aj.log_likelihood(MODEL, cell, PARAMS))
 
 
+@SLOW
 def test_a_measured_share_goes_to_the_daughter_in_whose_row_it_stands():
     dynamics = aj.ReactionNetwork(TEXT.replace("0.5", "division"))
     model = aj.Model(dynamics, initial={"X": 80}, observe={"y": aj.Snapshot("X", Normal(1))})
@@ -199,6 +201,7 @@ def test_divisions_that_only_the_model_or_only_the_data_have_are_named():
     assert codes == [["unused_event"], ["no_divisions"], []]
 
 
+@SLOW
 def test_a_plot_has_a_line_for_each_cell_of_a_tree():
     paths = aj.smooth(MODEL, grow().data, PARAMS, method=EXACT)
     axes = np.ravel(aj.plot.lineage(paths))
