@@ -111,10 +111,12 @@ def check_shared_labels(units: AnyData, names: Any) -> None:
 def share_in_lineages(name: str, value: Any, units: AnyData) -> Any:
     """A parameter's value for each lineage, if it was given for each cell. Anything else is left as it is."""
     data = as_cells(units)
+    if len(data) == len(units):
+        return value
     names = names_of(value, data.cells)
-    if names is None and isinstance(value, np.ndarray | list | tuple) and np.shape(value) == (len(data),):
+    if names is None and _holds_numbers(value, len(data)):
         names = data.cells
-    if data is units or len(data) == len(units) or not names or not set(data.cells) <= set(names):
+    if not names or not set(data.cells) <= set(names):
         return value
     by_cell = dict(zip(names, pick_entries(value, range(len(names))), strict=True))
     for founder, cells in data.lineages.items():
@@ -124,6 +126,13 @@ def share_in_lineages(name: str, value: Any, units: AnyData) -> Any:
                 "something that changes from one generation to the next, use an aj.Input."
             )
     return {founder: by_cell[cells[0]] for founder, cells in data.lineages.items()}
+
+
+def _holds_numbers(value: Any, count: int) -> bool:
+    """A ragged list has no shape to ask for."""
+    if isinstance(value, list | tuple):
+        return len(value) == count and all(np.isscalar(each) or getattr(each, "shape", None) == () for each in value)
+    return isinstance(value, np.ndarray) and value.shape == (count,)
 
 
 def collect_readings(data: AnyData, by_segment: Any, schedule: Schedule) -> Float[np.ndarray, "cells times ..."]:

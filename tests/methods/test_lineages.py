@@ -193,6 +193,13 @@ def test_values_for_each_cell_must_agree_within_a_lineage():
         aj.log_likelihood(MODEL, data, PARAMS | {"k": gains | {"cell_2.1": 1.0}})
 
 
+@pytest.mark.parametrize("generations", [1, 2])
+def test_a_ragged_value_is_refused_by_name(generations):
+    data = grow(2, generations).data
+    with pytest.raises(aj.ModelError, match=r"params\['k'\] must be a number"):
+        aj.log_likelihood(MODEL, data, PARAMS | {"k": [[1.0], *[2.0] * (len(data) - 1)]})
+
+
 def test_divisions_that_only_the_model_or_only_the_data_have_are_named():
     data = grow(2, 2).data
     whole = aj.Model(aj.ReactionNetwork("-> X; a\nX -> ; g*X"), initial={"X": 80}, observe=MODEL.equations.observe)
