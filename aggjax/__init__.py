@@ -15,8 +15,9 @@ from .data.events import Event
 from .data.inputs import Input
 from .errors import DataError, InferenceWarning, ModelError
 from .filtering.likelihood import log_likelihood
+from .filtering.result import Trajectories
 from .filtering.rhythm import rhythm
-from .filtering.trajectories import Trajectories, filter, moments, smooth
+from .filtering.trajectories import filter, moments, smooth
 from .inference.approximation import check_approximation
 from .inference.compare import compare
 from .inference.density.parameters import ByGroup, Free, PerCell, Population
@@ -38,6 +39,7 @@ from .model.channels import Average, Count, Integral, Snapshot
 from .model.model import Model
 from .model.network import ReactionNetwork
 from .model.sde import SDE
+from .model.wholes import Shared
 from .report import plot
 from .report.page import write_report
 from .simulation.simulate import simulate
@@ -68,6 +70,7 @@ __all__ = [
     "Population",
     "Posterior",
     "ReactionNetwork",
+    "Shared",
     "Snapshot",
     "Target",
     "Trajectories",

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .tracers import is_staging
 from .workers import keep_settings
 
 # The first that this release of XLA knows is used. Each halves the time to compile a program of
@@ -31,17 +32,18 @@ def _find_quick_options() -> dict[str, Any] | None:
 def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Callable[..., Any]:
     """`jax.jit`, for glue whose time goes into compiling and not running.
 
-    It cannot be called while tracing.
+    Within another `jit`, it is the plain one.
     """
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=_find_quick_options())
+    def jitted(is_inner: bool) -> Callable[..., Any]:
+        options = None if is_inner else _find_quick_options()
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with _lock:  # two threads would make two, and each would compile
-            compiled = jitted()
+            compiled = jitted(is_staging())
         return compiled(*arguments)
 
     return call

@@ -19,6 +19,8 @@ def as_key(seed: Any) -> PRNGKeyArray:
     if isinstance(seed, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
             return seed  # type: ignore[return-value]
+        if seed.shape == () and jax.dtypes.issubdtype(seed.dtype, np.integer):
+            return jax.random.key(seed)
         if seed.dtype == np.uint32 and seed.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(seed))
     raise ModelError(f"seed must be an integer or one JAX key, not {seed!r}.")

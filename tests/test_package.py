@@ -17,7 +17,7 @@ import aggjax as aj
 ROOT = Path(aj.__file__).parent
 LAYERS = {
     "": "cli report extend filtering inference mcmc surrogate methods simulation native propagation io model data "
-    "matrices sealed compiling modules randomness workers progress leaves findings errors",
+    "matrices sealed compiling tracers reversible modules randomness workers progress leaves findings errors",
     "inference": "approximation compare predictive estimates load sample posterior fit diagnostics sampling results "
     "uncertainty optimisation density",
 }

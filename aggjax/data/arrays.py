@@ -4,10 +4,12 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from ..errors import DataError
+from ..errors import DataError, ModelError
+from ..tracers import is_traced
 
 Rows = Float[np.ndarray, "rows columns"]
 Ragged = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # as a user gives them: one, or one for each cell
@@ -18,6 +20,11 @@ def as_floats(value: Any, what: str) -> np.ndarray:
 
     None and masked entries become NaN, and so do the ends of short rows.
     """
+    if is_traced(value):
+        raise ModelError(
+            f"JAX is tracing {what}, which must be known beforehand. Of the data, only the readings and inputs' values "
+            "can be traced. A whole Data can be an argument of jit or vmap."
+        )
     value = unmask(value)
     if _is_ragged(value):
         rows = [as_floats(row, what) for row in value]
@@ -88,6 +95,15 @@ def select_rows(rows: np.ndarray, index: Any) -> np.ndarray:
 def spread_over(total: int, most: int) -> Int[np.ndarray, " chosen"]:
     """Up to `most` of `total` positions, evenly spaced."""
     return np.unique(np.linspace(0, total - 1, most).astype(int))
+
+
+def stand_in_for(traced: Any) -> Any:
+    """Where JAX traces `traced`, the positions of its entries, which can be checked and rearranged as they would be."""
+    return (
+        np.arange(np.prod(shape := jnp.asarray(traced).shape), dtype=float).reshape(shape)
+        if is_traced(traced)
+        else traced
+    )
 
 
 def freeze(array: np.ndarray) -> np.ndarray:

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ..tracers import choose_arrays
+
 # Of a stamp's size: what is lost when it is written with 15 digits, as spreadsheets do.
 _PRECISION = 1e-14
+SLACK = 1e-12  # of the time from the start to the last stamp: points this close to an edge lie on it
 
 
 def resolution(times: np.ndarray | float) -> np.ndarray:
@@ -11,7 +14,7 @@ def resolution(times: np.ndarray | float) -> np.ndarray:
 
     No tolerance may depend on their size in any other way.
     """
-    return _PRECISION * np.abs(times)
+    return _PRECISION * choose_arrays(times).abs(times)
 
 
 def rounding(times: np.ndarray, length: np.ndarray | float) -> np.ndarray:

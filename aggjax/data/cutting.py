@@ -7,18 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from ..errors import ModelError
+from ..modules import replace_fields
+from ..tracers import is_traced
 from .accumulators import Spans, find_spans, snap
-from .arrays import Rows
-from .clock import resolution
+from .arrays import Rows, stand_in_for
+from .clock import SLACK, resolution
 from .constraints import Constraint, make_gates
 from .events import DIVISION, Event, Occurrences
 from .inputs import Input, evaluate_input, rows_of
 from .pedigree import Visit
 from .schedule import Framing, Kin, Schedule
+from .tracing import follow_inputs
 from .windows import Windows
 
 _FEW_LEVELS = 32
-_ROUNDING = 1e-12  # of the time from the start to the last stamp
 
 
 class _Cut(NamedTuple):
@@ -43,12 +46,31 @@ class Timeline(NamedTuple):
     constraints: tuple[Constraint, ...]
     events: Mapping[str, Event]
 
+    @property
+    def is_known(self) -> bool:
+        return not is_traced(self.windows, self.constraints, self.events, [x.times for x in self.inputs.values()])
+
+    def check_known(self) -> None:
+        if not self.is_known:
+            raise ModelError(
+                "at=, and a channel with weights, need the data's times when compiling. Close over the Data in place "
+                "of passing it to jit or vmap."
+            )
+
     def plan_segments(self, at: Rows | None = None) -> tuple[Schedule, Int[np.ndarray, "requests cells"]]:
         """The schedule, and for each time in `at` the segment that ends there: -1 for NaN, or outside a cell's life.
 
         A constraint's edges are asked for too, so that the schedule reaches them even past the last reading.
         """
-        at = np.empty((1, 0)) if at is None else at
+        self.check_known()
+        if is_traced(self.inputs):
+            blank = {name: replace_fields(x, values=stand_in_for(x.values)) for name, x in self.inputs.items()}
+            schedule, requested = self._replace(inputs=blank).plan_segments(at)
+            return follow_inputs(schedule, self.inputs, self.framing), requested
+        known = jax.device_get(self._replace(framing=None))  # type: ignore[arg-type]
+        return known._replace(framing=self.framing)._plan_known(np.empty((1, 0)) if at is None else at)
+
+    def _plan_known(self, at: Rows) -> tuple[Schedule, Int[np.ndarray, "requests cells"]]:
         edges = [edge for each in self.constraints for edge in (each.start, each.end)]
         wanted = [at, *(np.maximum(edge, self.windows.start)[:, None] for edge in edges)]
         rows = max(map(len, wanted))
@@ -97,7 +119,7 @@ class Timeline(NamedTuple):
         readings = np.flatnonzero(~np.isnan(own(self.windows.times)) & visit.is_seen)
         times = np.maximum(own(self.windows.times)[readings], start)
         edges = np.unique(np.r_[start, times])
-        slack = float(_ROUNDING * np.ptp(edges) + resolution(edges).max())
+        slack = float(SLACK * np.ptp(edges) + resolution(edges).max())
         spans = {}
         for key, (exposure, weights) in self.framing.list_exposures(self.windows).items():
             found = find_spans(times, own(exposure)[readings], start, weights, self.framing.overlap)

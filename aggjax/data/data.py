@@ -9,27 +9,30 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
-from ..errors import DataError, quote
+from ..errors import DataError, ModelError, quote
 from ..modules import replace_fields
+from ..tracers import choose_arrays, is_traced
 from .arrays import select_rows
 from .background import Background
 from .clock import show_time
+from .columns import Column
 from .constraints import Constraint, check_constraints, select_constraint
 from .cutting import Timeline
 from .events import DIVISION, Event, check_not_early, match_events, select_event
 from .inputs import Input, match_inputs, select_input
-from .labels import as_array, check_labels, match_levels
+from .labels import as_array, check_labels, match_levels, pin_labels
 from .lineages import as_units, find_lanes, place_starts
 from .names import locate_cells
 from .own_stamps import lay_out
 from .pedigree import add_ancestors
-from .readings import read_channels
+from .readings import fill_in_traced, read_channels
 from .schedule import Framing
 from .setup import Doubt, Notes, Setup
 from .sharding import shard
 from .starts import IsRead, find_late_cells, is_about_late_cells, is_common_start, word_late_cells
 from .summary import summarise
-from .windows import OwnExposures, Windows, build_windows, find_openings
+from .tracing import can_follow, follow_inputs, select_traced
+from .windows import OwnExposures, Windows, build_windows, find_openings, stamp_rows
 
 
 class Data(eqx.Module):
@@ -64,15 +67,17 @@ class Data(eqx.Module):
     in `data[{"drug": "control"}]`, and keeps their ancestors. `data.doubts` holds the `cell` and `text` of each
     guess that may be wrong: those of `read`, and a common start for cells that begin long after it. `data.setup`
     is the schedule and all else that methods need.
+
+    It is a pytree, and data of one shape compile once. JAX may trace `values`, and the positions in `data[index]`.
     """
 
     values: Float[np.ndarray, "cells times channels"]
     inputs: dict[str, Input]
     constraints: tuple[Constraint, ...]
     events: dict[str, Event]
-    cells: tuple[str, ...] = eqx.field(static=True)
+    cells: tuple[str, ...]
     channels: tuple[str, ...] | None = eqx.field(static=True)
-    doubts: tuple[Doubt, ...] = eqx.field(static=True)
+    doubts: tuple[Doubt, ...]
     setup: Setup
 
     def __init__(
@@ -92,8 +97,18 @@ class Data(eqx.Module):
     ) -> None:
         if not isinstance(overlap, bool | np.bool_):
             raise DataError(f"overlap must be True or False, not {overlap!r}.")
-        self.cells, self.channels, readings = read_channels(values, cells)
+        traced = values if is_traced(values) else None
+        if traced is not None and (parents is not None or isinstance(start, str)):
+            raise ModelError(
+                "With parents or start='first', which readings are missing says when cells begin, so JAX cannot trace "
+                "them. Make the Data first, and then use eqx.tree_at(lambda data: data.values, data, values)."
+            )
+        names, self.channels, readings = read_channels(values, cells)
+        self.cells = Column(names, "text" if parents is None else "pinned")
         self.values, times, exposure = lay_out(readings, times, exposure, self.channels, self.cells)
+        if traced is not None:  # they may be padding
+            stamps = stamp_rows(times, self.cells, self.values.shape[1])
+            self.values = np.where(np.isnan(stamps)[..., None], np.nan, self.values)
         self.events = match_events(events, self.cells)
         framing = Framing(self.channels or (), bool(overlap))
         layout = self.cells, framing.channels, ~np.isnan(self.values), overlap
@@ -113,10 +128,14 @@ class Data(eqx.Module):
         if self.constraints and parents is not None:
             raise DataError("Constraints cannot be put on lineages. Leave out either constraints or parents.")
         schedule, _ = Timeline(windows, framing, self.inputs, self.constraints, self.events).plan_segments()
-        self.setup = Setup(windows, schedule, labels=check_labels(labels, self.cells), framing=framing)
+        labels = check_labels(labels, self.cells)
+        self.setup = Setup(windows, schedule, labels=labels if parents is None else pin_labels(labels), framing=framing)
         # If every cell begins late, the start was put before the readings on purpose.
         differ = find_late_cells(find_openings(windows.times, windows.exposure), self._is_read).any()
-        self.doubts = self._doubt_late_cells() if differ and is_common_start(start) and parents is None else ()
+        is_in_doubt = differ and is_common_start(start) and parents is None
+        self.doubts = Column(self._doubt_late_cells() if is_in_doubt else (), "remarks")
+        if traced is not None:
+            self.values = fill_in_traced(traced, self.values)
 
     @property
     def _is_read(self) -> IsRead:
@@ -141,7 +160,8 @@ class Data(eqx.Module):
     @property
     def times(self) -> Float[np.ndarray, "cells times"]:
         """The end of each window, `(cells, times)`."""
-        return np.broadcast_to(self.setup.windows.times, self.values.shape[:2])
+        times = self.setup.windows.times
+        return choose_arrays(times).broadcast_to(times, self.values.shape[:2])
 
     @property
     def exposure(self) -> Float[np.ndarray, "cells times *channels"] | None:
@@ -150,7 +170,11 @@ class Data(eqx.Module):
         Where channels differ it is shaped like `values`, with 0 for a snapshot and NaN where a channel has no stamp.
         """
         exposure = self.setup.windows.exposure
-        return None if exposure is None else np.broadcast_to(exposure, self.values.shape[: exposure.ndim])
+        return (
+            None
+            if exposure is None
+            else choose_arrays(exposure).broadcast_to(exposure, self.values.shape[: exposure.ndim])
+        )
 
     @property
     def overlap(self) -> bool:
@@ -173,17 +197,19 @@ class Data(eqx.Module):
     def start(self) -> float | Float[np.ndarray, " cells"]:
         """When the initial state holds: a number, or `(cells,)`."""
         start = self.setup.windows.start
-        return float(start[0]) if len(start) == 1 else start
+        return start if len(start) > 1 else start[0] if is_traced(start) else float(start[0])
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
         """Each label's value in each cell, `(cells,)`: numbers, with NaN if missing, or text, with None."""
-        return {name: as_array(column) for name, column in self.setup.labels}
+        return {name: as_array(column) for name, column in self.setup.labels.items()}
 
     def labelled(self, labels: Mapping[str, Any]) -> "Data":
         """The same data with these labels too. They replace any of the same names."""
-        merged = dict(self.setup.labels) | dict(check_labels(labels, self.cells))
-        return replace_fields(self, setup=replace_fields(self.setup, labels=tuple(merged.items())))
+        merged = self.setup.labels | check_labels(labels, self.cells)
+        return replace_fields(
+            self, setup=replace_fields(self.setup, labels=pin_labels(merged) if self.parents else merged)
+        )
 
     def averaged(self) -> "Data":
         """The same data with every reading divided by its exposure."""
@@ -248,7 +274,11 @@ class Data(eqx.Module):
     def __getitem__(self, index: Any) -> "Data":
         if isinstance(index, Mapping):
             index = match_levels(self.labels, index, self.cells)
+        if is_traced(index):
+            return select_traced(self, index)
         chosen = locate_cells(self.cells, index)
+        if is_traced(self):
+            return select_traced(self, chosen)
         if self.setup.by_cell is not None:
             return as_units(self.setup.by_cell[np.isin(find_lanes(self.setup.by_cell), chosen)])
         if self.parents:  # a daughter's state comes from her ancestors
@@ -266,22 +296,32 @@ class Data(eqx.Module):
         return annotate(selection, background, [*self.setup.notes, *doubts])
 
     def __repr__(self) -> str:
-        if not isinstance(self.values, np.ndarray):
-            return f"Data({len(self)} cells, traced)"
-        return summarise(self)
+        if is_traced(self) or np.ndim(self.values) != 3:
+            return f"Data({len(self)} cells, traced or stacked)"
+        return summarise(bring_to_host(self))
 
 
 def annotate(data: Data, background: Background | None, notes: Notes) -> Data:
     """With what a reader found. Doubts about cells that have been left out are dropped."""
-    setup = replace_fields(data.setup, background=background, notes=tuple(x for x in notes if isinstance(x, str)))
+    texts = Column((x for x in notes if isinstance(x, str)), "remarks")
     known = {"", *data.cells} | ({None} if background else set())
-    return replace_fields(data, setup=setup, doubts=tuple(x for x in notes if isinstance(x, Doubt) and x.cell in known))
+    doubts = Column((x for x in notes if isinstance(x, Doubt) and x.cell in known), "remarks")
+    return replace_fields(data, setup=replace_fields(data.setup, background=background, notes=texts), doubts=doubts)
+
+
+def bring_to_host(data: Any) -> Any:
+    """With NumPy's arrays, for data that came out of a `jit`."""
+    if not isinstance(data, Data) or not isinstance(data.values, jax.Array) or data.setup.shards or is_traced(data):
+        return data
+    return jax.device_get(data)
 
 
 def spread_exposure(data: Data) -> Float[np.ndarray, "cells times channels"]:
     """For each reading. 0 stands for a snapshot, and NaN for no stamp."""
     exposure = np.zeros((1, 1)) if data.exposure is None else data.exposure
-    return np.broadcast_to(exposure if exposure.ndim == 3 else exposure[..., None], data.values.shape)
+    return choose_arrays(exposure).broadcast_to(
+        exposure if exposure.ndim == 3 else exposure[..., None], data.values.shape
+    )
 
 
 def has_own_windows(data: Data) -> bool:
@@ -320,12 +360,31 @@ def reframe(data: Data, weights: tuple[tuple[str, int, tuple[float, ...]], ...])
         return data
     if setup.by_cell is not None:
         return as_units(reframe(setup.by_cell, weights))
-    if not isinstance(setup.windows.times, np.ndarray):
-        raise DataError("A channel with weights needs the data's times when compiling. Close over the Data under jit.")
-    framing = setup.framing._replace(weights=weights)
-    schedule, _ = gather_timeline(data)._replace(framing=framing).plan_segments()
-    data = replace_fields(data, setup=replace_fields(setup, schedule=schedule, framing=framing))
+    return _plan_again(
+        replace_fields(data, setup=replace_fields(setup, framing=setup.framing._replace(weights=weights)))
+    )
+
+
+def _plan_again(data: Data) -> Data:
+    setup = data.setup
+    data = replace_fields(data, setup=replace_fields(setup, schedule=gather_timeline(data).plan_segments()[0]))
     return data.sharded(setup.shards.placement.mesh) if setup.shards else data
+
+
+def update_inputs(data: Data) -> Data:
+    """With a schedule that follows the inputs' values, which JAX may trace or `eqx.tree_at` may have replaced."""
+    setup = data.setup
+    # An Input's own arrays are read-only.
+    changed = {
+        name: x for name, x in data.inputs.items() if isinstance(x.values, jax.Array) or x.values.flags.writeable
+    }
+    if not changed or setup.shards:
+        return data
+    if not is_traced(setup.schedule, changed):
+        return _plan_again(data)
+    followed = {name: signal for name, signal in changed.items() if can_follow(signal, setup.framing)}
+    schedule = follow_inputs(setup.schedule, followed, setup.framing)
+    return replace_fields(data, setup=replace_fields(setup, schedule=schedule))
 
 
 def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chosen: Any = slice(None)) -> Data:
@@ -338,7 +397,7 @@ def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chose
     readings = dict(zip(channels, np.moveaxis(values, -1, 0), strict=True)) if channels else values
     inputs = {name: select_input(signal, chosen) for name, signal in data.inputs.items()}
     constraints = [select_constraint(each, chosen) for each in data.constraints]
-    cells = np.array(data.cells, object)[chosen]
+    cells = np.array(tuple(data.cells), object)[chosen]
     labels = {name: column[chosen] for name, column in data.labels.items()}
     origins: dict[str, Any] = {"start": start} | describe_kinship(data, cells)
     return Data(

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DataError
-from .arrays import Ragged, Rows, as_floats, freeze, select_rows
+from ..tracers import is_traced
+from .arrays import Ragged, Rows, as_floats, freeze, select_rows, stand_in_for
 from .clock import resolution, show_time
 from .names import Names, common_names, find_places, match_rows, row_names_of
 
@@ -19,7 +21,7 @@ class Input(eqx.Module):
     cells; its rows may be ragged. Rows that have names, in a DataFrame or a mapping, go to the cells of those names.
     With `interpolation="step"` it has `values[i]` from `times[i]` on; `"linear"` joins the points with
     straight lines. Both keep their last value after the last point, and must begin no later than
-    the data's `start`.
+    the data's `start`. JAX may trace `values`, as one array.
     """
 
     times: Rows
@@ -30,6 +32,12 @@ class Input(eqx.Module):
     def __init__(self, times: Ragged, values: Ragged, interpolation: str = "step") -> None:
         if interpolation not in ("step", "linear"):
             raise DataError(f"An Input's interpolation is 'step' or 'linear', not {interpolation!r}.")
+        traced = (
+            jnp.atleast_2d(jnp.asarray(values, float))
+            if is_traced(values) and not isinstance(values, Mapping)
+            else None
+        )
+        values = values if traced is None else stand_in_for(traced)
         self._cells = common_names(_cells_in(times), _cells_in(values), "An Input's times and values")
         if self._cells:
             times, values = (match_rows(each, self._cells, "An Input") for each in (times, values))
@@ -50,7 +58,7 @@ class Input(eqx.Module):
             point = np.argwhere(np.diff(knots) <= 0)[0, 1] + 1
             raise DataError(f"An Input's times must increase, but point {point} does not. Sort them and drop repeats.")
         self.times = freeze(knots)
-        self.values = freeze(levels)
+        self.values = freeze(levels) if traced is None else traced.ravel()[levels.astype(int)]  # type: ignore[assignment]
         self.interpolation = interpolation
 
 

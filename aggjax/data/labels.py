@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,13 @@ import numpy as np
 from jaxtyping import Int
 
 from ..errors import DataError, ModelError, quote, suggest
+from ..tracers import is_traced
 from .arrays import unmask
+from .columns import Column
 from .names import Names, match_cells
 
-# Numbers, truth values or text, one for each cell. None is missing.
-Column = tuple[Any, ...]
-# Tuples, so that a Data stays hashable where it is static.
-Labels = tuple[tuple[str, Column], ...]
+# Numbers, truth values or text, one for each cell. None is missing. JAX would sort a plain dict.
+Labels = OrderedDict[str, Column]
 
 _MOST_SHOWN = 12  # a plate's columns
 
@@ -27,20 +28,27 @@ def list_labels(labels: Any) -> dict[Any, Any]:
 
 
 def check_labels(labels: Any, cells: Names) -> Labels:
-    return tuple((name, _check_column(name, values, cells)) for name, values in list_labels(labels).items())
+    return OrderedDict((name, _check_column(name, values, cells)) for name, values in list_labels(labels).items())
+
+
+def pin_labels(labels: Mapping[str, Any]) -> Labels:
+    """For lineages, whose pedigree is known when compiling in any case."""
+    return OrderedDict((name, Column(column, "pinned")) for name, column in labels.items())
 
 
 def _check_column(name: Any, values: Any, cells: Names) -> Column:
     if not isinstance(name, str) or not name:
         raise DataError(f"A label's name must be text, not {name!r}.")
+    if is_traced(values):
+        raise ModelError(f"JAX is tracing labels[{name!r}]. Put those values in params, one for each cell.")
     values = unmask(match_cells(values, cells, f"labels[{name!r}]"))
     entries = np.asarray(values, object)
     if entries.shape not in ((), (len(cells),)):
         raise DataError(f"labels[{name!r}] has shape {entries.shape}. Give one value for each of {len(cells)} cell(s).")
     column = [_to_plain(entry) for entry in np.broadcast_to(entries, len(cells))]
     if any(isinstance(entry, str) for entry in column):
-        return tuple(None if entry is None else show_level(entry) for entry in column)
-    return tuple(column)
+        return Column(None if entry is None else show_level(entry) for entry in column)
+    return Column(column, "truth" if all(isinstance(entry, bool | None) for entry in column) else "number")
 
 
 def _to_plain(entry: Any) -> str | float | bool | None:
@@ -56,10 +64,18 @@ def show_level(level: Any) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
-def as_array(column: Column) -> np.ndarray:
+def as_array(column: Column) -> Any:
+    """While it is traced, text stays a column, which can be compared."""
+    if not column.is_readable:
+        return column if column.kind == "text" else column.leaf != 0 if column.kind == "truth" else column.leaf
     if any(isinstance(entry, str) for entry in column):
         return np.array(column, object)
     return np.array(column, bool if all(isinstance(entry, bool) for entry in column) else float)
+
+
+def has_numbers(column: Any) -> bool:
+    """For what `as_array` gives."""
+    return hasattr(column, "dtype") and column.dtype.kind != "O"
 
 
 def _explain_absence(name: str, labels: Mapping[str, np.ndarray]) -> str:
@@ -82,6 +98,17 @@ def find_levels(labels: Mapping[str, np.ndarray], by: str, cells: Sequence[str])
     ordered: list[Any] = column if labels[by].dtype == object else sorted(labels[by])
     places = {level: place for place, level in enumerate(dict.fromkeys(map(show_level, ordered)))}
     return tuple(places), np.array([places[show_level(entry)] for entry in column])
+
+
+def is_in_level(column: Column, level: str) -> Any:
+    """For a column that is traced, and a level as `show_level` writes it."""
+    if column.kind == "text":
+        return column.find(level)
+    try:
+        number = float({"True": 1, "False": 0}.get(level, level))
+    except ValueError:
+        number = np.nan
+    return abs(column.leaf - number) <= 1e-14 * abs(number)  # it was written with 15 digits
 
 
 def match_levels(labels: Mapping[str, np.ndarray], wanted: Mapping[str, Any], cells: Sequence[str]) -> np.ndarray:

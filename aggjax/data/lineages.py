@@ -10,7 +10,9 @@ from ..errors import DataError, ModelError
 from ..modules import replace_fields
 from .arrays import collapse
 from .clock import rounding
+from .columns import Column
 from .events import DIVISION, Event, find_first_events
+from .labels import pin_labels
 from .names import Names, names_of, pick_entries
 from .pedigree import Lives, Pedigree, find_births, plan_walks, read_parents, read_starts
 from .schedule import Schedule, pick_readings
@@ -88,10 +90,11 @@ def as_units(data: AnyData) -> AnyData:
         return data
     pedigree = setup.framing.pedigree
     rows = pedigree.list_rows()
-    labels = [(name, [{column[row] for row in own} for own in rows]) for name, column in setup.labels]
-    shared = tuple((name, tuple(x.pop() for x in levels)) for name, levels in labels if max(map(len, levels)) == 1)
-    setup = replace_fields(setup, by_cell=data, labels=shared)
-    return replace_fields(data, values=join_by_lineage(pedigree, data.values), cells=pedigree.founders, setup=setup)
+    labels = [(name, [{column[row] for row in own} for own in rows]) for name, column in setup.labels.items()]
+    shared = {name: [x.pop() for x in levels] for name, levels in labels if max(map(len, levels)) == 1}
+    setup = replace_fields(setup, by_cell=data, labels=pin_labels(shared))
+    founders = Column(pedigree.founders, "pinned")
+    return replace_fields(data, values=join_by_lineage(pedigree, data.values), cells=founders, setup=setup)
 
 
 def as_cells(data: AnyData) -> AnyData:

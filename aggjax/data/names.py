@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DataError, quote, suggest
+from ..errors import DataError, ModelError, quote, suggest
 from .arrays import unmask
+from .columns import encode
 
 Names = tuple[str, ...]
 
@@ -91,8 +93,22 @@ def pick_entries(value: Any, places: Iterable[int]) -> list[Any]:
 
 def match_cells(value: Any, cells: Sequence[str], what: str, error: type[Exception] = DataError) -> Any:
     """A list in the order of `cells`, if `value` has names. Otherwise `value` itself."""
+    if not getattr(cells, "is_readable", True):
+        return _match_traced_cells(value, cells, what)
     names = names_of(value, cells)
     return value if names is None else pick_entries(value, find_places(names, cells, what, error))
+
+
+def _match_traced_cells(value: Any, cells: Any, what: str) -> Any:
+    """NaN for a cell that has no value, or several."""
+    if (names := names_of(value)) is None:
+        return value
+    try:
+        entries = jnp.asarray(pick_entries(value, range(len(names))), float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must have one number for each cell.") from None
+    is_own = cells.leaf[:, None] == encode(names)[None]
+    return jnp.where(is_own.sum(axis=1) == 1, entries[is_own.argmax(axis=1)], jnp.nan)
 
 
 def match_rows(value: Any, cells: Sequence[str], what: str) -> Any:

@@ -3,15 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DataError, quote
+from ..errors import DataError, ModelError, quote
+from ..tracers import is_traced
 from .arrays import as_floats
 from .names import Names, default_names, match_cells, row_names_of, unique_names
 
 
 def read_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Names | None, list[np.ndarray]]:
-    """The cells' names, the channels' names, and the readings."""
+    """The cells' names, the channels' names, and the readings. If any is traced, all are their own positions."""
+    if is_traced(values):
+        values = _number_readings(values)
     channels = None
     given = {"values": values}
     if isinstance(values, Mapping):
@@ -28,6 +32,26 @@ def read_channels(values: Any, cells: Sequence[Any] | None) -> tuple[Names, Name
     if wanted is not None and len(wanted) != count:
         raise DataError(f"cells must list one name for each of the {count} row(s) of values.")
     return wanted or order or default_names(count), channels, arrays
+
+
+def _list_arrays(values: Any) -> list[Any]:
+    try:
+        return [jnp.asarray(each, float) for each in (values.values() if isinstance(values, Mapping) else [values])]
+    except (TypeError, ValueError):
+        raise ModelError("Where JAX traces the readings, those of each channel must be one array.") from None
+
+
+def _number_readings(values: Any) -> Any:
+    arrays = _list_arrays(values)
+    firsts = np.cumsum([0, *(each.size for each in arrays)])
+    places = [first + np.arange(each.size).reshape(each.shape) for first, each in zip(firsts, arrays, strict=False)]
+    return dict(zip(values, places, strict=True)) if isinstance(values, Mapping) else places[0]
+
+
+def fill_in_traced(values: Any, places: np.ndarray) -> Any:
+    """The readings where `read_channels` left their positions, once those are laid out."""
+    flat = jnp.concatenate([*(each.ravel() for each in _list_arrays(values)), jnp.full(1, jnp.nan)])
+    return flat[np.nan_to_num(places, nan=-1).astype(int)]
 
 
 def _put_in_order(rows: Any, cells: Names, what: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import DataError
+from ..tracers import choose_arrays, is_traced
 from .accumulators import ChannelWindows, PerSegment
 from .arrays import Rows
 from .events import Occurrences
@@ -129,17 +130,23 @@ def pick_segments(
     by_segment: ArrayLike, segments: Int[np.ndarray, "chosen cells"], lanes: Int[np.ndarray, " cells"] | None = None
 ) -> Float[np.ndarray, "cells chosen ..."]:
     """From an array (segments, ..., lanes), of which each cell has its own by default. NaN where the segment is -1."""
-    by_lane = np.moveaxis(np.asarray(by_segment, float), -1, 0)
+    arrays = choose_arrays(by_segment, segments)
+    by_lane = arrays.moveaxis(arrays.asarray(by_segment, float), -1, 0)
     lanes = np.arange(len(by_lane)) if lanes is None else lanes
-    index = np.broadcast_to(segments.T, (len(lanes), len(segments)))
-    chosen = by_lane[lanes[:, None], index]
-    chosen[index < 0] = np.nan
-    return chosen
+    index = arrays.broadcast_to(segments.T, (len(lanes), len(segments)))
+    is_chosen = (index >= 0).reshape(*index.shape, *[1] * (by_lane.ndim - 2))
+    return arrays.where(is_chosen, by_lane[lanes[:, None], index], np.nan)
 
 
 def pick_readings(by_segment: ArrayLike, schedule: Schedule, count: int) -> Float[np.ndarray, "cells readings ..."]:
-    reading = np.asarray(schedule.reading)
-    segments = np.full((count, reading.shape[1]), -1)
-    segment, lane = np.nonzero(reading >= 0)
-    segments[reading[segment, lane], lane] = segment
-    return pick_segments(by_segment, segments)
+    return pick_segments(by_segment, locate_readings(schedule, count))
+
+
+def locate_readings(schedule: Schedule, count: int) -> Int[Any, "readings lanes"]:
+    """The segment at whose end each is taken, or -1."""
+    segment, lane = np.indices(schedule.reading.shape)
+    places = np.full((count + 1, lane.shape[1]), -1)  # the last row takes the segments that have no reading
+    if is_traced(schedule.reading):
+        return jnp.asarray(places).at[schedule.reading, lane].set(segment)[:-1]
+    places[np.asarray(schedule.reading), lane] = segment
+    return places[:-1]

@@ -29,7 +29,7 @@ def summarise(data: Any) -> str:
     if pedigree := data.setup.framing.pedigree:
         largest = max(map(len, pedigree.list_rows()))
         lines.append(f"  lineages: {len(pedigree.walks)}, of up to {largest} cell(s)")
-    lines += [f"  label {name!r}: {describe_label(column)}" for name, column in data.setup.labels]
+    lines += [f"  label {name!r}: {describe_label(column)}" for name, column in data.setup.labels.items()]
     lines += [
         f"  input {name!r}: values {_show_span(signal.values)}, at times {_show_span(signal.times, show_time)}"
         for name, signal in data.inputs.items()

@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 
 from ..data.data import Data
 from ..data.lineages import as_units
+from ..data.tracing import hold_timing
+from ..methods.gaussian.method import count_most_scalars
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method, check_method, compute_log_likelihoods, gather_cells
-from ..model.binding import bind_with_numbers, check_values
+from ..model.binding import bind_values
 from ..model.equations import Equations
-from ..model.laws import Function
+from ..model.functions import Function
 from ..model.model import Model
 from ..model.traced import is_users, trace_code
 from ..propagation.driver import Cells
@@ -26,16 +28,16 @@ def log_likelihood(
 ) -> Float[Array, "*cells"]:
     """The log-likelihood of all cells together, a scalar, or of each one, `(cells,)`, if `per_cell`.
 
-    `params` maps each name to a number, a `(cells,)` array, or a Series or mapping by cell name. It works under `jit`,
-    `vmap`, `grad`, `jvp` and `hessian`, in `params` and in whatever JAX code of your own holds or closes over. Where a
-    parameter is impossible or a solve fails, it is `-inf` and its gradient is finite. With `parents`, read
-    lineage for cell: they are in the order of `data.lineages`, and have their founders' names.
+    `params` maps each name to a number, a `(cells,)` array, a Series or mapping by cell name, or for a model
+    `from_function` a module or a `Shared`. It works under `jit`, `vmap`, `grad`, `jvp` and `hessian`, in `params` and
+    in whatever JAX code of your own holds or closes over. With a Gaussian method it has a gradient in the readings and
+    in inputs' values too. Where a parameter is impossible or a solve fails, it is `-inf` and its gradient is finite.
+    With `parents`, read lineage for cell: they are in the order of `data.lineages`, and have their founders' names.
     """
-    equations, values, numbers = bind_with_numbers(model, data)
-    data = as_units(data)
+    data = hold_timing(data)
+    equations, readings, values = bind_values(model, data, params, count_most_scalars(method))
     check_method(method, equations)
-    params = check_values(equations, params, data, may_be_traced=True) | numbers
-    cells = gather_cells(equations, data, values, params, method)
+    cells = gather_cells(equations, as_units(data), readings, values, method)
     compiled = _make_compiler(_identify(equations))
     if not is_users(method):
         return compiled(equations, method, cells, bool(per_cell), None)

@@ -17,12 +17,13 @@ from ..data.data import Data
 from ..data.schedule import Schedule
 from ..errors import ModelError, quote, warn
 from ..inference.density.problem import Problem
-from ..inference.fit import Fit, find_covariance_factor
+from ..inference.density.wholes import refuse_if_packed
+from ..inference.fit import Fit, find_covariance_factor, list_estimates
 from ..inference.posterior import Posterior, summarise_draws
 from ..inference.results.derived import Quantities, propagate_errors
 from ..inference.results.tables import tabulate_summary
 from ..methods.lna import DEFAULT_METHOD
-from ..model.binding import Params, check_values, unwrap
+from ..model.binding import Params, check_values, take_wholes, unwrap
 from ..model.equations import Equations
 from ..model.memory import DELAY_STATES, approximate_memory
 from ..model.model import Model
@@ -30,6 +31,7 @@ from ..modules import replace_fields
 from ..propagation.cycles import Orbit, find_modes, follow_orbit, travel
 from ..propagation.lanes import rows
 from ..propagation.state import Context
+from ..tracers import refuse_tracing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,11 +57,13 @@ def rhythm(model: Model, params: Any) -> "pd.DataFrame":
     `params` is a `Fit`, a `Posterior`, or a mapping with a number for each parameter and input of
     the dynamics. Where those differ between groups or cells, each has its own rows.
     """
-    equations = unwrap(model)
+    refuse_tracing("rhythm", model, params)
     if not isinstance(params, Fit | Posterior):
-        quantities, values = _describe_values(model, params)
+        quantities, values = _describe_values(*take_wholes(model, params))
         found = _hide_growth(quantities.compute(values))
         return tabulate_summary({"estimate": found, "standard_error": dict.fromkeys(found, 0.0)}, ())
+    refuse_if_packed(params.problem.wholes)
+    equations = unwrap(params.problem.wholes.fill_in(model))
     effort = getattr(params.method, "effort", DEFAULT_METHOD.effort)
     quantities = _Rhythms(params.problem, equations, effort.delay_states)
     if isinstance(params, Posterior):
@@ -79,7 +83,7 @@ def _summarise_fit(quantities: Quantities, fit: Fit) -> "pd.DataFrame":
     """The side has no standard error where it was assumed, or where nothing oscillates that could cross over."""
     from scipy.special import ndtr
 
-    table = propagate_errors(quantities, fit.params, fit.standard_errors, find_covariance_factor(fit))
+    table = propagate_errors(quantities, list_estimates(fit), fit.standard_errors, find_covariance_factor(fit))
     sides = table.index.str.startswith(_NAMES[2])
     growth, error = table[sides].to_numpy().T
     with np.errstate(all="ignore"):
@@ -132,7 +136,7 @@ def _hide_growth(found: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 def _describe_values(model: Model, params: Any) -> tuple["_Rhythms", Params]:
     """Those of the readings may be left out."""
-    equations = model.equations
+    equations = unwrap(model)
     count = 1
     if isinstance(params, Mapping):
         params = dict.fromkeys(set(model.parameters) - set(_list_shaping(equations)), 1.0) | dict(params)

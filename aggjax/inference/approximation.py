@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..data.arrays import spread_over
-from ..data.data import Data
+from ..data.data import Data, bring_to_host
 from ..data.lineages import as_units
 from ..data.schedule import arrange_series
 from ..errors import ModelError, check_whole, warn
@@ -16,14 +16,15 @@ from ..findings.record import leave_out
 from ..methods.comparison import compare_with_particles
 from ..methods.method import Method, check_method
 from ..methods.particle import Particle
-from ..model.binding import bind, check_values, weigh_windows
+from ..model.binding import bind, check_data, check_values, take_wholes, weigh_windows
 from ..model.model import Model
 from ..propagation.driver import Cells
 from ..randomness import Seed, as_key, branch
+from ..tracers import refuse_tracing
 from .density.problem import Problem
 from .diagnostics.method import check_bias
 from .estimates import choose_method, list_parameter_sets
-from .fit import Fit
+from .fit import Fit, list_estimates
 from .optimisation.locate import resume_at
 from .optimisation.optimum import assess, polish
 from .results.result import Result, require_problem
@@ -78,13 +79,15 @@ def check_approximation(
     holds values, and then all that are shared and not zero are judged, each as if known beforehand to a factor of e.
     The method is also compared with two runs of `particles` particles, on up to `cells` of the cells.
     """
+    refuse_tracing("check_approximation", model, data, params)
     method = choose_method(params, method)
     key = as_key(seed)
     filters = [Particle(particles, each) for each in jax.random.split(key)]
-    constrained, readings = bind(model, data)
-    data = as_units(data)
+    data = as_units(bring_to_host(check_data(data)))
+    filled, given = take_wholes(model, list_parameter_sets(params, 1, data)[0])
+    constrained, readings = bind(filled, data)
     check_method(method, constrained)
-    values = check_values(constrained, list_parameter_sets(params, 1, data)[0], data)
+    values = check_values(constrained, given, data)
     schedule = weigh_windows(constrained, data).setup.schedule
     block = Cells(values, schedule, arrange_series(readings, schedule))
     block = block.take(spread_over(len(data), check_whole("cells", cells)))
@@ -117,20 +120,20 @@ def check_approximation(
 def _estimate_at(model: Model, data: Data, params: Any, values: dict[str, Any], method: Method) -> Estimate | None:
     from numpyro.distributions import LogNormal, Normal
 
-    given = list_parameter_sets(params, 1, data)[0]
-    is_own = (
-        isinstance(params, Result) and params.problem.data.cells == data.cells and set(params.priors) <= set(values)
-    )
+    filled, given = take_wholes(model, list_parameter_sets(params, 1, data)[0])
+    is_own = isinstance(params, Result) and params.problem.data.cells == data.cells and set(given) <= set(values)
     if is_own:
-        problem = require_problem(params)._replace(model=model, data=data, method=method)
+        problem = require_problem(params)._replace(model=params.problem.wholes.fill_in(model), data=data, method=method)
     else:
         judged = {name: x for name, x in values.items() if name in given and not np.ndim(x) and x != 0}
         priors = {name: LogNormal(np.log(x), 1.0) if x > 0 else Normal(x, -x) for name, x in judged.items()}
         if not priors:
             return None
-        problem = Problem.of(model, data, values | priors, method, True, 0)
+        problem = Problem.of(filled, data, values | priors, method, True, 0)
     if is_own:  # with the levels and the populations' settings
-        values = values | (params.params if isinstance(params, Fit) else {k: x[0, 0] for k, x in params.draws.items()})
+        values = values | (
+            list_estimates(params) if isinstance(params, Fit) else {k: x[0, 0] for k, x in params.draws.items()}
+        )
     objective, points = resume_at(problem.make_smooth(), values, not (is_own and isinstance(params, Fit)))
     optimum = polish(objective, points) if is_own else assess(objective, points)
     if not np.isfinite(optimum.losses).any():

@@ -9,10 +9,11 @@ import numpy as np
 from ..data.data import Data
 from ..errors import DataError, InferenceWarning, ModelError, quote, warn
 from ..findings.record import KINDS
+from ..tracers import refuse_tracing
 from .density.groups import strip_level
 from .density.parameters import ByGroup, Free, PerCell, Population, is_inferred, list_parts
 from .density.supports import bounds_of
-from .fit import Fit, fit
+from .fit import Fit, fit, list_estimates
 from .posterior import Posterior
 from .results.encoding import Unstored
 from .results.result import require_problem
@@ -36,6 +37,7 @@ def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) 
     """
     import pandas as pd
 
+    refuse_tracing("compare")
     if isinstance(results, list | tuple):
         results = {f"model_{number}": each for number, each in enumerate(results, start=1)}
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
@@ -65,7 +67,9 @@ def _find_difference(a: Data, b: Data, are_fits: bool) -> str | None:
 def _rank_by_aic(fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
     def count(fit: Fit) -> int:
         errors = fit.standard_errors.items()
-        return sum(np.size(x) for name, x in errors if not isinstance(fit.priors.get(strip_level(name)), Population))
+        return sum(
+            np.size(x) for name, x in errors if not isinstance(fit.problem.params.get(strip_level(name)), Population)
+        )
 
     if unsettled := [name for name, fit in fits.items() if not np.all(fit.converged)]:
         warn(f"The fit of {quote(unsettled)} did not converge, so its AIC is too high.")
@@ -116,7 +120,7 @@ def _remove_prior(name: str, value: Any, result: Fit) -> Any:
     lower = float(np.min(lower))
     upper = float(np.max(upper))
     inside = np.nextafter(lower, upper), np.nextafter(upper, lower)
-    return Free(np.clip(np.nanmedian(result.params[name]), *inside), lower, upper)
+    return Free(np.clip(np.nanmedian(list_estimates(result)[name]), *inside), lower, upper)
 
 
 def _rank_by_prediction(posteriors: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -10,9 +10,10 @@ from ..data.names import locate_cells
 from ..errors import DataError, quote
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
+from ..tracers import is_traced
 from .density.groups import Grouping, expand_groups
 from .density.parameters import ByGroup
-from .fit import Fit
+from .fit import Fit, list_estimates
 from .posterior import Posterior
 
 
@@ -20,26 +21,36 @@ def list_parameter_sets(params: Any, count: int, data: Data) -> list[Any]:
     """Up to `count` sets of values from a result. Anything else is one set already."""
     if not isinstance(params, Fit | Posterior):
         return [params]
-    given = expand_groups(params.priors, params.problem.data).given
+    given = expand_groups(params.problem.params, params.problem.data).given
     if isinstance(params, Posterior):
         flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.draws.items()}
         chosen = spread_over(len(next(iter(flat.values()))), count)
         sets = [given | {name: values[index] for name, values in flat.items()} for index in chosen]
     else:
-        sets = [given | params.params]
-    sets = [{name: _find_value(name, params, given, each, data) for name in params.priors} for each in sets]
-    own = [name for name, value in sets[0].items() if not isinstance(value, ByGroup) and np.ndim(value)]
-    if not own:
-        return sets
-    places = _match_fitted_cells(params.problem.data, data, own)
-    return [each | {name: np.asarray(each[name])[places] for name in own} for each in sets]
+        sets = [given | list_estimates(params)]
+    wholes = params.problem.wholes
+    entries = wholes.entries
+    sets = [
+        {name: _find_value(name, params, given, each, data) for name in params.problem.params}
+        | {entry: each[entry] for entry in entries}
+        for each in sets
+    ]
+    if own := [name for name, value in sets[0].items() if not isinstance(value, ByGroup) and np.ndim(value)]:
+        if not data.cells.is_readable:  # type: ignore[attr-defined]
+            sets = [
+                x | {name: dict(zip(params.problem.data.cells, x[name], strict=True)) for name in own} for x in sets
+            ]
+        else:
+            places = _match_fitted_cells(params.problem.data, data, own)
+            sets = [each | {name: np.asarray(each[name])[places] for name in own} for each in sets]
+    return list(map(wholes.gather, sets))
 
 
 def _find_value(name: str, result: Fit | Posterior, given: dict[str, Any], values: dict[str, Any], data: Data) -> Any:
     """A grouped one goes by the cells' labels, so that it serves new cells too. Failing those, by their names."""
     if not isinstance(grouping := given[name], Grouping):
         return values[name]
-    if (by := result.priors[name].by) not in data.labels:
+    if (by := result.problem.params[name].by) not in data.labels:
         return grouping.spread(values, np)
     return ByGroup({level[len(name) + 1 : -1]: values[level] for level in grouping.names}, by)
 
@@ -54,7 +65,9 @@ def _match_fitted_cells(fitted: Data, data: Data, names: list[str]) -> np.ndarra
         )
     places = locate_cells(fitted.cells, list(data.cells))
     # Two sets of cells that were never named both begin with cell_1.
-    is_comparable = len(data) < len(fitted) and data.values.shape[1:] == fitted.values.shape[1:]
+    is_comparable = (
+        len(data) < len(fitted) and not is_traced(data.values) and data.values.shape[1:] == fitted.values.shape[1:]
+    )
     if is_comparable and (np.abs(data.values - fitted.values[places]) > 0).any():
         raise DataError(
             f"These cells have the names of some of the result's, but other readings, so its values of {quote(names)} "

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from ..compiling import quick_jit
 from ..data.data import Data
 from ..data.labels import find_levels
-from ..errors import ModelError
+from ..errors import ModelError, check_whole
+from ..findings.record import judge
 from ..io.files import PathLike
 from ..methods.lna import DEFAULT_METHOD
 from ..methods.method import Method
@@ -20,7 +21,9 @@ from ..model.model import Model
 from ..model.oversights import warn_of_oversights
 from ..progress import begin_stage, show_progress
 from ..randomness import Seed, as_key, make_generator
+from ..tracers import refuse_tracing
 from .density.density import TargetDensity
+from .density.packed import PackedDensity
 from .density.problem import Problem
 from .diagnostics.optimum import Identifiability, check_optimum, examine
 from .diagnostics.run import Check, check_model, read_check, rehearse_checks
@@ -28,6 +31,7 @@ from .optimisation.locate import find_start, resume_at
 from .optimisation.objective import Objective, Points
 from .optimisation.optimizers import check_optimizer, run_nelder_mead, run_optax
 from .optimisation.optimum import Optimum, assess, polish
+from .optimisation.packed import PackedLoss, descend_packed
 from .results.derived import Quantities, propagate_errors
 from .results.result import Result, conclude, describe_findings, require_problem
 from .results.storage import save_result
@@ -48,8 +52,9 @@ class Fit(Result):
     """The result of `fit`. Values are floats, or `(cells,)` arrays for what differs between cells.
 
     - `params`: every parameter, the fixed ones too. It can be passed on to any verb. A grouped one is there by cell,
-      and by level as in `d[control]`.
-    - `standard_errors`: of the inferred ones. NaN on a bound, and infinite along a flat direction.
+      and by level as in `d[control]`. One that a function takes whole is a module or a `Shared`.
+    - `standard_errors`: of the inferred ones. NaN on a bound, and infinite along a flat direction. A vector's are
+      there by entry, as in `w[0]`, and under its own name as an array.
     - `log_likelihood`: without the priors. With a `Population`, the cells' own values are integrated out.
     - `converged`: whether one more Newton step would gain next to nothing. By cell, like the above, if not pooled.
     - `failed_solves`: how many of the points tried had a likelihood of -inf. A wide search always meets some.
@@ -65,9 +70,13 @@ class Fit(Result):
     _covariance_factor: CovarianceFactor | None = None  # a file of version 1 has none
     _robust_over: str | None = None  # what the errors take as independent, if they are a sandwich's
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "standard_errors", self.problem.wholes.index(self.standard_errors))
+
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each inferred parameter."""
-        estimates = {name: self.params[name] for name in self.standard_errors}
+        values = list_estimates(self)
+        estimates = {name: values[name] for name in self.standard_errors}
         return tabulate_summary(
             {"estimate": estimates, "standard_error": self.standard_errors}, self.problem.data.cells
         )
@@ -79,7 +88,10 @@ class Fit(Result):
         the expressions before it. If it uses a parameter that differs between groups or cells, it has a row for each.
         """
         return propagate_errors(
-            Quantities(self.problem, expressions), self.params, self.standard_errors, find_covariance_factor(self)
+            Quantities(self.problem, expressions),
+            list_estimates(self),
+            self.standard_errors,
+            find_covariance_factor(self),
         )
 
     def profile(self, name: str, *, level: float = 0.95, cell: str | int | None = None) -> Profile:
@@ -88,7 +100,7 @@ class Fit(Result):
         if cell is None and name not in self.standard_errors and base in self.standard_errors and tag:
             name = base
             cell = tag
-        return compute_profile(require_problem(self), self.params, name, level, cell)
+        return compute_profile(require_problem(self), list_estimates(self), name, level, cell)
 
     def robust(self, by: str | None = None) -> "Fit":
         """The same fit with sandwich standard errors, which hold even where cells differ or readings are not Gaussian.
@@ -109,7 +121,7 @@ class Fit(Result):
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `aj.load` opens."""
         outcome = {"log_likelihood": self.log_likelihood, "converged": self.converged}
-        groups = {"estimates": self.params, "standard_errors": self.standard_errors, "fit_stats": outcome}
+        groups = {"estimates": list_estimates(self), "standard_errors": self.standard_errors, "fit_stats": outcome}
         details = {
             "failed_solves": self.failed_solves,
             "robust_over": self._robust_over,
@@ -124,7 +136,14 @@ class Fit(Result):
         return describe_table(title, self.summary(), self.warnings)
 
 
+def list_estimates(fit: Fit) -> Values:
+    """Its `params`, with the entries of vectors and modules one by one."""
+    return fit.problem.wholes.scatter(fit.params)
+
+
 def find_covariance_factor(fit: Fit) -> CovarianceFactor:
+    if fit.problem.wholes.is_packed:
+        return {name: np.zeros((*np.shape(error), 0)) for name, error in fit.standard_errors.items()}
     return fit._covariance_factor or factor_covariance(_assess_again(fit))
 
 
@@ -133,7 +152,7 @@ def describe_errors(fit: Fit) -> str:
 
 
 def _assess_again(fit: Fit) -> Optimum:
-    objective, points = resume_at(require_problem(fit), fit.params)
+    objective, points = resume_at(require_problem(fit), list_estimates(fit))
     return smooth_over_kinks(fit.problem, assess(objective, points, assess(objective, points).curvature))
 
 
@@ -156,7 +175,7 @@ def restore_fit(problem: Problem, details: Mapping[str, Any], groups: Mapping[st
         "_covariance_factor": factor or None,
         "_robust_over": details.get("robust_over"),
     }
-    return Fit(problem, tuple(details["warnings"]), values, errors, **outcome)
+    return Fit(problem, tuple(details["warnings"]), problem.wholes.gather(values), errors, **outcome)
 
 
 def fit(
@@ -171,6 +190,7 @@ def fit(
     search: bool = True,
     check: Check = True,
     progress: bool | None = None,
+    steps: int | None = None,
 ) -> Fit:
     """Maximise the likelihood times the priors, on the parameters' natural scale.
 
@@ -182,7 +202,13 @@ def fit(
     `check=False` skips the checks of the method's bias and the model's fit, which `.checks` lists.
     `check="quick"` makes those that need no simulation.
     `progress` says whether to show the stage, and a bar where there is a count. By default it does so in a terminal.
+
+    A model `from_function` also takes a module or a `Shared`, a `Free` of one, or a prior with an event shape. With
+    over 48 such entries to infer, `optimizer` runs from their start, and a warning says that there is no search, no
+    check and no standard error. `steps` is the most that it then takes (2,000), or that one from optax does (5,000).
     """
+    refuse_tracing("fit", model, data, params)
+    steps = None if steps is None else check_whole("steps", steps)
     check_optimizer(optimizer)
     check = read_check(check)
     problem = Problem.of(model, data, params, method, pooled, seed)
@@ -193,11 +219,14 @@ def fit(
             f"{type(method).__name__}'s likelihood is too noisy to maximise. Fit with method=aj.LNA(), or "
             "use sample(sampler='mh')."
         )
-    slips = warn_of_oversights(model, data)
+    slips = warn_of_oversights(problem.model, problem.data)
+    if isinstance(target, PackedDensity):
+        with show_progress(progress, "Descending"):
+            return _fit_packed(problem, target, optimizer, steps, slips)
     with show_progress(progress, "Searching"), rehearse_checks(problem, target, check):
         objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
         begin_stage("Refining the optimum")
-        optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer))
+        optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer, steps))
         begin_stage("Checking")
         verdict = examine(optimum)
         findings = check_optimum(problem, optimum, verdict, rivals)
@@ -206,13 +235,31 @@ def fit(
     return conclude(result, slips, findings)
 
 
-def _refine(objective: Objective, points: Points, optimizer: Any) -> Optimum:
+def _fit_packed(problem: Problem, target: PackedDensity, optimizer: Any, steps: int | None, slips: Any) -> Fit:
+    if target.layout.populations:
+        raise ModelError(
+            "A fit integrates a Population out by the curvature, which is not measured with so many weights. Use "
+            "aj.PerCell or aj.ByGroup with a prior, or aj.sample."
+        )
+    loss = PackedLoss(target, 0.0)
+    descent = descend_packed(loss, optimizer, steps)
+    values = jax.device_get(target.constrain(descent.vector))
+    wholes = {each.name: each.unflatten(values.pop(each.name)) for each in problem.wholes.templates}
+    errors = {name: np.nan * values[name] for name in target.layout.inferred}
+    errors = _to_plain(errors) | dict.fromkeys(problem.wholes.entries, np.nan)
+    estimates = _to_plain(values) | problem.wholes.known | wholes
+    result = Fit(problem, (), estimates, errors, descent.log_likelihood, descent.has_arrived, loss.failures)
+    facts = {"is_fit": True, "is_unfinished": not descent.has_arrived}
+    return conclude(result, slips, [judge("many_parameters", True, len(problem.wholes.entries), **facts)])  # type: ignore[arg-type]
+
+
+def _refine(objective: Objective, points: Points, optimizer: Any, steps: int | None) -> Optimum:
     if optimizer is None or optimizer == "lbfgs":
         return polish(objective, points)
     if isinstance(optimizer, str):
         points = run_nelder_mead(objective, points)
     else:
-        points = run_optax(objective, points, optimizer)
+        points = run_optax(objective, points, optimizer, steps)
     return assess(objective, points, assess(objective, points).curvature)
 
 
@@ -241,7 +288,9 @@ def _build_fit(problem: Problem, optimum: Optimum, verdict: Identifiability) -> 
     integral = np.log(2 * np.pi / layout.data_precision).sum() / 2  # the rest of Laplace's term for populations' levels
     likelihoods = np.where(usable, integral - optimum.losses - (priors.sum() if problem.pooled else priors), -np.inf)
     names = [name for name in values if name in problem.params or name not in objective.target.equations.parameters]
-    estimates = _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *names])})
+    estimates = problem.wholes.gather(
+        _to_plain({name: values[name] for name in dict.fromkeys([*problem.params, *names])})
+    )
     likelihood, converged = (x[0].item() if problem.pooled else x for x in (likelihoods, optimum.converged))
     return Fit(
         problem, (), estimates, _measure_errors(factor, marked), likelihood, converged, objective.tally.failures, factor

@@ -26,7 +26,8 @@ class Posterior(Result):
     """The result of `sample`.
 
     - `draws[name]`: `(chains, draws)` for a shared parameter or a level such as `d[control]`, and
-      `(chains, draws, cells)` for a per-cell one.
+      `(chains, draws, cells)` for a per-cell one. A vector's are there by entry, as in `w[0]`, and under its own
+      name as `(chains, draws, *shape)`.
     - `stats[name]`: `(chains, draws)`, with a last axis for the cells if not pooled. The names are `lp`
       (`Target.log_density` at the draw), `acceptance_rate`, `diverging`, `n_steps` (evaluations of the density),
       `failed_solves` and `step_size`; also `energy` for NUTS and HMC, and `tree_depth` for NUTS. If the
@@ -43,6 +44,9 @@ class Posterior(Result):
     _statistics: Statistics
     _settings: dict[str, Any]
     log_likelihood: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", self.problem.wholes.index(self.draws))
 
     def summary(self) -> "pd.DataFrame":
         """A row for each parameter: `mean`, `sd`, `5%`, `50%`, `95%`, `ess_bulk`, `ess_tail` and `r_hat`."""

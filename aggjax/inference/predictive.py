@@ -2,22 +2,37 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..data.data import Data, blank_unstamped
+from ..data.data import Data, blank_unstamped, bring_to_host
 from ..data.lineages import as_units, collect_readings
 from ..errors import ModelError, check_whole, warn
-from ..model.binding import add_defaults, bind, channel_order, check_value, check_values, weigh_windows
-from ..model.model import Model
+from ..model.binding import (
+    add_defaults,
+    bind,
+    channel_order,
+    check_data,
+    check_value,
+    check_values,
+    check_vectors,
+    take_wholes,
+    weigh_windows,
+)
+from ..model.model import Model, renew_equations
+from ..model.wholes import Shared
+from ..modules import replace_fields
 from ..randomness import Seed, as_key, branch, make_generator
 from ..simulation.simulate import choose_simulator, simulate_cells
 from ..simulation.walker import Limits
+from ..tracers import refuse_tracing
 from .density.parameters import ByGroup, Free, PerCell, Population, draw_population, find_drawers, is_inferred
 from .density.supports import check_prior
+from .density.wholes import is_inferred_whole
 from .estimates import list_parameter_sets
 from .results.result import Result
 
@@ -49,6 +64,7 @@ def predictive(
     From a result, each cell keeps its own values of a `Population` or `PerCell`.
     `simulator` and `max_events` are as for `simulate`, but a cell that cannot be finished is left NaN, with a warning.
     """
+    refuse_tracing("predictive", model, data, params, seed)
     return replicate(model, data, params, draws, simulator, seed, max_events, quiet=False)
 
 
@@ -56,26 +72,36 @@ def replicate(
     model: Model, data: Data, params: Any, draws: int, simulator: str | None, seed: Seed, max_events: int, quiet: bool
 ) -> Predictive:
     """`quiet` is as for `simulate_cells`."""
-    equations, _ = bind(model, data)
-    given_data = data
-    data = as_units(data)
+    given_data = bring_to_host(check_data(data))
+    data = as_units(given_data)
     key = as_key(seed)
-    simulator = choose_simulator(equations, simulator)
     draws = check_whole("draws", draws)
     cells = len(data)
+    sets = list_parameter_sets(params, draws, data) if isinstance(params, Result) else _draw_wholes(params, draws, key)
+    # Draws of a vector or a module take one call each.
+    is_apart = len(sets) > 1 and (not isinstance(params, Result) or bool(params.problem.wholes.templates))
+    filled = [take_wholes(model, each) for each in sets[: len(sets) if is_apart else 1]]
+    equations = bind(filled[0][0], data)[0]
+    simulator = choose_simulator(equations, simulator)
     if isinstance(params, Result):
-        sets = [check_values(equations, each, data) for each in list_parameter_sets(params, draws, data)]
+        sets = [check_values(equations, {name: each[name] for name in filled[0][1]}, data) for each in sets]
         values = {name: np.reshape([sets[i % len(sets)][name] for i in range(draws)], (draws, -1)) for name in sets[0]}
     else:
-        given = add_defaults(equations, params, data).items()
+        given = add_defaults(equations, filled[0][1], data).items()
+        check_vectors(*filled[0])
         prior_key = branch(key, "priors")
         keys = (jax.random.fold_in(prior_key, index) for index in range(len(given)))
         values = {name: _draw_prior(name, each, draws, data, next(keys)) for name, each in given}
-    flat: Any = {name: np.broadcast_to(each, (draws, cells)).ravel() for name, each in values.items()}
-    flat = {name: each[0] if (each == each[0]).all() else each for name, each in flat.items()}
     limits = Limits(float(check_whole("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
-    sources = np.tile(np.arange(cells), draws)
-    result = simulate_cells(equations, data, flat, sources, simulator, branch(key, "replicates"), limits, quiet=quiet)
+    runs = []
+    for index, chosen in enumerate(np.arange(draws).reshape(draws if is_apart else 1, -1)):
+        flat: Any = {name: np.broadcast_to(each, (draws, cells))[chosen].ravel() for name, each in values.items()}
+        flat = {name: each[0] if (each == each[0]).all() else each for name, each in flat.items()}
+        own = renew_equations(filled[index % len(filled)][0], most_scalars=0)[0].kinetics
+        own_key = jax.random.fold_in(branch(key, "replicates"), index) if is_apart else branch(key, "replicates")
+        setting = replace_fields(equations, kinetics=own), data, flat, np.tile(np.arange(cells), len(chosen))
+        runs.append(simulate_cells(*setting, simulator, own_key, limits, quiet=quiet or index > 0))
+    result = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *runs)
     if stopped := np.count_nonzero(result.last.fault):
         warn(
             f"{stopped} of {draws * cells} simulated cells were stopped, and are NaN from there on: they passed "
@@ -86,6 +112,17 @@ def replicate(
     schedule = weigh_windows(equations, data).setup.schedule
     readings = [blank_unstamped(given_data, collect_readings(data, part, schedule)) for part in parts]
     return Predictive(np.stack(readings), given_data)
+
+
+def _draw_wholes(params: Any, draws: int, key: PRNGKeyArray) -> list[Any]:
+    """`params`, or if vectors have priors a copy for each draw, with theirs drawn."""
+    drawn = {}
+    for name, prior in params.items() if isinstance(params, Mapping) else ():
+        if is_inferred_whole(prior):
+            drawn[name] = _sample(name, prior, branch(key, f"prior of {name}"), draws)
+    return (
+        [{**params, **{name: Shared(x[i]) for name, x in drawn.items()}} for i in range(draws)] if drawn else [params]
+    )
 
 
 def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray) -> Float[np.ndarray, "#draws #cells"]:
@@ -106,8 +143,15 @@ def _draw_prior(name: str, value: Any, draws: int, data: Data, key: PRNGKeyArray
     count = cells if isinstance(value, PerCell) else None
     if not isinstance(prior, Free):
         check_prior(name, prior, count)
+        prior = prior.expand((count or 1,))
+    return _sample(name, prior, key, draws)
+
+
+@jax.numpy_rank_promotion("allow")  # as NumPyro expects
+def _sample(name: str, prior: Any, key: PRNGKeyArray, draws: int) -> np.ndarray:
+    if not isinstance(prior, Free):
         with contextlib.suppress(NotImplementedError, ImportError):  # NumPyro cannot sample all that it has
-            return np.asarray(prior.expand((count or 1,)).sample(key, (draws,)))
+            return np.asarray(prior.sample(key, (draws,)))
     raise ModelError(
         f"{name!r} has no proper prior that can be drawn from. Give it one, or pass a Fit or a Posterior as params."
     )

@@ -22,7 +22,9 @@ from ..model.model import Model
 from ..model.oversights import warn_of_oversights
 from ..randomness import Seed, as_key, make_generator
 from ..surrogate.likelihood import is_worthwhile
+from ..tracers import refuse_tracing
 from .density.density import TargetDensity
+from .density.packed import PackedDensity
 from .density.problem import Problem
 from .diagnostics.optimum import check_optimum, examine
 from .diagnostics.run import Check, check_model, read_check
@@ -30,6 +32,7 @@ from .diagnostics.sampler import check_convergence, check_importance_weights, ch
 from .optimisation.locate import find_start
 from .optimisation.objective import Joint, Objective, Separate
 from .optimisation.optimum import polish
+from .optimisation.packed import PackedLoss, descend_packed
 from .posterior import Posterior
 from .results.result import conclude, list_findings
 from .sampling.cell_likelihoods import check_cells_can_be_left_out, predict_left_out_cells
@@ -39,7 +42,7 @@ from .sampling.convergence import Statistics, measure_convergence
 from .sampling.importance import draw_by_importance
 from .sampling.starts import disperse
 from .sampling.teaching import design_for, teach
-from .sampling.transport import Transport, build_transport
+from .sampling.transport import Transport, build_dense_transport, build_transport
 from .uncertainty.estimate import Estimate
 from .uncertainty.information import smooth_over_kinks
 
@@ -67,6 +70,7 @@ def sample(
     """Draw from the posterior, with the chains spread round its optimum and run on all cores.
 
     - `params` gives each parameter a number, a NumPyro prior, a `Free`, a `ByGroup`, a `PerCell` or a `Population`.
+      Vectors and modules are as for `fit`.
     - `sampler`: `"nuts"`, `"hmc"`, `"mh"`, `"adaptive_mh"`, or `"laplace"`, which runs no chain: it draws round the
       optimum and corrects that by importance sampling.
     - `draws` are kept from each chain, after `warmup` more that tune it (300, or 500 for the random walks).
@@ -86,6 +90,7 @@ def sample(
     """
     from tqdm.auto import tqdm
 
+    refuse_tracing("sample", model, data, params, seed)
     if not isinstance(sampler, str) or sampler not in (*KERNELS, "laplace"):
         raise ModelError(f"sampler must be one of {quote([*KERNELS, 'laplace'])}, not {sampler!r}.")
     problem = Problem.of(model, data, params, method, pooled, seed)
@@ -101,19 +106,24 @@ def sample(
     check = read_check(check)
     is_double = jax.numpy.result_type(float) == np.float64
     can_use_surrogate = sampler in ("nuts", "hmc") and is_double and len(problem.data) == target.cells.count
+    can_use_surrogate &= not problem.wholes.is_packed
     if surrogate != "auto" and check_flag("surrogate, if not 'auto',", surrogate) and not can_use_surrogate:
-        raise ModelError("A surrogate needs sampler='nuts' or 'hmc', 64-bit floats and one host. Leave surrogate out.")
+        raise ModelError(
+            "A surrogate needs sampler='nuts' or 'hmc', 64-bit floats, one host and few parameters. Leave it out."
+        )
+    if problem.wholes.is_packed and (sampler == "laplace" or log_likelihood):
+        raise ModelError("With so many weights, use sampler='nuts' or 'hmc', and leave log_likelihood out.")
     if check_flag("log_likelihood", log_likelihood):
         try:
             check_cells_can_be_left_out(target)
         except ModelError as error:
             raise ModelError(f"log_likelihood=True is for leaving cells out. {error}") from None
-    slips = warn_of_oversights(model, data)
+    slips = warn_of_oversights(problem.model, problem.data)
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
         posterior = _sample_by_importance(problem, target, key, settings, check)
     else:
-        size = target.layout.size if problem.pooled else len(target.layout.local)
+        size = len(target.names) if problem.pooled else len(target.layout.local)
         plan = _make_plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan, thin_is_default=thin is None)
         state = store.load() if store else None
@@ -151,6 +161,10 @@ class _Centre(NamedTuple):
 
 
 def _find_centre(problem: Problem, target: TargetDensity, key: PRNGKeyArray, check: Check) -> _Centre:
+    if isinstance(target, PackedDensity):
+        loss: Any = PackedLoss(target, 1.0)
+        skipped = judge("many_parameters", True, len(problem.wholes.entries))
+        return _Centre(lambda: [skipped], build_dense_transport(loss, descend_packed(loss).vector), loss)
     guide = problem.make_smooth()
     objective, points, rivals = find_start(guide, target.use(guide.method), True, make_generator(key))
     optimum = smooth_over_kinks(guide, polish(objective, points))
@@ -179,7 +193,9 @@ def _run_afresh(
     steps = plan.chains * plan.thin * (plan.warmup + plan.draws)
     if blank and surrogate == "auto" and not is_worthwhile(blank, target.method, target.equations, target.cells, steps):
         blank = None
-    with run_meanwhile(lambda: rehearse(plan, target, key, blank) if is_safe else None):
+    with run_meanwhile(
+        lambda: rehearse(plan, target, key, blank) if is_safe and not problem.wholes.is_packed else None
+    ):
         centre = _find_centre(problem, target, key, check)
         starts = disperse(centre.objective, centre.transport, plan.chains, make_generator(key, 1))
     with run_meanwhile(centre.check, is_safe) as findings:
@@ -244,7 +260,7 @@ def _to_natural_scale(target: TargetDensity, transport: Transport, z: Array) -> 
         for draw, data_precision in target.layout.spread_draws():
             factors = draw.find_noncentring(values, data_precision)[1]
             log_determinants += (jax.numpy.log(factors) / target.layout.count_sharers(draw.name)).sum()
-        return {name: values[name] for name in target.layout.inferred}, log_determinants
+        return {name: values[name] for name in target.reported}, log_determinants
 
     return jax.vmap(jax.vmap(one, in_axes=1, out_axes=(0, 1)))(z)
 
@@ -261,6 +277,8 @@ def _undo_transport(
         _to_natural_scale(target, transport, np.where(started[..., None], z, np.nan))
     )
     draws = {name: np.array(values[name]) for name in target.layout.inferred}
+    for each in target.wholes.templates if isinstance(target, PackedDensity) else ():
+        draws |= zip(each.entries, np.moveaxis(values[each.name], -1, 0), strict=True)
     return draws, np.where(started, density_of_z - log_determinants, -np.inf)
 
 

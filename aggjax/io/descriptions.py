@@ -119,9 +119,9 @@ def describe_data(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     for index, each in enumerate(data.constraints):
         arrays |= {f"constraint_{index}_start": each.start, f"constraint_{index}_end": each.end}
     constraints = [[each.loss, each.steps] for each in data.constraints]
-    texts: dict[str, Any] = {"cells": data.cells, "channels": data.channels, "inputs": inputs}
-    texts |= {"constraints": constraints, "notes": data.setup.notes, "doubts": data.doubts}
-    texts["labels"] = data.setup.labels
+    texts: dict[str, Any] = {"cells": tuple(data.cells), "channels": data.channels, "inputs": inputs}
+    texts |= {"constraints": constraints, "notes": tuple(data.setup.notes), "doubts": tuple(data.doubts)}
+    texts["labels"] = tuple((name, tuple(column)) for name, column in data.setup.labels.items())
     if data.overlap:  # only then, so that other data keep their checkpoints' fingerprint
         texts["overlap"] = True
     if data.events:

@@ -21,6 +21,7 @@ from ..findings.record import Finding, judge, pick
 from ..model.binding import Params, channel_order, weigh_windows
 from ..model.equations import Equations
 from ..propagation.driver import Cells
+from ..tracers import forbid_gradient, is_traced
 
 
 class Paths(NamedTuple):
@@ -189,10 +190,13 @@ def gather_cells(equations: Equations, data: Data, values: Any, params: Params, 
     shards = data.setup.shards
     if shards is None:
         schedule = data.setup.schedule
-        pattern = method.survey(schedule) if isinstance(schedule.length, np.ndarray) else None
+        pattern = method.survey(jax.device_get(schedule)) if not is_traced(schedule) else None
         return Cells(params, schedule, arrange_series(values, schedule), pattern=pattern)
     if shards.placement.hosts > 1 and any(np.ndim(value) for value in params.values()):
         raise ModelError("With cells on several hosts, every parameter must be shared by all cells.")
+    forbid_gradient(
+        (values, data.inputs), "Sharded data have no gradient in their readings or inputs. Leave out sharded()."
+    )
     order = channel_order(equations, data)
     series = shards.series if order == list(range(shards.series.shape[1])) else shards.series[:, np.array(order, int)]
     pattern = method.survey(jax.device_get(shards.schedule)) if _is_readable(shards) else None

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..errors import ModelError
 from ..model.binding import Params
+from ..reversible import is_moving
 from ..sealed import call_sealed
 
 ByCell = Callable[[Params, Any], Float[Array, "... cells"]]
@@ -24,23 +25,34 @@ ByCell = Callable[[Params, Any], Float[Array, "... cells"]]
 Engines = Callable[[tuple[str, ...], ByCell], tuple[ByCell, ByCell]]
 
 
+def refuse_gradient() -> ModelError:
+    return ModelError(
+        "This cannot be differentiated in the data or in a method's settings. The Gaussian methods' log_likelihood, "
+        "filter and smooth have a first derivative in the readings and in inputs' values, and a Target only in its "
+        "vector. Put any other value in params."
+    )
+
+
 def make_differentiable(
-    function: ByCell, evaluate: ByCell | None = None, evaluate_gradient: Any = None, is_log_likelihood: bool = True
+    function: ByCell,
+    evaluate: ByCell | None = None,
+    evaluate_gradient: Any = None,
+    is_log_likelihood: bool = True,
+    in_rest: Any = None,
 ) -> ByCell:
     """`function(params, rest)`, differentiable in `params` to any order and in any mode, with a finite gradient.
 
     `evaluate` may stand in for the function itself, and `evaluate_gradient(names)` for
-    `stack_value_and_gradient` of it.
+    `stack_value_and_gradient` of it. `in_rest` is the rule for a derivative in `rest` too, which is otherwise refused.
     """
     wrapped = jax.custom_jvp(evaluate or function)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Params, Any], tangents: tuple[Params, Any]) -> tuple[Array, Array]:
-        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1]) if _is_float(leaf)):
-            raise ModelError(
-                "The likelihood cannot be differentiated in the data or in a method's settings, and a Target only in "
-                "its vector. Put the value in params."
-            )
+        if any(map(is_moving, jax.tree.leaves(tangents[1]))):
+            if in_rest is None:
+                raise refuse_gradient()
+            return in_rest(primals, tangents)
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
         stacked = functools.partial(stack_value_and_gradient, function, tuple(moving), is_log_likelihood)
         evaluate_stacked = evaluate_gradient and evaluate_gradient(tuple(moving))
@@ -54,7 +66,7 @@ def make_differentiable(
     return wrapped
 
 
-def seal_log_likelihood(function: ByCell, engines: Engines, cells: int) -> ByCell:
+def seal_log_likelihood(function: ByCell, engines: Engines, cells: int, in_rest: Any = None) -> ByCell:
     """`make_differentiable`, with the value and the gradient behind `call_sealed`.
 
     `engines` gives the implementation for a CPU, and that for any other device.
@@ -64,16 +76,12 @@ def seal_log_likelihood(function: ByCell, engines: Engines, cells: int) -> ByCel
         reference = functools.partial(stack_value_and_gradient, function, names, True)
         return functools.partial(call_sealed, *engines(names, reference), (1 + len(names), cells))
 
-    return make_differentiable(function, lambda params, rest: sealed(())(params, rest)[0], sealed)
+    return make_differentiable(function, lambda params, rest: sealed(())(params, rest)[0], sealed, in_rest=in_rest)
 
 
 def use_everywhere(names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
     """The `Engines` of a method that has one implementation for all devices."""
     return reference, reference
-
-
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def push_forward(function: Callable[[Params], Any], names: tuple[str, ...], params: Params) -> tuple[Any, Any]:

@@ -10,18 +10,20 @@ from jaxtyping import Array, Float
 
 from ..data.accumulators import MOST_ACCUMULATORS
 from ..data.arrays import unmask
-from ..data.data import Data, reframe
+from ..data.data import Data, reframe, update_inputs
 from ..data.events import DIVISION
 from ..data.inputs import Input
-from ..data.labels import find_levels
-from ..data.lineages import as_cells, check_shared_labels, join_by_lineage, share_in_lineages
+from ..data.labels import find_levels, has_numbers
+from ..data.lineages import as_cells, as_units, check_shared_labels, join_by_lineage, share_in_lineages
 from ..data.names import match_cells, names_of
 from ..data.schedule import SHARED
-from ..errors import DataError, ModelError, quote, suggest
+from ..errors import DataError, ModelError, quote, suggest, warn
 from ..modules import replace_fields
-from .equations import Equations
+from ..tracers import is_traced
+from .equations import Equations, list_functions
 from .memory import approximate_memory
-from .model import Model, renew_equations
+from .model import Model, fill_in_wholes, renew_equations
+from .wholes import is_whole
 
 # Each value is a scalar, or has one entry for each cell.
 Params = dict[str, Array]
@@ -29,18 +31,28 @@ Params = dict[str, Array]
 MOST_WAITING = 48  # states. A Gaussian filter's work, and its compiling, grow as the square of their number.
 
 
-def _check_model(model: Any) -> Model:
+def check_model_type(model: Any) -> Model:
     if not isinstance(model, Model):
         raise ModelError(f"model must be an aj.Model(dynamics, initial=..., observe=...), not {type(model).__name__}.")
     return model
 
 
+def check_data(data: Any) -> Data:
+    if not isinstance(data, Data):
+        raise DataError(f"data must be an aj.Data(values, times) or come from aj.read, not {type(data).__name__}.")
+    if np.ndim(data.values) != 3:
+        raise DataError(
+            "These are several datasets, stacked. Map over them with jax.vmap, or take one with jax.tree.map."
+        )
+    return data
+
+
 def unwrap(model: Any) -> Equations:
-    equations, traced = renew_equations(_check_model(model))
+    equations, traced = renew_equations(check_model_type(model))
     if traced:
         raise ModelError(
-            "The model holds or closes over a value that JAX is tracing, which only aj.log_likelihood can take. "
-            "Read the value from params instead, or make the model outside jit, grad and vmap."
+            "The model holds or closes over a value that JAX is tracing, which this cannot take. Call it outside jit, "
+            "grad and vmap, which take aj.log_likelihood, aj.filter, aj.smooth, aj.moments and aj.simulate."
         )
     return equations
 
@@ -57,7 +69,7 @@ def check_exposure(equations: Equations, data: Data) -> None:
     aggregating = [name for name, channel in equations.observe.items() if channel.aggregates]
     for name in aggregating:
         is_given = exposure is not None and (SHARED in windows or name in windows)
-        if is_given and isinstance(exposure, np.ndarray) and exposure.ndim == 3:
+        if is_given and exposure is not None and exposure.ndim == 3 and not is_traced(exposure):
             is_given = not (exposure[..., data.setup.framing.channels.index(name)] == 0).any()
         if not is_given:
             raise DataError(
@@ -96,9 +108,10 @@ def check_events(equations: Equations, data: Data) -> None:
 
 
 def weigh_windows(equations: Equations, data: Data) -> Data:
-    """The data, with a schedule that is cut wherever a channel's weight changes."""
+    """The data, with a schedule that is cut wherever a channel's weight changes, and has the inputs as they are."""
     channels = [(name, each.weights) for name, each in equations.observe.items() if each.weights]
-    return reframe(data, tuple((name, (data.channels or (name,)).index(name), weights) for name, weights in channels))
+    weights = tuple((name, (data.channels or (name,)).index(name), own) for name, own in channels)
+    return update_inputs(reframe(data, weights))
 
 
 def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray, "cells times channels"]]:
@@ -109,19 +122,58 @@ def bind(model: Model, data: Data) -> tuple[Equations, Float[Array | np.ndarray,
     return _attach_data(unwrap(model), data)
 
 
-def bind_with_numbers(model: Model, data: Data) -> tuple[Equations, Array | np.ndarray, Params]:
-    """`bind`, for a model whose code may hold or close over tracers.
+def take_wholes(model: Model, params: Any) -> tuple[Model, Any]:
+    """The model with the known whole values among `params` filled in, and the other values."""
+    check_model_type(model)
+    wholes = {name: x for name, x in params.items() if is_whole(x)} if isinstance(params, Mapping) else {}
+    if not wholes:
+        return model, params
+    return fill_in_wholes(model, wholes), {name: value for name, value in params.items() if name not in wholes}
 
-    Its numbers must be added to the parameters.
+
+def check_vectors(model: Model, params: Any) -> None:
+    """For a user's own `params`, once the wholes are taken. A plain vector there has one value for each cell."""
+    laws = list_functions(model.dynamics.kinetics).values()
+    for name, value in params.items() if laws and isinstance(params, Mapping) else ():
+        length = len(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1 else 0
+        if length < 2 or names_of(value) is not None:
+            continue
+        uses = {law.try_vector(name, length) for law in laws if name in law.names and law.shape is not None}
+        advice = (
+            "To pass it whole, write aj.Shared(value). For one value in each cell, give a Series or a mapping by the "
+            "cells' names."
+        )
+        if "mix" in uses and None not in uses:
+            raise ModelError(f"params[{name!r}] is a vector, which the model's function would use whole. {advice}")
+        if uses == {"apart"}:
+            warn(f"params[{name!r}] is taken to have a value for each cell, but it would also fit whole. {advice}")
+
+
+def bind_values(
+    model: Model, data: Data, params: Any, most_scalars: float, is_users_own: bool = True, is_read: bool = True
+) -> tuple[Equations, Array | np.ndarray, Params]:
+    """`bind`, and every parameter as numbers, for verbs that JAX can trace.
+
+    See `Function.freeze` for `most_scalars`. Unless `is_read`, the data are of one cell that has no channels.
     """
-    equations, numbers = renew_equations(_check_model(model), as_parameters=True)
-    return *_attach_data(equations, data), numbers
+    model, params = take_wholes(model, params)
+    equations, numbers = renew_equations(model, most_scalars, lifts_noise=True)
+    if is_read:
+        equations, readings = _attach_data(equations, data)
+    else:
+        check_events(equations, data)
+        check_inputs(equations, data.inputs)
+        readings = np.full((1, 1, len(equations.channels)), np.nan)
+    values = check_values(equations, params, as_units(data))
+    if is_users_own:
+        check_vectors(model, params)
+    return equations, readings, values | numbers
 
 
 def _attach_data(equations: Equations, data: Data) -> tuple[Equations, Array | np.ndarray]:
-    values = _order_readings(equations, as_cells(data) if isinstance(data, Data) else data)
-    for index, (name, channel) in enumerate(equations.observe.items() if isinstance(values, np.ndarray) else ()):
-        if channel.noise and (low := values[..., index] < channel.noise.least_reading).any():
+    values = _order_readings(equations, as_cells(check_data(data)))
+    for index, (name, channel) in enumerate(equations.observe.items() if not is_traced(values, data.cells) else ()):
+        if channel.noise and (low := np.asarray(values)[..., index] < channel.noise.least_reading).any():
             cell, reading = np.argwhere(low)[0]
             raise DataError(
                 f"Reading {reading + 1} of cell {as_cells(data).cells[cell]!r} is {values[cell, reading, index]:g}, "
@@ -135,8 +187,6 @@ def _attach_data(equations: Equations, data: Data) -> tuple[Equations, Array | n
 
 
 def _order_readings(equations: Equations, data: Data) -> Float[Array | np.ndarray, "cells times channels"]:
-    if not isinstance(data, Data):
-        raise DataError(f"data must be an aj.Data(values, times) or come from aj.read, not {type(data).__name__}.")
     if not equations.channels and data.constraints and np.isnan(data.values).all():
         return data.values[..., :0]
     if not equations.channels:
@@ -199,10 +249,12 @@ def add_defaults(equations: Equations, params: Any, data: Data) -> dict[str, Any
 def list_labels_in_use(equations: Equations, params: Collection[str], data: Data) -> list[str]:
     """The numeric labels that give a parameter its values."""
     open_names = set(equations.parameters) - set(params) - set(data.inputs)
-    return [name for name, column in data.labels.items() if name in open_names and column.dtype != object]
+    return [name for name, column in data.labels.items() if name in open_names and has_numbers(column)]
 
 
 def _read_label(name: str, data: Data) -> np.ndarray:
+    if is_traced(data.setup.labels):
+        return data.labels[name].astype(float)
     find_levels(data.labels, name, data.cells)  # which refuses a missing one
     column = data.labels[name].astype(float)
     return column[0] if (column == column[0]).all() else column
@@ -224,7 +276,8 @@ def _put_in_order(name: str, value: Any, cells: Sequence[str]) -> Any:
 def _hint_at_misspelling(missing: Collection[str], equations: Equations, data: Data) -> str:
     for name in missing:
         if name in data.labels:
-            return f" The label {name!r} holds text, such as {data.labels[name][0]!r}, and an expression needs numbers."
+            example = "" if is_traced(data.labels) else f", such as {data.labels[name][0]!r}"
+            return f" The label {name!r} holds text{example}, and an expression needs numbers."
         for kind, others in (("species", equations.species), ("label", data.labels)):
             for other in others:
                 if other.casefold() == name.casefold():
@@ -256,31 +309,23 @@ def check_value(name: str, value: Any, cells: int | Sequence[str]) -> Array:
         if not isinstance(value, jax.Array | list | tuple):
             value = np.asarray(value)
         elif not isinstance(value, jax.Array):
-            is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-            value = jnp.asarray(value) if is_traced else np.asarray(value)
+            is_of_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+            value = jnp.asarray(value) if is_of_jax else np.asarray(value)
         if value.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
         raise ModelError(f"params[{name!r}] must be a number, or one number for each cell. {advice}") from None
     if value.shape not in ((), (cells,)):
         raise ModelError(
-            f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s)."
+            f"params[{name!r}] has shape {value.shape}. Give one number, or one for each of {cells} cell(s). A model "
+            "from_function takes an array whole as aj.Shared(value)."
         )
     return value.astype(jnp.result_type(float))
 
 
-def check_values(
-    equations: Equations, params: Any, data: Data, rng: np.random.Generator | None = None, may_be_traced: bool = False
-) -> Params:
+def check_values(equations: Equations, params: Any, data: Data, rng: np.random.Generator | None = None) -> Params:
     """Every parameter as numbers. Given `rng`, a `Population` is drawn from."""
-    values = {
+    return {
         name: check_value(name, x._for_cells(name, data, rng) if hasattr(x, "_for_cells") else x, data.cells)
         for name, x in add_defaults(equations, params, data).items()
     }
-    traced = [] if may_be_traced else [name for name, x in values.items() if isinstance(x, jax.core.Tracer)]
-    if traced:
-        raise ModelError(
-            f"JAX is tracing the value of {quote(traced)}, which only aj.log_likelihood can take. Call this outside "
-            "jit, grad and vmap."
-        )
-    return values

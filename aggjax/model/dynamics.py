@@ -86,6 +86,10 @@ class Kinetics(eqx.Module):
         """As text, and not as JAX code."""
         return all(isinstance(law, Formulas) for law in self.laws)
 
+    def fit_shapes(self) -> "Kinetics":
+        """Checks what its JAX functions return, as far as that is known, and adapts to it."""
+        return self
+
     def find_counts(self) -> Bool[np.ndarray, " species"]:
         """Which species are never negative."""
         return np.array([self.is_network and " " not in name for name in self.species])

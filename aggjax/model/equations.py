@@ -1,20 +1,23 @@
 """A model once parsed and checked: all that methods and simulators see of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import sympy as sp
+from jax import lax
 from jaxtyping import Array
 
+from .. import reversible
 from ..data.constraints import gate_name
 from ..errors import ModelError, quote, suggest
 from ..modules import replace_fields
 from .channels import Channel, Count
 from .dynamics import Kinetics, Local, sum_by_key
 from .firings import Firings, split_count
+from .functions import Function
 from .jumps import Jump
-from .laws import Formulas, Function, Laws, Sparse
+from .laws import Formulas, Laws, Sparse
 from .network import NetworkKinetics
 from .noise.outliers import Outliers, omit_outliers
 from .noise.traced import TracedNoise
@@ -28,7 +31,7 @@ Pairs = tuple[tuple[str, str], ...]
 
 
 class Equations(eqx.Module):
-    """Everything here is static, so JAX compiles once for each model and never for its values."""
+    """All but a large function's weights is static, so JAX compiles once for each model and never for its values."""
 
     kinetics: Kinetics
     channels: tuple[str, ...] = eqx.field(static=True)  # their names
@@ -47,11 +50,16 @@ class Equations(eqx.Module):
     jumps: tuple[Jump, ...] = eqx.field(static=True)  # what the events do
     triggers: Formulas  # a switch at the time of each event that has one, so that it is treated as switches are
     has_lineages: bool = eqx.field(static=True)  # whether the data at hand do
+    is_reversible: bool = eqx.field(static=True)  # its loops are to be differentiated in reverse
     # What a noise model or a filter of the user's own computes, so that a change in it is compiled.
     users_code: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(self, kinetics: Kinetics, initial: Any, initial_sd: Any, observe: Any) -> None:
-        self.kinetics = _freeze_kinetics(kinetics, lift=True)[0]
+        # A function's weights stay with the dynamics alone, or training would meet copies that have no gradient.
+        bare = {
+            field: replace_fields(law, arrays=None, skeleton=None) for field, law in list_functions(kinetics).items()
+        }
+        self.kinetics = replace_fields(kinetics, **bare)
         self.users_code = ()
         stationary = isinstance(initial, str) and initial in ("stationary", "settled")
         if stationary and initial_sd:
@@ -92,10 +100,13 @@ class Equations(eqx.Module):
         switches = [Expression("", Step(TIME - x.time), tuple(sorted(map(str, x.time.free_symbols)))) for x in timed]  # type: ignore[union-attr]
         self.triggers = self._gather(switches)
         self.has_lineages = False
+        self.is_reversible = False
         names += [name for each in self.jumps for name in each.names if name != each.name]
         if clashes := [each.name for each in self.jumps if each.name in names]:
             raise ModelError(f"{quote(clashes)} is an event, whose value only its own line can use. Rename the other.")
         self.parameters = tuple(dict.fromkeys(names))
+        if self.delays and not kinetics.is_typed:
+            raise ModelError("A model from_function takes no delay. Type its reactions or its drift as text.")
         for lag in (each.args[1] for each in self.delays):
             if species := [name for name in self.species if lag.has(sp.Symbol(name))]:
                 raise ModelError(f"A delay's lag uses the species {quote(species)}. It may use parameters only.")
@@ -104,24 +115,28 @@ class Equations(eqx.Module):
     def species(self) -> tuple[str, ...]:
         return self.kinetics.species
 
-    def renew(self, kinetics: Kinetics, as_parameters: bool = False) -> tuple["Equations", dict[str, Array]]:
+    def renew(
+        self, kinetics: Kinetics, most_scalars: float | None = None, lifts_noise: bool = False
+    ) -> tuple["Equations", dict[str, Array]]:
         """With the user's code as it is at present, and the numbers that it takes as further parameters.
 
-        Those are the tracers that it holds or closes over. `as_parameters`, they are all the floats
-        that it holds.
+        For the dynamics, see `Function.freeze`. Of a noise model, those are its tracers, or all its floats if it
+        `lifts_noise`.
         """
         usual = (omit_outliers(each.noise)[0] for each in self.readouts)
         noises = {index: noise for index, noise in enumerate(usual) if noise and is_users(noise)}
         if kinetics.is_typed and not noises:
             return self, {}
-        kinetics, numbers = _freeze_kinetics(kinetics, as_parameters)
+        frozen = {field: law.freeze(most_scalars) for field, law in list_functions(kinetics).items()}
+        numbers = {name: value for _, own in frozen.values() for name, value in own.items()}
+        kinetics = replace_fields(kinetics, **{field: law for field, (law, _) in frozen.items()})
         readouts = list(self.readouts)
         settings = list(self.noise_settings)
         codes = []
         for index, noise in noises.items():
-            code, own = TracedNoise.of(noise, f"the noise of {self.channels[index]!r}", as_parameters)
+            code, own = TracedNoise.of(noise, f"the noise of {self.channels[index]!r}", lifts_noise)
             codes.append(code)
-            if own or (as_parameters and code.has_reverse_rule):
+            if own or (lifts_noise and code.has_reverse_rule):
                 old = settings[index]
                 settings[index] = replace_fields(
                     old, names=(*old.names, *own), trees=(*old.trees, *map(sp.Symbol, own))
@@ -153,6 +168,11 @@ class Equations(eqx.Module):
         losses = self.losses
         joined = Formulas(laws.species, laws.names + losses.names, (*laws.trees, sp.Add(*losses.trees)), laws.counts)
         return replace_fields(self, integrands=joined) if losses.trees else self
+
+    @property
+    def while_loop(self) -> Callable[..., Any]:
+        """JAX's own is quicker forwards, but has no reverse."""
+        return reversible.while_loop if self.is_reversible else lax.while_loop
 
     @property
     def network(self) -> NetworkKinetics:
@@ -326,10 +346,9 @@ class Equations(eqx.Module):
                 )
 
 
-def _freeze_kinetics(kinetics: Kinetics, lift: bool) -> tuple[Kinetics, dict[str, Array]]:
-    frozen = {field: law.freeze(lift) for field, law in vars(kinetics).items() if isinstance(law, Function)}
-    numbers = {name: value for _, own in frozen.values() for name, value in own.items()}
-    return replace_fields(kinetics, **{field: law for field, (law, _) in frozen.items()}), numbers
+def list_functions(kinetics: Kinetics) -> dict[str, Function]:
+    """The laws that are JAX code, by their fields."""
+    return {field: law for field, law in vars(kinetics).items() if isinstance(law, Function)}
 
 
 def _check_channels(observe: Any) -> dict[str, Channel]:

@@ -112,11 +112,13 @@ def _name_outputs(equations: Equations) -> dict[sp.Expr, sp.Symbol]:
     return {node: sp.Symbol(f"delay {index}") for index, node in enumerate(equations.delays)}
 
 
-@functools.lru_cache(maxsize=64)
 def hold_memory(equations: Equations) -> Equations:
     """For simulators. What each delay is of becomes a further integrand."""
-    if not equations.has_memory:
-        return equations
+    return _hold_memory(equations) if equations.has_memory else equations
+
+
+@functools.lru_cache(maxsize=64)
+def _hold_memory(equations: Equations) -> Equations:
     outputs = _name_outputs(equations)
     held = _rewrite(equations, (*equations.species, *map(str, outputs.values())), outputs)
     sources = tuple(node.args[0] for node in outputs)
@@ -130,14 +132,16 @@ def find_spread(cv: sp.Expr) -> sp.Expr:
     return Log(1 + cv**2)
 
 
-@functools.lru_cache(maxsize=64)
 def approximate_memory(equations: Equations, delay_states: int = DELAY_STATES) -> Equations:
     """For Gaussian methods.
 
     A fluctuating quantity's place is taken by its logarithm, in standard deviations.
     """
-    if not equations.has_memory:
-        return equations
+    return _approximate_memory(equations, delay_states) if equations.has_memory else equations
+
+
+@functools.lru_cache(maxsize=64)
+def _approximate_memory(equations: Equations, delay_states: int) -> Equations:
     fluctuations = equations.kinetics.fluctuations
     outputs = _name_outputs(equations)
     own = equations.species[: len(equations.species) - len(fluctuations)]

@@ -2,19 +2,21 @@
 
 import re
 import textwrap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array
 
-from ..errors import ModelError
+from ..errors import ModelError, quote, suggest
 from ..findings.record import raise_warnings
+from ..modules import replace_fields
 from .channels import Channel, Count, Snapshot
-from .equations import Equations, Pairs
+from .equations import Equations, Pairs, list_functions
 from .network import ReactionNetwork
 from .parser import NAME
 from .sde import SDE
+from .wholes import Template
 
 
 class Model(eqx.Module):
@@ -61,7 +63,8 @@ class Model(eqx.Module):
     @property
     def equations(self) -> Equations:
         """The parsed form, with any JAX code in it as that is at present."""
-        return renew_equations(self)[0]
+        is_waiting = any(law.shape is None for law in list_functions(self.dynamics.kinetics).values())
+        return self._equations if is_waiting else renew_equations(self)[0]
 
     def ignoring_aggregation(self) -> "Model":
         """The same model with every channel a `Snapshot`: KF1 in Folia and Rattray (2018).
@@ -85,9 +88,34 @@ class Model(eqx.Module):
         return show_model(self, inputs=())
 
 
-def renew_equations(model: Model, as_parameters: bool = False) -> tuple[Equations, dict[str, Array]]:
+def renew_equations(
+    model: Model, most_scalars: float | None = None, lifts_noise: bool = False
+) -> tuple[Equations, dict[str, Array]]:
     """See `Equations.renew`."""
-    return model._equations.renew(model.dynamics.kinetics, as_parameters)
+    return model._equations.renew(model.dynamics.kinetics, most_scalars, lifts_noise)
+
+
+def fill_in_wholes(model: Model, known: Mapping[str, Any], templates: Sequence[Template] = ()) -> Model:
+    """A model whose functions hold the `known` whole parameters, and take the `templates`' entries as scalars."""
+    kinetics = model.dynamics.kinetics
+    filled = {field: law.fill_in(known, templates) for field, law in list_functions(kinetics).items()}
+    kinetics = replace_fields(kinetics, **{field: law for field, (law, _) in filled.items()}).fit_shapes()
+    start = describe_start(model._equations)
+    equations = Equations(kinetics, start["initial"], start["initial_sd"], model._equations.observe)
+    used = {name for _, names in filled.values() for name in names}
+    for name in (*known, *(each.name for each in templates)):
+        if name in equations.parameters:
+            raise ModelError(
+                f"params[{name!r}] is given whole, but text uses it, and text takes only numbers. Give one number, or "
+                "one for each cell. To infer one for each cell, use aj.PerCell."
+            )
+        if name not in used:
+            choices = [*used, *equations.parameters]
+            raise ModelError(
+                f"params[{name!r}] is not in the model.{suggest(name, choices)} It reads {quote(choices, 30)}."
+            )
+    dynamics = replace_fields(model.dynamics, kinetics=kinetics)
+    return replace_fields(model, dynamics=dynamics, _equations=equations, parameters=equations.parameters)
 
 
 def describe_start(equations: Equations) -> dict[str, Any]:

@@ -15,8 +15,9 @@ from jaxtyping import ArrayLike, Float, Int
 from ..errors import ModelError
 from ..findings.record import Finding
 from .dynamics import Kinetics, Local, check_species, scale_by, sum_by_key
+from .functions import Function
 from .jumps import parse_events, parse_jumps
-from .laws import Formulas, Function, Laws, Sparse
+from .laws import Formulas, Laws, Sparse
 from .net_rates import Verdict, judge_rates, report_net_rate, split_net_rates
 from .reactions import Reaction, parse_network, write_side
 from .rounding import NEGLIGIBLE_AMOUNT, NEGLIGIBLE_SETTING, mark_differences
@@ -59,9 +60,9 @@ class ReactionNetwork(eqx.Module):
     ) -> "ReactionNetwork":
         """A network whose propensities `(reactions,)` come from the JAX function `rates(t, x, params)`.
 
-        `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars. The
-        names are those that the function looks up; list them in `parameters` if it unpacks or loops
-        over `params` instead. `events` is text, as in a typed network.
+        `x` is `(species,)`, and `params` maps the names of parameters and inputs to scalars, or to what
+        was given as an Equinox module or an `aj.Shared`. The names are those that the function looks up; list them
+        in `parameters` if it unpacks or loops over `params` instead. `events` is text, as in a typed network.
         """
         names = check_species(species)
         laws = Function.of(rates, names, "rates", parameters)
@@ -141,6 +142,10 @@ class NetworkKinetics(Kinetics):
             jumps=parse_jumps(found.events, found.species, found.shorthands, [x.name for x in found.fluctuations]),
             **declared,
         )
+
+    def fit_shapes(self) -> "NetworkKinetics":
+        _check_stoichiometry(self.stoichiometry, len(self.species), getattr(self.rates, "shape", None))
+        return self
 
     @property
     def _changes(self) -> list[tuple[tuple[int, int], ...]]:
@@ -244,13 +249,15 @@ def _join_lines(text: Any) -> str:
     return text
 
 
-def _check_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, ...]) -> np.ndarray:
-    if len(rates) != 1 or not rates[0]:
+def _check_stoichiometry(stoichiometry: Any, species: int, rates: tuple[int, ...] | None) -> np.ndarray:
+    """The shape of the `rates` may not be known yet."""
+    if rates is not None and (len(rates) != 1 or not rates[0]):
         raise ModelError(f"rates must return one propensity for each reaction, but its result has shape {rates}.")
     try:
         matrix = np.array(stoichiometry, dtype=float)
     except (TypeError, ValueError):
         raise ModelError("stoichiometry must be a matrix of whole numbers, (species, reactions).") from None
+    rates = rates or matrix.shape[-1:] or (1,)
     if matrix.shape != (species, rates[0]):
         raise ModelError(
             f"stoichiometry has shape {matrix.shape}, but there are {species} species and {rates[0]} rates. "

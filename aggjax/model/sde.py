@@ -7,10 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from ..errors import ModelError, quote, suggest
+from ..modules import replace_fields
 from .closures import close_moments
 from .dynamics import Kinetics, Local, check_species, sum_by_key
+from .functions import Function
 from .jumps import parse_events
-from .laws import Formulas, Function, Laws, Sparse
+from .laws import Formulas, Laws, Sparse
 from .parser import parse
 from .scope import Scope, Value
 
@@ -70,14 +72,7 @@ class SDE(eqx.Module):
         names = check_species(species)
         f = Function.of(drift, names, "drift", parameters)
         b = Function.of(diffusion, names, "diffusion", parameters)
-        if f.shape != (len(names),):
-            raise ModelError(f"drift must return shape ({len(names)},), one entry for each species, not {f.shape}.")
-        if len(b.shape) != 2 or b.shape[0] != len(names):
-            raise ModelError(
-                f"diffusion must return a matrix with {len(names)} row(s) and a column for each Wiener process, "
-                f"not shape {b.shape}. For independent noises, use jnp.diag."
-            )
-        return cls(SdeKinetics(f, b, tuple(np.ndindex(b.shape)), jumps=parse_events(events, names)))  # type: ignore[arg-type]
+        return cls(SdeKinetics(f, b, (), jumps=parse_events(events, names)).fit_shapes())  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         events = "".join(f"\n{jump.text}" for jump in self.kinetics.jumps)
@@ -100,6 +95,18 @@ class SdeKinetics(Kinetics):
     @property
     def laws(self) -> tuple[Laws, ...]:
         return self.drift, self.noise
+
+    def fit_shapes(self) -> "SdeKinetics":
+        count = len(self.species)
+        drift, noise = (getattr(law, "shape", None) for law in self.laws)
+        if drift not in (None, (count,)):
+            raise ModelError(f"drift must return shape ({count},), one entry for each species, not {drift}.")
+        if noise is not None and (len(noise) != 2 or noise[0] != count):
+            raise ModelError(
+                f"diffusion must return a matrix with {count} row(s) and a column for each Wiener process, "
+                f"not shape {noise}. For independent noises, use jnp.diag."
+            )
+        return self if noise is None else replace_fields(self, places=tuple(np.ndindex(noise)))
 
     @property
     def is_affine(self) -> bool:

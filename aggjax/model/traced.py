@@ -5,6 +5,7 @@ afresh for each verb. Its constants join the key, and its tracers become argumen
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from jaxtyping import Array
 
 from ..compiling import isolate_rule
 from ..errors import ModelError
+from ..reversible import is_moving
 
 # Each is a parameter of its own, and so lengthens the compilation.
 MOST_NUMBERS = 5000
@@ -32,26 +34,33 @@ class Code:
         self._jaxpr = traced.jaxpr
         self._constants = len(traced.consts)  # how many of `held` the jaxpr closes over
         self._held = held  # each a constant, or the shape and type of one that the numbers fill
+        self._are_open = [isinstance(each, jax.ShapeDtypeStruct) for each in held]
         self.key = description.key
         self._hash = hash(description.key)
         self._source = description.source
         self.has_reverse_rule = description.has_reverse_rule
+        self.products = description.products
         self.results = results  # their shapes and types
         self.retrace: Callable[[], Any] | None = None  # makes it again, unless that would keep a tracer alive
 
     def __call__(self, numbers: Sequence[Array], *arguments: Any) -> Any:
         vector: Any = jnp.stack(numbers) if numbers else np.zeros(0)
-        evaluate = _allow_forward_mode(self._evaluate) if self.has_reverse_rule else self._evaluate
-        return jax.tree.unflatten(jax.tree.structure(self.results), evaluate(vector, *jax.tree.leaves(arguments)))
-
-    def _evaluate(self, vector: Array, *arguments: Array) -> list[Array]:
-        held = list(self._held)
+        arrays = []
         first = 0
-        for index, each in enumerate(held):
-            if isinstance(each, jax.ShapeDtypeStruct):
-                held[index] = vector[first : first + each.size].reshape(each.shape).astype(each.dtype)
-                first += each.size
-        return jax.core.eval_jaxpr(self._jaxpr, held[: self._constants], *held[self._constants :], *arguments)
+        for each in itertools.compress(self._held, self._are_open):
+            arrays.append(vector[first : (first := first + each.size)].reshape(each.shape))
+        return self.call_with_arrays(arrays, *arguments)
+
+    def call_with_arrays(self, arrays: Sequence[Array], *arguments: Any) -> Any:
+        """With its numbers in their own shapes."""
+        evaluate = _allow_forward_mode(self._evaluate) if self.has_reverse_rule else self._evaluate
+        return jax.tree.unflatten(jax.tree.structure(self.results), evaluate(*arrays, *jax.tree.leaves(arguments)))
+
+    def _evaluate(self, *arguments: Array) -> list[Array]:
+        given = iter(arguments)
+        pairs = zip(self._held, self._are_open, strict=True)
+        held = [jnp.asarray(next(given), each.dtype) if is_open else each for each, is_open in pairs]
+        return jax.core.eval_jaxpr(self._jaxpr, held[: self._constants], *held[self._constants :], *given)
 
     def reads(self, argument: int) -> bool:
         """Whether this leaf of its arguments is used."""
@@ -80,7 +89,6 @@ def trace_code(
     """
     leaves, rest = eqx.partition(function, eqx.is_inexact_array)
     weights = jax.tree.leaves(leaves)
-    lift = lift and sum(each.size for each in weights) <= MOST_NUMBERS
     traced, results = jax.make_jaxpr(lambda leaves, *x: eqx.combine(leaves, rest)(*x), return_shape=True)(
         leaves, *example
     )
@@ -102,13 +110,19 @@ def _trace_again(retrace: Callable[[], Any] | None) -> Code | None:
     return retrace and retrace()[0]
 
 
+def count_weights(function: Any) -> int:
+    """The floats that it holds as a pytree."""
+    return sum(each.size for each in jax.tree.leaves(eqx.filter(function, eqx.is_inexact_array)))
+
+
 def list_numbers(arrays: Sequence[Any], owner: str) -> dict[str, Array]:
     """Each entry as a parameter, under a name that no typed one can be."""
     count = sum(math.prod(each.shape) for each in arrays)
     if count > MOST_NUMBERS:
         raise ModelError(
             f"{owner} holds or closes over {count:,} numbers that JAX is tracing; the limit is {MOST_NUMBERS:,}. "
-            "Keep the arrays that need no gradient out of the arguments of jit, grad and vmap."
+            "Keep the arrays that need no gradient out of the arguments of jit, grad and vmap. The rates or drift of "
+            "a model from_function have no such limit under aj.LNA()."
         )
     if not count:
         return {}
@@ -162,6 +176,7 @@ class Description:
 
     def __init__(self, jaxpr: Any, held: Sequence[Any], moving: set[Any], orders: int, source: Any) -> None:
         self.has_reverse_rule = False
+        self.products = 0  # the entries of the matrices that it multiplies by
         self._is_opaque = False
         self.key = self._of_jaxpr(jaxpr, moving, orders), self._of_setting(held, (), 0)
         # What a callback does cannot be seen, so the function that made it stands for it.
@@ -181,6 +196,8 @@ class Description:
             are_moving = [not isinstance(each, core.Literal) and each in moving for each in equation.invars]
             if any(are_moving):
                 moving.update(equation.outvars)
+            if equation.primitive.name in ("dot_general", "conv_general_dilated"):
+                self.products += max(each.aval.size for each in equation.invars)
             atoms = tuple(map(describe, [*equation.invars, *equation.outvars]))
             parts.append((equation.primitive, atoms, self._of_settings(equation, are_moving, orders)))
         return *parts, tuple(map(describe, jaxpr.outvars))
@@ -210,7 +227,7 @@ class Description:
             jaxpr = getattr(value, "jaxpr", value)
             # A jaxpr's arguments are the last of its equation's operands.
             pairs = zip(reversed(jaxpr.invars), reversed(are_moving), strict=False)
-            moving = {each for each, is_moving in pairs if is_moving}
+            moving = {each for each, moves in pairs if moves}
             return self._of_jaxpr(jaxpr, moving, orders), self._of_setting(getattr(value, "consts", ()), (), 0)
         if isinstance(value, list | tuple):
             return tuple(self._of_setting(each, are_moving, orders) for each in value)
@@ -238,7 +255,7 @@ def _allow_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
         value = wrapped(*primals)
         change = jax.tree.map(jnp.zeros_like, value)
         for index, tangent in enumerate(tangents):
-            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and tangent.size:
+            if is_moving(tangent) and tangent.size:
                 jacobian = _allow_forward_mode(jax.jacrev(function, index))(*primals)
                 along = functools.partial(jnp.tensordot, b=tangent, axes=tangent.ndim)
                 change = jax.tree.map(jnp.add, change, jax.tree.map(along, jacobian))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .compiler.graph import Node
 from .compiler.machine import Processor, find_host, register
-from .compiler.tracing import Unsupported, as_nodes
+from .compiler.node_arrays import Unsupported, as_nodes
 
 Block = Float[Array, "#points segments rows #cells"]
 Shapes = tuple[tuple[int, int], ...]  # the segments and rows of each result

@@ -13,7 +13,7 @@ from ..propagation.cycles import PHASES
 from ..propagation.driver import Cells, Effort
 from ..propagation.initial import PHASE, find_stationary_moments
 from .calling import as_rows, call_kernel, find_lanes, find_packing, from_rows
-from .compiler.tracing import Unsupported
+from .compiler.node_arrays import Unsupported
 from .kernel import Maths, Recipe, Settings, write_kernel
 
 

@@ -22,7 +22,8 @@ from ..propagation.moment_system import MomentSystem
 from ..propagation.state import Context
 from .compiler.buffers import first_lane
 from .compiler.graph import Node, Value, apply, load, select
-from .compiler.tracing import as_nodes, evaluate, flat, trace
+from .compiler.node_arrays import as_nodes, flat
+from .compiler.tracing import evaluate, trace
 from .compiler.writer import Function
 from .setting import Setting, column, lane
 

@@ -13,8 +13,8 @@ from ..propagation.state import Context, Moments
 from .calling import Packing, find_packing
 from .compiler.buffers import Buffer, first_lane, write_handler
 from .compiler.graph import apply, is_nan, most, new_graph, select
+from .compiler.node_arrays import as_nodes, flat
 from .compiler.tape import Tape
-from .compiler.tracing import as_nodes, flat
 from .compiler.writer import Array, Function, Module, Whole
 from .flows import Flows
 from .legs import Legs

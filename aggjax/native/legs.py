@@ -22,7 +22,7 @@ from ..propagation.pieces import (
 )
 from ..propagation.state import Context
 from .compiler.graph import Node, Value, is_nan, select, substitute
-from .compiler.tracing import Nodes, as_nodes, flat
+from .compiler.node_arrays import Nodes, as_nodes, flat
 from .compiler.writer import Array, Function
 from .setting import Setting, column, lane
 from .steps import Ode, Places, Stepper

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from .calling import Packing, as_rows, call_kernel, find_lanes, find_packing
 from .compiler.buffers import Buffer, write_handler
 from .compiler.graph import new_graph
+from .compiler.node_arrays import flat
 from .compiler.tape import Tape
-from .compiler.tracing import evaluate, flat
+from .compiler.tracing import evaluate
 from .compiler.writer import Module
 
 # Takes what is static, what is fixed, the carry and one item. Returns the new carry, and which

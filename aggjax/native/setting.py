@@ -7,8 +7,9 @@ from ..data.schedule import Schedule
 from ..model.equations import Equations
 from ..propagation.state import Context
 from .compiler.graph import Node
+from .compiler.node_arrays import Nodes, as_nodes
 from .compiler.tape import Tape
-from .compiler.tracing import Nodes, as_nodes, evaluate
+from .compiler.tracing import evaluate
 
 
 def column(values: Any) -> Nodes:

@@ -1,14 +1,15 @@
 """Crossing a segment with `diffrax.diffeqsolve`, for a block of cells at once."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .. import reversible
+from ..modules import replace_fields
 from .lanes import largest
 from .leg import FIRST_SHARE, Leg, System
 from .moment_system import MomentSystem, Packed
@@ -20,7 +21,28 @@ from .state import Context, Moments
 # not grow steps fast.
 _OWN_SOLVER_TIGHTENING = 100
 _OWN_SOLVER_FIRST_SHARE = 0.01
-_solve = functools.partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), throw=False)
+
+
+class _BothModes(diffrax.AbstractAdjoint):
+    """The discrete adjoint, over the accepted steps alone. diffrax's own calls back to the host, and has no jvp."""
+
+    def loop(
+        self, *, solver: Any, throw: Any, passed_solver_state: Any, passed_controller_state: Any, **rest: Any
+    ) -> Any:  # type: ignore[override]
+        def outer_loop(goes_on: Any, advance: Any, start: Any, max_steps: int | None, **_: Any) -> Any:
+            def is_allowed(state: Any) -> Array:
+                return goes_on(state) & (max_steps is None or state.num_steps < max_steps)
+
+            return reversible.while_loop(is_allowed, advance, start, lambda state: state.num_accepted_steps)
+
+        if getattr(solver, "scan_kind", "") is None:
+            solver = replace_fields(solver, scan_kind="bounded")
+        return self._loop(solver=solver, inner_while_loop=None, outer_while_loop=outer_loop, **rest)
+
+
+def _solve(leg: Leg, *arguments: Any, **options: Any) -> diffrax.Solution:
+    adjoint = _BothModes() if leg.context.equations.is_reversible else diffrax.ForwardMode()
+    return diffrax.diffeqsolve(*arguments, adjoint=adjoint, throw=False, **options)
 
 
 class Progress(NamedTuple):
@@ -87,9 +109,15 @@ class Adaptive:
             length = sign * span
             alive = ~jnp.isnan(y[0])
             longest = largest(length)
+
             # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share
             # steps.
-            term = diffrax.ODETerm(lambda s, y, _: length[None] * leg.field(start + s * span, y))
+            def field(s: Array, y: Packed, _: None) -> Packed:
+                return length[None] * leg.field(start + s * span, y)
+
+            # In reverse, computing it again is quicker than storing its many small parts.
+            is_reversible = context.equations.is_reversible
+            term = diffrax.ODETerm(jax.checkpoint(field, prevent_cse=False) if is_reversible else field)
             step = jnp.where((memory.step > 0) & (longest > 0), jnp.minimum(memory.step / longest, 1.0), FIRST_SHARE)
             after, step, solved = self._solve(term, leg, step, alive)
             y = jnp.where((length > 0)[None], jnp.where(solved[None], after[: len(y)], jnp.nan), y)
@@ -108,7 +136,8 @@ class Adaptive:
         def unfinished(carry: tuple[Array, Packed, Progress]) -> Array:
             return ((sign * carry[0] < sign * last) & ~jnp.isnan(carry[1][0])).any()
 
-        return lax.while_loop(unfinished, next_piece, (jnp.broadcast_to(first, y.shape[1:]), y, memory))[1:]
+        start = jnp.broadcast_to(first, y.shape[1:]), y, memory
+        return context.equations.while_loop(unfinished, next_piece, start)[1:]
 
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
         """The state at the end, a step for the next leg, and which lanes arrived."""
@@ -117,7 +146,7 @@ class Adaptive:
         controller = _Resuming(rtol=0.0, atol=1.0, factormax=5.0, norm=jnp.max, first_step=step)
         options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(t1=True, solver_state=True)}
         first = jnp.where(alive[None], leg.first, 1.0)
-        solution = _solve(term, solver, 0.0, 1.0, None, first, max_steps=None, **options)  # the lanes' budgets end it
+        solution = _solve(leg, term, solver, 0.0, 1.0, None, first, max_steps=None, **options)  # the budgets end it
         solved = (solution.solver_state[1] > 0) & (solution.result == diffrax.RESULTS.successful)
         return solution.ys[0], 1.0 / solution.stats["num_accepted_steps"], solved
 
@@ -133,6 +162,7 @@ class WithOwnSolver(Adaptive):
         first = jnp.where(alive[0], leg.first, 1.0)
         controller = diffrax.PIDController(self.rtol / _OWN_SOLVER_TIGHTENING, self.atol)
         solution = _solve(
+            leg,
             term,
             self.solver,
             0.0,

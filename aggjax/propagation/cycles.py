@@ -6,7 +6,7 @@ cycle. Between the two, nothing jumps.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,6 +98,8 @@ def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bo
     nudge = jnp.where(is_noisy, own / jnp.sqrt(jnp.where(is_noisy, own[mode.section], 1.0)), plain) * is_damped
     nudge /= (1 + jnp.where(held.kinetics.find_counts(), (2 * nudge / (centre + 1e-9)) ** 2, 0.0).sum()) ** 0.5
 
+    loop = context.equations.while_loop
+
     def advance(walk: _Walk) -> _Walk:
         """Whole laps, and then one in parts.
 
@@ -105,7 +107,7 @@ def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bo
         """
         is_lap = walk.part < 0
         time = jnp.where(is_lively, jnp.where(is_lap, _LONGEST_LAP / mode.speed, walk.period / PHASES), 0.0)
-        offset, taken = travel(lambda x: _find_drift(held, centre + x), walk.offset, time, mode, is_lap)
+        offset, taken = travel(lambda x: _find_drift(held, centre + x), walk.offset, time, mode, is_lap, loop)
         before, after = (lax.stop_gradient(jnp.linalg.norm(x)) for x in (walk.offset, offset))
         change = jnp.abs(after - before) if inwards else after - before
         # Each lap closes about this share of the gap to the cycle.
@@ -116,7 +118,7 @@ def follow_orbit(context: Context, origin: Float[Array, " species"], inwards: bo
         return _Walk(offset, jnp.where(is_lap, taken, walk.period), offsets, walk.laps + 1, walk.part + ~stays)
 
     first = jnp.where(is_lively, nudge, 0.0), jnp.zeros(()), jnp.zeros((PHASES, len(centre)))
-    walk = lax.while_loop(lambda walk: walk.part < PHASES, advance, _Walk(*first, jnp.array(1), jnp.array(-1)))
+    walk = loop(lambda walk: walk.part < PHASES, advance, _Walk(*first, jnp.array(1), jnp.array(-1)))
     return Orbit(held, jnp.where(is_stable, centre, jnp.nan), mode, cov, walk.offsets, walk.period)
 
 
@@ -137,7 +139,9 @@ def solve_settled(context: Context, origin: Float[Array, " species"]) -> tuple[F
     return jnp.where(is_below, 0.0, means), cov[None] + spreads
 
 
-def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, is_lap: Array) -> tuple[Array, Array]:
+def travel(
+    field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, is_lap: Array, loop: Any = lax.while_loop
+) -> tuple[Array, Array]:
     """The state after `time`, and that time. Or if it `is_lap`, at the next return to the Poincaré section.
 
     A stopping rule and forward derivatives are all that is needed here, and diffrax's take far
@@ -175,5 +179,5 @@ def travel(field: Callable[[Array], Array], x: Array, time: Array, mode: Mode, i
         return ~carry[4] & (carry[5] < _MOST_STEPS) & jnp.isfinite(carry[0]).all() & (carry[2] > 0)
 
     start: tuple[Array, ...] = x, jnp.zeros(()), 0.05 / speed, jnp.abs(lax.stop_gradient(x)), ~(time > 0), jnp.array(0)
-    x, t, _, _, is_done, _ = lax.while_loop(goes_on, attempt, start)
+    x, t, _, _, is_done, _ = loop(goes_on, attempt, start)
     return jnp.where(is_done, x, jnp.nan), t

@@ -17,6 +17,7 @@ from ..data.sharding import Placement
 from ..model.binding import Params
 from ..model.equations import Equations
 from ..model.memory import DELAY_STATES
+from ..reversible import call_unless_spoilt
 from .exact import Exact, is_worth_solving_exactly
 from .state import Context, Propagator
 
@@ -24,6 +25,8 @@ _BLOCK = 32
 # Numbers in a block's largest array, so that it stays in cache.
 _FLOW_ENTRIES = 2**19
 _MOMENT_ENTRIES = 2**13
+# Of the covariances over all segments and cells. A gradient in reverse keeps some sixty numbers for each.
+_MOST_KEPT_ENTRIES = 2**20
 
 
 class Cells(eqx.Module):
@@ -80,33 +83,76 @@ Pass = Callable[[Propagator, Cells], tuple[Any, Bool[Array, " cells"]]]
 
 
 def run_over_cells(
-    run: Pass, equations: Equations, cells: Cells, effort: Effort, exhaustive: Array | bool = True
+    run: Pass,
+    equations: Equations,
+    cells: Cells,
+    effort: Effort,
+    exhaustive: Array | bool = True,
+    run_first: Pass | None = None,
 ) -> Any:
-    """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total."""
+    """Unless `exhaustive`, the first cell that defeats every solver ends the work, since it decides the total.
+
+    `run_first` gives the same as `run`, and takes its place on the fast route.
+    """
     from .adaptive import Adaptive, WithOwnSolver
     from .solvers import LeanTsit5, Rodas4
 
+    first: Propagator
     if effort.solver is not None:
-        chosen = WithOwnSolver(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
-        return run_in_blocks(functools.partial(run, chosen), cells, 1)[0]
-    if is_worth_solving_exactly(cells.context(equations)):
-        return run_in_blocks(
-            functools.partial(run, Exact()), cells, max(4, min(8 * _BLOCK, _FLOW_ENTRIES // equations.size**3))
-        )[0]
-    explicit = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.max_steps)
-    results, pending = run_in_blocks(
-        functools.partial(run, explicit), cells, max(4, min(_BLOCK, _MOMENT_ENTRIES // equations.size**2))
-    )
-    stiff = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
+        first = second = WithOwnSolver(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
+        most = 1
+    elif is_worth_solving_exactly(cells.context(equations)):
+        first = second = Exact()
+        most = max(4, min(8 * _BLOCK, _FLOW_ENTRIES // equations.size**3))
+    else:
+        first = Adaptive(LeanTsit5(), effort.rtol, effort.atol, effort.max_steps)
+        second = Adaptive(Rodas4(), effort.rtol / 10, effort.atol, effort.stiff_steps)
+        most = max(4, min(_BLOCK, _MOMENT_ENTRIES // equations.size**2))
+    if equations.is_reversible:
+        run_block = functools.partial(_run_reversibly, run, equations, first, second, exhaustive)
+        is_large = cells.count > most and is_too_long_to_keep(equations, cells.series.size * equations.size**2)
+        return run_in_blocks(jax.checkpoint(run_block) if is_large else run_block, cells, most)
+    results, pending = run_in_blocks(functools.partial(run_first or run, first), cells, most)
+    if first is second:
+        return results
+    pending &= effort.stiff_steps > 0
+    return _run_again(functools.partial(run, second), equations, cells, results, pending, exhaustive)
 
+
+def is_too_long_to_keep(equations: Equations, entries: int) -> bool:
+    """Whether a gradient in reverse should compute things again to bound its memory."""
+    return equations.is_reversible and entries > _MOST_KEPT_ENTRIES
+
+
+def _run_again(
+    run: Callable[[Cells], Any], equations: Equations, cells: Cells, results: Any, pending: Array, exhaustive: Any
+) -> Any:
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         results, pending = carry
         cell = jnp.argmax(pending)
-        result, gave_up = run(stiff, cells.block(cell, 1))
+        result, gave_up = run(cells.block(cell, 1))
         results = jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, cell, -1), results, result)
         return results, pending.at[cell].set(False) & (exhaustive | ~gave_up[0])
 
-    return lax.while_loop(lambda carry: carry[1].any(), retry, (results, pending & (effort.stiff_steps > 0)))[0]
+    return equations.while_loop(lambda carry: carry[1].any(), retry, (results, pending))[0]
+
+
+def _run_reversibly(
+    run: Pass, equations: Equations, first: Propagator, second: Propagator, exhaustive: Any, block: Cells
+) -> Any:
+    """One failed lane spoils the gradient in what all lanes share, so its block is then done cell by cell."""
+
+    def is_spoilt(outcome: tuple[Any, Array]) -> Array:
+        return outcome[1].any() | ~jnp.isfinite(jax.tree.leaves(outcome[0])[0]).all()
+
+    def run_by(propagator: Propagator, cells: Cells) -> tuple[Any, Array]:
+        return call_unless_spoilt(lambda: run(propagator, cells), is_spoilt)
+
+    results, gave_up = run_by(first, block)
+    if first is second and block.count == 1:
+        return results
+    pending = jnp.full(block.count, gave_up.any() | (exhaustive & is_spoilt((results, gave_up))))
+    return _run_again(functools.partial(run_by, second), equations, block, results, pending, exhaustive)
 
 
 def run_in_blocks(run: Callable[[Cells], Any], cells: Cells, most: int) -> Any:

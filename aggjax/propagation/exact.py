@@ -106,7 +106,8 @@ def compute_flow(context: Context) -> Flow:
     doublings = jnp.maximum(largest(needed), 0.0)
     add = functools.partial(add_term, generator, scale_down(length, needed, doublings))
     flow = lax.fori_loop(0, TAYLOR_TERMS, add, jax.tree.map(jnp.zeros_like, generator))
-    return lax.fori_loop(0, doublings.astype(int), lambda _, flow: double(flow), flow)
+    loop = context.equations.while_loop
+    return loop(lambda pair: pair[0] > 0, lambda pair: (pair[0] - 1, double(pair[1])), (doublings.astype(int), flow))[1]
 
 
 class Exact:

@@ -69,7 +69,10 @@ class MomentSystem:
         return self._path_rows.stop + self.size**2 * self.has_transition
 
     def pack(self, state: Moments) -> Packed:
-        upper = [state.cov[i, i:] for i in range(self.size)]
+        if self.size > LARGEST_UNROLLED:
+            upper = [state.cov.reshape(self.size**2, -1)[np.ravel_multi_index(self._pairs, state.cov.shape[:2])]]
+        else:
+            upper = [state.cov[i, i:] for i in range(self.size)]
         transition = None if state.transition is None else state.transition.reshape(self.size**2, -1)
         return jnp.concatenate([part for part in (state.mean, *upper, state.path, transition) if part is not None])
 

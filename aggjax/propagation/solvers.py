@@ -25,7 +25,8 @@ def _lower_triangle(rows: Sequence[Any], width: int) -> np.ndarray:
 
 
 def _combine(weights: Any, stages: Float[Array, "stages ..."]) -> Array:
-    return total(weights[index] * stages[index] for index in range(len(weights)))
+    # In reverse, unstacking is one concatenation, where indexing would pad each part.
+    return total(weights[index] * stage for index, stage in enumerate(jnp.unstack(stages)[: len(weights)]))
 
 
 def _store(stages: Array, stage: Array, index: Array) -> Array:
@@ -66,6 +67,7 @@ class Measured(_Solver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any) -> Any:
         inner, budget = solver_state
+        t0, t1 = lax.stop_gradient((t0, t1))
         y1, error, _, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, False)
         ratios = lax.stop_gradient(jnp.abs(error) / self.tolerances(y0, y1, t1))
         ratio = jnp.where((ratios >= 0) & jnp.isfinite(y1), ratios, jnp.inf).max(axis=0)

@@ -75,7 +75,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
         yield from (heading("The rhythm", 3), paragraph(_RHYTHM.format(doubt)), table(tables["rhythm"]))
         yield from (paragraph(each, "warning") for each in doubts)
     if grouped:
-        by = list_grouping_labels(result.priors)[0]
+        by = list_grouping_labels(result.problem.params)[0]
         data = result.data
         yield heading("The groups", 3)
         yield _row_of("groups", "Each group's value, with its 90% interval.", result, grouped)
@@ -88,7 +88,7 @@ def show_answer(result: Fit | Posterior, tables: Mapping[str, Any]) -> Parts:
 
 def _list_warnings(result: Fit | Posterior) -> list[str]:
     """The result's own, and one for estimates that their priors all but ruled out."""
-    given = expand_groups(result.priors, result.problem.data).given
+    given = expand_groups(result.problem.params, result.problem.data).given
     summary = result.summary()
     far = [name for name, value in summary.iloc[:, 0].items() if _is_far_out(given.get(name), value)]
     return [*result.warnings, *list_warnings([judge("prior_conflict", far, parameters=far)])]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..inference.density.groups import expand_groups, strip_level
-from ..inference.fit import Fit, find_covariance_factor
+from ..inference.fit import Fit, find_covariance_factor, list_estimates
 from ..inference.posterior import Posterior
 from ..inference.uncertainty.profile import Profile
 from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_grid, make_panels, places
@@ -20,12 +20,13 @@ _NORMAL_DRAWS = 4000
 def _draw_from_fit(fit: Fit) -> dict[str, np.ndarray]:
     """From the normal approximation. None without a standard error."""
     factor = find_covariance_factor(fit)
-    given = expand_groups(fit.priors, fit.problem.data).given
+    given = expand_groups(fit.problem.params, fit.problem.data).given
     noise = np.random.default_rng(0).normal(size=(1, _NORMAL_DRAWS, next(iter(factor.values())).shape[-1]))
+    estimates = list_estimates(fit)
     draws = {}
     for name, error in fit.standard_errors.items():
         if np.ndim(error) == 0 and np.isfinite(error):
-            draws[name] = move_within(given.get(name), fit.params[name], noise @ factor[name])
+            draws[name] = move_within(given.get(name), estimates[name], noise @ factor[name])
     return draws
 
 
@@ -119,7 +120,7 @@ def marginals(
                 _histogram(panel, each[name].ravel(), color=f"C{number}", label=literal(title))
         if priors:
             first = next(iter(named.values()))
-            _draw_prior(panel, expand_groups(first.priors, first.problem.data).given.get(name))
+            _draw_prior(panel, expand_groups(first.problem.params, first.problem.data).given.get(name))
         if truth and name in truth:
             panel.axvline(truth[name], color=INK, linewidth=1, linestyle="--", label="truth")
         label(panel, name)

@@ -10,7 +10,8 @@ from ..data.arrays import spread_over
 from ..data.data import Data
 from ..data.lineages import as_cells
 from ..data.windows import previous_times
-from ..filtering.trajectories import Trajectories, smooth
+from ..filtering.result import Trajectories
+from ..filtering.trajectories import smooth
 from ..inference.density.parameters import PerCell, Population, list_grouping_labels
 from ..inference.estimates import list_parameter_sets
 from ..inference.fit import Fit
@@ -19,7 +20,7 @@ from ..inference.predictive import Predictive, replicate
 from ..inference.results.result import list_findings
 from ..inference.uncertainty.replicates import SMALL_SHARE
 from ..methods.stand_in import choose_stand_in
-from ..model.binding import check_values
+from ..model.binding import bind_values
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..simulation.budget import plan_simulation
@@ -109,10 +110,9 @@ def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.nd
     """
     units = result.problem.data[chosen]
     data = as_cells(units)
-    equations = result.model.equations
     schedule = data.setup.schedule
     draws = int(np.clip(_SIMULATED_CELLS // len(data), 20, 100))
-    values = check_values(equations, list_parameter_sets(result, 1, units)[0], units)
+    equations, _, values = bind_values(result.model, units, list_parameter_sets(result, 1, units)[0], 0, False)
     cells = Cells(values, schedule, np.zeros((0, 0, len(units))))  # type: ignore[arg-type]
     typical: Any = np.tile(
         np.ma.masked_invalid(means).mean(axis=(0, 1)).filled(0)[:, None], (len(schedule.start), 1, len(units))
@@ -134,11 +134,11 @@ def _show_replicates(result: Fit | Posterior, paths: Trajectories, is_rhythmic: 
         )
         yield paragraph(f"There is no predictive check, since {cause}.")
         return
-    by = next(iter(list_grouping_labels(result.priors)), None)
+    by = next(iter(list_grouping_labels(result.problem.params)), None)
     by = by if len(split_cells(found.data, by)) <= _MOST_BANDS else None
     channels = len(channel_names(data))
     caption = "The data (dots) over experiments simulated afresh from the result. Most should lie inside the band."
-    if any(isinstance(each, PerCell | Population) for each in result.priors.values()):
+    if any(isinstance(each, PerCell | Population) for each in result.problem.params.values()):
         caption += " Each cell and dish keeps the values that were fitted to it."
     shape = channels, min(len(data), 2)
     yield Picture("predictive", caption, shape, (4.6, 2.5), lambda ax: plot.predictive(found, by=by, ax=ax))

@@ -33,13 +33,13 @@ def arrange_panels(rows: list[list[str]]) -> tuple[tuple[int, int], tuple[float,
 def list_grouped(result: Fit | Posterior) -> dict[str, list[str]]:
     """The rows of the summary that are levels, by their parameter."""
     inferred = result.draws if isinstance(result, Posterior) else result.standard_errors
-    groupings = expand_groups(result.priors, result.problem.data).groupings
+    groupings = expand_groups(result.problem.params, result.problem.data).groupings
     return {name: rows for name, each in groupings.items() if (rows := [x for x in each.names if x in inferred])}
 
 
 def _find_label(result: Fit | Posterior, name: str) -> str | None:
     base, _, setting = name.rpartition("_")
-    return getattr(result.priors.get(name, getattr(result.priors.get(base), setting, None)), "by", None)
+    return getattr(result.problem.params.get(name, getattr(result.problem.params.get(base), setting, None)), "by", None)
 
 
 def group_rows(table: Any) -> dict[str, list[str]]:
@@ -67,7 +67,7 @@ def groups(result: Any, names: Any = None, *, ax: Any = None) -> Any:
             middle = own["estimate"]
             reach = band_width(0.9) * own["standard_error"].to_numpy()
             if is_result:
-                given = expand_groups(result.priors, result.problem.data).given
+                given = expand_groups(result.problem.params, result.problem.data).given
                 moves = np.outer(reach, [-1, 1])
                 ends = [move_within(given.get(row), middle[row], x) for row, x in zip(rows[name], moves, strict=True)]
                 reach = np.abs(np.transpose(ends) - middle.to_numpy())

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..filtering.trajectories import Trajectories
+from ..filtering.result import Trajectories
 from .drawing import INK, band_width, check_kind, finish, label, literal, make_panels, places, shorten
 
 _MOST_NAMED = 16  # leaves

@@ -11,7 +11,7 @@ import sympy as sp
 from ..data.data import Data, spread_exposure
 from ..data.spectra import average_periodograms, list_frequencies
 from ..errors import ModelError
-from ..filtering.trajectories import Trajectories
+from ..filtering.result import Trajectories
 from ..inference.predictive import Predictive
 from ..model.binding import channel_order
 from ..model.scope import Scope

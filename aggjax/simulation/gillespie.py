@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..model.rounding import NEGLIGIBLE_AMOUNT
 from ..native.calling import as_rows, find_packing, from_rows
-from ..native.compiler.tracing import Unsupported
+from ..native.compiler.node_arrays import Unsupported
 from ..native.repeat import repeat
 from ..propagation.lanes import Lanes, largest, rows, total
 from ..propagation.state import Context

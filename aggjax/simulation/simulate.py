@@ -5,9 +5,12 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..data.arrays import spread_over
 from ..data.data import Data, blank_unstamped, refill
@@ -16,13 +19,24 @@ from ..data.inputs import Input
 from ..data.lineages import as_units, collect_readings
 from ..errors import ModelError, check_positive, check_whole, quote, warn
 from ..findings.record import list_warnings, raise_warnings
-from ..model.binding import Params, check_events, check_exposure, check_inputs, check_values, unwrap, weigh_windows
+from ..model.binding import (
+    Params,
+    check_events,
+    check_exposure,
+    check_inputs,
+    check_values,
+    check_vectors,
+    take_wholes,
+    weigh_windows,
+)
 from ..model.equations import Equations
-from ..model.model import Model
+from ..model.model import Model, renew_equations
 from ..model.oversights import find_rates_without_reactants
+from ..modules import replace_fields
 from ..propagation.driver import Cells
 from ..propagation.negative_rates import describe_negative_rates, name_bad_rates, point_to_suspects
 from ..randomness import Seed, as_key, branch, make_generator
+from ..tracers import forbid_gradient, is_staging, is_traced
 from ..workers import run_in_parallel
 from .engine import SIMULATORS, STEPPERS, Simulated, simulate_block
 from .plan import grow_lineages, plan_experiment
@@ -37,9 +51,10 @@ _QUIET_BLOCK = 32
 _MOST_CHECKED = 512
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """The result of `simulate`.
+    """The result of `simulate`, which is a pytree.
 
     - `data`: the readings, or None if the model has no channel.
     - `states`: the true `(cells, times, species)` at each time stamp. `species` names its last
@@ -49,13 +64,15 @@ class Simulation:
     """
 
     data: Data | None
-    species: tuple[str, ...]
+    species: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     states: Float[np.ndarray, "cells times species"]
     params: dict[str, Any]
     cells: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"Simulation of {quote(self.species)} in {len(self.states)} cell(s) at {self.states.shape[1]} time(s)"
+        return (
+            f"Simulation of {quote(self.species)} in {len(self.cells)} cell(s) at {np.shape(self.states)[-2]} time(s)"
+        )
 
 
 def simulate(
@@ -89,22 +106,51 @@ def simulate(
       scale.
     - `max_events`: a cell that needs more reactions or steps than this ends the simulation with an
       error. A stationary start may take a fiftieth as many again to settle, and at least 100,000.
+
+    It works under `jit` and `vmap`, in `params`, `seed` and inputs' values. A cell that would have ended it with an
+    error is then NaN from there on.
     """
-    equations = unwrap(model)
-    key = as_key(seed)
+    given = params
+    model, params = take_wholes(model, params)
+    equations, in_noise = renew_equations(model, most_scalars=0)
+    if in_noise:
+        raise ModelError("A noise model of your own cannot be simulated while JAX traces what it holds. Use a setting.")
+    with jax.ensure_compile_time_eval():
+        key = as_key(seed)
+        generators = None if is_traced(key) else (make_generator(branch(key, "cycles")), make_generator(key))
+    is_drawn = cycle is not None and hasattr(cycle, "sample")
+    is_drawn |= isinstance(params, Mapping) and any(hasattr(each, "cv") for each in params.values())
+    if is_drawn and generators is None:
+        raise ModelError(
+            "A Population, and a cycle that varies, are drawn before compiling, so JAX cannot trace the seed. Draw the "
+            "cells' values with jax.random and pass those, or give parents."
+        )
+    for_cycles, for_populations = generators or (np.random.default_rng(0), None)
     simulator = choose_simulator(equations, simulator)
     timing = {"exposure": exposure, "start": start, "overlap": overlap, "events": events, "parents": parents}
     design = plan_experiment(equations.channels, params, cells, times, inputs=inputs, labels=labels, **timing)
     if cycle is not None:
-        design = grow_lineages(design, cycle, make_generator(branch(key, "cycles")))
+        with jax.ensure_compile_time_eval():
+            design = grow_lineages(design, cycle, for_cycles)
     check_inputs(equations, design.inputs)
     check_exposure(equations, design)
     check_events(equations, design)
     design = weigh_windows(equations, design)
     units = as_units(design)
-    values = check_values(equations, params, units, make_generator(key))
+    values = check_values(equations, params, units, for_populations)
+    check_vectors(model, params)
     step = 0.0 if step is None else check_positive("step", step)
-    limits = Limits(float(check_whole("max_events", max_events)), step, True)  # type: ignore[arg-type]
+    is_on_host = not is_traced(equations, values, design, key) and not is_staging()
+    limits = Limits(float(check_whole("max_events", max_events)), step, is_on_host)  # type: ignore[arg-type]
+    wholes = {name: value for name, value in given.items() if name not in params}
+    if not is_on_host:
+        result = _simulate_traced(equations, design, values, simulator, key, limits)
+        states, readings = (collect_readings(design, each, design.setup.schedule) for each in result[:2])
+        data = None
+        if equations.channels:
+            blank = refill(design, np.full(readings.shape, np.nan), equations.channels)
+            data = replace_fields(blank, values=blank_unstamped(design, readings))
+        return Simulation(data, equations.species, states, values | _keep_arrays(wholes), design.cells)
     result = simulate_cells(equations, design, values, np.arange(len(units)), simulator, key, limits)
     _raise_for_fault(equations, units, values, result, max_events)
     raise_warnings(describe_negative_rates(equations, values, design.setup.schedule, result.states, is_noisy=True))
@@ -117,7 +163,32 @@ def simulate(
         )
     data = refill(design, readings, equations.channels) if equations.channels else None
     used = {name: np.asarray(each)[()] for name, each in values.items()}
-    return Simulation(data, equations.species, states, used, design.cells)
+    return Simulation(data, equations.species, states, used | wholes, design.cells)
+
+
+def _keep_arrays(wholes: dict[str, Any]) -> dict[str, Any]:
+    """A module's functions cannot come out of a `jit`."""
+    return eqx.filter(wholes, eqx.is_array_like)
+
+
+def _simulate_traced(
+    equations: Equations, design: Data, params: Params, simulator: str, key: PRNGKeyArray, limits: Limits
+) -> Simulated:
+    """In the blocks of `simulate_cells`, so that a seed gives the same cells."""
+    forbid_gradient(
+        (equations, params, design.inputs),
+        "A simulation has no gradient. Differentiate aj.moments or aj.log_likelihood, or use jax.lax.stop_gradient.",
+    )
+    count = len(as_units(design))
+    width = min(count, _BLOCK)
+    cells = jax.tree.map(jnp.asarray, Cells(params, design.setup.schedule, jnp.zeros((0, 0, count))))
+
+    def block(first: Array) -> Simulated:
+        own = cells.take(jnp.minimum(first + jnp.arange(width), count - 1))
+        return simulate_block(simulator, equations, own, jax.random.fold_in(key, first), limits)
+
+    blocks = lax.map(block, jnp.arange(0, count, width))
+    return jax.tree.map(lambda each: jnp.concatenate(list(each), axis=-1)[..., :count], blocks)
 
 
 def choose_simulator(equations: Equations, simulator: str | None) -> str:

@@ -369,26 +369,22 @@ def closing_rule(c):
     return function
 
 
-def in_the_data(shift):
-    data = jax.tree.map(lambda leaf: leaf + shift if leaf.shape == DATA.values.shape else leaf, DATA)
-    return aj.log_likelihood(typed(), data, {"c": 30.0, "d": 1.0})
-
-
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (in_the_data, "in the data"),
         (lambda c: aj.log_likelihood(births(lambda p: closing_rule(c)(1.0)), DATA, {}), "as an argument"),
         (lambda c: aj.log_likelihood(births(lambda p: closing_rule(p["c"])(1.0)), DATA, {"c": c}), "as an argument"),
         (lambda c: aj.log_likelihood(births(lambda p: with_forward_rule(c)(p["c"])), DATA, {"c": 1}), "as an argument"),
         (lambda c: aj.log_likelihood(births(lambda p: c), DATA, {}, method=aj.Particle(10)), "no gradient"),
         (lambda c: aj.log_likelihood(births(lambda p, z=c * 1j: z.imag), DATA, {}), "Only real numbers"),
-        (lambda c: aj.log_likelihood(births(lambda p, z=c + jnp.zeros(6000): z[0]), DATA, {}), "limit is 5,000"),  # noqa: B008
-        (lambda c: aj.Target(births(lambda p: c * p["k"]), DATA, {"k": aj.Free(1)}).size, "only aj.log_likelihood"),
-        (lambda c: aj.filter(typed(), DATA, {"c": c, "d": 1}), "only aj.log_likelihood"),
+        (
+            lambda c: aj.log_likelihood(births(lambda p, z=c + jnp.zeros(6000): z[0]), DATA, {}, method=NATIVE),  # noqa: B008
+            "limit is 5,000",
+        ),
+        (lambda c: aj.Target(births(lambda p: c * p["k"]), DATA, {"k": aj.Free(1)}).size, "outside jit"),
         (aj.noise.Normal, "give its value in params"),
         (lambda c: aj.Target(typed(), DATA, {"c": aj.Free(30), "d": c}), "Make the Target outside"),
-        (lambda c: aj.simulate(births(lambda p: c), {}, [1.0], exposure=1), "only aj.log_likelihood"),
+        (lambda c: aj.simulate(births(lambda p: c), {}, [1.0], exposure=1), "no gradient"),
         (lambda c: aj.log_likelihood(typed(), DATA, {"c": 1, "d": 1}, method=shifting(lambda: c, "native")), "'auto'"),
     ],
 )

@@ -35,7 +35,9 @@ class TargetDensity(eqx.Module):
     cells: Cells  # its params are the fixed ones
     layout: Layout
 
-    def __init__(self, model: Model, data: Data, params: Mapping[str, Any], method: Method) -> None:
+    def __init__(
+        self, model: Model, data: Data, params: Mapping[str, Any], method: Method, needs_unknowns: bool = True
+    ) -> None:
         equations, values = bind(model, data)
         data = as_units(data)
         check_method(method, equations)
@@ -48,9 +50,21 @@ class TargetDensity(eqx.Module):
         self.equations = equations
         self.method = method
         self.layout = Layout(equations, expanded, cells.count)
+        if needs_unknowns and not self.layout.inferred:
+            raise ModelError("Every parameter is fixed. Give at least one a NumPyro prior or an aj.Free(start).")
         self.cells = cells if cells.placement else jax.device_put(cells)
         if cells.placement and cells.placement.hosts > 1 and (own := [*self.layout.local, *self.layout.groupings]):
             raise ModelError(f"With cells on several hosts, every parameter must be shared, but {quote(own)} is not.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the vector's entries."""
+        return self.layout.names
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """What is inferred, as `constrain` names it."""
+        return self.layout.inferred
 
     def log_density(self, vector: ArrayLike, jacobian: float = 1.0) -> Float[Array, ""]:
         return _differentiable_densities(self.layout.spread(vector), (self, jacobian, False)).sum()
@@ -90,6 +104,10 @@ class TargetDensity(eqx.Module):
             stem = strip_level(names[0])
             term = layout.priors[names[0]].log_prior(positions[stem], jacobian)
             terms[stem] += jnp.where(layout.groupings[stem].select(names), term, 0.0) if stem != names[0] else term
+        for prior, entries in zip(layout.joint_priors, layout.joint_entries, strict=True):
+            terms[entries[0]] += prior.tree.log_prob(
+                jnp.stack([values[x] for x in entries]).reshape(prior.tree.shape())
+            )
         for name, family in layout.families if populations else ():
             terms[name] += population_density(family, positions[name], values[f"{name}_mean"], values[f"{name}_cv"])
         for draw, data_precision in layout.spread_draws() if populations else ():
@@ -100,7 +118,7 @@ class TargetDensity(eqx.Module):
         """Each cell's likelihood times the density of its own values."""
         positions = self.layout.order.sort(self.layout.spread(vector))
         common = sum(x for stem, x in self.log_priors(positions, 1.0).items() if stem not in self.layout.local)
-        return _evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common
+        return evaluate_densities(positions, (self, jnp.ones(()), jnp.array(True))) - common
 
     def evaluate_with_gradients(
         self, vector: Array, jacobian: Array, exhaustive: Array
@@ -108,7 +126,7 @@ class TargetDensity(eqx.Module):
         """Each cell's share of the log density, and its derivative in the cell's position in each stem."""
         positions = self.layout.spread(vector)
         return stack_value_and_gradient(
-            _evaluate_densities, self.layout.stems, True, positions, (self, jacobian, exhaustive)
+            evaluate_densities, self.layout.stems, True, positions, (self, jacobian, exhaustive)
         )
 
     def use(self, method: Method) -> Self:
@@ -134,7 +152,7 @@ def _constrain_parameters(target: TargetDensity, vector: Array) -> Params:
 
 
 @jax.jit
-def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Array]) -> Float[Array, " cells"]:
+def evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Array]) -> Float[Array, " cells"]:
     target, jacobian, exhaustive = rest
     positions = target.layout.order.sort(positions)
     values = {name: value for name, value in target.transform(positions).items() if name in target.equations.parameters}
@@ -145,13 +163,11 @@ def _evaluate_densities(positions: Params, rest: tuple[TargetDensity, Array, Arr
     return jnp.where(jnp.isfinite(densities) & target.layout.order.holds(values), densities, -jnp.inf)
 
 
-_differentiable_densities = make_differentiable(_evaluate_densities)
+_differentiable_densities = make_differentiable(evaluate_densities)
 
 
 def _check_known(name: str, value: Any, cells: int) -> Array:
     value = check_value(name, value, cells)
-    if isinstance(value, jax.core.Tracer):
-        raise ModelError(f"JAX is tracing params[{name!r}]. Make the Target outside jit, grad and vmap.")
     if np.isnan(value).any():
         raise ModelError(f"params[{name!r}] is NaN. Give it a number, a NumPyro prior or an aj.Free(start).")
     return value

@@ -13,6 +13,7 @@ from ...data.data import Data
 from ...errors import ModelError
 from ...model.binding import Params, add_defaults
 from ...model.equations import Equations
+from ...model.wholes import Entry
 from .parameters import ByGroup, Free, Population, find_drawers, population_density, population_shape
 
 
@@ -125,5 +126,5 @@ def expand_groups(params: Mapping[str, Any], data: Data) -> Expanded:
 
 
 def strip_level(name: str) -> str:
-    """`d` from `d[control]`."""
-    return name.partition("[")[0]
+    """`d` from `d[control]`. A vector's entry is a parameter by itself."""
+    return name if isinstance(name, Entry) else name.partition("[")[0]

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...compiling import keep_unfused
 from ...errors import ModelError, quote
+from ...leaves import Ordered
 from ...model.binding import Params, check_value
 from ...model.equations import Equations
 from ...modules import replace_fields
 from .groups import Draw, Expanded, Grouping, strip_level
 from .order import Order
-from .parameters import PerCell, Population, is_inferred
+from .parameters import Component, PerCell, Population, is_inferred
 from .unknowns import Unknown, build_unknown
 
 
@@ -32,6 +33,8 @@ class Layout(eqx.Module):
     cells: int = eqx.field(static=True)
     priors: dict[str, Unknown]  # with their scales. A population's cells have none, and are on a log scale.
     sharers: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # of each of those, which is kept under the first
+    joint_priors: list[Ordered]  # of vectors
+    joint_entries: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # what each of those is over
     order: Order
     groupings: dict[str, Grouping]  # of the names whose levels are among the shared or the fixed ones
     draws: tuple[Draw, ...] = eqx.field(static=True)
@@ -44,8 +47,9 @@ class Layout(eqx.Module):
         self.data_precision = np.full(len(self.draws), np.inf)
         self.local = tuple(name for name, value in given.items() if isinstance(value, PerCell | Population))
         self.shared = tuple(name for name, value in given.items() if is_inferred(value) and name not in self.local)
-        if not self.inferred:
-            raise ModelError("Every parameter is fixed. Give at least one a NumPyro prior or an aj.Free(start).")
+        joint = {x.entries: Ordered(x.prior) for x in given.values() if isinstance(x, Component)}
+        self.joint_entries = tuple(joint)
+        self.joint_priors = list(joint.values())
         self.families = tuple((name, value.family) for name, value in given.items() if isinstance(value, Population))
         alike: dict[tuple[str, int], list[str]] = {}
         for name in self.shared:

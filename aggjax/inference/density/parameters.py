@@ -5,39 +5,78 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Int
 
 from ...data.data import Data
-from ...data.labels import find_levels, show_level
+from ...data.labels import find_levels, is_in_level, show_level
 from ...errors import ModelError, quote
+from ...model.wholes import Shared, is_whole, name_leaves
+from ...tracers import choose_arrays
+
+
+class _Zero(int):
+    """The default lower bound, which can be told from one that was given."""
 
 
 class Free(eqx.Module):
     """Inferred with no prior: flat on the unconstrained scale, which is the logarithm for the default bounds.
 
-    `start` is one of the points that the search begins from, and lies strictly between `lower` and `upper`.
+    `start` is one of the points that the search begins from, and lies strictly between `lower` and `upper`. For a model
+    `from_function` it may be an array, a pytree or an Equinox module. Their floats have only the bounds given.
     """
 
-    start: float
+    start: Any
     lower: float
     upper: float
 
-    def __init__(self, start: float, lower: float = 0, upper: float = math.inf) -> None:
+    def __init__(self, start: Any, lower: float = _Zero(), upper: float = math.inf) -> None:
+        is_many = is_whole(start) or isinstance(start, Mapping | list | tuple) or np.size(start) > 1
         try:
-            self.start = float(start)
-            self.lower = float(lower)
+            self.start = _as_whole(start) if is_many else float(start)
+            self.lower = -math.inf if is_many and isinstance(lower, _Zero) else float(lower)
             self.upper = float(upper)
+            starts = (
+                np.concatenate([np.ravel(x) for x in name_leaves("", self.start).values()]) if is_many else [self.start]
+            )
         except (TypeError, ValueError):
-            raise ModelError(f"Free takes single numbers, not {start!r}, {lower!r} and {upper!r}.") from None
-        if not self.lower < self.start < self.upper:
             raise ModelError(
-                f"Free's start, {self.start:g}, must lie strictly between lower={self.lower:g} and "
+                f"Free takes numbers that are not traced, and single ones as bounds, not {start!r:.200}, {lower!r} and "
+                f"{upper!r}."
+            ) from None
+        if outside := [each for each in starts if not self.lower < each < self.upper]:
+            raise ModelError(
+                f"Free's start, {outside[0]:g}, must lie strictly between lower={self.lower:g} and "
                 f"upper={self.upper:g}."
                 " For a parameter that may be zero or negative, pass lower=-math.inf."
             )
+
+
+def _as_whole(start: Any) -> Any:
+    """A list of numbers is a vector."""
+    if is_whole(start):
+        return start
+    is_array = hasattr(start, "shape") or (
+        not isinstance(start, Mapping) and all(map(np.isscalar, jax.tree.leaves(start)))
+    )
+    return Shared(np.array(start, float) if is_array else start)
+
+
+class Component(Free):
+    """One entry of a vector whose `prior` is over all its `entries` together. `quantiles` are its own, under that."""
+
+    prior: Any
+    entries: tuple[str, ...] = eqx.field(static=True)
+    quantiles: np.ndarray
+
+    def __init__(self, start: float, lower: float, upper: float, prior: Any, entries: Any, quantiles: Any) -> None:
+        super().__init__(start, lower, upper)
+        self.prior = prior
+        self.entries = entries
+        self.quantiles = quantiles
 
 
 class PerCell(eqx.Module):
@@ -84,14 +123,18 @@ class ByGroup(eqx.Module):
             raise ModelError(f"The ByGroup of {name!r} has {quote(priors)}, but {self.by!r} has {quote(missing)} too.")
         return {f"{name}[{level}]": priors[level] for level in levels}, index
 
-    def _for_cells(self, name: str, data: Data, rng: np.random.Generator | None) -> np.ndarray:
-        values, index = self.split(name, data)
+    def _for_cells(self, name: str, data: Data, rng: np.random.Generator | None) -> Any:
+        column = data.setup.labels.get(self.by)
+        is_hidden = column is not None and not column.is_readable
+        values, index = ({}, None) if is_hidden else self.split(name, data)
         if is_inferred(self):
             raise ModelError(
                 f"{name!r} needs a number for each group here, as in aj.ByGroup({{'control': 1, 'drug': 2}}, "
                 f"by={self.by!r}). Priors are for fit, sample and predictive."
             )
-        return np.array(list(values.values()), float)[index]
+        if is_hidden:
+            return jnp.select([is_in_level(column, level) for level in self.prior], list(self.prior.values()), jnp.nan)
+        return choose_arrays(values).array(list(values.values()), float)[index]
 
 
 class Population(eqx.Module):

@@ -20,7 +20,17 @@ def check_prior(name: str, prior: Any, cells: int | None = None) -> None:
     if prior.support.is_discrete or prior.event_shape or prior.batch_shape not in ((), (cells,)):
         raise ModelError(
             f"The prior of {name!r}, a {type(prior).__name__} of shape {prior.shape()}, must be over one real number. "
-            "For one value in each cell, wrap it in aj.PerCell."
+            "For one value in each cell, wrap it in aj.PerCell. For a vector that a function takes whole, the same in "
+            "all cells, give it an event shape with .to_event(1)."
+        )
+
+
+def check_joint_prior(name: str, prior: Any) -> None:
+    support = _unwrap_support(prior.support)
+    if support.is_discrete or support.event_dim or prior.batch_shape:
+        raise ModelError(
+            f"The prior of {name!r}, a {type(prior).__name__}, must be over one array of real numbers that each have "
+            "bounds of their own. For shares or an order, take a vector without bounds, and its softmax or sorted form."
         )
 
 
@@ -67,9 +77,13 @@ def _bounds_of_mixture(name: str, mixture: Any) -> Bounds:
     return bounds[0]
 
 
+def _unwrap_support(support: Any) -> Any:
+    """NumPyro wraps one for each event, even of a single number."""
+    return _unwrap_support(support.base_constraint) if hasattr(support, "base_constraint") else support
+
+
 def _read_bounds(support: Any) -> Bounds:
-    while hasattr(support, "base_constraint"):  # NumPyro wraps one for each event, even of a single number
-        support = support.base_constraint
+    support = _unwrap_support(support)
     lower = getattr(support, "lower_bound", -np.inf)
     upper = getattr(support, "upper_bound", np.inf)
     return np.asarray(lower, float), np.asarray(upper, float)

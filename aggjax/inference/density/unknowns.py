@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ...errors import ModelError
 from ...leaves import Ordered
-from .parameters import Free
+from .parameters import Component, Free
 from .supports import bounds_of, build_transform, check_prior, is_improper
 
 LEVELS = np.linspace(0.005, 0.995, 199)
@@ -49,7 +49,11 @@ def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
     from numpyro.distributions import transforms
     from scipy.special import ndtri
 
+    if isinstance(given, Component):
+        return _build_component(name, given)
     if isinstance(given, Free):
+        if not isinstance(given.start, float):
+            raise ModelError(f"{name!r} is a vector or a module, which is the same in all cells. Give the Free alone.")
         bounded = build_transform(name, given.lower, given.upper)
         transform = bounded or transforms.AffineTransform(0.0, abs(given.start) or 1.0)
         return Unknown(None, transform, _start_of(given) + ndtri(LEVELS), bounded is None)
@@ -62,10 +66,24 @@ def build_unknown(name: str, given: Any, cells: int | None = None) -> Unknown:
         ndtri(LEVELS) if has_no_mass else _find_quantiles(name, Unknown(Ordered(prior), transform, LEVELS, is_real))
     )
     if is_real:
-        size = float(np.interp(0.84, LEVELS, quantiles) - np.interp(0.16, LEVELS, quantiles)) / 2
+        size = _measure_width(quantiles)
         transform = transforms.AffineTransform(0.0, size)
         quantiles = quantiles / size
     return Unknown(Ordered(prior), transform, quantiles, is_real)
+
+
+def _build_component(name: str, given: Component) -> Unknown:
+    """Its own prior is flat, and so gives only the Jacobian. The layout adds that of the whole vector."""
+    from numpyro.distributions import ImproperUniform, constraints, transforms
+
+    bounded = jax.tree.map(_as_float, build_transform(name, given.lower, given.upper))
+    transform = bounded or transforms.AffineTransform(0.0, _measure_width(given.quantiles))
+    quantiles = np.nan_to_num(np.asarray(transform.inv(given.quantiles)), posinf=40, neginf=-40)
+    return Unknown(Ordered(ImproperUniform(constraints.real, (), ())), transform, quantiles, bounded is None)
+
+
+def _measure_width(quantiles: np.ndarray) -> float:
+    return float(np.interp(0.84, LEVELS, quantiles) - np.interp(0.16, LEVELS, quantiles)) / 2
 
 
 def _as_float(leaf: Any) -> Any:

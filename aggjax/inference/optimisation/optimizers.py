@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import ModelError
-from .objective import Joint, Objective, Points
+from ...progress import show_count
+from .lbfgs import Evaluate
+from .objective import Joint, Losses, Members, Objective, Points
 from .scales import measure_scales
 
 _OPTAX_STEPS = 5000
@@ -50,14 +52,12 @@ def run_nelder_mead(objective: Objective, starts: Points) -> Points:
     return scales * np.stack([one(member, start) for member, start in enumerate(starts / scales)])
 
 
-def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
-    """The best point that each member visits, until none has improved for a while."""
-    import optax
-
-    transformation = optax.with_extra_args_support(optimizer)
-    members = np.arange(len(starts))
+def run_optax(objective: Objective, starts: Points, optimizer: Any, steps: int | None) -> Points:
     scales = _measure(objective, starts)
-    starts = starts / scales
+
+    def evaluate(points: Points, members: Members) -> tuple[Losses, Points]:
+        losses, gradients = objective(scales * points, members)
+        return losses, scales * gradients
 
     def loss_for_line_search(point: jax.Array) -> jax.Array:
         if not isinstance(objective, Joint):
@@ -66,6 +66,25 @@ def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
                 "Leave optimizer out to get L-BFGS."
             )
         return -objective.target.log_density(scales[0] * point, objective.jacobian)
+
+    limits = steps or _OPTAX_STEPS, _PATIENCE, 1e-7
+    return scales * follow_optax(evaluate, loss_for_line_search, starts / scales, optimizer, *limits)[0]
+
+
+def follow_optax(
+    evaluate: Evaluate,
+    loss_for_line_search: Any,
+    starts: Points,
+    optimizer: Any,
+    steps: int,
+    patience: int,
+    gain: float,
+) -> tuple[Points, bool]:
+    """The best point that each member visits, and whether it came to `patience` steps in which none had that `gain`."""
+    import optax
+
+    transformation = optax.with_extra_args_support(optimizer)
+    members = np.arange(len(starts))
 
     def step(point: jax.Array, state: Any, loss: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
         try:
@@ -90,19 +109,22 @@ def run_optax(objective: Objective, starts: Points, optimizer: Any) -> Points:
     points = starts
     best = starts.copy()
     lowest = np.full(len(starts), np.inf)
+    record = lowest  # at the last gain
     idle = still = 0
     state = jax.vmap(transformation.init)(jnp.asarray(starts))
-    for index in range(_OPTAX_STEPS):
-        losses, gradients = objective(scales * points, members)
+    for index in range(steps):
+        show_count(index, steps, "steps")
+        losses, gradients = evaluate(points, members)
         # The first steps of most optimisers throw a good start away, so they are not held to it.
-        idle = 0 if index < _PATIENCE or (losses < lowest - 1e-7).any() else idle + 1
+        idle = 0 if index < patience or (losses < record - gain).any() else idle + 1
         best[losses < lowest] = points[losses < lowest]
         lowest = np.minimum(lowest, losses)
-        moved, state = advance(points, state, losses, scales * gradients)
+        record = record if idle else lowest
+        moved, state = advance(points, state, losses, gradients)
         moved = np.asarray(moved, float)
         # A schedule may begin at zero, and some optimisers move only every few steps.
         still = still + 1 if np.abs(moved - points).max() < 1e-9 else 0
-        if idle > _PATIENCE or still > _LONGEST_PAUSE or not np.isfinite(moved).any():
-            break
+        if idle > patience or still > _LONGEST_PAUSE or not np.isfinite(moved).any():
+            return best, bool(np.isfinite(moved).any())
         points = moved
-    return scales * best
+    return best, False

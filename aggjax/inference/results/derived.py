@@ -169,7 +169,7 @@ def propagate_errors(
     quantities: Quantities, values: Mapping[str, Any], errors: Mapping[str, Any], factor: CovarianceFactor
 ) -> "pd.DataFrame":
     """By the delta method. What rests on a parameter without a standard error has none either."""
-    shared = sum(each.ndim == 1 for each in factor.values())
+    shared = sum(each.ndim == 1 and each.size > 0 for each in factor.values())
 
     def spread(row: Row, place: int, derivatives: Mapping[str, Any]) -> float:
         common = np.zeros(shared)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...methods.method import Method
+from ...model.wholes import Shared, is_whole, name_leaves
 from ...modules import list_subclasses
 from ..density.parameters import ByGroup, Free, PerCell, Population
 
@@ -47,7 +48,9 @@ def encode(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return {type(value).__name__: [encode(each) for each in value]}
     if isinstance(value, dict):
-        return {"dict": {key: encode(each) for key, each in value.items()}}
+        return {"dict": {str(key): encode(each) for key, each in value.items()}}
+    if is_whole(value):
+        return {"shared": _encode_whole(value)}
     name = type(value).__name__
     registry = next((key for key, classes in _registries().items() if classes.get(name) is type(value)), None)
     try:
@@ -59,6 +62,15 @@ def encode(value: Any) -> Any:
     except (AttributeError, TypeError, ValueError, AssertionError):
         pass
     return {"unstored": value.description if isinstance(value, Unstored) else name}
+
+
+def _encode_whole(value: Any) -> Any:
+    """Arrays in lists, tuples and dicts keep their form. Of a module, only its floats are kept, by their paths."""
+    if isinstance(value, Shared):
+        record = encode(value.value)
+        if jax.tree.structure(decode(record)) == jax.tree.structure(value.value) and "unstored" not in str(record):
+            return record
+    return encode({path.removeprefix("."): array for path, array in name_leaves("", value).items()})
 
 
 def _arguments(value: Any) -> dict[str, Any]:
@@ -82,6 +94,8 @@ def decode(record: Any) -> Any:
         return record
     if "unstored" in record:
         return Unstored(record["unstored"])
+    if "shared" in record:
+        return Shared(decode(record["shared"]))
     if "array" in record:
         return np.array(record["array"])
     if "dict" in record:

@@ -11,6 +11,7 @@ from ...findings.record import Finding, list_warnings, raise_warnings, rank, tab
 from ...methods.method import Method
 from ...model.model import Model
 from ..density.problem import Problem
+from ..density.wholes import refuse_if_packed
 from .encoding import Unstored
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Result:
         """The model that was given."""
         if isinstance(self.problem.model, Unstored):
             raise ModelError("This result's model was made from a JAX function, which a saved file cannot hold.")
-        return self.problem.model
+        return self.problem.wholes.model or self.problem.model
 
     @property
     def data(self) -> Data:
@@ -49,7 +50,8 @@ class Result:
     @property
     def priors(self) -> dict[str, Any]:
         """The `params` that were given, with the model's defaults filled in."""
-        return dict(self.problem.params)
+        entries = set(self.problem.wholes.entries)
+        return {name: x for name, x in self.problem.params.items() if name not in entries} | self.problem.wholes.given
 
     @property
     def method(self) -> Method:
@@ -91,7 +93,9 @@ def describe_findings(result: Result) -> dict[str, Any]:
 
 def require_problem(result: Result) -> Problem:
     """For computing more from a result, which may have come from a file."""
+    _ = result.model
+    refuse_if_packed(result.problem.wholes)
     for name, value in (result.priors | {"the method": result.method}).items():
         if isinstance(value, Unstored):
             raise ModelError(f"The saved file could not hold the {value.description} given for {name}. Run it again.")
-    return result.problem._replace(model=result.model)
+    return result.problem

@@ -13,7 +13,9 @@ from ...errors import DataError, warn
 from ...io.descriptions import build_data, build_model, describe_data, describe_model
 from ...io.files import PathLike
 from ...io.netcdf import Group, read_result, write_result
+from ...model.wholes import Template
 from ..density.problem import Problem
+from ..density.wholes import NO_WHOLES, Wholes
 from .encoding import Unstored, decode, encode
 
 _SAMPLE_AXES = ("chain", "draw")
@@ -38,6 +40,9 @@ def describe_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, np.nda
         "pooled": problem.pooled,
         "seed": problem.seed,
     }
+    if problem.wholes.given:
+        record["wholes"] = encode(problem.wholes.given)
+        record["templates"] = encode({each.name: each.example for each in problem.wholes.templates})
     return record, arrays
 
 
@@ -62,9 +67,14 @@ def save_result(
     laid_out = dict[str, Group]()
     labels: dict[str, Any] = {"cell": data.cells, unit: problem.data.cells, "channel": data.channels or ("reading",)}
     labels["time_index"] = np.arange(data.values.shape[1])
+    entries = set(problem.wholes.entries)
     for title, group in groups.items():
         axes = (*_SAMPLE_AXES, unit) if title in sampled else (unit,)
-        laid_out[title] = {_variable(name, unit): (axes[: np.ndim(value)], value) for name, value in group.items()}
+        plain = {name: value for name, value in group.items() if name not in entries}
+        laid_out[title] = {_variable(name, unit): (axes[: np.ndim(value)], value) for name, value in plain.items()}
+        for leaf, array in problem.wholes.stack(group).items():
+            own = (f"{_variable(leaf, unit)}_dim_{index}" for index in range(array.ndim - len(axes) + 1))
+            laid_out[title][_variable(leaf, unit)] = (*axes[:-1], *own), array  # type: ignore[index]
         for value in group.values() if title in sampled else ():
             labels |= dict(zip(_SAMPLE_AXES, map(np.arange, np.shape(value)), strict=False))
     laid_out["observed_data"] = {"values": (("cell", "time_index", "channel"), arrays.pop("values"))}
@@ -87,6 +97,12 @@ def _warn_if_split(path: PathLike, described: Mapping[str, Any] | None, problem:
         )
 
 
+def _restore_wholes(record: Mapping[str, Any]) -> Wholes:
+    if "wholes" not in record:
+        return NO_WHOLES
+    return Wholes(decode(record["wholes"]), tuple(Template(*each) for each in decode(record["templates"]).items()))
+
+
 def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str, dict[str, np.ndarray]]]:
     record, stored = read_result(path)
     try:
@@ -97,12 +113,15 @@ def load_result(path: PathLike) -> tuple[str, Problem, dict[str, Any], dict[str,
             decode(record["method"]),
             record["pooled"],
             record["seed"],
+            _restore_wholes(record),
         )
         unit = "lineage" if "parents" in record["data"] else "cell"
-        groups = {
-            title: {name: stored[title][_variable(name, unit)] for name in names}
-            for title, names in record["order"].items()
-        }
+        leaves = {leaf: _variable(leaf, unit) for each in problem.wholes.templates for leaf in each.shapes}
+        groups = {}
+        for title, names in record["order"].items():
+            own = stored.get(title, {})
+            entries = problem.wholes.unstack({leaf: own[key] for leaf, key in leaves.items() if key in own})
+            groups[title] = {name: entries[name] if name in entries else own[_variable(name, unit)] for name in names}
         _warn_if_split(path, record["model"], problem)
         return record["kind"], problem, record["details"], groups
     except (KeyError, TypeError, ValueError, AttributeError) as error:

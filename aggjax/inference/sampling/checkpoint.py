@@ -19,7 +19,7 @@ from ...io.files import PathLike, write_file
 from ...leaves import Ordered
 from ...mcmc.kernels import Point
 from ...model.binding import bind, list_labels_in_use
-from ...model.laws import Function
+from ...model.functions import Function
 from ...surrogate.likelihood import restore_surrogate
 from ..density.parameters import list_grouping_labels
 from ..density.problem import Problem
@@ -56,10 +56,11 @@ def _take_fingerprints(problem: Problem, plan: Plan) -> dict[str, str]:
     used = list_labels_in_use(bind(problem.model, problem.data)[0], problem.params, problem.data)
     used += list_grouping_labels(problem.params)
     texts += [each for each in record["data"]["labels"] if each[0] in used]
+    wholes = [record["wholes"]] if "wholes" in record else []
     return {
         "model": _digest(record["model"], record["model_text"], *map(np.asarray, probes)),
         "data": _digest(texts, *(array for name, array in arrays.items() if not name.startswith("background"))),
-        "set of priors": _digest(record["params"], *map(np.asarray, Ordered(problem.params).leaves)),
+        "set of priors": _digest(record["params"], *wholes, *map(np.asarray, Ordered(problem.params).leaves)),
         "method": _digest(record["method"], str(jnp.result_type(float))),
         "seed": _digest(problem.seed),
         "sampler setting": _digest_settings(plan),

@@ -11,11 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...matrices import draw_given_precision
+from ...errors import ModelError
+from ...matrices import draw_given_precision, root_of_inverse
 from ..density.density import TargetDensity
 from ..density.groups import strip_level
 from ..density.parameters import population_shape
 from ..optimisation.optimum import WIDEST, Optimum
+from ..optimisation.packed import PackedLoss
+
+_MOST_WEIGHTS = 5000  # their covariance is dense
+_STEP = 1e-4
 
 
 class Transport(NamedTuple):
@@ -59,6 +64,17 @@ def population_precision(target: TargetDensity, shared: Any, local: Any) -> tupl
     ]
     centres, precisions = jnp.array(by_name).swapaxes(0, 1)
     return precisions, precisions * (centres - local)
+
+
+def build_dense_transport(loss: PackedLoss, vector: Float[np.ndarray, " size"]) -> Transport:
+    """For many weights. Their Hessian takes a gradient for each, which is little beside what chains take."""
+    if len(vector) > _MOST_WEIGHTS:
+        raise ModelError(f"sample takes up to {_MOST_WEIGHTS:,} unknowns in vectors and modules. Use aj.fit.")
+    losses, gradients = loss(vector + _STEP * np.eye(len(vector) + 1, len(vector), -1))
+    hessian = np.where(np.isfinite(losses[1:, None]), (gradients[1:] - gradients[0]) / _STEP, 0.0)
+    root = root_of_inverse((hessian + hessian.T) / 2, WIDEST**-2)
+    fields = vector, root, np.zeros((0, 1)), np.zeros((0, 0, 1)), np.zeros((0, len(vector), 1))
+    return Transport(*(each[None] for each in fields))  # type: ignore[arg-type]
 
 
 def build_transport(optimum: Optimum) -> Transport:

@@ -137,4 +137,4 @@ class Sweeps(NamedTuple):
         first = _Sweep._make(
             [jnp.array(0), *blank, sites, zeros[0], zeros[0] + self.damping, ring if remembered else None]
         )
-        return lax.while_loop(unsettled, advance, first)
+        return equations.while_loop(unsettled, advance, first)

@@ -13,12 +13,13 @@ from ...matrices import eigh
 from ...model.equations import Equations
 from ...model.scope import Value
 from ...native.engine import Along, Native
-from ...propagation.driver import Cells
+from ...propagation.driver import Cells, is_too_long_to_keep
 from ...propagation.initial import find_initial_moments
 from ...propagation.integrals import accumulate, count_accumulators, find_kept
 from ...propagation.jumps import jump_moments, list_opening_jumps, make_room
 from ...propagation.lanes import total
 from ...propagation.state import Context, Moments, Propagator
+from ...reversible import scan_in_chunks
 from ..method import Paths
 from .linearisation_error import measure_linearisation_error
 from .smoother import collect_paths, keep, smooth_backwards
@@ -101,7 +102,8 @@ class Filter(NamedTuple):
 
         state, log_likelihood = self.begin(cells.context(equations), cells.count)
         start = state, engine.init(cells.context(equations), state), log_likelihood
-        (_, memory, log_likelihood), records = lax.scan(advance, start, (cells.schedule, series))
+        scan = scan_in_chunks if is_too_long_to_keep(equations, len(cells.series) * state.cov.size) else lax.scan
+        (_, memory, log_likelihood), records = scan(advance, start, (cells.schedule, series))
         gave_up = jnp.broadcast_to(engine.gave_up(memory), log_likelihood.shape)
         return jnp.where(jnp.isfinite(log_likelihood), log_likelihood, -jnp.inf), records, gave_up
 
@@ -117,7 +119,7 @@ class Filter(NamedTuple):
             paths = paths._replace(diagnostics={"bend": measure_linearisation_error(equations, cells, kept)})
         if self.closure:  # it can imply a noise that is not positive, and the smoother then subtracts too much
             cov = jnp.moveaxis(paths.cov, -1, 1)
-            values, vectors = eigh(jnp.nan_to_num(cov))
+            values, vectors = eigh(jnp.nan_to_num(lax.stop_gradient(cov)))
             cov -= (vectors * jnp.minimum(values, 0)[..., None, :]) @ vectors.mT
             paths = paths._replace(cov=jnp.moveaxis(cov, 1, -1))
         return paths, gave_up

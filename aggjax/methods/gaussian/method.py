@@ -17,16 +17,18 @@ from ...compiling import quick_jit
 from ...errors import ModelError, check_positive, check_whole, quote
 from ...model.binding import Params
 from ...model.equations import Equations
+from ...model.functions import Function
 from ...model.memory import DELAY_STATES, approximate_memory
 from ...model.traced import is_users, list_numbers, trace_code
 from ...modules import replace_fields
 from ...native.compiler.machine import find_host
-from ...native.compiler.tracing import Unsupported
+from ...native.compiler.node_arrays import Unsupported
 from ...native.engine import Along, Native, find_stationary_start
-from ...propagation.driver import Cells, Effort, run_over_cells
-from ...propagation.state import Propagator
+from ...propagation.driver import Cells, Effort
 from ..method import Method, Paths, Precision, Request
 from ..sensitivities import ByCell, keep_finite, make_differentiable, push_forward, seal_log_likelihood
+from . import by_diffrax
+from .by_diffrax import Rest
 from .filter import Filter, Passes
 from .hidden import mix_log_likelihoods, mix_phases, repeat_for_phases, reveal_species
 from .linearisation_error import WORST_LINEARISATION_ERROR
@@ -35,6 +37,9 @@ RTOL = 1e-4
 ATOL = 1e-10
 MAX_STEPS = 2048
 MOST_DELAY_STATES = 24
+# Of a function of the user's own. With more, diffrax compiles in less time than the native engine saves.
+MOST_NATIVE_WEIGHTS = 500
+_MOST_SCALARS_ON_DIFFRAX = 16
 BACKENDS = ("auto", "native", "diffrax")
 # A search needs only the basin. These are its rtol, and its most steps for the first solver and for
 # diffrax's second.
@@ -107,9 +112,8 @@ class GaussianMethod(Method):
             log_likelihoods = self._evaluate_with_tracers(equations, cells, exhaustive)
         else:
             equations = replace_fields(equations, users_code=(*equations.users_code, code)) if code else equations
-            evaluate = seal_log_likelihood(
-                _evaluate_by_diffrax, functools.partial(_list_engines, self._backend), cells.count
-            )
+            engines = functools.partial(_list_engines, self._choose_backend(equations))
+            evaluate = seal_log_likelihood(by_diffrax.evaluate, engines, cells.count, _differentiate_in_rest)
             log_likelihoods = evaluate(cells.params, (self, equations, cells.replace(params={}), exhaustive))
         return mix_log_likelihoods(log_likelihoods) if equations.is_settled else log_likelihoods
 
@@ -122,7 +126,7 @@ class GaussianMethod(Method):
             raise _refuse_natively("the method's filter closes over a value that JAX is tracing")
 
         def run(params: Params, rest: tuple[Cells, Array]) -> Array:
-            return _evaluate_by_diffrax.__wrapped__(params, (self, equations, *rest))  # type: ignore[attr-defined]
+            return by_diffrax.evaluate.__wrapped__(params, (self, equations, *rest))  # type: ignore[attr-defined]
 
         rest = cells.replace(params={}), jnp.asarray(exhaustive)
         code, traced = trace_code(run, cells.params, rest, orders=0)
@@ -136,11 +140,8 @@ class GaussianMethod(Method):
         return make_differentiable(evaluate)(cells.params | numbers, rest)
 
     def find_paths(self, equations: Equations, cells: Cells, request: Request, key: PRNGKeyArray) -> Paths:
-        run = _choose_engine(
-            self._backend, _find_paths_natively, _find_paths_by_diffrax, jax.default_backend() == "cpu"
-        )
         lanes = repeat_for_phases(cells) if equations.is_settled else cells
-        paths = run(self, approximate_memory(equations, self.effort.delay_states), lanes, request.smooth)
+        paths = _find_paths(self, approximate_memory(equations, self.effort.delay_states), lanes, request.smooth)
         paths = reveal_species(equations, lanes, paths) if equations.has_memory else paths
         return mix_phases(paths, request.smooth) if equations.is_settled else paths
 
@@ -154,9 +155,11 @@ class GaussianMethod(Method):
         )
         return [(diagnostics["bend"] > WORST_LINEARISATION_ERROR, text)]
 
-    @property
-    def _backend(self) -> str:
-        return "diffrax" if self.effort.solver is not None else self.effort.backend
+    def _choose_backend(self, equations: Equations) -> str:
+        """The native engine writes out every product of a matrix, which for a large one takes minutes."""
+        products = sum(law.code.products for law in equations.kinetics.laws if isinstance(law, Function) and law.code)
+        is_large = self.effort.backend == "auto" and products > MOST_NATIVE_WEIGHTS
+        return "diffrax" if self.effort.solver is not None or is_large else self.effort.backend
 
     def retune(self, precision: Precision) -> Self:
         rtol = self.effort.rtol
@@ -183,11 +186,31 @@ class GaussianMethod(Method):
 
 def _list_engines(backend: str, names: tuple[str, ...], reference: ByCell) -> tuple[ByCell, ByCell]:
     """For a CPU, and for any other device."""
-    natively = functools.partial(_evaluate_natively, names)
-    return _choose_engine(backend, natively, reference, True), _choose_engine(backend, natively, reference, False)
+    both = functools.partial(_evaluate_natively, names), functools.partial(by_diffrax.differentiate, names)
+    return _choose_engine(backend, *both, True), _choose_engine(backend, *both, False)
 
 
-def _choose_engine(backend: str, natively: Callable[..., Any], by_diffrax: Callable[..., Any], is_cpu: bool) -> Any:
+def _differentiate_in_rest(primals: tuple[Params, Rest], tangents: tuple[Params, Rest]) -> tuple[Array, Array]:
+    def evaluate(method: GaussianMethod, equations: Equations, cells: Cells) -> Array:
+        return by_diffrax.evaluate(cells.params, (method, equations, cells.replace(params={}), primals[1][3]))
+
+    gathered = ((*rest[:2], rest[2].replace(params=params)) for params, rest in (primals, tangents))
+    return by_diffrax.differentiate_in_all(evaluate, *gathered)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _find_paths(method: GaussianMethod, equations: Equations, cells: Cells, smooth: bool) -> Paths:
+    engines = _find_paths_natively, by_diffrax.find_paths
+    run = _choose_engine(method._choose_backend(equations), *engines, jax.default_backend() == "cpu")
+    return run(method, equations, cells, smooth)
+
+
+@functools.partial(_find_paths.defjvp, symbolic_zeros=True)
+def _(smooth: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Paths, Paths]:
+    return by_diffrax.differentiate_in_all(functools.partial(by_diffrax.find_paths, smooth=smooth), primals, tangents)
+
+
+def _choose_engine(backend: str, natively: Callable[..., Any], otherwise: Callable[..., Any], is_cpu: bool) -> Any:
     def run(*arguments: Any) -> Any:
         try:
             if backend != "diffrax":
@@ -197,7 +220,7 @@ def _choose_engine(backend: str, natively: Callable[..., Any], by_diffrax: Calla
         except Unsupported as reason:
             if backend == "native":
                 raise _refuse_natively(reason) from None
-        return by_diffrax(*arguments)
+        return otherwise(*arguments)
 
     return run
 
@@ -222,6 +245,16 @@ def _trace_users_filter(method: GaussianMethod, equations: Equations, cells: Cel
     return code.key, traced
 
 
+def count_most_scalars(method: Any) -> float:
+    """Up to how many weights of a function become parameters of their own. More stay arrays, for diffrax."""
+    if getattr(method, "is_random", False):
+        return 0
+    if not isinstance(method, GaussianMethod) or method.effort.backend == "native":
+        return math.inf
+    may_be_native = method.effort.backend == "auto" and method.effort.solver is None and jax.default_backend() == "cpu"
+    return MOST_NATIVE_WEIGHTS if may_be_native else _MOST_SCALARS_ON_DIFFRAX
+
+
 def count_points_at_once(method: Method, cells: int) -> int:
     """How many sets of parameters fill the native engine's lanes, which few cells leave empty."""
     is_native = (
@@ -229,21 +262,6 @@ def count_points_at_once(method: Method, cells: int) -> int:
     )
     host = find_host() if is_native else None
     return host.lanes // math.gcd(cells, host.lanes) if host and cells < 2 * host.lanes else 1
-
-
-Rest = tuple[GaussianMethod, Equations, Cells, Array]
-
-
-@jax.jit
-def _evaluate_by_diffrax(params: Params, rest: Rest) -> Float[Array, " cells"]:
-    method, equations, cells, exhaustive = rest
-
-    def run(propagator: Propagator, block: Cells) -> tuple[Array, Array]:
-        log_likelihoods, gave_up = method.make_filter(equations).score(equations, propagator, block)
-        # Giving up after a cell's last reading does no harm.
-        return log_likelihoods, gave_up & ~jnp.isfinite(log_likelihoods)
-
-    return run_over_cells(run, equations, cells.replace(params=params), method.effort, exhaustive)
 
 
 @functools.partial(jax.jit, static_argnames="names")
@@ -256,13 +274,6 @@ def _evaluate_natively(names: tuple[str, ...], params: Params, rest: Rest) -> Fl
         return method.make_filter(equations).score(equations, engine, cells)[0][None]
     along = Along(names, *push_forward(functools.partial(find_stationary_start, equations, cells), names, params))
     return keep_finite(method.make_filter(equations).differentiate(equations, engine, cells, along))
-
-
-@functools.partial(jax.jit, static_argnames="smooth")
-def _find_paths_by_diffrax(method: GaussianMethod, equations: Equations, cells: Cells, smooth: bool) -> Paths:
-    return run_over_cells(
-        functools.partial(method.make_filter(equations).find_paths, equations, smooth), equations, cells, method.effort
-    )
 
 
 @functools.partial(quick_jit, static_argnames="smooth")

@@ -80,11 +80,12 @@ def find_innovation(reading: Reading, state: Moments, value: Float[Array, " lane
     """
     seen = ~jnp.isnan(value)
     mean, variance = reading.predict(state)
+    variance = jnp.where(seen, variance, 1.0)  # an unread zero would spoil a gradient in reverse
     precision = jnp.where(seen, jnp.where(variance > 0, 1 / variance, jnp.nan), 0.0)
     residual = jnp.where(seen, value - mean, 0.0)
     log_likelihood = jnp.where(seen, -(jnp.log(2 * jnp.pi * variance) + residual**2 * precision) / 2, 0.0)
     weighted_innovation = precision * residual
-    if mixture := find_mixture(reading.noise, reading.noise_settings, residual, variance + ~seen):
+    if mixture := find_mixture(reading.noise, reading.noise_settings, residual, variance):
         terms = (jnp.where(seen, each, 0.0) for each in mixture.collapse(residual))
         precision, weighted_innovation, log_likelihood = terms
     gain = reading.noise.mean_factor(*reading.noise_settings) if reading.noise else None

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import ModelError
-from ..traced import Code, list_numbers, trace_code
+from ..traced import MOST_NUMBERS, Code, count_weights, list_numbers, trace_code
 from .base import Noise
 
 # What a likelihood calls, and how many arguments each takes before the settings.
@@ -41,7 +41,7 @@ class TracedNoise(eqx.Module):
             example = [jax.ShapeDtypeStruct((1,), float)] * (count + len(noise.settings))
             code: Code | str
             try:
-                code, arrays = trace_code(member, *example, lift=lift)
+                code, arrays = trace_code(member, *example, lift=lift and count_weights(member) <= MOST_NUMBERS)
             except ModelError:
                 raise
             except Exception as error:  # the method in use may never call it

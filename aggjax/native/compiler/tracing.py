@@ -18,24 +18,11 @@ from jax.extend import core
 
 from ...compiling import isolate_rule
 from .graph import Node, Value, apply, graft, is_nan, select
+from .indexing import cut, find_extreme, gather, make_scatter, overwrite
+from .node_arrays import Nodes, Unsupported, as_nodes, map_nodes
 
-Nodes = np.ndarray  # of objects
 _LONGEST_UNROLLED_LOOP = 64
 _is_inside_rule = contextvars.ContextVar("is_inside_rule", default=False)
-
-
-class Unsupported(Exception):
-    """The native engine cannot do this. The message completes "because ..."."""
-
-
-def as_nodes(values: Any, shape: tuple[int, ...] | None = None) -> Nodes:
-    array = np.array(values, dtype=object)
-    return array if shape is None else array.reshape(shape)
-
-
-def flat(nodes: Any) -> list[Value]:
-    """Of a pytree of arrays."""
-    return [each for leaf in jax.tree.leaves(nodes) for each in np.ravel(leaf)]
 
 
 def trace(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], Any]:
@@ -89,24 +76,24 @@ def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
         if kind == "c":
             raise Unsupported("it uses complex numbers")
         is_cut = is_integer and np.dtype(equation.invars[0].aval.dtype).kind == "f"
-        return _each(
+        return map_nodes(
             _truncate if is_cut else _ELEMENTWISE["ne"] if kind == "b" else _same, *operands, *[0.0] * (kind == "b")
         )
     if name == "div" and is_integer:
-        return _each(lambda a, b: _truncate(apply("div", a, b)), *operands)
+        return map_nodes(lambda a, b: _truncate(apply("div", a, b)), *operands)
     if name == "integer_pow":
-        return _each(functools.partial(_integer_power, exponent=settings["y"]), *operands)
+        return map_nodes(functools.partial(_integer_power, exponent=settings["y"]), *operands)
     if name == "round" and settings["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
-        return _each(functools.partial(apply, "rint"), *operands)
+        return map_nodes(functools.partial(apply, "rint"), *operands)
     if name in _ELEMENTWISE:
-        return _each(_ELEMENTWISE[name], *operands)
+        return map_nodes(_ELEMENTWISE[name], *operands)
     if name in _STRUCTURAL:
         return _STRUCTURAL[name](*operands, **settings)
     if name in _REDUCTIONS:
         combine, empty = _REDUCTIONS[name]
         moved = np.moveaxis(operands[0], settings["axes"], range(len(settings["axes"])))
         rows = moved.reshape(math.prod(moved.shape[: len(settings["axes"])]), *moved.shape[len(settings["axes"]) :])
-        return functools.reduce(functools.partial(_each, _ELEMENTWISE[combine]), rows) if len(rows) else empty
+        return functools.reduce(functools.partial(map_nodes, _ELEMENTWISE[combine]), rows) if len(rows) else empty
     if name in ("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"):
         return _run(settings.get("jaxpr") or settings["call_jaxpr"], *operands)
     if name in ("custom_jvp_call", "custom_vjp_call"):
@@ -137,20 +124,16 @@ def _apply_with_rule(equation: Any, operands: Sequence[Nodes]) -> list[Nodes]:
             raise Unsupported(f"a custom_jvp's rule raised {error!r}") from error
         # The rule is linear in its tangents. Given the operands as those, its derivative in them is
         # the one wanted.
-        held = [_each(_ELEMENTWISE["stop_gradient"], each) for each in operands]
+        held = [map_nodes(_ELEMENTWISE["stop_gradient"], each) for each in operands]
         linear = iter(_run(rule, *held, *itertools.compress(operands, are_moving)))
     finally:
         _is_inside_rule.reset(token)
     pairs = zip(equation.outvars, results, strict=True)
-    return [_each(graft, result, next(linear)) if _is_float(variable) else result for variable, result in pairs]
+    return [map_nodes(graft, result, next(linear)) if _is_float(variable) else result for variable, result in pairs]
 
 
 def _is_float(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
-
-
-def _each(function: Callable[..., Value], *operands: Any) -> Any:
-    return np.frompyfunc(function, len(operands), 1)(*(np.asarray(each, dtype=object) for each in operands))
 
 
 def _same(x: Value) -> Value:
@@ -204,6 +187,9 @@ _ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "stop_gradient": functools.partial(apply, "hold"),
     "lt": functools.partial(apply, "less"),
     "le": functools.partial(apply, "at_most"),
+    # In the total order of sorting and searching, NaN comes last.
+    "lt_to": lambda a, b: apply("or", apply("less", a, b), apply("and", is_nan(b), apply("equal", a, a))),
+    "le_to": lambda a, b: apply("or", apply("at_most", a, b), is_nan(b)),
     "eq": functools.partial(apply, "equal"),
     "gt": lambda a, b: apply("less", b, a),
     "ge": lambda a, b: apply("at_most", b, a),
@@ -235,12 +221,6 @@ _REDUCTIONS = {
 }
 
 
-def _indices(values: Any) -> np.ndarray:
-    if any(type(each) is Node for each in np.ravel(values)):
-        raise Unsupported("it looks up an array at a place that depends on the state, the time or a parameter")
-    return np.asarray(values, dtype=object).astype(int)
-
-
 def _broadcast(x: Nodes, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> Nodes:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return x.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
@@ -257,50 +237,6 @@ def _pad(x: Nodes, fill: Nodes, padding_config: Sequence[tuple[int, int, int]]) 
     return x
 
 
-def _window(starts: Any, sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    firsts = np.clip(_indices(starts), 0, np.subtract(shape, sizes))
-    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
-
-
-def _overwrite(x: Nodes, part: Nodes, *starts: Nodes) -> Nodes:
-    x = x.copy()
-    x[_window([each.item() for each in starts], part.shape, x.shape)] = part
-    return x
-
-
-def _gather(x: Nodes, indices: Nodes, dimension_numbers: Any, slice_sizes: tuple[int, ...], **_: Any) -> Nodes:
-    numbers = dimension_numbers
-    indices = _indices(indices)
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    parts = []
-    for place in np.ndindex(indices.shape[:-1]):
-        starts = np.zeros(x.ndim, int)
-        starts[list(numbers.start_index_map)] = indices[place]
-        starts[list(numbers.operand_batching_dims)] = [place[axis] for axis in numbers.start_indices_batching_dims]
-        parts.append(x[_window(starts, slice_sizes, x.shape)])
-    kept = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
-    return np.moveaxis(as_nodes(parts, (*indices.shape[:-1], *kept)), range(-len(kept), 0), numbers.offset_dims)
-
-
-def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Nodes]:
-    def scatter(x: Nodes, indices: Nodes, updates: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
-        numbers = dimension_numbers
-        dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-        window = iter(updates.shape[axis] for axis in numbers.update_window_dims)
-        sizes = tuple(1 if axis in dropped else next(window) for axis in range(x.ndim))
-        batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
-        inverse = lax.GatherDimensionNumbers(
-            numbers.update_window_dims, numbers.inserted_window_dims, numbers.scatter_dims_to_operand_dims, *batching
-        )
-        places = _gather(np.arange(x.size).reshape(x.shape), indices, inverse, sizes)
-        flat = x.flatten()
-        for place, update in zip(places.flat, updates.flat, strict=True):
-            flat[place] = combine(flat[place], update)
-        return flat.reshape(x.shape)
-
-    return scatter
-
-
 def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
     summed, batch = dimension_numbers
     leading = [(*batch[side], *summed[side]) for side in (0, 1)]
@@ -312,7 +248,9 @@ def _contract(a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
 
 
 def _branch(which: Nodes, *operands: Nodes, branches: Sequence[Any], **_: Any) -> list[Nodes]:
-    return [_each(_case, which, *cases) for cases in zip(*(_run(each, *operands) for each in branches), strict=True)]
+    return [
+        map_nodes(_case, which, *cases) for cases in zip(*(_run(each, *operands) for each in branches), strict=True)
+    ]
 
 
 def _unroll(*operands: Nodes, jaxpr: Any, length: int, reverse: bool, **settings: Any) -> list[Nodes]:
@@ -345,14 +283,16 @@ _STRUCTURAL: dict[str, Callable[..., Any]] = {
     "slice": lambda x, start_indices, limit_indices, strides: x[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     ],
-    "dynamic_slice": lambda x, *starts, slice_sizes: x[_window([each.item() for each in starts], slice_sizes, x.shape)],
-    "dynamic_update_slice": _overwrite,
+    "dynamic_slice": cut,
+    "argmax": functools.partial(find_extreme, _ELEMENTWISE["gt"]),
+    "argmin": functools.partial(find_extreme, _ELEMENTWISE["lt"]),
+    "dynamic_update_slice": overwrite,
     "iota": lambda shape, dimension, **_: np.indices(shape, float)[dimension].astype(object),
     "cumsum": lambda x, axis, reverse: np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis),
     "pad": _pad,
-    "gather": _gather,
-    "scatter": _scatter(lambda old, new: new),
-    "scatter-add": _scatter(_ELEMENTWISE["add"]),
+    "gather": gather,
+    "scatter": make_scatter(lambda old, new: new),
+    "scatter-add": make_scatter(_ELEMENTWISE["add"]),
     "dot_general": _contract,
     "cond": _branch,
     "scan": _unroll,
