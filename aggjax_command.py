@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         ("fit", "find the best parameters, and write a report"),
         ("sample", "sample the posterior, and write a report"),
         ("simulate", "simulate cells, and write their readings"),
+        ("design", "foresee the standard errors of planned experiments, and choose the cheapest"),
     ):
         verb = command(name, meaning)
         verb.add_argument("study", metavar="STUDY.toml", type=Path, help="the model, the data and the priors")

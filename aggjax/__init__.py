@@ -22,6 +22,7 @@ from .inference.approximation import check_approximation
 from .inference.compare import compare
 from .inference.density.parameters import ByGroup, Free, PerCell, Population
 from .inference.density.target import Target
+from .inference.design import design
 from .inference.fit import Fit, fit
 from .inference.load import load
 from .inference.posterior import Posterior
@@ -78,6 +79,7 @@ __all__ = [
     "check_approximation",
     "combine",
     "compare",
+    "design",
     "extend",
     "filter",
     "fit",

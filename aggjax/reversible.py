@@ -58,7 +58,7 @@ class _Loop(NamedTuple):
         """The state after `stop` rounds, and in a ring that before each of the latest."""
         window = max(2, min(_LONGEST_WINDOW, _WINDOW_BYTES // sum(leaf.size * leaf.dtype.itemsize for leaf in start)))
 
-        def advance(carry: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+        def advance(carry: Any) -> Any:
             state, ring = carry
             place = self.count_rounds(state) % window
             ring = [lax.dynamic_update_index_in_dim(old, new, place, 0) for old, new in zip(ring, state, strict=True)]
@@ -89,7 +89,7 @@ class _Loop(NamedTuple):
             gained, in_state = jax.vjp(advance, moving, list(itertools.compress(state, floats)))[1](in_state)
             return done - 1, jax.tree.map(jnp.add, in_constants, gained), in_state
 
-        def undo_window(pair: tuple[Any, Leaves]) -> tuple[Any, Leaves]:
+        def undo_window(pair: Any) -> Any:
             carry, ring = pair
             first = jnp.maximum(carry[0] - window, 0)
             carry = lax.while_loop(lambda carry: carry[0] > first, functools.partial(undo_round, ring), carry)
@@ -118,13 +118,13 @@ def while_loop(
     loop = _Loop(
         lambda constants, state: jax.core.eval_jaxpr(test.jaxpr, constants[:split], *state)[0],
         lambda constants, state: jax.core.eval_jaxpr(body.jaxpr, constants[split:], *state),
-        lambda state: count_rounds(structure.unflatten(state)),
+        lambda state: count_rounds(jax.tree.unflatten(structure, state)),
     )
-    return structure.unflatten(_run(loop, list(map(jnp.asarray, [*test.consts, *body.consts])), leaves))
+    return jax.tree.unflatten(structure, _run(loop, list(map(jnp.asarray, [*test.consts, *body.consts])), leaves))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(loop: _Loop, constants: Leaves, start: Leaves) -> list[Array]:
+def _run(loop: _Loop, constants: Leaves, start: Leaves) -> Leaves:
     return loop.run(constants, start)
 
 
@@ -173,7 +173,7 @@ def _describe(*avals: Any, maps: Any, known: int, shapes: Any) -> list[Any]:
 def _transpose(cotangents: Leaves, *operands: Any, maps: Any, known: int, shapes: Any) -> list[Array | None]:
     found = maps[1](operands[:known], list(map(ad.instantiate_zeros, cotangents)))
     pairs = zip(operands[known:], found, strict=True)
-    return [None] * known + [each if ad.is_undefined_primal(operand) else None for operand, each in pairs]
+    return [*[None] * known, *(each if ad.is_undefined_primal(operand) else None for operand, each in pairs)]
 
 
 def _differentiate(operands: Leaves, tangents: Leaves, **settings: Any) -> tuple[Leaves, Leaves]:
@@ -211,7 +211,7 @@ def call_unless_spoilt(function: Callable[[], Any], is_spoilt: Callable[[Any], A
     structure = jax.tree.structure(shapes)
 
     @jax.custom_jvp
-    def call(*constants: Array) -> list[Array]:
+    def call(*constants: Array) -> Leaves:
         return jax.core.eval_jaxpr(traced.jaxpr, constants)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
@@ -222,11 +222,11 @@ def call_unless_spoilt(function: Callable[[], Any], is_spoilt: Callable[[Any], A
             return jax.core.eval_jaxpr(traced.jaxpr, substitute(constants, chosen, moving))
 
         results, push = jax.linearize(run, *itertools.compress(constants, chosen))
-        is_sound = ~is_spoilt(structure.unflatten(results))
+        is_sound = ~is_spoilt(jax.tree.unflatten(structure, results))
         changes = push(*(jnp.where(is_sound, each, 0.0) for each in itertools.compress(tangents, chosen)))
         return results, [jnp.where(is_sound, each, 0.0) if is_float(each) else each for each in changes]
 
-    return structure.unflatten(call(*map(jnp.asarray, traced.consts)))
+    return jax.tree.unflatten(structure, call(*map(jnp.asarray, traced.consts)))
 
 
 def scan_in_chunks(advance: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any) -> tuple[Any, Any]:

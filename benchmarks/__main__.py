@@ -16,6 +16,7 @@ SUITES = {
     "switches": "whether the search finds switch times, for ten seeds on each of three datasets",
     "dsmts": "the Discrete Stochastic Model Test Suite",
     "engines": "the native engine's speed, memory and agreement with diffrax",
+    "framework": "networks as rate laws, splines, and the gradient on diffrax",
     "waits": "the whole wait for groups, populations, delays and the command, and the surrogate's exactness",
     "speed": "times and ratios; run it with nothing else running",
 }

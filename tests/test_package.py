@@ -18,8 +18,8 @@ ROOT = Path(aj.__file__).parent
 LAYERS = {
     "": "cli report extend filtering inference mcmc surrogate methods simulation native propagation io model data "
     "matrices sealed compiling tracers reversible modules randomness workers progress leaves findings errors",
-    "inference": "approximation compare predictive estimates load sample posterior fit diagnostics sampling results "
-    "uncertainty optimisation density",
+    "inference": "design approximation compare predictive estimates load sample posterior fit planning diagnostics "
+    "sampling results uncertainty optimisation density",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 PINNED = Path(__file__).with_name("public_interface.txt")

@@ -17,6 +17,7 @@ import jax
 from ..errors import DataError, InferenceWarning, ModelError, quote
 from ..inference.density.groups import expand_params
 from ..inference.density.problem import Problem
+from ..inference.design import design
 from ..inference.fit import Fit, find_clusters, fit
 from ..inference.posterior import is_cut_short
 from ..inference.sample import sample
@@ -28,8 +29,11 @@ from ..methods.method import check_method
 from ..model.binding import bind
 from ..model.model import show_model
 from ..model.oversights import warn_of_oversights
+from ..progress import show_progress
+from ..report.plans import render_plans
 from ..simulation.simulate import simulate
 from .output import prepare_folder, prepare_run, write_run
+from .plans import Design, word_verdict
 from .simulated import tabulate_simulation
 from .study import Study
 
@@ -97,6 +101,8 @@ def _inspect(arguments: argparse.Namespace) -> None:
         _ = study.report
         if "simulate" in study.tables:
             study.simulation(simulate)
+        if "design" in study.tables:
+            _ = Design(study).precision
         warn_of_oversights(study.model, study.data)
         return
     options |= {name: options[name][0] for name in ("value", "block") if len(options.get(name, ())) == 1}
@@ -186,6 +192,37 @@ def _simulate(arguments: argparse.Namespace) -> None:
     print(f"Wrote {'data.csv and ' if result.data else ''}states.csv in {folder}")
 
 
+def _design(arguments: argparse.Namespace) -> None:
+    _use_compilation_cache()
+    study = Study(arguments.study)
+    planned = Design(study)
+    _ = (planned.precision, study.report)
+    folder = _folder(arguments)
+    prepare_folder(folder)
+    plans = {
+        f"{x.cells} cells for {x.length:g}, {x.exposure:g} every {x.spacing:g}": data
+        for x, data in planned.plans.items()
+    }
+    with show_progress(None, "Simulating the plans"):
+        errors = design(
+            study.model,
+            plans,
+            study.params,
+            planned.at,
+            study.section("derived"),
+            method=study.method,
+            **planned.options,
+        )
+    table, wanted = planned.tabulate(errors)
+    verdict = word_verdict(table, wanted)
+    shown = [column for column in table if not wanted or column.removeprefix("error of ") in (column, *wanted)]
+    print(table[shown].to_string(index=False, float_format="{:.4g}".format), verdict, sep="\n\n")
+    page, figure = render_plans(table, wanted, verdict, str(study.report.get("title", study.path.stem)), study.text)
+    files = {"design.csv": encode_csv(table), "design.pdf": figure, "design.html": page}
+    replace_files(folder, files, earlier=[folder / name for name in files])
+    print(f"Wrote design.html, design.csv and design.pdf in {folder}")
+
+
 def _example(arguments: argparse.Namespace) -> None:
     example = importlib.resources.files(__package__) / "examples" / arguments.question
     files = [file for file in example.iterdir() if file.name.endswith((".csv", ".toml"))]
@@ -200,4 +237,11 @@ def _example(arguments: argparse.Namespace) -> None:
     print(f"Wrote a simulated example. Try: aggjax {verb} {arguments.folder / 'study.toml'}")
 
 
-_COMMANDS = {"inspect": _inspect, "fit": _fit, "sample": _sample, "simulate": _simulate, "example": _example}
+_COMMANDS = {
+    "inspect": _inspect,
+    "fit": _fit,
+    "sample": _sample,
+    "simulate": _simulate,
+    "design": _design,
+    "example": _example,
+}

@@ -45,6 +45,7 @@ _SECTIONS = (
     "fit",
     "sample",
     "simulate",
+    "design",
 )
 
 
@@ -56,15 +57,15 @@ def _keywords(function: Callable[..., Any], *excluded: str) -> tuple[str, ...]:
 def _do_arithmetic(table: dict[str, Any]) -> dict[str, Any]:
     """Times may be written as "1/60". Other text is left for the setting's own check to refuse."""
     timed = {"time_scale", "exposure", "start", "interval"}
-    return {key: _work_out(key, value) if key in timed else value for key, value in table.items()}
+    return {key: work_out(key, value) if key in timed else value for key, value in table.items()}
 
 
-def _work_out(key: str, value: Any) -> Any:
+def work_out(key: str, value: Any) -> Any:
     """A list or a table holds an entry for each cell."""
     if isinstance(value, dict):
-        return {cell: _work_out(key, each) for cell, each in value.items()}
+        return {cell: work_out(key, each) for cell, each in value.items()}
     if isinstance(value, list):
-        return [_work_out(key, each) for each in value]
+        return [work_out(key, each) for each in value]
     with contextlib.suppress(ModelError):
         if isinstance(number := parse_parameter(key, value), float):
             return number
@@ -234,14 +235,18 @@ class Study:
             {name: _read_times(each) for name, each in times.items()} if is_by_channel else _read_times(times)
         )
         params = self.params | {name: parse_parameter(name, value) for name, value in own.items()}
-        source = self._check_table(self._sources[0], "data", None, ())
-        windows: dict[str, Any] = {key: source[key] for key in ("exposure", "overlap") if key in source}
-        listed = _read_events("[data]", source.get("events", {}))
-        table["events"] = {name: each for name, each in listed.items() if isinstance(each, Event)} | _read_events(
-            "[simulate]", table.get("events", {})
-        )
         table["cycle"] = parse_parameter("cycle", table.get("cycle"))
-        return {**windows, **table, "params": params, "inputs": self.inputs()}
+        return {**table, **self.read_timing(table), "params": params, "inputs": self.inputs()}
+
+    def read_timing(self, table: dict[str, Any]) -> dict[str, Any]:
+        """The windows and events of [simulate], and otherwise those of [data]."""
+        source = self._check_table(self._sources[0], "data", None, ())
+        listed = _read_events("[data]", source.get("events", {}))
+        events = {name: each for name, each in listed.items() if isinstance(each, Event)}
+        events |= _read_events("[simulate]", table.get("events", {}))
+        return {key: value for key, value in (source | table).items() if key in ("exposure", "overlap")} | {
+            "events": events
+        }
 
 
 def _read_events(where: str, events: Any) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def can_follow(signal: Input, framing: Framing) -> bool:
 def follow_inputs(schedule: Schedule, inputs: Mapping[str, Input], framing: Framing) -> Schedule:
     """The schedule with its levels computed from the inputs, as `evaluate_input` does on the host."""
     start, end, length = map(jnp.asarray, (schedule.start, schedule.end, schedule.length))
-    slack = SLACK * (end[-1] - start[0]) + resolution(jnp.maximum(abs(start[0]), abs(end[-1])))
+    slack = SLACK * (end[-1] - start[0]) + resolution(jnp.maximum(abs(start[0]), abs(end[-1])))  # type: ignore[arg-type]
     levels, closing, slopes = map(dict, (schedule.levels, schedule.closing_levels, schedule.slopes))
     is_new = schedule.is_new
     for name, signal in inputs.items():

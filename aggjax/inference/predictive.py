@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..model.binding import (
     take_wholes,
     weigh_windows,
 )
-from ..model.model import Model, renew_equations
+from ..model.model import Model, renew_equations, renew_for_simulation
 from ..model.wholes import Shared
 from ..modules import replace_fields
 from ..randomness import Seed, as_key, branch, make_generator
@@ -93,11 +94,12 @@ def replicate(
         keys = (jax.random.fold_in(prior_key, index) for index in range(len(given)))
         values = {name: _draw_prior(name, each, draws, data, next(keys)) for name, each in given}
     limits = Limits(float(check_whole("max_events", max_events)), 0.0, False)  # type: ignore[arg-type]
+    renew = functools.partial(renew_equations, most_scalars=0) if is_apart else renew_for_simulation
     runs = []
     for index, chosen in enumerate(np.arange(draws).reshape(draws if is_apart else 1, -1)):
         flat: Any = {name: np.broadcast_to(each, (draws, cells))[chosen].ravel() for name, each in values.items()}
         flat = {name: each[0] if (each == each[0]).all() else each for name, each in flat.items()}
-        own = renew_equations(filled[index % len(filled)][0], most_scalars=0)[0].kinetics
+        own = renew(filled[index % len(filled)][0])[0].kinetics
         own_key = jax.random.fold_in(branch(key, "replicates"), index) if is_apart else branch(key, "replicates")
         setting = replace_fields(equations, kinetics=own), data, flat, np.tile(np.arange(cells), len(chosen))
         runs.append(simulate_cells(*setting, simulator, own_key, limits, quiet=quiet or index > 0))

@@ -152,7 +152,8 @@ class Function(Laws):
     def linearise(self, scope: Scope) -> tuple[list[Value], Sparse]:
         def with_jacobian(x: Array, t: Array, params: dict[str, Array]) -> tuple[Array, Array]:
             x = jnp.where(x == 0, x + tiny_count(), x)  # powers have no finite curvature at zero
-            return self._of_one_cell(x, t, params), jax.jacfwd(self._of_one_cell)(x, t, params)
+            # One call gives both, or a gradient in reverse would go through the function twice.
+            return jax.jacfwd(lambda x: (self._of_one_cell(x, t, params),) * 2, has_aux=True)(x)[::-1]
 
         values, derivatives = self._over_lanes(with_jacobian, scope)
         return list(values), {

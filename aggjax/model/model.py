@@ -6,17 +6,21 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array
 
 from ..errors import ModelError, quote, suggest
 from ..findings.record import raise_warnings
 from ..modules import replace_fields
+from ..tracers import is_traced
 from .channels import Channel, Count, Snapshot
 from .equations import Equations, Pairs, list_functions
 from .network import ReactionNetwork
 from .parser import NAME
 from .sde import SDE
 from .wholes import Template
+
+_MOST_CONSTANTS = 100
 
 
 class Model(eqx.Module):
@@ -93,6 +97,14 @@ def renew_equations(
 ) -> tuple[Equations, dict[str, Array]]:
     """See `Equations.renew`."""
     return model._equations.renew(model.dynamics.kinetics, most_scalars, lifts_noise)
+
+
+def renew_for_simulation(model: Model) -> tuple[Equations, dict[str, Array]]:
+    """A function's few known numbers become constants, as the native loop needs. Others stay arrays."""
+    equations, numbers = renew_equations(model, most_scalars=0)
+    weights = jax.tree.leaves(equations)
+    is_small = 0 < sum(each.size for each in weights) <= _MOST_CONSTANTS
+    return renew_equations(model) if is_small and not is_traced(weights) else (equations, numbers)
 
 
 def fill_in_wholes(model: Model, known: Mapping[str, Any], templates: Sequence[Template] = ()) -> Model:

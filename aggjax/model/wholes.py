@@ -108,7 +108,7 @@ class Template:
         edges = np.cumsum([0, *map(math.prod, shapes)])
         leaves = [vector[a:b].reshape(shape) for a, b, shape in zip(edges[:-1], edges[1:], shapes, strict=True)]
         floats, rest = eqx.partition(unwrap_whole(self.example), eqx.is_inexact_array)
-        value = eqx.combine(jax.tree.structure(floats).unflatten(leaves), rest)
+        value = eqx.combine(jax.tree.unflatten(jax.tree.structure(floats), leaves), rest)
         return Shared(value) if isinstance(self.example, Shared) else value
 
     def gather(self, values: Mapping[str, Any]) -> Any:

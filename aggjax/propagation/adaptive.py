@@ -40,7 +40,7 @@ class _BothModes(diffrax.AbstractAdjoint):
         return self._loop(solver=solver, inner_while_loop=None, outer_while_loop=outer_loop, **rest)
 
 
-def _solve(leg: Leg, *arguments: Any, **options: Any) -> diffrax.Solution:
+def _solve(leg: Leg, *arguments: Any, **options: Any) -> Any:
     adjoint = _BothModes() if leg.context.equations.is_reversible else diffrax.ForwardMode()
     return diffrax.diffeqsolve(*arguments, adjoint=adjoint, throw=False, **options)
 
@@ -112,7 +112,7 @@ class Adaptive:
 
             # Time runs from 0 to 1 in every lane, so cells with their own time stamps still share
             # steps.
-            def field(s: Array, y: Packed, _: None) -> Packed:
+            def field(s: Any, y: Packed, _: None) -> Packed:
                 return length[None] * leg.field(start + s * span, y)
 
             # In reverse, computing it again is quicker than storing its many small parts.

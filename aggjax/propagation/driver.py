@@ -98,6 +98,7 @@ def run_over_cells(
     from .solvers import LeanTsit5, Rodas4
 
     first: Propagator
+    second: Propagator
     if effort.solver is not None:
         first = second = WithOwnSolver(effort.solver, effort.rtol, effort.atol, effort.solver_steps)
         most = 1

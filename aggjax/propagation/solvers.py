@@ -149,7 +149,9 @@ class Rodas4(_Solver):
             index, state_weights, stage_weights = row
             z = z0 + _combine(state_weights, stages)
             target = dt * field(z) + _combine(stage_weights, stages)
-            change = lax.custom_linear_solve(lambda x: matrix @ x, target, lambda _, b: inverse @ b)
+            change = lax.custom_linear_solve(
+                lambda x: matrix @ x, target, lambda _, b: inverse @ b, lambda _, b: b @ inverse
+            )
             return (_store(stages, change, index), z + change), None
 
         table: Any = np.arange(6), _lower_triangle(_STATE_WEIGHTS, 5), _lower_triangle(_STAGE_WEIGHTS, 5)

@@ -41,9 +41,10 @@ class _Shape(NamedTuple):
 
 def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, limits: Limits) -> Walker:
     farthest = (end - walker.t) / _LOOKS_PER_PIECE
-    shape = _Shape(jax.tree.structure(context.equations), tuple(context.held))
+    weights, structure = jax.tree.flatten(context.equations)
+    shape = _Shape(structure, tuple(context.held))
     given = context.params, context.segment, list(context.held.values()), end, farthest, limits.events
-    fixed = jax.tree.map(jnp.atleast_1d, given)
+    fixed = weights, *jax.tree.map(jnp.atleast_1d, given)
     packing = find_packing((walker, farthest), leading=0)
 
     def by_xla(fixed: Any, carry: Carry, draws: tuple[Array, Array]) -> Array:
@@ -57,7 +58,7 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
 
     def natively(*arguments: Any) -> Array:
         try:
-            return repeat(_fire, shape, *arguments)
+            return by_xla(*arguments) if weights else repeat(_fire, shape, *arguments)
         except Unsupported:
             return by_xla(*arguments)
 
@@ -73,8 +74,8 @@ def gillespie(context: Context, walker: Walker, end: Lanes, key: PRNGKeyArray, l
 
 def _fire(shape: _Shape, fixed: Any, carry: Carry, uniform: tuple[Lanes, Lanes]) -> tuple[Carry, Array]:
     """One event in each lane, and which lanes then go on."""
-    params, segment, held, end, farthest, most_events = fixed
-    context = Context(shape.equations.unflatten([]), params, segment, dict(zip(shape.held, held, strict=True)))
+    weights, params, segment, held, end, farthest, most_events = fixed
+    context = Context(shape.equations.unflatten(weights), params, segment, dict(zip(shape.held, held, strict=True)))
     walker, look = _take_event(context, carry[0], end, carry[1], -jnp.log1p(-uniform[0]), uniform[1])
     walker = walker.flag(walker.events > most_events, Fault.TOO_MANY_EVENTS)
     return (walker, jnp.minimum(look, farthest)), walker.is_moving(end)

@@ -30,7 +30,7 @@ from ..model.binding import (
     weigh_windows,
 )
 from ..model.equations import Equations
-from ..model.model import Model, renew_equations
+from ..model.model import Model, renew_for_simulation
 from ..model.oversights import find_rates_without_reactants
 from ..modules import replace_fields
 from ..propagation.driver import Cells
@@ -112,7 +112,7 @@ def simulate(
     """
     given = params
     model, params = take_wholes(model, params)
-    equations, in_noise = renew_equations(model, most_scalars=0)
+    equations, in_noise = renew_for_simulation(model)
     if in_noise:
         raise ModelError("A noise model of your own cannot be simulated while JAX traces what it holds. Use a setting.")
     with jax.ensure_compile_time_eval():

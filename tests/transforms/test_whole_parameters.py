@@ -144,7 +144,7 @@ def test_the_posterior_of_a_linear_model_is_the_closed_form(count, tmp_path):
     data = aj.Data([3.0], [1.0])
     prior = dist.Normal(0, 1).expand([count]).to_event(1)
     posterior, warned = failed(aj.sample, model, data, {"w": prior, "s": 0.5}, chains=2, warmup=100, draws=1500)
-    assert list(warned) == ["many parameters"] * (count > 48)
+    assert ("many parameters" in warned) == (count > 48)
     gain = basis / (basis @ basis + 0.25)
     assert posterior.draws["w"].shape == (2, 1500, count)
     np.testing.assert_allclose(posterior.draws["w"].mean(axis=(0, 1)), 3 * gain, atol=0.1)

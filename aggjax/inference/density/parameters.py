@@ -133,7 +133,8 @@ class ByGroup(eqx.Module):
                 f"by={self.by!r}). Priors are for fit, sample and predictive."
             )
         if is_hidden:
-            return jnp.select([is_in_level(column, level) for level in self.prior], list(self.prior.values()), jnp.nan)
+            chosen = [is_in_level(column, level) for level in self.prior]  # type: ignore[arg-type]
+            return jnp.select(chosen, list(self.prior.values()), jnp.nan)
         return choose_arrays(values).array(list(values.values()), float)[index]
 
 

@@ -68,7 +68,8 @@ def _encode_whole(value: Any) -> Any:
     """Arrays in lists, tuples and dicts keep their form. Of a module, only its floats are kept, by their paths."""
     if isinstance(value, Shared):
         record = encode(value.value)
-        if jax.tree.structure(decode(record)) == jax.tree.structure(value.value) and "unstored" not in str(record):
+        forms = set(map(jax.tree.structure, (decode(record), value.value)))
+        if len(forms) == 1 and "unstored" not in str(record):
             return record
     return encode({path.removeprefix("."): array for path, array in name_leaves("", value).items()})
 

@@ -99,7 +99,7 @@ def differentiate_in_all(function: Any, primals: tuple[Any, ...], tangents: tupl
     chosen = list(map(is_moving, changes))
 
     def call(*moving: Array) -> Any:
-        return function(method, *structure.unflatten(substitute(leaves, chosen, moving)))
+        return function(method, *jax.tree.unflatten(structure, substitute(leaves, chosen, moving)))
 
     places = [place for place, is_chosen in enumerate(chosen) if is_chosen]
     return jax.jvp(call, [leaves[place] for place in places], [changes[place] for place in places])

@@ -74,7 +74,7 @@ def gather(x: Nodes, indices: Nodes, dimension_numbers: Any, slice_sizes: tuple[
         starts = np.zeros(x.ndim, object)
         starts[list(numbers.start_index_map)] = indices[place]
         starts[list(numbers.operand_batching_dims)] = [place[axis] for axis in numbers.start_indices_batching_dims]
-        part = _at_window(x.__getitem__, starts, slice_sizes, x.shape)
+        part = _at_window(x.__getitem__, list(starts), slice_sizes, x.shape)
         if settings.get("mode") == lax.GatherScatterMode.FILL_OR_DROP:
             is_inside: Value = 1.0
             for start, last in zip(starts, np.subtract(x.shape, slice_sizes).tolist(), strict=True):

@@ -1,0 +1,1 @@
+"""What a planned experiment will tell: simulated cells' information, and how it adds up."""
