@@ -17,6 +17,8 @@ SUITES = {
     "dsmts": "the Discrete Stochastic Model Test Suite",
     "engines": "the native engine's speed, memory and agreement with diffrax",
     "framework": "networks as rate laws, splines, and the gradient on diffrax",
+    "planning": "the errors that design foresees, beside the scatter of fits",
+    "studies": "six published studies, each from its file to a posterior",
     "waits": "the whole wait for groups, populations, delays and the command, and the surrogate's exactness",
     "speed": "times and ratios; run it with nothing else running",
 }

@@ -21,7 +21,7 @@ HILL = aj.Model(
 
 
 def _rates(t: Any, x: Any, params: Any) -> Any:
-    return jnp.array([100 * jnp.exp(params["net"](x / 100 - 1)[0]), x[0]])
+    return jnp.array([100 * jax.nn.softplus(params["net"](x / 50 - 2.5)[0]), x[0]])
 
 
 LEARNT = aj.Model(
@@ -33,15 +33,15 @@ def _make_network(width: int = 48) -> eqx.nn.MLP:
     return eqx.nn.MLP(1, 1, width, 2, jnp.tanh, key=jax.random.key(0))
 
 
-def _simulate_cells(cells: int) -> Any:
+def _simulate_cells(cells: int, readings: int) -> Any:
     """Each begins at a known number, and relaxes."""
     starts = np.random.default_rng(0).integers(20, 250, cells)
-    return aj.simulate(HILL, {}, np.arange(1, 13) / 8, exposure=1 / 8, labels={"p0": starts})
+    return aj.simulate(HILL, {}, np.arange(1, readings + 1) / 8, exposure=1 / 8, labels={"p0": starts})
 
 
 def network_gradient() -> None:
     """2,497 weights as a rate law, in 32 cells of 12 readings; run it alone, for a cold start"""
-    data = _simulate_cells(32).data
+    data = _simulate_cells(32, 12).data
     weights, rest = eqx.partition(_make_network(), eqx.is_array)
 
     def likelihood(weights: Any) -> jax.Array:
@@ -57,9 +57,9 @@ def network_gradient() -> None:
     table(["Weights", "First gradient, s", "Later, ms", "Over the value", "Off its difference by"], [row])
 
 
-def network_training(steps: int = 1200) -> None:
-    """that network, by Adam on minibatches of 64 from 10,000 exactly simulated cells"""
-    cells = _simulate_cells(10_000)
+def network_training(steps: int = 2000) -> None:
+    """that network, by Adam on minibatches of 64 from 20,000 exactly simulated cells of 4 readings"""
+    cells = _simulate_cells(20_000, 4)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.01, steps))
 
     @eqx.filter_jit
@@ -71,7 +71,7 @@ def network_training(steps: int = 1200) -> None:
     def train() -> Any:
         network = _make_network()
         state = optimizer.init(eqx.filter(network, eqx.is_array))
-        for index in np.random.default_rng(0).integers(10_000, size=(steps, 64)):
+        for index in np.random.default_rng(0).integers(20_000, size=(steps, 64)):
             network, state = take_step(network, state, index)
         return network
 

@@ -5,19 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
 import aggjax as aj
 
+from . import case_studies
+from .case_studies import SPOT
 from .common import count_coverage, quietly, race, shared, table, timed
 
-PROMOTER = "off -> on; k_on*off\non -> off; k_off*on\nloading: on -> on; r*on\noff = 1; on = 0"
-# In minutes. A frame is 20 s, and a polymerase is fully bright after 30 s.
-SPOT = aj.Model(
-    aj.ReactionNetwork(PROMOTER),
-    initial="stationary",
-    observe={"spot": aj.Count("v*loading", aj.noise.Normal("s"), weights=[1] * 17 + [11 / 12, 1 / 3])},
-)
 SPOT_TRUTH = {"k_on": 0.3, "k_off": 0.4, "r": 20.0, "v": 1500.0, "s": 15_000.0}
 SPOT_PRIORS = {name: dist.LogNormal(np.log(x), 2) for name, x in {"k_on": 1, "k_off": 1, "r": 10, "s": 1e4}.items()}
 QUICK: dict[str, Any] = {"search": False, "check": False}
@@ -99,13 +93,7 @@ def bad_frame_coverage(datasets: int = 100) -> None:
 
 def measles() -> None:
     """weekly reports as a Count: each method's gradient and optimum, which the particle filter then judges"""
-    weeks = pd.read_csv(shared("data/studies/measles.csv")).query("week <= 42")
-    data = aj.Data(weeks["cases"].to_numpy(), weeks["week"].to_numpy(), exposure=1)
-    model = aj.Model(
-        aj.ReactionNetwork("S + I -> 2 I; Beta*S*I/38000\nrecovery: I -> ; 2*I"),
-        initial={"S": "eta*38000", "I": 1},
-        observe={"cases": aj.Count("rho*recovery", aj.noise.NegativeBinomial(10))},
-    )
+    model, data, *_ = case_studies.measles()
     params = {"Beta": aj.Free(5), "rho": aj.Free(0.5, 0, 1), "eta": aj.Free(0.06, 0, 1)}
     methods = {"LNA()": aj.LNA(), "EP(iterations=0)": aj.EP(iterations=0), "EP()": aj.EP()}
     point = {"Beta": 4.17, "eta": 0.581, "rho": 0.072}

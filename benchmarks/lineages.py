@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 
 import aggjax as aj
 
-from .common import count_coverage, quietly, race, shared, table, timed
+from . import case_studies
+from .common import count_coverage, quietly, race, table, timed
 
 GENE = "-> R; a\nR -> ; 1.2*R\nR -> R + P; b*R\nP -> ; d*P"
 DIVIDING = aj.Model(
@@ -53,25 +54,17 @@ def gradient() -> None:
 
 
 def fit_phenobarbital() -> aj.Fit:
-    data = aj.read(shared("data/studies/phenobarbital.csv"), events={"dose": "AMT"})
-    model = aj.Model(
-        aj.SDE({"A": "-CL/(V*(1 + th*low))*A"}, events="at dose: A = A + dose"),
-        initial={"A": 0},
-        observe={"y": aj.Snapshot("A/(V*WT*(1 + th*low))", aj.noise.LogNormal("s"))},
-    )
+    model, data, *_ = case_studies.phenobarbital()
     params = {name: aj.Population(aj.Free(mean), aj.Free(0.2)) for name, mean in {"CL": 0.005, "V": 1}.items()}
     params |= {"th": aj.Free(0.1, -np.inf), "s": aj.Free(0.1)}
-    return quietly(aj.fit, model, data.labelled({"low": 1.0 * (data.labels["APGR"] < 5)}), params)
+    return quietly(aj.fit, model, data, params)
 
 
 def compare_with_nonmem(fit: aj.Fit) -> dict[str, tuple[float, float]]:
-    """Ours and theirs. NONMEM gives medians, and the variances of the logarithms."""
-    found = {"th": (fit.params["th"], 0.159)}
-    for name, median, variance in (("CL", 0.00470, 0.0294), ("V", 0.984, 0.0279)):
-        spread = 1 + fit.params[f"{name}_cv"] ** 2
-        found[f"median of {name}"] = fit.params[f"{name}_mean"] / np.sqrt(spread), median
-        found[f"variance of log {name}"] = np.log(spread), variance
-    return found
+    """Ours and theirs."""
+    answers = case_studies.phenobarbital().answers
+    found = fit.derive(**{f"our_{name}": text for name, (text, _) in answers.items()})["estimate"]
+    return {name: (found[f"our_{name}"], theirs) for name, (_, theirs) in answers.items()}
 
 
 def phenobarbital() -> None:
@@ -84,18 +77,7 @@ def phenobarbital() -> None:
 
 def mothers() -> None:
     """6 mother cells of E. coli, whose length and fluorescence share an uneven division"""
-    path = shared("data/studies/mothers.csv")
-    data = aj.read(path, value=["length", "fluorescence"], events={"division": "division"})
-    dynamics = aj.SDE(
-        {"L": "growth*L", "F": "make*L"},
-        {"L": "sL*L", "F": "sF*L"},
-        events="at division: p := fraction(share, uneven), L = p*L, F = p*F",
-    )
-    observe = {
-        "length": aj.Snapshot("L", aj.noise.Normal("eL")),
-        "fluorescence": aj.Snapshot("F", aj.noise.Normal("eF")),
-    }
-    model = aj.Model(dynamics, initial={"L": "L0", "F": "F0"}, observe=observe)
+    model, data, *_ = case_studies.mothers()
     starts = {"growth": 0.01, "make": 1500, "sL": 0.005, "sF": 500, "uneven": 0.03, "eL": 0.05, "eF": 5000}
     params: dict[str, Any] = {name: aj.Free(value) for name, value in starts.items()}
     params |= {"share": aj.Free(0.5, 0, 1), "L0": aj.PerCell(aj.Free(2)), "F0": aj.PerCell(aj.Free(2e5))}

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 
 import aggjax as aj
 
+from . import case_studies
 from .common import TRANSLATION, TRANSLATION_DESIGN, TRANSLATION_PRIORS, TRANSLATION_TRUTH, race, shared, table, timed
 from .engines import make_oscillator
 
@@ -108,10 +109,7 @@ def exactness(draws: int = 10_000) -> None:
 
 def delay() -> None:
     """the gradient of Burton and others' model on one Hes5 cell, by the delay in minutes"""
-    data = aj.read(shared("data/studies/hes5.csv"))[0]
-    lines = "-> R; am/(1 + (delay(P, tau)/K)^h)\nR -> ; log(2)/30*R\nR -> R + P; ap*R\nP -> ; log(2)/90*P"
-    observe = {"y": aj.Snapshot("P", aj.noise.Normal(1000))}
-    model = aj.Model(aj.ReactionNetwork(lines), initial="stationary", observe=observe)
+    model, data, *_ = case_studies.hes5()
     gradient = jax.jit(jax.grad(lambda params: aj.log_likelihood(model, data, params)))
     point = {"h": 4.0, "K": 30000.0, "am": 2.0, "ap": 15.0}
     times = race({str(tau): lambda tau=tau: gradient(point | {"tau": tau}) for tau in (30.0, 10.0, 5.0, 1.0, 0.1)}, 9)

@@ -113,7 +113,7 @@ if __name__ == "__main__":
     plt.switch_backend("agg")
     pages = dict.fromkeys((path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))), refresh_notebook)
     pages |= dict.fromkeys(VERBS, refresh_guide) | {"checks": refresh_checks}
-    pages |= dict.fromkeys(("tutorial", "promoter", "molecules"), refresh_steps)
+    pages |= dict.fromkeys(("tutorial", "promoter", "molecules", "exposure"), refresh_steps)
     for name in sys.argv[1:] or pages:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             pages[name](name)

@@ -137,7 +137,9 @@ class Adaptive:
             return ((sign * carry[0] < sign * last) & ~jnp.isnan(carry[1][0])).any()
 
         start = jnp.broadcast_to(first, y.shape[1:]), y, memory
-        return context.equations.while_loop(unfinished, next_piece, start)[1:]
+        _, y, memory = context.equations.while_loop(unfinished, next_piece, start)
+        # A lane that failed earlier crosses no piece, and its newly opened windows would pass for zero.
+        return jnp.where(jnp.isnan(y[:1]), jnp.nan, y), memory
 
     def _solve(self, term: diffrax.ODETerm, leg: Leg, step: Array, alive: Array) -> tuple[Packed, Array, Array]:
         """The state at the end, a step for the next leg, and which lanes arrived."""

@@ -2,6 +2,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import model_of
 
 import aggjax as aj
 from aggjax.propagation.solvers import LeanTsit5, Rodas4
@@ -35,3 +36,14 @@ def test_a_solver_that_cannot_work_is_refused(solver):
     with pytest.raises(aj.ModelError, match=r"Kvaerno5|scan_kind"):
         aj.LNA(solver=solver)
     assert aj.LNA(solver=diffrax.HalfSolver(diffrax.Heun()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "diffrax"])
+def test_a_solve_that_fails_where_nothing_is_read_leaves_no_wrong_number(backend):
+    model = model_of("-> P; 4e4 + piecewise(exp(1.3 - t), t > 1.3, 0)\nP -> ; 16*P*P", {"P": 50}, "P", 2.0)
+    data = aj.Data([[41, np.nan, 47]], [1, 2, 3], exposure=1)
+    methods = (aj.LNA(backend=backend, rtol=1e-5, max_steps=steps) for steps in (1, 3, 10, 30, 100, 400, 2000))
+    found = np.array([aj.log_likelihood(model, data, {}, method=method) for method in methods])
+    assert found[0] == -np.inf
+    np.testing.assert_allclose(found[found != -np.inf], -14.39496, atol=1e-3)

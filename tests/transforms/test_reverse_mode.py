@@ -19,9 +19,9 @@ DIFFRAX = aj.LNA(backend="diffrax", rtol=1e-6)
 def test_each_cell_has_the_native_gradient_if_one_is_stiff_and_one_overflows_unseen():
     reactions = "-> P; c + piecewise(exp(-(t - t0)/tau), t > t0, 0)\nP -> ; d*P*P/50"
     model = model_of(reactions, {"P": 50}, "P", "s")
-    own = {"c": [50.0, 4e4, 50.0], "d": [1.0, 800.0, 1.0], "tau": [1.0, 1.0, 1e-3]}
+    own = {"c": [50.0, 4e5, 50.0], "d": [1.0, 8000.0, 1.0], "tau": [1.0, 1.0, 1e-3]}
     params = {name: jnp.array(x) for name, x in own.items()} | {"t0": 1.3, "s": 2.0}
-    limited = aj.LNA(backend="diffrax", rtol=1e-5, max_steps=400)
+    limited = aj.LNA(backend="diffrax", rtol=1e-5)
     found, wanted = (
         jax.grad(lambda x, method=method: aj.log_likelihood(model, DATA, x, method=method))(params)
         for method in (limited, aj.LNA(rtol=1e-6))

@@ -141,7 +141,7 @@ def level_model(basis):
 def test_the_posterior_of_a_linear_model_is_the_closed_form(count, tmp_path):
     basis = np.linspace(1, 2, count)
     model = level_model(basis)
-    data = aj.Data([3.0], [1.0])
+    data = aj.Data([3.0], [1.0], start=0)
     prior = dist.Normal(0, 1).expand([count]).to_event(1)
     posterior, warned = failed(aj.sample, model, data, {"w": prior, "s": 0.5}, chains=2, warmup=100, draws=1500)
     assert ("many parameters" in warned) == (count > 48)
@@ -160,7 +160,7 @@ def test_the_posterior_of_a_linear_model_is_the_closed_form(count, tmp_path):
 def test_a_module_of_many_weights_is_fitted_saved_and_said_to_be_unchecked(optimizer, tmp_path):
     process = aj.SDE.from_function(["X"], lambda t, x, p: p["net"](jnp.ones(1)), lambda t, x, p: jnp.zeros((1, 1)))
     model = aj.Model(process, initial={"X": 0}, observe={"y": aj.Snapshot("X", aj.noise.Normal("s"))})
-    data = aj.Data([[2.0], [3.0], [4.0]], [1.0])
+    data = aj.Data([[2.0], [3.0], [4.0]], [1.0], start=0)
     params = {"net": aj.Free(eqx.nn.MLP(1, 1, 20, 1, key=jax.random.key(0))), "s": aj.Free(1.0)}
     with pytest.warns(aj.InferenceWarning, match="search.*Hessian"):
         fit = aj.fit(model, data, params, optimizer=optimizer)
