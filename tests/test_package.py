@@ -56,6 +56,7 @@ EXCUSED = {
     "_source": "the plots draw readings beside trajectories, but what those were computed from is not promised",
     "_for_cells": "binding lies below the package that defines ByGroup and Population, and users never call it",
     "_support": "NumPyro has no public way to ask whether a mixture was given its support",
+    "_loop": "diffrax gives an adjoint of one's own no other way into its integration loop",
     "_getframe": "Python's own name, by which a warning finds the user's line",
 }
 # Python documents these. Their underscore only keeps them apart from a named tuple's fields.

@@ -35,6 +35,7 @@ class Column(tuple):  # type: ignore[type-arg]
     """A tuple, which JAX sees as one array."""
 
     kind: Kind
+    is_readable: bool = True  # its entries are not known while JAX traces it, nor where different ones were stacked
     _leaf: Any
 
     def __new__(cls, entries: Iterable[Any] = (), kind: Kind = "text") -> "Column":
@@ -50,11 +51,6 @@ class Column(tuple):  # type: ignore[type-arg]
             self._leaf = encode([entries] if self.kind == "remarks" else entries) if is_text else np.array(self, float)
         return self._leaf
 
-    @property
-    def is_readable(self) -> bool:
-        """Its entries are not known while JAX traces it, nor where different ones were stacked."""
-        return not hasattr(self, "_is_hidden")
-
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         if self.kind == "pinned":
             return (), (self.kind, tuple(self))
@@ -69,8 +65,7 @@ class Column(tuple):  # type: ignore[type-arg]
         entries = _decode(leaf, kind, size)
         column = cls([None] * size if entries is None else entries, kind)
         column._leaf = leaf
-        if entries is None:
-            column._is_hidden = True  # type: ignore[attr-defined]
+        column.is_readable = entries is not None
         return column
 
     def take(self, index: Any) -> "Column":

@@ -35,8 +35,8 @@ def log_likelihood(
     With `parents`, read lineage for cell: they are in the order of `data.lineages`, and have their founders' names.
     """
     data = hold_timing(data)
-    equations, readings, values = bind_values(model, data, params, count_most_scalars(method))
-    check_method(method, equations)
+    check = functools.partial(check_method, method)
+    equations, readings, values = bind_values(model, data, params, count_most_scalars(method), check)
     cells = gather_cells(equations, as_units(data), readings, values, method)
     compiled = _make_compiler(_identify(equations))
     if not is_users(method):

@@ -185,9 +185,9 @@ def _find_trajectories(
     method = choose_method(params, method)
     lanes = find_lanes(data)
     given = list_parameter_sets(params, check_whole("draws", draws), as_units(data))
-    bound = [bind_values(model, data, x, count_most_scalars(method), x is params, is_read) for x in given]
+    check = functools.partial(check_method, method)
+    bound = [bind_values(model, data, x, count_most_scalars(method), check, x is params, is_read) for x in given]
     equations, readings, values = bound[0]
-    check_method(method, equations)
     is_on_host = not is_traced(bound, data, method, seed) and not is_staging()
     if not is_on_host and not isinstance(method, GaussianMethod):
         raise ModelError(

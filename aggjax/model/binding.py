@@ -1,6 +1,6 @@
 """Matching a model with its data and parameter values, before anything is traced."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -150,11 +150,18 @@ def check_vectors(model: Model, params: Any) -> None:
 
 
 def bind_values(
-    model: Model, data: Data, params: Any, most_scalars: float, is_users_own: bool = True, is_read: bool = True
+    model: Model,
+    data: Data,
+    params: Any,
+    most_scalars: float,
+    check: Callable[[Equations], Any],
+    is_users_own: bool = True,
+    is_read: bool = True,
 ) -> tuple[Equations, Array | np.ndarray, Params]:
     """`bind`, and every parameter as numbers, for verbs that JAX can trace.
 
-    See `Function.freeze` for `most_scalars`. Unless `is_read`, the data are of one cell that has no channels.
+    See `Function.freeze` for `most_scalars`. `check` may refuse the model before the values are looked at. Unless
+    `is_read`, the data are of one cell that has no channels.
     """
     model, params = take_wholes(model, params)
     equations, numbers = renew_equations(model, most_scalars, lifts_noise=True)
@@ -164,6 +171,7 @@ def bind_values(
         check_events(equations, data)
         check_inputs(equations, data.inputs)
         readings = np.full((1, 1, len(equations.channels)), np.nan)
+    check(equations)
     values = check_values(equations, params, as_units(data))
     if is_users_own:
         check_vectors(model, params)

@@ -45,7 +45,9 @@ class Shared(eqx.Module):
 
 
 def _is_ours(value: Any) -> bool:
-    return type(value).__module__.startswith(__name__.partition(".")[0] + ".") and not isinstance(value, Shared)
+    """A user's subclass counts too."""
+    package = __name__.partition(".")[0] + "."
+    return any(kind.__module__.startswith(package) for kind in type(value).__mro__) and not isinstance(value, Shared)
 
 
 def is_whole(value: Any) -> bool:

@@ -112,7 +112,8 @@ def _replicate_quickly(result: Fit | Posterior, chosen: np.ndarray, means: np.nd
     data = as_cells(units)
     schedule = data.setup.schedule
     draws = int(np.clip(_SIMULATED_CELLS // len(data), 20, 100))
-    equations, _, values = bind_values(result.model, units, list_parameter_sets(result, 1, units)[0], 0, False)
+    (estimates,) = list_parameter_sets(result, 1, units)
+    equations, _, values = bind_values(result.model, units, estimates, 0, lambda _: None, False)
     cells = Cells(values, schedule, np.zeros((0, 0, len(units))))  # type: ignore[arg-type]
     typical: Any = np.tile(
         np.ma.masked_invalid(means).mean(axis=(0, 1)).filled(0)[:, None], (len(schedule.start), 1, len(units))

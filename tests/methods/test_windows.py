@@ -143,7 +143,7 @@ def test_own_windows_are_a_pytree_and_weights_ask_for_the_times():
     evaluate = jax.jit(lambda data: aj.log_likelihood(model, data, params, method=aj.LNA(restart=False)))
     assert evaluate(data) == pytest.approx(expected["log_likelihood_without_restart"], abs=5e-3)
     model, data, params, _ = load_case("sliding-window")
-    with pytest.raises(aj.DataError, match="Close over the Data"):
+    with pytest.raises(aj.ModelError, match="Close over the Data"):
         jax.jit(lambda data: aj.log_likelihood(model, data, params))(data)
     assert jnp.isfinite(aj.log_likelihood(model, data.sharded(), params))
 

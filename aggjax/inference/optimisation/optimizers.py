@@ -52,7 +52,7 @@ def run_nelder_mead(objective: Objective, starts: Points) -> Points:
     return scales * np.stack([one(member, start) for member, start in enumerate(starts / scales)])
 
 
-def run_optax(objective: Objective, starts: Points, optimizer: Any, steps: int | None) -> Points:
+def run_optax(objective: Objective, starts: Points, optimizer: Any, steps: int | None = None) -> Points:
     scales = _measure(objective, starts)
 
     def evaluate(points: Points, members: Members) -> tuple[Losses, Points]:
