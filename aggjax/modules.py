@@ -1,6 +1,5 @@
 """Helpers for Equinox modules."""
 
-import copy
 import inspect
 from typing import Any, TypeVar
 
@@ -9,9 +8,8 @@ Module = TypeVar("Module")
 
 def replace_fields(module: Module, **fields: Any) -> Module:
     """Static ones too, and without running the constructor again."""
-    other = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(other, name, value)
+    other = object.__new__(type(module))  # Equinox would keep what copy.copy makes for ever
+    vars(other).update(vars(module), **fields)
     return other
 
 
