@@ -141,7 +141,7 @@ class Design:
             wanted |= dict.fromkeys(rows, limit)
         plans = pd.DataFrame(list(self.plans))
         plans["cell_hours"] = [_count_cell_hours(plan, data) for plan, data in self.plans.items()]
-        found = errors.T.reset_index(drop=True)
+        found = errors.T[list(dict.fromkeys([*wanted, *errors.index]))].reset_index(drop=True)
         # A plan's margin is its worst error over the one that is wanted.
         margins = (found[list(wanted)] / wanted).max(axis=1) if wanted else found.iloc[:, -1]
         if wanted:

@@ -33,6 +33,9 @@ from .results.derived import Quantities
 if TYPE_CHECKING:
     import pandas as pd
 
+_SMALL_BIAS = 0.05  # of a value
+_MOST_MOVES = 8
+
 
 def design(
     model: Model,
@@ -176,11 +179,33 @@ def _foresee(
         if x in values.keys() - own_values.keys()
     }
     stems = [stem for stem in own_values if stem in layout.stems or stem in layout.populations]
-    rehearsal = rehearse(problem, sources, own_values, stems, longest, key)
-    found = forecast(layout, stems, values, sources, kinds, rehearsal, own_values)
+    assumed: dict[str, Any] = {}
+    for remaining in reversed(range(_MOST_MOVES + 1)):
+        rehearsal = rehearse(problem, sources, own_values, assumed, stems, longest, key)
+        found = forecast(layout, stems, values, sources, kinds, rehearsal, own_values)
+        if not remaining or not (moved := _follow_bias(layout, values, found)):
+            break
+        values |= moved
+        assumed = {stem: _give_values(problem, layout, values, stem, sources, rng) for stem in stems}
     axes = zip(layout.shared, np.eye(len(layout.shared)), strict=True)
     errors = {name: found.measure_error(axis) for name, axis in axes if name in values} | found.own_errors
     return errors | (_propagate(quantities, layout, values, found) if quantities else {})
+
+
+def _follow_bias(layout: Layout, values: Mapping[str, Any], found: Forecast) -> dict[str, Any]:
+    """A biased method's estimates scatter about where it lands, and by as much as they would there (White 1982)."""
+    if layout.local or layout.draws or not found.bias.any():
+        return {}
+    moved = {}
+    shares = []
+    for name, bias in zip(layout.shared, found.bias, strict=True):
+        transform = layout.unknowns[name].transform
+        position = transform.inv(values[name])
+        step = bias / jax.grad(transform)(position)
+        is_bounded = not np.allclose(transform(position + 1), values[name] + 1)
+        moved[name] = np.asarray(transform(position + (np.clip(step, -1, 1) if is_bounded else step)))
+        shares.append(abs(bias) > _SMALL_BIAS * abs(values[name]))
+    return moved if any(shares) else {}
 
 
 def _give_values(

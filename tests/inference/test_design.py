@@ -4,7 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from common import LEVEL, level_data, model_of
+from common import LEVEL, failed, level_data, model_of
 
 import aggjax as aj
 
@@ -97,3 +97,14 @@ def test_a_large_fit_reports_the_errors_that_were_foreseen(reactions, options, m
     fit = aj.fit(model, data, params, method=method or aj.LNA(), search=False, check=False)
     errors = aj.design(model, {"plan": data}, params, fit)
     np.testing.assert_allclose(errors["plan"][list(truth)], pd.Series(fit.standard_errors)[list(truth)], rtol=0.15)
+
+
+@SLOW
+def test_a_biased_methods_spread_is_taken_where_it_lands():
+    model = model_of(GENE, "stationary", "k*P", 0.05)
+    truth = {"c": 0.5, "d": 1.0, "k": 1.0}
+    params = {name: aj.Free(value) for name, value in truth.items()}
+    sets = [aj.simulate(model, truth, np.arange(1, 25) / 4, exposure=0.25, cells=40, seed=i).data for i in range(40)]
+    fits = [failed(aj.fit, model, data, params, search=False, check=False)[0] for data in sets]
+    scatter = [np.std([fit.params[name] for fit in fits]) for name in truth]
+    np.testing.assert_allclose(aj.design(model, {"plan": sets[0]}, params, truth)["plan"], scatter, rtol=0.35)

@@ -17,7 +17,7 @@ from llvmlite.binding.ffi import ObjectRef
 import aggjax as aj
 from aggjax.filtering import likelihood
 from aggjax.native import calling, engine
-from aggjax.native.compiler import graph, machine, tape, tracing
+from aggjax.native.compiler import graph, machine, node_arrays, tape, tracing
 from aggjax.native.repeat import repeat
 from aggjax.propagation.tableaus import EXPLICIT, IMPLICIT
 from aggjax.workers import run_in_parallel
@@ -72,7 +72,7 @@ def test_traced_values_and_slopes(function):
     x = np.random.default_rng(1).uniform(0.3, 2, 6)
     with graph.new_graph():
         places = [graph.load("%x", index) for index in range(6)]
-        values = tracing.flat(tracing.evaluate(function, tracing.as_nodes(places)))
+        values = node_arrays.flat(tracing.evaluate(function, node_arrays.as_nodes(places)))
         slopes = graph.pull_back([(value, 1.0) for value in values], places)
         found = graph.substitute(
             [*values, *(slopes.get(place, 0.0) for place in places)], dict(zip(places, x.tolist(), strict=True))

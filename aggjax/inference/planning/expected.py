@@ -23,6 +23,7 @@ from .rehearsal import Rehearsal
 _FLAT = 1e-8
 _LEAST_SHARE = 1e-3  # of a quantity's gradient along a flat direction
 _SIGNIFICANT = 2.0  # times its own error, from which the sandwich is believed
+_SURE = 4.0  # and from which a bias is
 
 
 class Forecast(NamedTuple):
@@ -35,6 +36,7 @@ class Forecast(NamedTuple):
     loadings: Float[np.ndarray, "cells stems shared"]  # how its values change with the shared ones
     rehearsal: Rehearsal
     own_errors: dict[str, float]  # of a typical cell's value of each `PerCell`
+    bias: Float[np.ndarray, " shared"]  # one step of Fisher scoring from here, where that is no accident
 
     def measure_error(self, gradient: Float[np.ndarray, " shared"]) -> float:
         """Of a quantity with this gradient."""
@@ -175,6 +177,8 @@ def forecast(
     sizes, axes = np.linalg.eigh(total * scales * scales[:, None])
     is_flat = sizes < _FLAT
     root = scales[:, None] * axes[:, ~is_flat] / np.sqrt(sizes[~is_flat])
+    pulls = np.einsum("c,ci,cis->cs", weights, scores, following) @ root @ root.T
+    is_biased = (abs(pulls.sum(axis=0)) > _SURE * pulls.std(axis=0) * np.sqrt(len(pulls))).any()
     for kind in np.unique(kinds):  # a bias is no spread
         scores[kinds[sources] == kind] -= scores[kinds[sources] == kind].mean(axis=0) if kind in kinds[sources] else 0
     own_errors = {}
@@ -187,4 +191,6 @@ def forecast(
             )
             own_errors[name] = float(np.median(np.where(is_lost | (variances == 0), np.inf, np.sqrt(variances))))
     found = Rehearsal(information, scores, is_finished[is_finished])
-    return Forecast(root @ root.T, scales, axes[:, is_flat], weights, following, found, own_errors)
+    return Forecast(
+        root @ root.T, scales, axes[:, is_flat], weights, following, found, own_errors, is_biased * pulls.sum(axis=0)
+    )

@@ -66,17 +66,21 @@ def rehearse(
     problem: Problem,
     sources: Int[np.ndarray, " cells"],
     values: Mapping[str, Any],
+    assumed: Mapping[str, Any],
     stems: list[str],
     longest: int,
     key: PRNGKeyArray,
 ) -> Rehearsal:
-    """`values` has a number for each parameter, or one for each of `sources`. No plan has over `longest` segments."""
+    """`values` has a number for each parameter, or one for each of `sources`. The filter takes `assumed` ones.
+
+    No plan has over `longest` segments.
+    """
     equations, readings = bind(problem.model, problem.data)
     method = problem.method.retune("fine")
     schedule = _pad(weigh_windows(equations, problem.data).setup.schedule, longest)
     is_read = _find_read(readings, schedule)
 
-    def gather_block(first: int) -> Cells:
+    def gather_block(first: int, values: Mapping[str, Any]) -> Cells:
         index = np.minimum(np.arange(first, first + _BLOCK), len(sources) - 1)
         params: Any = {name: np.asarray(x[index] if np.ndim(x) else x, float) for name, x in values.items()}
         own = jax.tree.map(lambda each: each[:, sources[index]] if each.shape[1] > 1 else each, schedule)
@@ -85,7 +89,7 @@ def rehearse(
     def run_filter(cells: Cells) -> Paths:
         return jax.device_get(method.find_paths(equations, cells, Request(False), key))
 
-    example = gather_block(0)
+    example = gather_block(0, values)
     unread = run_filter(example.replace(series=np.nan * example.series))
     simulator, _, most_events = plan_simulation(equations, example, unread.mean, range(len(sources), 0))
     limits = Limits(most_events, 0.0, False)  # type: ignore[arg-type]
@@ -94,11 +98,11 @@ def rehearse(
     is_gaussian &= not any(isinstance(channel.noise, Outliers | StudentT) for channel in equations.readouts)
 
     def run_block(first: int) -> Rehearsal:
-        cells = gather_block(first)
+        cells = gather_block(first, values)
         simulated = simulate_block(
             simulator, equations, cells.replace(pattern=None), jax.random.fold_in(key, first), limits
         )
-        cells = cells.replace(series=cells.series + np.asarray(simulated.readings))
+        cells = gather_block(first, {**values, **assumed}).replace(series=cells.series + np.asarray(simulated.readings))
         scores, standardised = map(
             np.stack, zip(*(_differentiate(run_filter, cells, stem) for stem in stems), strict=True)
         )
