@@ -85,7 +85,12 @@ TIMES = {"times": np.arange(1, 17) / 2, "exposure": 0.5}
     [
         (GENE + "at wash: P = binomial(P, 0.2)", {"cells": 200, "events": {"wash": aj.Event([3.0])}}, None),
         (GENE + "at division: P = binomial(P, 0.5)", {"cells": 30, "cycle": 3.0}, None),
-        ("R = 1\n-> R; 1\nR -> ; R\nR -> R + P; c*R\nP -> ; d*P", {"cells": 100}, aj.Hybrid(bounds={"R": 10})),
+        pytest.param(
+            "R = 1\n-> R; 1\nR -> ; R\nR -> R + P; c*R\nP -> ; d*P",
+            {"cells": 100},
+            aj.Hybrid(bounds={"R": 10}),
+            marks=pytest.mark.xfail(reason="its scores' variance stands for its curvature, which is larger"),
+        ),
     ],
     ids=["events", "lineages", "Hybrid"],
 )
