@@ -1,6 +1,6 @@
 """Six published studies: each one's model, data and priors, and what its authors found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ class Case(NamedTuple):
     priors: dict[str, Any]
     # By name: an expression, and its published value or NaN.
     answers: dict[str, tuple[str, float]]
-    method: Any = aj.LNA()
+    options: Mapping[str, Any] = {}  # of `sample`
 
 
 def _widely(**centres: float) -> dict[str, Any]:
@@ -66,7 +66,9 @@ def ush() -> Case:
     """Hoppe and others (2020), beside burstInfer."""
     data = aj.read(shared("data/studies/ush_ms2.csv"), time_scale=1 / 60, exposure=19 / 3, overlap=True)
     answers = {"k_on": ("k_on", 0.29), "k_off": ("k_off", 0.42), "gained": ("v*r/3", 10_019), "s": ("s", 17_143)}
-    return Case(SPOT, data, _widely(k_on=1, k_off=1, r=10, s=1e4) | {"v": 1500}, answers, aj.LNA(restart=False))
+    return Case(
+        SPOT, data, _widely(k_on=1, k_off=1, r=10, s=1e4) | {"v": 1500}, answers, {"method": aj.LNA(restart=False)}
+    )
 
 
 def mothers() -> Case:
@@ -98,8 +100,9 @@ def measles() -> Case:
     )
     data = aj.Data(weeks["cases"].to_numpy(), weeks["week"].to_numpy(), exposure=1)
     priors = _widely(Beta=5) | {"rho": dist.Uniform(0, 1), "eta": dist.Uniform(0, 1)}
+    options = {"method": aj.EP(iterations=0), "draws": 8000, "target_acceptance": 0.95}  # the ridge is long
     answers = {"Beta": ("Beta", 3.63), "eta": ("eta", 0.613), "rho": ("rho", 0.056)}
-    return Case(model, data, priors, answers, aj.EP(iterations=0))
+    return Case(model, data, priors, answers, options)
 
 
 def phenobarbital() -> Case:

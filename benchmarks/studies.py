@@ -26,7 +26,7 @@ def _draw(name: str, answers: dict[str, np.ndarray]) -> None:
 def _make_part(read: Callable[[], Case]) -> Callable[[], None]:
     def run() -> None:
         case = read()
-        posterior, seconds = timed(aj.sample, case.model, case.data, case.priors, method=case.method)
+        posterior, seconds = timed(aj.sample, case.model, case.data, case.priors, **case.options)
         found = posterior.derive(**{f"our_{name}": text for name, (text, _) in case.answers.items()})
         rows = np.c_[found[["5%", "50%", "95%"]], [value for _, value in case.answers.values()]]
         answers = dict(zip(case.answers, rows, strict=True))
