@@ -11,7 +11,7 @@ nav:
   - Home: index.md
   - Guides: [drug.md, bursts.md, rhythm.md, promoter.md, molecules.md, exposure.md, tutorial.md]
   - Manual: [command.md, models.md, data.md, inference.md, checks.md, methods.md, results.md, jax.md]
-  - Evidence: [published.md, validation.md, performance.md, limits.md]
+  - Evidence: [published.md, studies.md, validation.md, performance.md, limits.md]
   - Look up: [glossary.md, api.md, reference.md, architecture.md]
 validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, toc: { permalink: true, toc_depth: 3 }]

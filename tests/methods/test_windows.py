@@ -167,3 +167,15 @@ def test_a_count_is_linear_in_named_reactions(signal, message):
 def test_bad_weights_are_refused(weights):
     with pytest.raises(aj.ModelError, match="weights must list"):
         aj.Integral("P", weights=weights)
+
+
+@pytest.mark.slow
+def test_a_promoter_that_misfits_is_not_taken_for_concentrations():
+    network = aj.ReactionNetwork("off -> on; off\non -> off; on\nloading: on -> on; r*on\noff = 1; on = 0")
+    model = aj.Model(network, initial="stationary", observe={"y": aj.Count("loading", aj.noise.Normal("s"))})
+    data = aj.simulate(model, {"r": 20, "s": 30}, np.arange(1, 41), exposure=1, cells=10).data
+    with pytest.warns(aj.InferenceWarning):
+        fit = aj.fit(model, data, {"r": aj.Free(20), "s": 1}, method=aj.LNA(restart=False), check="quick")
+    codes = set(fit.checks.query("status == 'failed'")["code"])
+    assert codes
+    assert "concentrations" not in codes

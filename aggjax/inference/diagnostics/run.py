@@ -95,7 +95,9 @@ def check_model(estimate: Estimate, key: PRNGKeyArray, check: Check) -> list[Fin
     if simulated in ("too_long", "faulty", "unsolved") and not method.list_counted_species(estimate.equations):
         fewest = count_fewest_molecules(estimate)
         findings.append(judge("unmeasured_bias", fewest < KINDS["unmeasured_bias"].limit, fewest))
-    if estimate.equations.kinetics.is_network and any(finding.has_failed for finding in misfits):
+    # Whoever counts a reaction's firings means molecules, however few.
+    may_be_concentrations = estimate.equations.kinetics.is_network and not estimate.equations.firings.trees
+    if may_be_concentrations and any(finding.has_failed for finding in misfits):
         most = np.max(estimate.filtered.mean)
         findings.append(judge("concentrations", most < KINDS["concentrations"].limit, most))
     return findings
