@@ -20,6 +20,7 @@ from jaxtyping import Array
 from ..compiling import isolate_rule
 from ..errors import ModelError
 from ..reversible import is_moving
+from ..tracers import is_traced
 
 # Each is a parameter of its own, and so lengthens the compilation.
 MOST_NUMBERS = 5000
@@ -93,14 +94,14 @@ def trace_code(
         leaves, *example
     )
     values = [*traced.consts, *weights]
-    are_open = [_is_traced(each) for each in traced.consts] + [lift or _is_traced(each) for each in weights]
+    are_open = [is_traced(each) for each in traced.consts] + [lift or is_traced(each) for each in weights]
     held = [_leave_open(value) if is_open else _copy(value) for value, is_open in zip(values, are_open, strict=True)]
     variables = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
     moving = {each for each, is_open in zip(variables, are_open + [True] * len(variables), strict=False) if is_open}
     description = Description(traced.jaxpr, held, moving, orders, eqx.filter(rest, eqx.is_array, inverse=True))
     opened = [value for value, is_open in zip(values, are_open, strict=True) if is_open]
     code = Code(traced, results, held, description)
-    if not any(map(_is_traced, opened)):
+    if not is_traced(opened):
         code.retrace = functools.partial(trace_code, function, *example, lift=lift, orders=orders)
     return code, opened
 
@@ -140,10 +141,6 @@ def is_users(thing: Any) -> bool:
     if not type(thing).__module__.startswith(__name__.partition(".")[0] + "."):
         return True
     return any(isinstance(each, eqx.Module) and is_users(each) for each in vars(thing).values())
-
-
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _is_real(value: Any) -> bool:
@@ -221,7 +218,7 @@ class Description:
         return primal, self._of_setting(rule, [True] * len(rule.in_avals), orders - 1)
 
     def _of_setting(self, value: Any, are_moving: Sequence[bool], orders: int) -> Any:
-        if _is_traced(value):
+        if isinstance(value, jax.core.Tracer):
             raise _refuse_rule()
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             jaxpr = getattr(value, "jaxpr", value)

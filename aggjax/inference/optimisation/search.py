@@ -61,9 +61,10 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     centre = evaluate_losses(rough, candidates.centre[None])
     starts = join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points
     found = _follow_scouts(rough, starts, record=np.full(objective.batch_size, np.inf))
-    if not _is_unanimous(rough, found):  # those that were given up may yet arrive
-        found = descend(rough, found.points, "full")
     is_settled = _is_unanimous(rough, found)
+    if not is_settled:  # those that were given up may yet arrive
+        found = descend(rough, found.points, "full")
+        is_settled = _is_unanimous(rough, found)
     if not is_settled:
         found = join(_follow_scouts(rough, starts), found)
     found = _hop(rough, leave_plateaus(rough, found), candidates, is_settled)
