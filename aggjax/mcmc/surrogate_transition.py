@@ -3,6 +3,7 @@
 The move is reversible for the surrogate, so the true posterior is invariant however poor the surrogate is.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .kernels import Density, Outcome, Point
+
+Move = Callable[[PRNGKeyArray, Point, Density], tuple[Point, Outcome]]
 
 # So often, a random walk on the true density follows. It leads into places that the surrogate rates too low, and out.
 _WALKS_EVERY = 10
@@ -29,8 +32,19 @@ def is_too_poor(acceptances: Float[np.ndarray, "chains iterations"]) -> bool:
     return bool((spells < _STUCK).any() or (acceptances[:, : 2 * _SPELL].mean(axis=1) < _LEAST_ACCEPTANCE).any())
 
 
+def repeat_move(move: Move, times: int) -> Move:
+    """A reversible move stays so when it is repeated. The true value that follows is then put to better use."""
+
+    def repeated(key: PRNGKeyArray, point: Point, density: Density) -> tuple[Point, Outcome]:
+        point, outcomes = lax.scan(lambda point, key: move(key, point, density), point, jax.random.split(key, times))
+        total = functools.reduce(Outcome.add, map(Outcome._make, zip(*outcomes, strict=True)))
+        return point, total._replace(acceptance_rate=total.acceptance_rate / times)
+
+    return repeated if times > 1 else move
+
+
 def step_on_surrogate(
-    move: Callable[[PRNGKeyArray, Point, Density], tuple[Point, Outcome]],
+    move: Move,
     key: PRNGKeyArray,
     point: Point,
     densities: tuple[Density, Density],

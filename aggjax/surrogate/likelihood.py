@@ -1,4 +1,4 @@
-"""The surrogate log-likelihood: one small process for each block of cells that have the same parameters."""
+"""The surrogate log-likelihood: one small regression for each block of cells that have the same parameters."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,12 +15,15 @@ from ..model.equations import Equations
 from ..model.memory import approximate_memory
 from ..propagation.cycles import PHASES
 from ..propagation.driver import Cells
-from .process import Process, make_blank, predict_each
+from .network import Network, make_blank_network
+from .process import Process, make_blank_process
+from .region import predict_each
 
 COOL = 1.0 + 1e-9  # any heat above 1 lets a chain roam without true values
-_POINTS_PER_ARGUMENT = 24  # and half as many where blocks are many
+_POINTS_PER_ARGUMENT = 12
 _MOST_TERMS = 1500  # values and derivatives in one process, whose fit costs their cube
-_MANY_BLOCKS = 4
+_MOST_NETWORKS = 2  # a network learns more than a process, but takes a hundred times as long to fit
+_MOVES_ON_NETWORKS = 2
 _MOST_ARGUMENTS = 16  # beyond this, so few points say too little
 _GRADIENTS_PER_STEP = 7
 # In seconds. A gradient's cost is for each reading and each entry of the state's covariance.
@@ -37,8 +40,13 @@ class Surrogate(NamedTuple):
     is_log: dict[str, Bool[Any, ""]]  # for each parameter that it depends on, whether it takes its logarithm
     blocks: Int[Any, " cells"]  # which each cell is in
     leaders: Int[Any, " blocks"]  # a cell of each
-    processes: Process  # with a leading axis for the blocks
+    regressions: Network | Process  # with a leading axis for the blocks
     heat: Any = 1.0  # the temperature at which chains see it. Above 1 they roam, to find where it must be taught.
+
+    @property
+    def moves(self) -> int:
+        """Of the sampler, for each true value. Many blocks' processes can cost as much as that value."""
+        return _MOVES_ON_NETWORKS if isinstance(self.regressions, Network) else 1
 
     def gather(self, params: Params, cells: Any, arrays: Any = jnp) -> Float[Any, "chosen names"]:
         """The natural values of its parameters in those cells."""
@@ -49,15 +57,15 @@ class Surrogate(NamedTuple):
         """A block's cells share its log-likelihood equally."""
         is_log = jnp.stack([self.is_log[name] for name in sorted(self.is_log)])[None]
 
-        def predict(processes: Process, values: Array) -> Array:
-            return predict_each(processes, jnp.where(is_log, jnp.log(jnp.where(is_log, values, 1.0)), values))
+        def predict(regressions: Network | Process, values: Array) -> Array:
+            return predict_each(regressions, jnp.where(is_log, jnp.log(jnp.where(is_log, values, 1.0)), values))
 
         if len(self.leaders) < len(self.blocks):
-            totals = predict(self.processes, self.gather(cells.params, self.leaders))
+            totals = predict(self.regressions, self.gather(cells.params, self.leaders))
             return (totals / jnp.bincount(self.blocks, length=len(self.leaders)))[self.blocks]
         own = self.blocks[cells.series[0, 0].astype(int)]
         return predict(
-            jax.tree.map(lambda x: x[own], self.processes), self.gather(cells.params, np.arange(cells.count))
+            jax.tree.map(lambda x: x[own], self.regressions), self.gather(cells.params, np.arange(cells.count))
         )
 
 
@@ -70,10 +78,10 @@ def design_surrogate(is_positive: Mapping[str, bool], keys: Sequence[Int[np.ndar
     """One that knows nothing yet, of those parameters. Cells that agree in all the `keys` have the same values."""
     _, leaders, blocks = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
     size = len(is_positive)
-    wanted = _POINTS_PER_ARGUMENT * max(size, 2) // (1 + (len(leaders) > _MANY_BLOCKS))
-    blank = make_blank(size, min(wanted, _MOST_TERMS // (1 + size)))
-    processes = jax.tree.map(lambda each: np.tile(each, (len(leaders), *[1] * each.ndim)), blank)
-    return Surrogate({name: np.array(flag) for name, flag in is_positive.items()}, blocks.ravel(), leaders, processes)
+    capacity = min(_POINTS_PER_ARGUMENT * max(size, 2), _MOST_TERMS // (1 + size))
+    blank = make_blank_network(size) if len(leaders) <= _MOST_NETWORKS else make_blank_process(size, capacity)
+    blanks = jax.tree.map(lambda each: np.tile(each, (len(leaders), *[1] * each.ndim)), blank)
+    return Surrogate({name: np.array(flag) for name, flag in is_positive.items()}, blocks.ravel(), leaders, blanks)
 
 
 def restore_surrogate(arrays: Mapping[str, np.ndarray], prefix: str) -> Surrogate | None:
@@ -82,7 +90,8 @@ def restore_surrogate(arrays: Mapping[str, np.ndarray], prefix: str) -> Surrogat
     if not own:
         return None
     is_log = {name.removeprefix("is_log."): flag for name, flag in own.items() if name.startswith("is_log.")}
-    return Surrogate(is_log, own["blocks"], own["leaders"], Process(*(own[f"processes.{x}"] for x in Process._fields)))
+    fields = {name.partition(".")[2]: x for name, x in own.items() if name.startswith(("regressions.", "processes."))}
+    return Surrogate(is_log, own["blocks"], own["leaders"], (Network if "peak" in fields else Process)(**fields))
 
 
 def is_worthwhile(blank: Surrogate, method: Method, equations: Equations, cells: Cells, steps: int) -> bool:

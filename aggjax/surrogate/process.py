@@ -2,21 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-Points = Float[np.ndarray, "points size"]
-
-# Beyond the farthest point, the process is held and then falls by this much for each standard deviation of the points.
-# It can then raise no false peak there, and its tails are heavier than a Gaussian's.
-_FALL = 1.5
-_MARGIN = 0.5  # of those standard deviations, by which it still extrapolates
+from .region import Points, measure_radius, whiten
 
 
 class Process(NamedTuple):
-    """Its coordinates z are those in which the points have a mean of zero and a unit covariance."""
+    """A `Regression`."""
 
     centre: Float[Any, "*batch size"]
     whitening: Float[Any, "*batch size size"]
@@ -29,8 +23,14 @@ class Process(NamedTuple):
     value_weights: Float[Any, "*batch points"]  # zero for the points that only fill the array
     gradient_weights: Float[Any, "*batch points size"]
 
+    def predict_inside(self, z: Array) -> Array:
+        gaps = z[None] / self.length - self.points
+        near, first, _ = _kernel(jnp.square(gaps).sum(axis=1))
+        mean = self.constant + (z * (self.linear + (self.quadratic * z[None]).sum(axis=1) / 2)).sum()
+        return mean + (near * self.value_weights + first * (gaps * self.gradient_weights).sum(axis=1)).sum()
 
-def make_blank(size: int, capacity: int) -> Process:
+
+def make_blank_process(size: int, capacity: int) -> Process:
     shapes = (size,), (size, size), (), (), (size,), (size, size), (), (capacity, size), (capacity,), (capacity, size)
     return Process(*(np.zeros(shape) for shape in shapes))._replace(length=np.ones(()), radius=np.ones(()))
 
@@ -39,41 +39,6 @@ def _kernel(squares: Any) -> tuple[Any, Any, Any]:
     """The inverse multiquadric, and -2 and 4 times its first two derivatives in the squared distance."""
     root = (1 + squares) ** -0.5
     return root, root**3, 3 * root**5
-
-
-def _predict_inside(process: Process, z: Array) -> Array:
-    gaps = z[None] / process.length - process.points
-    near, first, _ = _kernel(jnp.square(gaps).sum(axis=1))
-    mean = process.constant + (z * (process.linear + (process.quadratic * z[None]).sum(axis=1) / 2)).sum()
-    return mean + (near * process.value_weights + first * (gaps * process.gradient_weights).sum(axis=1)).sum()
-
-
-def predict(process: Process, point: Float[Array, " size"]) -> Float[Array, ""]:
-    z = (process.whitening * (point - process.centre)[None]).sum(axis=1)
-    distance = jnp.sqrt(jnp.maximum(jnp.square(z).sum(), process.radius**2))
-    return _predict_inside(process, z * process.radius / distance) - _FALL * (distance - process.radius)
-
-
-@jax.custom_jvp
-def predict_each(processes: Process, points: Float[Array, "batch size"]) -> Float[Array, " batch"]:
-    """Its derivatives in any number of directions share one backward pass."""
-    return jax.vmap(predict)(processes, points)
-
-
-@predict_each.defjvp
-def _(primals: tuple[Process, Array], tangents: tuple[Process, Array]) -> tuple[Array, Array]:
-    values, gradients = jax.vmap(jax.value_and_grad(predict, 1))(*primals)
-    return values, (gradients * tangents[1]).sum(axis=1)
-
-
-def whiten(points: Points) -> tuple[Float[np.ndarray, "size size"], Float[np.ndarray, "size size"]]:
-    """The map to z, and back. A direction in which the points do not differ is left out."""
-    sd = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
-    standardised = (points - points.mean(axis=0)) / sd
-    variances, axes = np.linalg.eigh(standardised.T @ standardised / len(points))
-    widths = np.sqrt(np.where(variances > 1e-12, variances, np.inf))
-    finite_sd, finite_widths = (np.nan_to_num(each, posinf=0) for each in (sd, widths))
-    return (axes / widths).T / sd, finite_sd[:, None] * axes * finite_widths
 
 
 def _build_gram(scaled: Points, nugget: float) -> Float[np.ndarray, "terms terms"]:
@@ -121,8 +86,7 @@ def fit_process(
     def pad(array: np.ndarray) -> np.ndarray:
         return np.concatenate([array, np.zeros((capacity - count, *array.shape[1:]))])
 
-    radius = np.linalg.norm(z, axis=1).max() + _MARGIN
-    mean = points.mean(axis=0), whitening, radius, values.mean(), line[0], quadratic
+    mean = points.mean(axis=0), whitening, measure_radius(z), values.mean(), line[0], quadratic
     return Process(
         *mean, length, pad(z / length), pad(weights[:count]), pad(weights[count:].reshape(count, size))
     ), errors

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiling import quick_jit
 from ...mcmc.kernels import Kernel, Outcome, Point
-from ...mcmc.surrogate_transition import is_too_poor, step_on_surrogate
+from ...mcmc.surrogate_transition import is_too_poor, repeat_move, step_on_surrogate
 from ...modules import replace_fields
 from ...surrogate.likelihood import COOL, Surrogate, index_cells
 from ..density.density import TargetDensity
@@ -21,6 +21,9 @@ from .densities import transport_density
 from .transport import Transport
 
 CHUNK = 50
+_ROAMING_MOVES = 3  # at most, between two draws
+# Steps on a surrogate are cheap, so they are tuned to be refused so much less often. They then pass a narrow neck.
+_SURROGATE_CARE = 3
 _LARGEST_DENSE_METRIC = 40  # beyond this, a warm-up has too few draws to estimate one
 # Noise in a likelihood caps the acceptance rate, and tuning to more than that cap would shrink the step for ever.
 # The step stays between these multiples of the first. At the lower, its size costs only a tenth of the acceptances.
@@ -97,7 +100,8 @@ def advance(
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
     number, first, count, thin, adapting = span
-    _, tune, _ = dual_averaging_adaptation(kernel.target_acceptance)
+    acceptance = kernel.target_acceptance
+    _, tune, _ = dual_averaging_adaptation(1 - (1 - acceptance) / _SURROGATE_CARE if surrogate else acceptance)
 
     def run_member(transport: Transport, chain: Chain, member: Array) -> tuple[Chain, Record]:
         stream = jax.random.fold_in(jax.random.fold_in(key, number), member)
@@ -117,6 +121,7 @@ def advance(
             else:
                 stand_in = replace_fields(target, method=surrogate, cells=index_cells(target.cells))
                 densities = transport_density(stand_in, transport, None if pooled else member), density
+                move = repeat_move(move, surrogate.moves)
                 point, outcome = step_on_surrogate(move, step_key, point, densities, surrogate.heat, iteration)
             tuned = tune(tuning, outcome.acceptance_rate)
             if target.method.is_random:
@@ -180,12 +185,11 @@ def roam(
 ) -> Float[np.ndarray, "count batch size"]:
     """Nearly independent draws from a tempered surrogate, by the sampler that has been compiled for the chains."""
     z: Any = np.zeros((1, len(transport.shared), transport.size))
-    plan = dataclasses.replace(plan, warmup=CHUNK, draws=0, thin=4)
+    plan = dataclasses.replace(plan, warmup=CHUNK, draws=0, thin=max(_ROAMING_MOVES // surrogate.moves, 1))
     run = begin_run(plan, Point(z, z[..., 0], z), surrogate)
-    chunks = [
-        _run_chunk(plan, target, jax.device_put(transport), each, run, CHUNK, 0)[1].z
-        for each in jax.random.split(key, 1 + count // CHUNK)
-    ]
+    transport = jax.device_put(transport)
+    keys = jax.random.split(key, 1 + count // CHUNK)
+    chunks = target.run_in_parallel(lambda key: _run_chunk(plan, target, transport, key, run, CHUNK, 0)[1].z, keys)
     return np.concatenate(chunks, axis=1)[:, -count:].swapaxes(0, 1)
 
 
