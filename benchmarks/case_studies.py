@@ -44,13 +44,13 @@ def hes5() -> Case:
     return Case(model, aj.Data(values, times), priors, {name: (name, np.nan) for name in ("tau", "h", "ap")})
 
 
-def cry1() -> Case:
-    """Calderazzo, Brancaccio and Finkenstädt (2019)."""
+def cry1(first: float = 30.5) -> Case:
+    """Calderazzo, Brancaccio and Finkenstädt (2019), who treat the first 30 h apart."""
     network = aj.ReactionNetwork("-> P; a/(1 + (delay(P, tau, 7)/K)^h)\nP -> ; mu*P")
     model = aj.Model(network, initial="settled", observe={"y": aj.Average("k*P", aj.noise.Normal("s"))})
     priors = _widely(a=100, K=100, h=4, tau=8, s=0.02, k=0.01) | {"mu": dist.LogNormal(np.log(0.58), 0.5)}
     published = {"tau": 9.67, "mu": 0.286, "h": 5.0, "s": 0.019}
-    data = aj.read(shared("data/studies/cry1.csv"), exposure=0.5)
+    data = aj.read(shared("data/studies/cry1.csv"), exposure=0.5, between=(first, np.inf))
     return Case(model, data, priors, {name: (name, value) for name, value in published.items()})
 
 

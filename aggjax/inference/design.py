@@ -183,7 +183,8 @@ def _foresee(
     for remaining in reversed(range(_MOST_MOVES + 1)):
         rehearsal = rehearse(problem, sources, own_values, assumed, stems, longest, key)
         found = forecast(layout, stems, values, sources, kinds, rehearsal, own_values)
-        if not remaining or not (moved := _follow_bias(layout, values, found)):
+        is_biased = found.is_biased or assumed  # once it is sure, it is followed to the end
+        if not (remaining and is_biased and (moved := _follow_bias(layout, values, found))):
             break
         values |= moved
         assumed = {stem: _give_values(problem, layout, values, stem, sources, rng) for stem in stems}
@@ -194,7 +195,7 @@ def _foresee(
 
 def _follow_bias(layout: Layout, values: Mapping[str, Any], found: Forecast) -> dict[str, Any]:
     """A biased method's estimates scatter about where it lands, and by as much as they would there (White 1982)."""
-    if layout.local or layout.draws or not found.bias.any():
+    if layout.local or layout.draws:
         return {}
     moved = {}
     shares = []

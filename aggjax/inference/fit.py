@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..compiling import quick_jit
+from ..compiling import quick_jit, run_meanwhile
 from ..data.data import Data
 from ..data.labels import find_levels
 from ..errors import ModelError, check_whole
@@ -223,7 +223,7 @@ def fit(
     if isinstance(target, PackedDensity):
         with show_progress(progress, "Descending"):
             return _fit_packed(problem, target, optimizer, steps, slips)
-    with show_progress(progress, "Searching"), rehearse_checks(problem, target, check):
+    with show_progress(progress, "Searching"), run_meanwhile(lambda: rehearse_checks(problem, target, check)):
         objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
         begin_stage("Refining the optimum")
         optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer, steps))

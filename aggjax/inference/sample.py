@@ -27,7 +27,7 @@ from .density.density import TargetDensity
 from .density.packed import PackedDensity
 from .density.problem import Problem
 from .diagnostics.optimum import check_optimum, examine
-from .diagnostics.run import Check, check_model, read_check
+from .diagnostics.run import Check, check_model, read_check, rehearse_checks
 from .diagnostics.sampler import check_convergence, check_importance_weights, check_transitions
 from .optimisation.locate import find_start
 from .optimisation.objective import Joint, Objective, Separate
@@ -193,9 +193,13 @@ def _run_afresh(
     steps = plan.chains * plan.thin * (plan.warmup + plan.draws)
     if blank and surrogate == "auto" and not is_worthwhile(blank, target.method, target.equations, target.cells, steps):
         blank = None
-    with run_meanwhile(
-        lambda: rehearse(plan, target, key, blank) if is_safe and not problem.wholes.is_packed else None
-    ):
+
+    def compile_early() -> None:
+        if is_safe and not problem.wholes.is_packed:
+            rehearse(plan, target, key, blank)
+            rehearse_checks(problem, target, check)
+
+    with run_meanwhile(compile_early):
         centre = _find_centre(problem, target, key, check)
         starts = disperse(centre.objective, centre.transport, plan.chains, make_generator(key, 1))
     with run_meanwhile(centre.check, is_safe) as findings:

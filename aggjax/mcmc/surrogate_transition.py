@@ -3,7 +3,6 @@
 The move is reversible for the surrogate, so the true posterior is invariant however poor the surrogate is.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -17,7 +16,7 @@ from .kernels import Density, Outcome, Point
 Move = Callable[[PRNGKeyArray, Point, Density], tuple[Point, Outcome]]
 
 # So often, a random walk on the true density follows. It leads into places that the surrogate rates too low, and out.
-_WALKS_EVERY = 10
+_WALKS_EVERY = 25
 # True gradients take over if a chain accepts less than this in its first spells, or next to nothing in any one.
 _LEAST_ACCEPTANCE = 0.5
 _STUCK = 0.05
@@ -32,15 +31,19 @@ def is_too_poor(acceptances: Float[np.ndarray, "chains iterations"]) -> bool:
     return bool((spells < _STUCK).any() or (acceptances[:, : 2 * _SPELL].mean(axis=1) < _LEAST_ACCEPTANCE).any())
 
 
-def repeat_move(move: Move, times: int) -> Move:
+def repeat_move(move: Move, times: Array) -> Move:
     """A reversible move stays so when it is repeated. The true value that follows is then put to better use."""
 
     def repeated(key: PRNGKeyArray, point: Point, density: Density) -> tuple[Point, Outcome]:
-        point, outcomes = lax.scan(lambda point, key: move(key, point, density), point, jax.random.split(key, times))
-        total = functools.reduce(Outcome.add, map(Outcome._make, zip(*outcomes, strict=True)))
+        def add(index: Array, carry: tuple[Point, Outcome]) -> tuple[Point, Outcome]:
+            point, outcome = move(jax.random.fold_in(key, index), carry[0], density)
+            return point, carry[1].add(outcome)
+
+        nothing = Outcome(*(jnp.zeros((), kind) for kind in (float, bool, int, int, float, int, float)))
+        point, total = lax.fori_loop(0, times, add, (point, nothing))
         return point, total._replace(acceptance_rate=total.acceptance_rate / times)
 
-    return repeated if times > 1 else move
+    return repeated
 
 
 def step_on_surrogate(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..compiling import quick_jit
 from ..model.equations import Equations
 from .driver import Cells
 from .initial import map_over_origins
@@ -20,7 +21,7 @@ _DECADES = 3
 _DISTINCT = 1e-2
 
 
-@jax.jit
+@quick_jit
 def has_several_stable_states(equations: Equations, cells: Cells) -> Bool[Array, " lanes"]:
     """One lane stands for cells that are alike.
 

@@ -29,9 +29,10 @@ _HOT = 3.0
 _ROUNDS = 16
 _CLEAN_ROUNDS = 2  # in a row, before it is trusted
 # The mean acceptance between cool draws in a clean round: what is asked for at first, and by the last round.
-_GOOD = 0.8, 0.6
+_GOOD = 0.88, 0.6
 _HIDDEN_TAIL = 1.0  # log units by which no draw of a clean round is likelier than the surrogate says
 _LEEWAY = 0.4  # and so many more for each log unit by which that draw is truly below the bulk
+_FALSE_RIDGE = 4.0  # log units too high, at a draw that the surrogate puts within as many of the bulk
 _MOST_EFFORT = 8  # times the first trial's draws
 
 
@@ -61,7 +62,8 @@ def _make_lesson(surrogate: Surrogate, method: Method, equations: Equations, cel
 def _measure_errors(true: ByBlock, predicted: ByBlock, cool: int, pooled: bool) -> tuple[float, ByBlock]:
     """How often the first `cool` draws would accept one another, for the worst member.
 
-    And by how much the surrogate is too low at each draw, as a share of what is allowed there.
+    And by how much the surrogate is too low at each draw, as a share of what is allowed there. A false ridge counts
+    too, since a draw on it may have passed the true one by.
     """
     errors = true - predicted
     by_member = errors.sum(axis=0, keepdims=True) if pooled else errors
@@ -69,6 +71,8 @@ def _measure_errors(true: ByBlock, predicted: ByBlock, cool: int, pooled: bool) 
     shortfalls = errors - np.median(errors[:, :cool], axis=1, keepdims=True)
     depths = np.maximum(np.median(true[:, :cool], axis=1, keepdims=True) - true, 0)
     shares = np.nan_to_num(shortfalls / (_HIDDEN_TAIL + _LEEWAY * depths), nan=-1 / _LEEWAY)
+    is_on_ridge = np.isfinite(true) & (predicted > np.median(predicted[:, :cool], axis=1, keepdims=True) - _FALSE_RIDGE)
+    shares = np.where(is_on_ridge & (shortfalls < -_FALSE_RIDGE), shortfalls / -_FALSE_RIDGE, shares)
     return np.exp(-gaps).mean(axis=(1, 2)).min(), shares
 
 
@@ -88,8 +92,8 @@ def learn_surrogate(
 ) -> Surrogate | None:
     """None if no surrogate can be trusted. The one that is returned is the one that was tried.
 
-    `draw` takes a surrogate, a running number and a count, and gives sets of parameters at its heat. The first two
-    calls have the `blank` one, and must draw from the normal approximation.
+    `draw` takes a surrogate, a running number and a count, and gives sets of parameters at its heat. The even calls
+    are cool and the odd ones hot. The first two have the `blank` one, and must draw from the normal approximation.
     """
 
     def evaluate(function: Any, surrogate: Surrogate, drawn: Sequence[Params]) -> list[np.ndarray]:

@@ -23,7 +23,6 @@ COOL = 1.0 + 1e-9  # any heat above 1 lets a chain roam without true values
 _POINTS_PER_ARGUMENT = 12
 _MOST_TERMS = 1500  # values and derivatives in one process, whose fit costs their cube
 _MOST_NETWORKS = 2  # a network learns more than a process, but takes a hundred times as long to fit
-_MOVES_ON_NETWORKS = 2
 _MOST_ARGUMENTS = 16  # beyond this, so few points say too little
 _GRADIENTS_PER_STEP = 7
 # In seconds. A gradient's cost is for each reading and each entry of the state's covariance.
@@ -42,11 +41,7 @@ class Surrogate(NamedTuple):
     leaders: Int[Any, " blocks"]  # a cell of each
     regressions: Network | Process  # with a leading axis for the blocks
     heat: Any = 1.0  # the temperature at which chains see it. Above 1 they roam, to find where it must be taught.
-
-    @property
-    def moves(self) -> int:
-        """Of the sampler, for each true value. Many blocks' processes can cost as much as that value."""
-        return _MOVES_ON_NETWORKS if isinstance(self.regressions, Network) else 1
+    moves: Int[Any, ""] = np.array(1)  # of the sampler, for each true value
 
     def gather(self, params: Params, cells: Any, arrays: Any = jnp) -> Float[Any, "chosen names"]:
         """The natural values of its parameters in those cells."""
@@ -91,7 +86,8 @@ def restore_surrogate(arrays: Mapping[str, np.ndarray], prefix: str) -> Surrogat
         return None
     is_log = {name.removeprefix("is_log."): flag for name, flag in own.items() if name.startswith("is_log.")}
     fields = {name.partition(".")[2]: x for name, x in own.items() if name.startswith(("regressions.", "processes."))}
-    return Surrogate(is_log, own["blocks"], own["leaders"], (Network if "peak" in fields else Process)(**fields))
+    regressions = (Network if "peak" in fields else Process)(**fields)
+    return Surrogate(is_log, own["blocks"], own["leaders"], regressions, moves=own.get("moves", np.array(1)))
 
 
 def is_worthwhile(blank: Surrogate, method: Method, equations: Equations, cells: Cells, steps: int) -> bool:

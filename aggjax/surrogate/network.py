@@ -37,8 +37,9 @@ class Network(NamedTuple):
     second: Float[Any, "*batch outputs inputs"]
     last: Float[Any, "*batch outputs inputs"]
 
-    def predict_inside(self, z: Array) -> Array:
-        return self.peak + _apply(self[4:], z)
+    def predict_bounded(self, z: Array, nearest_inside: Array) -> Array:
+        """A ridge runs on past its region's edge. No draw is likely to have missed the true peak by so much."""
+        return self.peak + jnp.minimum(_apply(self[4:], z), len(z) + 1.0)
 
 
 def _apply(layers: Any, z: Array) -> Array:
@@ -150,7 +151,6 @@ def fit_network(
     gradients = np.where(is_deep[:, None], 0.0, gradients) @ colouring
     spread = gradients.T @ gradients / len(shallow) + np.eye(size)
     scaling = _GRADIENT_WEIGHT * np.linalg.inv(np.linalg.cholesky(spread))
-    z /= np.maximum(np.linalg.norm(z, axis=1, keepdims=True) / radius, 1)  # where the region's edge stands for them
     examples = _Examples(z, np.maximum(values - peak, _LOWEST_CEILING * (floor - peak)), gradients, is_deep)
     layers = (
         _carry_over(previous, centre, colouring, peak) if previous.last.any() else _guess_layers(gradients[shallow])

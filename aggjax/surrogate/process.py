@@ -23,7 +23,9 @@ class Process(NamedTuple):
     value_weights: Float[Any, "*batch points"]  # zero for the points that only fill the array
     gradient_weights: Float[Any, "*batch points size"]
 
-    def predict_inside(self, z: Array) -> Array:
+    def predict_bounded(self, z: Array, nearest_inside: Array) -> Array:
+        """It is held at its region's edge, so its tails are heavier than a Gaussian's."""
+        z = nearest_inside
         gaps = z[None] / self.length - self.points
         near, first, _ = _kernel(jnp.square(gaps).sum(axis=1))
         mean = self.constant + (z * (self.linear + (self.quadratic * z[None]).sum(axis=1) / 2)).sum()

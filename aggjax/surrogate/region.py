@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 Points = Float[np.ndarray, "points size"]
 
-# Beyond the farthest point, a regression is held and then falls by this much for each standard deviation of the points.
-# It can then raise no false peak there, and its tails are heavier than a Gaussian's.
+# Beyond the farthest point, a regression is bounded, and falls by this much more for each standard deviation of the
+# points. A chain then cannot run away.
 _FALL = 1.5
 _MARGIN = 0.5  # of those standard deviations, by which it still extrapolates
 _DEEPEST = 2.5  # log units for each argument, and four more
@@ -25,13 +25,13 @@ class Regression(Protocol):
     def whitening(self) -> Float[Any, "*batch size size"]: ...
     @property
     def radius(self) -> Float[Any, "*batch"]: ...
-    def predict_inside(self, z: Array) -> Array: ...
+    def predict_bounded(self, z: Array, nearest_inside: Array) -> Array: ...
 
 
 def predict(regression: Regression, point: Float[Array, " size"]) -> Float[Array, ""]:
     z = (regression.whitening * (point - regression.centre)[None]).sum(axis=1)
     distance = jnp.sqrt(jnp.maximum(jnp.square(z).sum(), regression.radius**2))
-    return regression.predict_inside(z * regression.radius / distance) - _FALL * (distance - regression.radius)
+    return regression.predict_bounded(z, z * regression.radius / distance) - _FALL * (distance - regression.radius)
 
 
 @jax.custom_jvp

@@ -81,27 +81,34 @@ TIMES = {"times": np.arange(1, 17) / 2, "exposure": 0.5}
 
 @SLOW
 @pytest.mark.parametrize(
-    ("reactions", "options", "method"),
+    ("reactions", "options"),
     [
-        (GENE + "at wash: P = binomial(P, 0.2)", {"cells": 200, "events": {"wash": aj.Event([3.0])}}, None),
-        (GENE + "at division: P = binomial(P, 0.5)", {"cells": 30, "cycle": 3.0}, None),
-        pytest.param(
-            "R = 1\n-> R; 1\nR -> ; R\nR -> R + P; c*R\nP -> ; d*P",
-            {"cells": 100},
-            aj.Hybrid(bounds={"R": 10}),
-            marks=pytest.mark.xfail(reason="its scores' variance stands for its curvature, which is larger"),
-        ),
+        (GENE + "at wash: P = binomial(P, 0.2)", {"cells": 200, "events": {"wash": aj.Event([3.0])}}),
+        (GENE + "at division: P = binomial(P, 0.5)", {"cells": 30, "cycle": 3.0}),
     ],
-    ids=["events", "lineages", "Hybrid"],
+    ids=["events", "lineages"],
 )
-def test_a_large_fit_reports_the_errors_that_were_foreseen(reactions, options, method):
+def test_a_large_fit_reports_the_errors_that_were_foreseen(reactions, options):
     model = model_of(reactions, {"P": 50}, "P", 2.0)
     truth = {"c": 60.0, "d": 1.0}
     params = {name: aj.Free(value) for name, value in truth.items()}
     data = aj.simulate(model, truth, **TIMES, **options).data
-    fit = aj.fit(model, data, params, method=method or aj.LNA(), search=False, check=False)
+    fit = aj.fit(model, data, params, search=False, check=False)
     errors = aj.design(model, {"plan": data}, params, fit)
     np.testing.assert_allclose(errors["plan"][list(truth)], pd.Series(fit.standard_errors)[list(truth)], rtol=0.15)
+
+
+@SLOW
+def test_an_approximate_filter_is_given_its_own_curvature():
+    model = model_of("R = 1\n-> R; 1\nR -> ; R\nR -> R + P; c*R\nP -> ; d*P", {"P": 50}, "P", 2.0)
+    truth = {"c": 60.0, "d": 1.0}
+    params = {name: aj.Free(value) for name, value in truth.items()}
+    options = {"method": aj.Hybrid(bounds={"R": 10}), "search": False, "check": False}
+    sets = [aj.simulate(model, truth, **TIMES, cells=100, seed=seed).data for seed in range(100)]
+    fits = [aj.fit(model, data, params, **options) for data in sets]
+    scatter = [np.std([fit.params[name] for fit in fits]) for name in truth]
+    errors = aj.design(model, {"plan": sets[0]}, params, truth, method=options["method"])
+    np.testing.assert_allclose(errors["plan"][list(truth)], scatter, rtol=0.15)
 
 
 @SLOW

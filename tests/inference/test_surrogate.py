@@ -9,7 +9,10 @@ from scipy import stats
 
 import aggjax as aj
 from aggjax.inference.sampling import chains
-from aggjax.surrogate.process import fit_process, predict
+from aggjax.inference.sampling.roaming import Roamer
+from aggjax.surrogate.network import fit_network, make_blank_network
+from aggjax.surrogate.process import fit_process
+from aggjax.surrogate.region import predict
 
 SAMPLE = importlib.import_module("aggjax.inference.sample")
 VALUES = np.random.default_rng(0).normal(5, 2, (4, 10))
@@ -44,8 +47,8 @@ def spoil(monkeypatch, shift):
 
     def badly(*arguments):
         good = teach(*arguments)
-        tilt = shift * np.diagonal(good.processes.quadratic, axis1=1, axis2=2)
-        return good._replace(processes=good.processes._replace(linear=good.processes.linear + tilt))
+        moves = shift * np.linalg.inv(good.regressions.whitening).sum(axis=2)
+        return good._replace(regressions=good.regressions._replace(centre=good.regressions.centre - moves))
 
     monkeypatch.setattr(SAMPLE, "teach", badly)
 
@@ -62,6 +65,36 @@ def test_a_process_follows_a_smooth_function_and_knows_its_error():
     assert np.abs(errors).max() < 1e-3
     assert np.median(np.abs(left_out)) < 1e-3
     assert predict(process, np.array([100.0, 0.0])) < values.min()
+
+
+@pytest.mark.slow
+def test_a_network_follows_a_thin_curved_ridge_and_bears_points_with_no_likelihood():
+    def function(x):
+        return -(x[0] ** 2) / 2 - ((x[1] - jax.nn.softplus(2 * x[0])) / 0.02) ** 2 / 2
+
+    along, across = np.random.default_rng(1).normal(size=(2, 250))
+    points = np.c_[along, np.logaddexp(0, 2 * along) + 0.03 * across]
+    values, gradients = map(np.array, jax.vmap(jax.value_and_grad(function))(points))
+    taught = np.r_[points[:150], [[0, 9], [0, -9]]], np.r_[values[:150], -np.inf, -np.inf], gradients[:152]
+    network = make_blank_network(2)
+    for _ in range(4):
+        network = fit_network(*taught, network)
+    errors = jax.vmap(lambda x: predict(network, x))(points[150:]) - values[150:]
+    assert np.quantile(np.abs(errors), 0.9) < 0.1
+    assert predict(network, np.array([0.0, 9.0])) < values.min()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model is unidentifiable")
+def test_a_thin_curved_ridge_in_closed_form():
+    """Only a + b is measured, so its share in a keeps its prior, which is a Beta."""
+    model = aj.Model(LEVEL.dynamics, initial={"X": "a + b"}, observe={"y": aj.Average("X", aj.noise.Normal(0.5))})
+    posterior = run({"a": dist.Gamma(2, 1), "b": dist.Gamma(3, 1)}, model=model, draws=2000, target_acceptance=0.95)
+    assert posterior.stats["surrogate_acceptance"].mean() > 0.85
+    assert count_effective(posterior) > 400
+    a, b = posterior.draws["a"], posterior.draws["b"]
+    assert_uniform(stats.beta.cdf(a / (a + b), 2, 3), count_effective(posterior))
+    assert_uniform(stats.norm.cdf(a + b, VALUES.mean(), 0.5 / np.sqrt(40)), count_effective(posterior))
 
 
 @pytest.mark.parametrize("sampler", ["nuts", pytest.param("hmc", marks=pytest.mark.slow)])
@@ -91,15 +124,31 @@ def test_true_gradients_take_over_from_a_useless_surrogate(monkeypatch):
     assert_normal_sample(posterior)
 
 
+def test_a_surrogate_is_tried_well_beyond_the_posterior(monkeypatch):
+    spreads = {}
+    roam = Roamer.__call__
+
+    def watch(self, key, surrogate, count):
+        draws = roam(self, key, surrogate, count)
+        spreads[round(surrogate.heat)] = self.visited.var()
+        return draws
+
+    monkeypatch.setattr(Roamer, "__call__", watch)
+    run(FLAT)
+    assert spreads[3] > 1.5 * spreads[1]
+
+
 def test_a_cheap_likelihood_gets_no_surrogate():
     np.testing.assert_equal(run(FLAT, surrogate="auto").draws, run(FLAT, surrogate=False).draws)
 
 
-def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path):
-    run(FLAT, draws=515, thin=2, checkpoint=tmp_path / "run.npz")
+@pytest.mark.parametrize("level", [FLAT["level"], pytest.param(aj.PerCell(dist.Normal(0, 9)), marks=pytest.mark.slow)])
+def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path, level):
+    params = FLAT | {"level": level}
+    run(params, draws=515, thin=2, checkpoint=tmp_path / "run.npz")
     with pytest.raises(aj.DataError, match="run on a surrogate"):
-        run(FLAT, thin=2, checkpoint=tmp_path / "run.npz", surrogate=False)
-    resumed, unbroken = run(FLAT, thin=2, checkpoint=tmp_path / "run.npz"), run(FLAT, thin=2)
+        run(params, thin=2, checkpoint=tmp_path / "run.npz", surrogate=False)
+    resumed, unbroken = run(params, thin=2, checkpoint=tmp_path / "run.npz"), run(params, thin=2)
     assert "surrogate_acceptance" in resumed.stats
     np.testing.assert_equal((resumed.draws, resumed.stats), (unbroken.draws, unbroken.stats))
 
@@ -131,7 +180,9 @@ def test_a_control_whose_level_is_known_to_be_zero(sd):
     data = aj.Data(values, np.arange(1, 11), exposure=1, labels={"dish": list("abab")})
     posterior = run({"level": aj.ByGroup({"a": 0, "b": aj.Free(1)}, "dish"), "s": sd}, data)
     assert posterior.stats["surrogate_acceptance"].mean() > 0.9
-    assert posterior.draws["level[b]"].mean() == pytest.approx(values[1::2].mean(), abs=0.05)
+    mean = values[1::2].mean()
+    shift = 2**2 / 20 / mean  # a Free is flat in its logarithm
+    assert posterior.draws["level[b]"].mean() == pytest.approx(mean - shift, abs=0.04)
 
 
 @pytest.mark.slow

@@ -1,13 +1,11 @@
 """All the checks of a model at its optimum, in an order in which each cause is removed before the next is sought."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...compiling import run_meanwhile
 from ...data.arrays import spread_over
 from ...errors import ModelError
 from ...findings.record import KINDS, Finding, excuse, judge
@@ -20,6 +18,7 @@ from ...simulation.simulate import choose_simulator, simulate_cells
 from ...simulation.walker import Limits
 from ..density.density import TargetDensity
 from ..density.problem import Problem
+from ..optimisation.objective import is_costly
 from ..uncertainty.estimate import MOST_CHECKED, Estimate, arrange_cells
 from ..uncertainty.information import measure_fisher
 from ..uncertainty.replicates import Replicates, count_fewest_molecules, is_gaussian, simulate_replicates
@@ -46,26 +45,23 @@ def read_check(check: Any) -> Check:
     return check
 
 
-def rehearse_checks(problem: Problem, target: TargetDensity, check: Check) -> AbstractContextManager[Any]:
-    """Meanwhile, compile the programs that the checks of a slow method will need, which is most of their time."""
+def rehearse_checks(problem: Problem, target: TargetDensity, check: Check) -> None:
+    """Compile the programs that the checks of a slow likelihood will need, which is most of their time."""
     method = problem.method
     equations = bind(problem.model, problem.data)[0]
-    if choose_stand_in(method, equations) is method or problem.data.setup.shards:
-        return nullcontext()
-
-    def rehearse() -> None:
-        values = target.constrain_parameters(np.zeros(target.layout.size))
-        # Impossible parameters end every solve and simulation at once.
-        cells = arrange_cells(problem, jax.tree.map(lambda value: np.full_like(value, np.nan), values))
-        if check is True and not method.is_exact:
-            limits = Limits(0.0, 0.0, False)  # type: ignore[arg-type]
-            simulator = choose_simulator(equations, None)
-            simulate_cells(
-                equations, problem.data, cells.params, np.zeros(1, int), simulator, as_key(0), limits, quiet=True
-            )
-        method.find_paths(equations, cells.take(spread_over(cells.count, MOST_CHECKED)), Request(False), as_key(0))
-
-    return run_meanwhile(rehearse)
+    is_slow = choose_stand_in(method, equations) is not method or is_costly(target)
+    if not is_slow or method.is_random or problem.data.setup.shards:
+        return
+    values = target.constrain_parameters(np.zeros(target.layout.size))
+    # Impossible parameters end every solve and simulation at once.
+    cells = arrange_cells(problem, jax.tree.map(lambda value: np.full_like(value, np.nan), values))
+    if check is True and not method.is_exact:
+        limits = Limits(0.0, 0.0, False)  # type: ignore[arg-type]
+        simulator = choose_simulator(equations, None)
+        simulate_cells(
+            equations, problem.data, cells.params, np.zeros(1, int), simulator, as_key(0), limits, quiet=True
+        )
+    method.find_paths(equations, cells.take(spread_over(cells.count, MOST_CHECKED)), Request(False), as_key(0))
 
 
 def check_model(estimate: Estimate, key: PRNGKeyArray, check: Check) -> list[Finding]:

@@ -154,7 +154,7 @@ class Joint(Objective):
 
     def _by_stem(self, points: Points, exhaustive: bool = False) -> Float[np.ndarray, "points 1+stems cells"]:
         """Each cell's loss and gradients. Of many cells that are all alike, only the sum is kept."""
-        shares = count_cores() * (_SHARES_PER_CORE if _is_costly(self.target) else 1)
+        shares = count_cores() * (_SHARES_PER_CORE if is_costly(self.target) else 1)
         per_call = min(
             _POINTS_PER_CALL, -(-len(points) // shares) if self.target.cells.placement is None else len(points)
         )
@@ -196,7 +196,7 @@ class Joint(Objective):
         return np.array(losses)[:, None], np.array(gradients)[:, None]
 
 
-def _is_costly(target: TargetDensity) -> bool:
+def is_costly(target: TargetDensity) -> bool:
     """Whether one point takes far longer than a call does."""
     return target.cells.series.size * target.equations.size**2 > _COSTLY_ENTRIES
 

@@ -68,10 +68,10 @@ def measure_decrement(objective: Objective, points: Points, curvature: Curvature
     return Optimum(objective, points, losses, curvature, np.square(least).sum(axis=1) / 2)
 
 
-def settle(optimum: Optimum, members: Members) -> Points:
+def settle(optimum: Optimum, members: Members, tolerance: float = 1e-7) -> Points:
     """L-BFGS from each of `members`, in the coordinates that the curvature makes round."""
     points = optimum.points.copy()
-    points[members], _ = _descend(optimum, members, points[members], None, budget=60, tolerance=1e-7)
+    points[members], _ = _descend(optimum, members, points[members], None, budget=60, tolerance=tolerance)
     return optimum.objective.sort_times(points)
 
 

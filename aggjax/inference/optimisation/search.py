@@ -10,6 +10,7 @@ from ...methods.stand_in import choose_stand_in
 from .candidates import SOURCES, Candidates
 from .descent import Found, descend, drop_repeats, evaluate_losses, join, share_optimum
 from .objective import MOST_ROUNDS, Objective
+from .optimum import assess, settle
 from .plateaus import leave_plateaus
 from .relocation import relocate_switches
 from .scales import NEGLIGIBLE, ONE_SIGMA
@@ -62,8 +63,8 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     starts = join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points
     found = _follow_scouts(rough, starts, record=np.full(objective.batch_size, np.inf))
     is_settled = _is_unanimous(rough, found)
-    if not is_settled:  # those that were given up may yet arrive
-        found = descend(rough, found.points, "full")
+    if not is_settled:  # enough of those that were given up may yet arrive
+        found = descend(rough, _keep_leaders(found, _QUORUM - 1).points, "full")
         is_settled = _is_unanimous(rough, found)
     if not is_settled:
         found = join(_follow_scouts(rough, starts), found)
@@ -80,7 +81,7 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     if objective.batch_size == 1:
         finalists = drop_repeats(rough, evaluate_losses(rough, finalists)).points
     if rough.cells < objective.cells:  # rivals can be compared only at their optima for all cells
-        finalists = descend(objective.use(rough.target.method), finalists, "scout").points
+        finalists = _carry_to_all_cells(rough, objective.use(rough.target.method), finalists)
     found = evaluate_losses(objective, finalists)
     # Of two optima that are as good, the one reached from the user's own start is the one they mean.
     handicap = np.where(np.arange(found.losses.shape[1]) == 0, NEGLIGIBLE, 0.0)
@@ -90,8 +91,20 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
 def _follow_scouts(objective: Objective, starts: np.ndarray, record: np.ndarray | None = None) -> Found:
     """To their optima: the first, which is the user's own start, and the most promising. With a `record`, they race."""
     scouts = descend(objective, starts, "scout", record=record)
-    leaders = 1 + np.argsort(scouts.losses[:, 1:], axis=1, kind="stable")[:, :_FINALISTS]
-    return descend(objective, scouts.at(np.pad(leaders, ((0, 0), (1, 0)))).points, "full", record=record)
+    return descend(objective, _keep_leaders(scouts, _FINALISTS).points, "full", record=record)
+
+
+def _keep_leaders(found: Found, count: int) -> Found:
+    """The first, and so many of the best others."""
+    leaders = 1 + np.argsort(found.losses[:, 1:], axis=1, kind="stable")[:, :count]
+    return found.at(np.pad(leaders, ((0, 0), (1, 0))))
+
+
+def _carry_to_all_cells(few: Objective, whole: Objective, points: np.ndarray) -> np.ndarray:
+    """A lone optimum's curvature for the `few` cells shapes the steps, which then are a quarter as many."""
+    if points.shape[1] > 1:
+        return descend(whole, points, "scout").points
+    return settle(assess(few, points[0])._replace(objective=whole), np.zeros(1, int), NEGLIGIBLE / 20)[None]
 
 
 def _is_unanimous(objective: Objective, found: Found) -> bool:

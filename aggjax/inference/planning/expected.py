@@ -36,7 +36,8 @@ class Forecast(NamedTuple):
     loadings: Float[np.ndarray, "cells stems shared"]  # how its values change with the shared ones
     rehearsal: Rehearsal
     own_errors: dict[str, float]  # of a typical cell's value of each `PerCell`
-    bias: Float[np.ndarray, " shared"]  # one step of Fisher scoring from here, where that is no accident
+    bias: Float[np.ndarray, " shared"]  # one step of Fisher scoring from here
+    is_biased: bool  # whether that step is no accident
 
     def measure_error(self, gradient: Float[np.ndarray, " shared"]) -> float:
         """Of a quantity with this gradient."""
@@ -191,6 +192,5 @@ def forecast(
             )
             own_errors[name] = float(np.median(np.where(is_lost | (variances == 0), np.inf, np.sqrt(variances))))
     found = Rehearsal(information, scores, is_finished[is_finished])
-    return Forecast(
-        root @ root.T, scales, axes[:, is_flat], weights, following, found, own_errors, is_biased * pulls.sum(axis=0)
-    )
+    bias = pulls.sum(axis=0)
+    return Forecast(root @ root.T, scales, axes[:, is_flat], weights, following, found, own_errors, bias, is_biased)

@@ -24,6 +24,7 @@ from ...simulation.walker import Fault, Limits
 from ...workers import run_in_parallel
 from ..density.problem import Problem
 from ..uncertainty.replicates import SMALL_SHARE
+from .observed import match_curvature, measure_observed_information
 
 # So many cells give the real spread to about 2%. Fewer are taken where they are long, or the method is slow.
 _MOST_CELLS = 1024
@@ -32,6 +33,7 @@ _SLOWER = 8
 _BLOCK = 64
 _FEWEST_OF_A_KIND = 8
 _STEP = 1e-4  # of a value
+_SECOND_STEP = 0.02  # of a value, or of one cell's error in it, for second differences
 _LARGEST_CHANGE = 1e-2  # that a step may make in a typical reading's log density
 
 
@@ -46,9 +48,8 @@ class Rehearsal(NamedTuple):
 def choose_cells(problem: Problem, kinds: Int[np.ndarray, " units"], effort: float) -> Int[np.ndarray, " cells"]:
     """Which of the plan's units to simulate, with repeats. Every kind has its share."""
     equations, readings = bind(problem.model, problem.data)
-    if choose_stand_in(problem.method, equations) is not problem.method:
-        effort /= _SLOWER
-    wanted = effort * min(_MOST_CELLS, _MOST_READINGS / readings.shape[1])
+    cost = readings.shape[1] * (1 if choose_stand_in(problem.method, equations) is problem.method else _SLOWER)
+    wanted = effort * min(_MOST_CELLS, _MOST_READINGS / cost)
     chosen = []
     for kind in range(kinds.max() + 1):
         own = np.flatnonzero(kinds == kind)
@@ -93,11 +94,12 @@ def rehearse(
     unread = run_filter(example.replace(series=np.nan * example.series))
     simulator, _, most_events = plan_simulation(equations, example, unread.mean, range(len(sources), 0))
     limits = Limits(most_events, 0.0, False)  # type: ignore[arg-type]
-    # Such a filter's curvature is that of a Gaussian. For the others, it is the variance of each reading's score.
+    # Such a filter's curvature is that of a Gaussian. For the others, it is near the variance of each reading's score.
     is_gaussian = isinstance(method, LNA | MomentClosure)
     is_gaussian &= not any(isinstance(channel.noise, Outliers | StudentT) for channel in equations.readouts)
+    needs_curvature = not is_gaussian and not method.is_exact
 
-    def run_block(first: int) -> Rehearsal:
+    def run_block(first: int) -> tuple[Rehearsal, np.ndarray]:
         cells = gather_block(first, values)
         simulated = simulate_block(
             simulator, equations, cells.replace(pattern=None), jax.random.fold_in(key, first), limits
@@ -109,16 +111,34 @@ def rehearse(
         terms = standardised if is_gaussian else scores
         information = np.einsum("ikc,jkc->cij", terms, terms)
         is_finite = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(scores).all(axis=(0, 1))
-        return Rehearsal(information, scores.sum(axis=1).T, is_finite & (simulated.last.fault == Fault.NONE))
+        is_finished = is_finite & (simulated.last.fault == Fault.NONE)
+        found = Rehearsal(np.where(is_finished[:, None, None], information, np.nan), scores.sum(axis=1).T, is_finished)
+        return found, _observe(run_filter, cells, stems, found) if needs_curvature else information
 
     blocks = run_in_parallel(run_block, range(0, len(sources), _BLOCK))
-    found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(sources)], *blocks)
+    found, observed = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(sources)], *blocks)
     if found.is_finished.mean() < 1 - SMALL_SHARE:
         raise ModelError(
             "At these values, too many simulated cells fail or have no likelihood. See that aj.simulate takes them, "
             "and that no unknown lies on its bound."
         )
-    return found
+    return found._replace(information=match_curvature(found.information, observed)) if needs_curvature else found
+
+
+def _observe(run_filter: Any, cells: Cells, stems: list[str], found: Rehearsal) -> np.ndarray:
+    """Each cell's observed information."""
+    values = np.array([np.broadcast_to(cells.params[stem], cells.count) for stem in stems])
+    typical = np.diagonal(found.information[found.is_finished].sum(axis=0)) / cells.count
+    widths = np.maximum(typical, 1e-300)[:, None] ** -0.5
+    steps = _SECOND_STEP * np.minimum(widths, np.where(values == 0, 1.0, np.abs(values)))
+
+    def log_likelihoods(moves: np.ndarray) -> np.ndarray:
+        moved = {stem: cells.params[stem] + move for stem, move in zip(stems, moves, strict=True)}
+        # A shared value stays one number, so that cells still share their flows.
+        moved = {stem: value if np.ndim(cells.params[stem]) else value[0] for stem, value in moved.items()}
+        return run_filter(cells.replace(params=cells.params | moved)).scores.sum(axis=0)
+
+    return measure_observed_information(log_likelihoods, steps)
 
 
 def _find_read(readings: Any, schedule: Schedule) -> Bool[np.ndarray, "segments channels units"]:

@@ -21,7 +21,7 @@ from .densities import transport_density
 from .transport import Transport
 
 CHUNK = 50
-_ROAMING_MOVES = 3  # at most, between two draws
+_SETTLING = 20  # the last iterations of a warm-up on a surrogate, which take true values
 # Steps on a surrogate are cheap, so they are tuned to be refused so much less often. They then pass a narrow neck.
 _SURROGATE_CARE = 3
 _LARGEST_DENSE_METRIC = 40  # beyond this, a warm-up has too few draws to estimate one
@@ -55,7 +55,7 @@ class Plan:
     @property
     def roaming(self) -> int:
         """For so many iterations, a chain on a surrogate tunes itself without true values."""
-        return max(self.warmup - CHUNK, 0)
+        return max(self.warmup - _SETTLING, 0)
 
     def next_stop(self, done: int) -> int:
         edges = [*self.metric_updates, self.roaming, self.warmup, self.warmup + self.draws]
@@ -171,26 +171,15 @@ def begin_run(plan: Plan, starts: Point, surrogate: Surrogate | None = None) -> 
     return Run(0, chains, _blank((*shape, plan.warmup + plan.draws), starts), surrogate)
 
 
-def _run_chunk(
+def run_chunk(
     plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run, count: int, chain: int
 ) -> tuple[Chain, Record]:
     state = jax.tree.map(lambda leaf: leaf[chain], run.chains)
     span = run.done, count, plan.thin, plan.tunes_step and run.done < plan.warmup
-    surrogate = run.surrogate._replace(heat=COOL) if run.surrogate and run.done < plan.roaming else run.surrogate
+    surrogate = run.surrogate
+    if surrogate and run.done < plan.roaming:
+        surrogate = surrogate._replace(heat=max(surrogate.heat, COOL))
     return advance(plan.kernel, plan.pooled, target, transport, state, key, surrogate, (chain, *span))
-
-
-def roam(
-    plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, surrogate: Surrogate, count: int
-) -> Float[np.ndarray, "count batch size"]:
-    """Nearly independent draws from a tempered surrogate, by the sampler that has been compiled for the chains."""
-    z: Any = np.zeros((1, len(transport.shared), transport.size))
-    plan = dataclasses.replace(plan, warmup=CHUNK, draws=0, thin=max(_ROAMING_MOVES // surrogate.moves, 1))
-    run = begin_run(plan, Point(z, z[..., 0], z), surrogate)
-    transport = jax.device_put(transport)
-    keys = jax.random.split(key, 1 + count // CHUNK)
-    chunks = target.run_in_parallel(lambda key: _run_chunk(plan, target, transport, key, run, CHUNK, 0)[1].z, keys)
-    return np.concatenate(chunks, axis=1)[:, -count:].swapaxes(0, 1)
 
 
 def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray, surrogate: Surrogate | None) -> None:
@@ -205,15 +194,15 @@ def rehearse(plan: Plan, target: TargetDensity, key: PRNGKeyArray, surrogate: Su
     transport: Any = Transport._make(np.zeros((batch_size, *shape), real) for shape in shapes)  # type: ignore[misc]
     z: Any = np.zeros((1, batch_size, shared + local * cells), real)
     run = begin_run(dataclasses.replace(plan, draws=0), Point(z, z[..., 0], z), surrogate)
-    _run_chunk(plan, target, jax.device_put(transport), key, run, 0, 0)
+    run_chunk(plan, target, jax.device_put(transport), key, run, 0, 0)
 
 
 def continue_run(plan: Plan, target: TargetDensity, transport: Transport, key: PRNGKeyArray, run: Run) -> Iterator[Run]:
     """The run after each further chunk. Its draws depend on the key and the iteration alone, not on any pause."""
-    run_chunk = functools.partial(_run_chunk, plan, target, jax.device_put(transport), key)
+    run_next = functools.partial(run_chunk, plan, target, jax.device_put(transport), key)
     while run.done < plan.warmup + plan.draws:
         stop = plan.next_stop(run.done)
-        chunks = target.run_in_parallel(functools.partial(run_chunk, run, stop - run.done), range(plan.chains))
+        chunks = target.run_in_parallel(functools.partial(run_next, run, stop - run.done), range(plan.chains))
         chains, records = jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
         for whole, part in zip(jax.tree.leaves(run.records), jax.tree.leaves(records), strict=True):
             whole[:, :, run.done : stop] = part[:, :, : stop - run.done]
@@ -232,17 +221,20 @@ def _pool_adaptation(plan: Plan, run: Run) -> Chain:
     """The chains pool what they have learnt."""
     chains = run.chains
     log_size = np.broadcast_to(np.median(chains.tuning.log_step_size_avg, axis=0), chains.tuning.step.shape)
-    metric = np.asarray(chains.metric)
+    metric = chains.metric
     if run.done < plan.warmup:
-        z = np.asarray(run.records.z[:, :, run.done // 4 : run.done])
-        z = z - z.mean(axis=2, keepdims=True)
-        count = z.shape[0] * z.shape[2]
-        size = z.shape[3]
-        dense = metric.ndim == 4
-        scatter = np.einsum("cgni,cgnj->gij", z, z) if dense else np.square(z).sum(axis=(0, 2))
-        # Shrunk towards the shape that the optimum gave, at the size that the draws show.
-        variances = (np.diagonal(scatter, axis1=1, axis2=2) if dense else scatter) / count + 1e-3
-        prior = variances[..., None] * np.eye(size) if dense else np.ones(size)
-        weight = _DENSE_SHRINKAGE * size if dense else _DIAGONAL_SHRINKAGE
-        metric = np.broadcast_to((scatter + weight * prior) / (count + weight), metric.shape).astype(metric.dtype)
-    return Chain(chains.point, _begin_tuning(np.exp(log_size)), metric)  # type: ignore[arg-type]
+        metric = estimate_metric(run.records.z[:, :, run.done // 4 : run.done], metric)
+    return Chain(chains.point, _begin_tuning(np.exp(log_size)), metric)
+
+
+def estimate_metric(z: Float[Any, "chains batch draws size"], like: Any) -> Any:
+    z = z - z.mean(axis=2, keepdims=True)
+    count = z.shape[0] * z.shape[2]
+    size = z.shape[3]
+    dense = like.ndim == 4
+    scatter = np.einsum("cgni,cgnj->gij", z, z) if dense else np.square(z).sum(axis=(0, 2))
+    # Shrunk towards the shape that the optimum gave, at the size that the draws show.
+    variances = (np.diagonal(scatter, axis1=1, axis2=2) if dense else scatter) / count + 1e-3
+    prior = variances[..., None] * np.eye(size) if dense else np.ones(size)
+    weight = _DENSE_SHRINKAGE * size if dense else _DIAGONAL_SHRINKAGE
+    return np.broadcast_to((scatter + weight * prior) / (count + weight), like.shape).astype(like.dtype)

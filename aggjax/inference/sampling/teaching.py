@@ -9,7 +9,8 @@ from ...randomness import branch, make_generator
 from ...surrogate.learning import learn_surrogate
 from ...surrogate.likelihood import Surrogate, design_surrogate
 from ..density.density import TargetDensity
-from .chains import Plan, roam
+from .chains import Plan
+from .roaming import Roamer
 from .transport import Transport
 
 
@@ -35,13 +36,15 @@ def teach(
 ) -> Surrogate | None:
     """None if it cannot be taught well enough. The first draws are from the normal approximation."""
     key = branch(key, "surrogate")
+    roamers = [Roamer(plan, target, transport) for _ in ("cool", "hot")]
 
     def draw(surrogate: Surrogate, number: int, count: int) -> list:
         own = jax.random.fold_in(key, number)
         z = np.sqrt(surrogate.heat) * make_generator(own).standard_normal(
             (count, len(transport.shared), transport.size)
         )
-        z = z if number < 2 else roam(plan, target, transport, own, surrogate, count)
+        z = z if number < 2 else roamers[number % 2](own, surrogate, count)
         return [target.constrain_parameters(np.asarray(_untransport(target, transport, each))) for each in z]
 
-    return learn_surrogate(blank, target.method, target.equations, target.cells, draw, plan.pooled)
+    taught = learn_surrogate(blank, target.method, target.equations, target.cells, draw, plan.pooled)
+    return taught and taught._replace(moves=np.array(roamers[0].moves))

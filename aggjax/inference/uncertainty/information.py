@@ -24,11 +24,14 @@ def measure_fisher(estimate: Estimate) -> Fisher:
     counts = [layout.cells if estimate.problem.pooled and name in layout.local else 1 for name in layout.inferred]
     stem_of = layout.stem_of
     mean, variance = estimate.filtered.conditional_moments
-    changes = []
-    for stem in range(len(layout.stems)):
+
+    def measure_change(stem: int) -> list[np.ndarray]:
         offset = np.repeat(steps * (stem_of == stem), counts, axis=1).T.ravel()
         moved_mean, moved_variance = estimate.move(offset).filtered.conditional_moments
-        changes.append([(moved_mean - mean) / np.sqrt(variance), np.log(moved_variance / variance) / np.sqrt(2)])
+        with np.errstate(all="ignore"):  # each thread has its own
+            return [(moved_mean - mean) / np.sqrt(variance), np.log(moved_variance / variance) / np.sqrt(2)]
+
+    changes = estimate.target.run_in_parallel(measure_change, range(len(layout.stems)))
     standardised = np.where(np.isfinite(estimate.cells.series) & np.isfinite(changes), changes, 0.0)
     by_stem = np.einsum("iktjc,lktjc->cil", standardised, standardised, optimize=True)
     per_step = estimate.members / np.broadcast_to(steps, (len(estimate.problem.data), len(counts)))[estimate.chosen]
