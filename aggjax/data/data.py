@@ -31,7 +31,7 @@ from .setup import Doubt, Notes, Setup
 from .sharding import shard
 from .starts import IsRead, find_late_cells, is_about_late_cells, is_common_start, word_late_cells
 from .summary import summarise
-from .tracing import can_follow, follow_inputs, select_traced
+from .tracing import select_traced
 from .windows import OwnExposures, Windows, build_windows, find_openings, stamp_rows
 
 
@@ -351,40 +351,6 @@ def describe_kinship(data: Data, cells: Sequence[str]) -> dict[str, Any]:
     kept = add_ancestors(data.parents, cells)
     parents = {daughter: mother for daughter, mother in pedigree.parents if mother in kept}
     return {"parents": parents, "start": {name: time for name, time in pedigree.starts.items() if name in kept}}
-
-
-def reframe(data: Data, weights: tuple[tuple[str, int, tuple[float, ...]], ...]) -> Data:
-    """With the schedule cut for a model's `weights`, which are as in `Framing`."""
-    setup = data.setup
-    if weights == setup.framing.weights:
-        return data
-    if setup.by_cell is not None:
-        return as_units(reframe(setup.by_cell, weights))
-    return _plan_again(
-        replace_fields(data, setup=replace_fields(setup, framing=setup.framing._replace(weights=weights)))
-    )
-
-
-def _plan_again(data: Data) -> Data:
-    setup = data.setup
-    data = replace_fields(data, setup=replace_fields(setup, schedule=gather_timeline(data).plan_segments()[0]))
-    return data.sharded(setup.shards.placement.mesh) if setup.shards else data
-
-
-def update_inputs(data: Data) -> Data:
-    """With a schedule that follows the inputs' values, which JAX may trace or `eqx.tree_at` may have replaced."""
-    setup = data.setup
-    # An Input's own arrays are read-only.
-    changed = {
-        name: x for name, x in data.inputs.items() if isinstance(x.values, jax.Array) or x.values.flags.writeable
-    }
-    if not changed or setup.shards:
-        return data
-    if not is_traced(setup.schedule, changed):
-        return _plan_again(data)
-    followed = {name: signal for name, signal in changed.items() if can_follow(signal, setup.framing)}
-    schedule = follow_inputs(setup.schedule, followed, setup.framing)
-    return replace_fields(data, setup=replace_fields(setup, schedule=schedule))
 
 
 def refill(data: Data, values: np.ndarray, channels: Sequence[str] | None, chosen: Any = slice(None)) -> Data:

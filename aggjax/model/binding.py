@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from ..data.accumulators import MOST_ACCUMULATORS
 from ..data.arrays import unmask
-from ..data.data import Data, reframe, update_inputs
+from ..data.data import Data
 from ..data.events import DIVISION
 from ..data.inputs import Input
 from ..data.labels import find_levels, has_numbers
 from ..data.lineages import as_cells, as_units, check_shared_labels, join_by_lineage, share_in_lineages
 from ..data.names import match_cells, names_of
+from ..data.replanning import reframe, update_inputs
 from ..data.schedule import SHARED
 from ..errors import DataError, ModelError, quote, suggest, warn
 from ..modules import replace_fields
