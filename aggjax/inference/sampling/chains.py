@@ -121,8 +121,8 @@ def advance(
             else:
                 stand_in = replace_fields(target, method=surrogate, cells=index_cells(target.cells))
                 densities = transport_density(stand_in, transport, None if pooled else member), density
-                move = repeat_move(move, surrogate.moves)
-                point, outcome = step_on_surrogate(move, step_key, point, densities, surrogate.heat, iteration)
+                moves = repeat_move(move, surrogate.moves)
+                point, outcome = step_on_surrogate(moves, step_key, point, densities, surrogate.heat, iteration)
             tuned = tune(tuning, outcome.acceptance_rate)
             if target.method.is_random:
                 limits = np.log(_NOISY_STEP_RANGE) + np.log(kernel.first_step_size(len(point.position)))
