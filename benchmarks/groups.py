@@ -77,4 +77,24 @@ def hes1() -> None:
             main(["fit", str(Path(folder, "hes1.toml"))])
 
 
-PARTS = [fold_coverage, hes1]
+def many_levels(datasets: int = 8) -> None:
+    """96 dishes of 3 cells, each with its own decay: the shared estimates' mean error, in standard errors"""
+    truth = common.TRANSLATION_TRUTH
+    priors = {name: dist.LogNormal(np.log(2 * value), 2) for name, value in truth.items()}
+    priors["d_p"] = aj.ByGroup(priors["d_p"], "dish")
+    shared = ["c_p", "m0", "k", "s"]
+
+    def measure(seed: int) -> list[np.ndarray]:
+        rates = np.repeat(np.random.default_rng(seed).lognormal(0, 0.3, 96), 3)
+        design = common.TRANSLATION_DESIGN | {"labels": {"dish": [f"dish {cell // 3}" for cell in range(len(rates))]}}
+        data = aj.simulate(common.TRANSLATION, truth | {"d_p": rates}, seed=seed, **design).data
+        fit = common.quietly(aj.fit, common.TRANSLATION, data, priors, check=False)
+        posterior = common.quietly(aj.sample, common.TRANSLATION, data, priors, draws=200, check=False)
+        summaries = (result.summary().loc[shared].to_numpy(float) for result in (fit, posterior))
+        return [(each[:, 0] - [truth[name] for name in shared]) / each[:, 1] for each in summaries]
+
+    errors = np.mean([measure(seed) for seed in range(datasets)], axis=0)
+    common.table(["", *shared], [("fit", *errors[0]), ("sample", *errors[1])])
+
+
+PARTS = [fold_coverage, hes1, many_levels]
