@@ -41,11 +41,13 @@ class Roamer:
         self.moves = _FEWEST_MOVES
 
     def __call__(self, key: PRNGKeyArray, surrogate: Surrogate, count: int) -> Float[np.ndarray, "count batch size"]:
+        # A first surrogate is rough. It mixes slowly, and any draws will show where it is wrong.
+        is_first = self.visited is None
         while True:
             chunks = self._run(jax.random.fold_in(key, self.moves), surrogate, 2 + 2 * (count // (2 * CHUNK)))
             self.visited = chunks
             correlation = _measure_correlation(chunks)
-            if correlation < _CORRELATIONS[1] or self.moves == _MOST_MOVES:
+            if is_first or correlation < _CORRELATIONS[1] or self.moves == _MOST_MOVES:
                 break
             self.moves *= 2
         if correlation < _CORRELATIONS[0]:
