@@ -100,7 +100,7 @@ def measles() -> Case:
     )
     data = aj.Data(weeks["cases"].to_numpy(), weeks["week"].to_numpy(), exposure=1)
     priors = _widely(Beta=5) | {"rho": dist.Uniform(0, 1), "eta": dist.Uniform(0, 1)}
-    options = {"method": aj.EP(iterations=0), "draws": 8000, "target_acceptance": 0.95}  # the ridge is long
+    options = {"method": aj.EP(iterations=0), "target_acceptance": 0.95}  # the ridge bends
     answers = {"Beta": ("Beta", 3.63), "eta": ("eta", 0.613), "rho": ("rho", 0.056)}
     return Case(model, data, priors, answers, options)
 
