@@ -77,7 +77,7 @@ def hes1() -> None:
             main(["fit", str(Path(folder, "hes1.toml"))])
 
 
-def many_levels(datasets: int = 8) -> None:
+def many_levels(datasets: int = 24) -> None:
     """96 dishes of 3 cells, each with its own decay: the shared estimates' mean error, in standard errors"""
     truth = common.TRANSLATION_TRUTH
     priors = {name: dist.LogNormal(np.log(2 * value), 2) for name, value in truth.items()}
