@@ -327,6 +327,7 @@ def test_one_reading_a_cell_passes_no_check_of_successive_readings():
     assert statuses(fit)["residual_correlation"] == "not made"
 
 
+@pytest.mark.slow
 def test_a_real_spread_far_over_its_limit_fails_however_uncertain_it_is(monkeypatch):
     model = model_of("-> X; c\nX -> ; X", "stationary", "X", 0.5, aj.Snapshot)
     data = aj.simulate(model, {"c": 4}, np.arange(30), cells=10).data

@@ -98,6 +98,10 @@ def _apply_primitive(equation: Any, *operands: Nodes) -> Any:
         return _run(settings.get("jaxpr") or settings["call_jaxpr"], *operands)
     if name in ("custom_jvp_call", "custom_vjp_call"):
         return _apply_with_rule(equation, operands)
+    # Newer versions of JAX keep `searchsorted` whole. Giving integers, it has no derivative that could be lost.
+    if name == "call_hi_primitive" and not any(map(_is_float, equation.outvars)):
+        shapes = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars)
+        return _run(jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **settings))(*shapes), *operands)
     raise Unsupported(f"it uses JAX's operation {name!r}")
 
 
