@@ -204,8 +204,7 @@ def check_feasibility(problem: Problem, optimum: Optimum) -> Finding:
     if isinstance(marginal := optimum.objective, Marginal):  # the cells' own values need only follow, and not be fitted
         vector = marginal.vector(optimum.points)[None]
         optimum = optimum._replace(objective=marginal.joint, points=vector, curvature=optimum.joint_curvature)
-    objective = optimum.objective.use(problem.make_smooth().method)  # to be finite or not takes no fine tolerance
-    optimum = optimum._replace(objective=objective)
+    objective = optimum.objective
     equations = objective.target.equations
     axes = objective.axes
     sd = optimum.root.standard_deviations()
