@@ -114,6 +114,7 @@ def test_a_population_cannot_be_fitted_cell_by_cell():
         aj.fit(LEVEL, DATA, {"level": aj.Population(1, aj.Free(1)), "s": 1}, pooled=False)
 
 
+@pytest.mark.slow
 def test_each_cell_may_have_its_own_bounds():
     lows = VALUES.mean(axis=1) - 2
     fit = aj.fit(LEVEL, DATA, {"level": aj.PerCell(dist.Uniform(lows, lows + 5)), "s": 0.3})
@@ -121,6 +122,7 @@ def test_each_cell_may_have_its_own_bounds():
     assert fit.profile("level", cell=5).interval == pytest.approx(lows[5] + 2 + np.array([-0.294, 0.294]), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_slight_kink_at_one_cells_optimum_changes_no_standard_error():
     params = {"level": aj.Population(mean=aj.Free(3), cv=aj.Free(0.5)), "s": aj.Free(0.3)}
     initial = {"X": "log(level) + bend*max(log(level) - corner, 0)"}

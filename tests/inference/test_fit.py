@@ -222,6 +222,7 @@ def test_a_recovery_that_stops_short_of_its_plateau_is_said_to_have_a_long_tail(
     assert ["long tail in 'top'" in each for each in fit.warnings] == [True] * is_long
 
 
+@pytest.mark.slow
 def test_values_of_each_cell_are_tried_for_flat_directions_and_long_tails():
     times, own = np.arange(20.0), lambda start: aj.PerCell(aj.Free(start))
     product = aj.Model(aj.SDE({"X": "-k*X"}), initial={"X": "a*b"}, observe={"y": aj.Snapshot("X", aj.noise.Normal(1))})

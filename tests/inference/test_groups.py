@@ -96,6 +96,7 @@ def test_derived_quantities_of_single_cells(pooled):
     assert table.loc["own[cell_5]", "estimate"] == pytest.approx((DATA.values[4] - DATA.values[0]).mean(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_result_serves_other_cells_by_their_labels():
     new = level_data(NOISE[:3]).labelled({"drug": [ODD, "control", ODD]})
     np.testing.assert_allclose(aj.smooth(LEVEL, new, fitted()).mean[:, 0, 0], MEANS[[1, 0, 1]], rtol=1e-4)

@@ -121,6 +121,7 @@ def test_the_posterior_is_that_of_the_priors_cut_off_at_a_tie(latest):
 
 
 @pytest.mark.filterwarnings("ignore::aggjax.InferenceWarning")
+@pytest.mark.slow
 def test_a_profile_takes_the_next_switch_along():
     priors = {"on": dist.Normal(19, 3), "off": dist.Normal(20, 2)}
     fit = aj.fit(reading(STEPS), level_data(pulse_data(0, 0, 0)), {"a": 0, "b": 0, "c": 0} | priors)

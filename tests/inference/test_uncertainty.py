@@ -43,12 +43,14 @@ def test_two_channels_of_one_state_are_not_counted_twice():
     assert fisher_at(fit).item() == pytest.approx(1 / (9 + 1 / 2), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_information_gives_the_hessians_errors_on_the_tutorial():
     fit = fit_quietly(TRANSLATION, translation_data(), {name: aj.Free(x) for name, x in TRANSLATION_TRUTH.items()})
     relative = [error / fit.params[name] for name, error in fit.standard_errors.items()]
     np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(fisher_at(fit).sum(axis=0)))), relative, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_robust_error_of_unlike_cells_is_that_of_their_own_means(tmp_path):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(300, 50)) + rng.normal(0, 0.3, (300, 1)) + np.repeat(rng.normal(0, 0.2, (10, 1)), 30, 0)

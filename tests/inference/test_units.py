@@ -49,6 +49,7 @@ def test_estimates_errors_and_profiles_follow_the_units(light, time):
     np.testing.assert_allclose(analyse(light, time), analyse(1, 1), rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_standard_error_has_no_cap():
     data, _ = in_units(relaxation_values(0, sigma=20, x0=0, s=3), 1000, 1)
     known = {"alpha": 1, "sigma": 2e4, "s": 3e3}

@@ -117,6 +117,7 @@ def test_clear_errors(reactions, options, message):
         aj.simulate(aj.Model(aj.ReactionNetwork(reactions), initial={"X": 3}), {}, [100], **options)
 
 
+@pytest.mark.slow
 def test_langevin_keeps_totals_and_signs():
     switch = aj.Model(aj.ReactionNetwork("G -> H; G\nH -> G; H"), initial={"G": 1, "H": 0})
     states = aj.simulate(switch, {}, [10], cells=64, simulator="langevin").states
