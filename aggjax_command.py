@@ -1,9 +1,13 @@
 """The aggjax command's arguments. This stands outside the package so that --help need not wait for JAX."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+
+_ALLOCATIONS_PER_COLLECTION = 200_000
 
 
 def _column(text: str) -> str | int:
@@ -80,6 +84,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    # Importing, tracing and plotting make millions of objects, which Python would keep searching for cycles.
+    usual = gc.get_threshold()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     try:
         from aggjax.cli.commands import run
 
@@ -87,6 +95,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         print("Interrupted.", *getattr(interruption, "__notes__", ()), sep="\n", file=sys.stderr)
         return 130
+    finally:
+        gc.set_threshold(*usual)
 
 
 if __name__ == "__main__":

@@ -15,29 +15,35 @@ from .workers import keep_settings
 
 # The first that this release of XLA knows is used. Each halves the time to compile a program of
 # many small operations.
-_QUICK_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
+_QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+)
 
 _lock = threading.Lock()
 
 
 @functools.cache
-def _find_quick_options() -> dict[str, Any] | None:
+def _find_quick_options(level: int | None) -> dict[str, Any] | None:
+    own = {} if level is None else {"xla_backend_optimization_level": level}
     for options in _QUICK_OPTIONS if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(Exception):
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
-            return dict(options)
+            jax.jit(lambda: (), compiler_options=options | own).lower().compile()
+            return options | own
     return None
 
 
-def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Callable[..., Any]:
-    """`jax.jit`, for glue whose time goes into compiling and not running.
+def quick_jit(
+    function: Callable[..., Any], static_argnames: Any = None, level: int | None = None
+) -> Callable[..., Any]:
+    """`jax.jit`, for programs whose time goes into compiling and not running.
 
-    Within another `jit`, it is the plain one.
+    `level` is LLVM's level of optimisation. Within another `jit`, this is the plain one.
     """
 
     @functools.cache
     def jitted(is_inner: bool) -> Callable[..., Any]:
-        options = None if is_inner else _find_quick_options()
+        options = None if is_inner else _find_quick_options(level)
         return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     @functools.wraps(function)
@@ -47,6 +53,11 @@ def quick_jit(function: Callable[..., Any], static_argnames: Any = None) -> Call
         return compiled(*arguments)
 
     return call
+
+
+def brief_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a program that does little work. It compiles in a third of the time, and runs some times slower."""
+    return quick_jit(function, level=0)
 
 
 def keep_unfused(array: Any) -> Any:

@@ -1,14 +1,12 @@
 """What each subcommand does. The arguments are parsed in aggjax_command, which needs no JAX."""
 
 import argparse
-import contextlib
-import gc
 import importlib.resources
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +36,6 @@ from .simulated import tabulate_simulation
 from .study import Study
 
 _INTERRUPTED = 130
-_ALLOCATIONS_PER_COLLECTION = 200_000
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -48,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may hold letters that the terminal lacks
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), _collect_seldom():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InferenceWarning)
         warnings.filterwarnings("always", "aggjax's native engine")
@@ -61,17 +58,6 @@ def run(arguments: argparse.Namespace) -> int:
         except (DataError, ModelError, OSError) as error:
             print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
             return 1
-
-
-@contextlib.contextmanager
-def _collect_seldom() -> Iterator[None]:
-    """Tracing and plotting make millions of objects, and Python's search for cycles would keep going through them."""
-    usual = gc.get_threshold()
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _use_compilation_cache() -> None:

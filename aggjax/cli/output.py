@@ -21,6 +21,7 @@ from ..io.staging import Staging, check_unlocked
 from ..progress import show_progress
 from ..report.markup import format_number
 from ..report.page import list_figures, render_report, tabulate
+from ..report.printing import open_printer
 from .study import Study
 
 if TYPE_CHECKING:
@@ -96,8 +97,8 @@ def write_run(study: Study, result: Fit | Posterior, path: Path) -> None:
             for name, table in tables.items():
                 staging.write(f"{name}.csv", encode_csv(table.reset_index()))
             title = study.report.get("title", study.path.stem)
-            with show_progress(None, "Writing the report"):
-                page = render_report(result, _REPORT, tables, title, figures, study.text)
+            with show_progress(None, "Writing the report"), open_printer() as printer:
+                page = render_report(result, _REPORT, tables, title, figures, study.text, printer)
             for name, content in page.items():
                 staging.write(name, content)
     except BaseException as error:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..compiling import quick_jit, run_meanwhile
+from ..compiling import brief_jit, run_meanwhile
 from ..data.data import Data
 from ..data.labels import find_levels
 from ..errors import ModelError, check_whole
@@ -263,7 +263,7 @@ def _refine(objective: Objective, points: Points, optimizer: Any, steps: int | N
     return assess(objective, points, assess(objective, points).curvature)
 
 
-@quick_jit
+@brief_jit
 def _to_natural_scale(target: TargetDensity, vector: Array) -> tuple[Params, Array]:
     """The values, and each cell's share of the users' priors."""
     priors: Any = sum(target.log_priors(target.layout.spread(vector), 0.0, populations=False).values())

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
+from ..compiling import brief_jit
 from ..filtering.rhythm import list_doubts
 from ..findings.record import KINDS, judge, list_warnings, word_gaps
 from ..inference.density.groups import expand_groups
@@ -13,6 +15,7 @@ from ..inference.density.parameters import list_grouping_labels
 from ..inference.fit import Fit, describe_errors
 from ..inference.posterior import Posterior
 from ..inference.results.result import list_findings
+from ..leaves import Ordered
 from . import plot
 from .drawing import channel_names, split_cells
 from .estimates import gather_draws
@@ -97,11 +100,15 @@ def _list_warnings(result: Fit | Posterior) -> list[str]:
 def _is_far_out(prior: Any, value: float) -> bool:
     """In a thin tail, which the end of a uniform prior is not."""
     with contextlib.suppress(NotImplementedError, ImportError, AttributeError):  # it has no cdf, or is no prior
-        return bool(
-            abs(prior.cdf(value) - 0.5) > 0.5 - KINDS["prior_conflict"].limit
-            and prior.log_prob(value) < prior.log_prob(prior.mean)
-        )
+        return hasattr(prior, "cdf") and bool(_is_in_tail(Ordered(prior), float(value)))
     return False
+
+
+@brief_jit
+def _is_in_tail(ordered: Ordered, value: Array) -> Array:
+    prior = ordered.tree
+    is_rare = abs(prior.cdf(value) - 0.5) > 0.5 - KINDS["prior_conflict"].limit
+    return is_rare & (prior.log_prob(value) < prior.log_prob(prior.mean))
 
 
 def show_checks(result: Fit | Posterior) -> Parts:

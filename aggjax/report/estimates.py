@@ -4,13 +4,17 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ..compiling import brief_jit
 from ..errors import ModelError
 from ..inference.density.groups import expand_groups, strip_level
 from ..inference.fit import Fit, find_covariance_factor, list_estimates
 from ..inference.posterior import Posterior
 from ..inference.uncertainty.profile import Profile
+from ..leaves import Ordered
 from .drawing import ACCENT, INK, band_width, check_kind, finish, label, literal, make_grid, make_panels, places
 
 _MOST_BY_DEFAULT = 12
@@ -83,13 +87,17 @@ def _histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
     panel.ticklabel_format(axis="x", scilimits=(-2, 5))  # long decimals would run together
 
 
+@brief_jit
+def _find_density(prior: Ordered, values: Array) -> Array:
+    return jnp.where(prior.tree.support(values), jnp.exp(prior.tree.log_prob(values)), 0)
+
+
 def _draw_prior(panel: Any, prior: Any) -> None:
     """Over the range that is shown, and at its true height."""
     if hasattr(prior, "log_prob") and not prior.batch_shape:
         limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
         values = np.linspace(limits["xlim"][0], limits["xlim"][1], 200)
-        inside = np.asarray(prior.support(values))
-        density = np.where(inside, np.exp(prior.log_prob(np.where(inside, values, values[inside.argmax()]))), 0)
+        density = np.asarray(_find_density(Ordered(prior), values))
         panel.fill_between(values, density, color="0.85", zorder=0)
         panel.plot(values, density, color="0.45", linewidth=1.2, label="prior")
         panel.set(xlim=limits["xlim"], ylim=np.array([-0.03, 1]) * limits["ylim"][1])

@@ -3,14 +3,14 @@
 import base64
 import html
 import io
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+from .printing import allow_missing_glyphs
 
 _SHOWN_ROWS = 24
 _DOTS = 150  # per inch, in the page
 _SCREEN_DOTS = 96  # on a screen
-_PRINT_DOTS = 600  # of a print's shaded areas
 _LEAST_SCALE = 0.62  # on a narrow screen, a figure scrolls rather than shrink further
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -38,32 +38,27 @@ class Picture(NamedTuple):
     draw: Callable[[Any], Any]  # takes the Axes
     panels: int | None = None  # if it takes a flat list of so many panels
 
-    def render(self, for_print: bool) -> tuple[str, bytes]:
-        """As HTML, and as a PDF whose text can be edited."""
-        import matplotlib
+    def render(self) -> tuple[str, Any]:
+        """As HTML, and the figure with its layout fixed."""
         from matplotlib.figure import Figure
 
         width = self.size[0] * self.shape[1]
         figure = Figure((width, self.size[1] * self.shape[0] + 0.4), _DOTS, layout="constrained")
         axes = figure.subplots(*self.shape, squeeze=False)
         image = io.BytesIO()
-        pdf = io.BytesIO()
         for spare in axes.ravel()[self.panels or axes.size :]:
             spare.remove()
-        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        with allow_missing_glyphs():
             self.draw(axes if self.panels is None else axes.ravel()[: self.panels])
             figure.savefig(image, format="png", dpi=_DOTS)
-            if for_print:
-                figure.set_layout_engine("none")
-                figure.savefig(pdf, format="pdf", dpi=_PRINT_DOTS, metadata={"CreationDate": None})
+        figure.set_layout_engine("none")
         source = base64.b64encode(image.getvalue()).decode()
         caption = html.escape(self.caption)
         sizes = f"width: {width * _SCREEN_DOTS:.0f}px; min-width: {_LEAST_SCALE * width * _SCREEN_DOTS:.0f}px"
         return (
             f'<figure id="{self.name}"><figcaption>{caption}</figcaption><div class="scroll">'
             f'<img alt="{caption}" style="{sizes}" src="data:image/png;base64,{source}"></div></figure>'
-        ), pdf.getvalue()
+        ), figure
 
 
 def heading(text: str, level: int = 2) -> str:

@@ -16,6 +16,7 @@ from ..progress import show_count
 from .answer import show_answer, show_checks, show_estimates
 from .evidence import show_fit
 from .markup import Picture, document, fold, heading, paragraph, verbatim
+from .printing import Print, Printer, print_here
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +74,13 @@ def tabulate(result: Fit | Posterior, derived: Any, rhythm: bool | None) -> dict
 
 
 def render_report(
-    result: Fit | Posterior, name: str, tables: Mapping[str, Any], title: str, figures: bool, study: str = ""
+    result: Fit | Posterior,
+    name: str,
+    tables: Mapping[str, Any],
+    title: str,
+    figures: bool,
+    study: str = "",
+    printer: Printer = print_here,
 ) -> dict[str, bytes]:
     """The figures and then the page called `name`, by their paths within the page's folder."""
     kind = "Posterior" if isinstance(result, Posterior) else "Best fit"
@@ -91,10 +98,12 @@ def render_report(
             fold("The study file", verbatim(study)) if study else "",
         ]
         pictures = [part for part in parts if isinstance(part, Picture)]
-        drawn: dict[str, tuple[str, bytes]] = {}
+        drawn: dict[str, str] = {}
+        prints: dict[str, Print] = {}
         for picture in pictures:
             show_count(len(drawn), len(pictures), "figures")
-            drawn[picture.name] = picture.render(figures)
-        text = document(str(title), [drawn[part.name][0] if isinstance(part, Picture) else part for part in parts])
-    files = {_name_figure(name, figure): pdf for figure, (_, pdf) in drawn.items() if figures}
-    return files | {name: text.encode("utf-8")}
+            drawn[picture.name], figure = picture.render()
+            if figures:
+                prints[_name_figure(name, picture.name)] = printer(figure)
+        text = document(str(title), [drawn[part.name] if isinstance(part, Picture) else part for part in parts])
+    return {path: wait() for path, wait in prints.items()} | {name: text.encode("utf-8")}

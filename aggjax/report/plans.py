@@ -7,6 +7,7 @@ import numpy as np
 
 from .drawing import ACCENT, INK, label, literal, shorten
 from .markup import Picture, document, fold, heading, paragraph, table, verbatim
+from .printing import encode_pdf
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,11 +32,12 @@ def render_plans(
         for name, panels in zip(shown, axes, strict=True):
             _draw_errors(plans, name, wanted.get(name), *panels)
 
-    figure, pdf = Picture("design", _CAPTION, (len(shown), 2), (4.6, 2.9), draw).render(True)
+    markup, figure = Picture("design", _CAPTION, (len(shown), 2), (4.6, 2.9), draw).render()
     is_reached = not wanted or plans["is_enough"].any()
-    parts = [paragraph(verdict, "fine" if is_reached else "warning"), figure, heading("All plans, the cheapest first")]
+    parts = [paragraph(verdict, "fine" if is_reached else "warning"), markup, heading("All plans, the cheapest first")]
     ranked = plans.set_axis(np.arange(1, len(plans) + 1))
-    return document(title, [*parts, table(ranked, digits=3), fold("The study file", verbatim(study))]).encode(), pdf
+    page = document(title, [*parts, table(ranked, digits=3), fold("The study file", verbatim(study))])
+    return page.encode(), encode_pdf(figure)
 
 
 def _draw_errors(plans: "pd.DataFrame", name: str, limit: float | None, by_cost: Any, by_frames: Any) -> None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compiling import quick_jit
+from ..compiling import brief_jit
 from ..model.equations import Equations
 from ..propagation.driver import Cells
 from ..propagation.state import Context
@@ -16,7 +16,7 @@ _EVENTS_PER_LEAP = 10.0
 _FEWEST_LEAPS = 64.0  # in a segment
 
 
-@quick_jit
+@brief_jit
 def _count_events(equations: Equations, cells: Cells, means: Float[Array, "segments species cells"]) -> Array:
     def in_segment(segment: Array, x: Array) -> Array:
         context = Context(equations, cells.params, cells.schedule.segment(segment))

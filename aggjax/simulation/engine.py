@@ -57,7 +57,7 @@ def walk_segment(stepper: Stepper, context: Context, walker: Walker, key: PRNGKe
     return moved._replace(integrals=integrals, waiting=walker.waiting)
 
 
-@functools.partial(quick_jit, static_argnames="simulator")
+@functools.partial(quick_jit, static_argnames="simulator", level=1)  # as fast as 2, and compiled in half the time
 def simulate_block(simulator: str, equations: Equations, cells: Cells, key: PRNGKeyArray, limits: Limits) -> Simulated:
     species = len(equations.species)
     segments = len(cells.schedule.start)

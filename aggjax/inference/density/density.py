@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit
 from ...data.data import Data
 from ...data.lineages import as_units
 from ...errors import DataError, ModelError, quote
@@ -146,7 +146,7 @@ class TargetDensity(eqx.Module):
         return [jax.device_get(function(item)) for item in items]
 
 
-@quick_jit
+@brief_jit
 def _constrain_parameters(target: TargetDensity, vector: Array) -> Params:
     return {name: x for name, x in target.constrain_stems(vector).items() if name in target.equations.parameters}
 

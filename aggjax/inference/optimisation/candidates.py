@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit
 from ...data.arrays import spread_over
 from ...data.spectra import find_peak
 from ..density.density import TargetDensity
@@ -102,7 +102,7 @@ def _list_natural_scales(clock: Clock) -> Float[np.ndarray, " values"]:
     return np.concatenate([np.linspace(first, last, count), *(np.geomspace(*ends, count) for ends in ranges), signals])
 
 
-@quick_jit
+@brief_jit
 def _positions(unknown: Unknown, values: Array) -> Array:
     return jax.vmap(unknown.transform.inv)(values)
 

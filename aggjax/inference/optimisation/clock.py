@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from jaxtyping import Array
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit
 from ...model.equations import Equations
 from ...model.symbols import TIME
 from ...propagation.driver import Cells
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
     ]  # for each time that a step of 1 would carry out of the recording, its ends' positions
 
 
-@quick_jit
+@brief_jit
 def _find_extents(cells: Cells) -> tuple[Array, ...]:
     readings = (cells.schedule.reading >= 0).sum(axis=0).max()
     return cells.schedule.start.min(), cells.schedule.end.max(), readings, jnp.nanmean(jnp.abs(cells.series))

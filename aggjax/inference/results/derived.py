@@ -1,6 +1,7 @@
 """Quantities that are computed from the parameters, such as folds, half-lives and burst sizes."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
+from ...compiling import brief_jit
 from ...data.labels import find_levels
 from ...errors import ModelError, quote, suggest, warn
 from ...model.parser import Expression, parse
@@ -156,7 +158,12 @@ def _evaluate(tree: sp.Expr, inputs: Mapping[str, Any]) -> Any:
 
 
 def _differentiate(tree: sp.Expr, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    return jax.device_get(jax.grad(lambda inputs: _evaluate(tree, inputs).sum())(inputs))
+    return jax.device_get(_compile_gradient(tree)(inputs))
+
+
+@functools.lru_cache
+def _compile_gradient(tree: sp.Expr) -> Callable[..., Any]:
+    return brief_jit(jax.grad(lambda inputs: _evaluate(tree, inputs).sum()))
 
 
 def _is_by_cell(value: Any, pooled: bool) -> bool:

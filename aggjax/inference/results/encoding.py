@@ -1,6 +1,7 @@
 """Priors and methods as JSON, by the name of their class and its arguments. Nothing is pickled or evaluated."""
 
 import dataclasses
+import importlib
 import inspect
 from typing import Any
 
@@ -14,6 +15,13 @@ from ...modules import list_subclasses
 from ..density.parameters import ByGroup, Free, PerCell, Population
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
+# The module whose classes may be named, and their base class.
+_FOREIGN_REGISTRIES = {
+    "distribution": ("numpyro.distributions", "Distribution"),
+    "transform": ("numpyro.distributions.transforms", "Transform"),
+    "constraint": ("numpyro.distributions.constraints", "Constraint"),
+    "solver": ("diffrax", "AbstractSolver"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,21 +31,13 @@ class Unstored:
     description: str
 
 
-def _registries() -> dict[str, dict[str, Any]]:
-    import diffrax
-    from numpyro import distributions
-    from numpyro.distributions import constraints, transforms
-
-    def classes(module: Any, base: type) -> dict[str, Any]:
-        return {name: each for name, each in vars(module).items() if isinstance(each, type) and issubclass(each, base)}
-
-    return {
-        "aggjax": {each.__name__: each for each in (Free, PerCell, Population, ByGroup)} | list_subclasses(Method),
-        "distribution": classes(distributions, distributions.Distribution),
-        "transform": classes(transforms, transforms.Transform),
-        "constraint": classes(constraints, constraints.Constraint),
-        "solver": classes(diffrax, diffrax.AbstractSolver),
-    }
+def _list_classes(registry: str) -> dict[str, Any]:
+    """One registry at a time, since diffrax takes a second to import."""
+    if registry == "aggjax":
+        return {each.__name__: each for each in (Free, PerCell, Population, ByGroup)} | list_subclasses(Method)
+    module, base = _FOREIGN_REGISTRIES[registry]
+    found = vars(importlib.import_module(module))
+    return {name: each for name, each in found.items() if isinstance(each, type) and issubclass(each, found[base])}
 
 
 def encode(value: Any) -> Any:
@@ -52,7 +52,9 @@ def encode(value: Any) -> Any:
     if is_whole(value):
         return {"shared": _encode_whole(value)}
     name = type(value).__name__
-    registry = next((key for key, classes in _registries().items() if classes.get(name) is type(value)), None)
+    registry = next(
+        (key for key in ("aggjax", *_FOREIGN_REGISTRIES) if _list_classes(key).get(name) is type(value)), None
+    )
     try:
         if registry is not None:
             arguments = {} if registry == "solver" else {key: encode(each) for key, each in _arguments(value).items()}
@@ -104,7 +106,7 @@ def decode(record: Any) -> Any:
     for container in (list, tuple):
         if container.__name__ in record:
             return container(map(decode, record[container.__name__]))
-    kind = _registries()[record["from"]].get(record["class"])
+    kind = _list_classes(record["from"]).get(record["class"])
     if kind is None:
         raise DataError(f"it names {record['class']!r}, which this installation does not have")
     return kind(**{name: decode(each) for name, each in record["arguments"].items()})

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit
 from ...model.binding import Params
 from ..density.density import TargetDensity
 from ..optimisation.curvature import CovarianceRoot
@@ -17,7 +17,7 @@ from .information import follow_shared, measure_fisher
 CovarianceFactor = dict[str, Float[np.ndarray, "*cells variables"]]
 
 
-@quick_jit
+@brief_jit
 def _push_to_natural_scale(target: TargetDensity, vector: Array, columns: Array) -> Params:
     rows = jax.vmap(lambda column: jax.jvp(target.constrain, (vector,), (column,))[1], 1, -1)(columns)
     return {name: rows[name] for name in target.layout.inferred}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit, quick_jit
 from ...data.schedule import Schedule
 from ...errors import ModelError, check_positive, check_whole
 from ...model.binding import Params
@@ -43,6 +43,7 @@ _REACH = 8.0  # standard deviations above the mean, which is enough for a geomet
 _MOST_STATES_OF_A_FLOW = 500  # its cost grows as their cube
 _MOST_OFFERED_STATES = 20_000  # for FSP, which is too slow to fit with beyond that
 _BLOCK_ENTRIES = 2**14  # in one block's moments, so that a solver's stages stay in cache
+_BRIEF_ENTRIES = 2**20  # in all moments, up to which optimised code saves less time than it takes to compile
 _ROUGH_STEPS = 300.0
 
 
@@ -125,7 +126,9 @@ class Hybrid(Method):
         if exact := self._as_fsp(equations):
             return exact.find_paths(equations, cells, request, key)
         if self._has_flows(equations, cells):
-            paths = _find_paths_by_flows(self, equations, cells, request.smooth)
+            entries = count_entries(_plan(self, equations, cells)[0], cells.context(equations))
+            is_brief = entries * len(cells.series) * cells.count <= _BRIEF_ENTRIES
+            paths = (_find_few_paths if is_brief else _find_many_paths)(self, equations, cells, request.smooth)
         else:
             paths = _find_paths(self, equations, cells.replace(pattern=None), request.smooth)
         enough = {name: np.full(cells.count, float(most)) for name, most in self.bounds}
@@ -246,9 +249,12 @@ def _evaluate_by_flows(names: tuple[str, ...], times: Any, params: Params, rest:
     )
 
 
-@quick_jit
 def _find_paths_by_flows(method: Hybrid, equations: Equations, cells: Cells, smooth: Array) -> Any:
     return find_paths_by_flows(_plan(method, equations, cells)[0], equations, cells, smooth)
+
+
+_find_few_paths = brief_jit(_find_paths_by_flows)
+_find_many_paths = quick_jit(_find_paths_by_flows)
 
 
 @functools.partial(quick_jit, static_argnames="smooth")
