@@ -6,11 +6,13 @@ JAX releases the interpreter's lock while it computes, so threads are enough.
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from .progress import show_count
 
@@ -25,6 +27,34 @@ _PUBLIC_SETTINGS = (
 
 def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _OneBlasThread:
+    """A context in which BLAS has one thread. Its others would spin after each call, on the cores that ours need.
+
+    The limit is the whole process's, so it is lifted only when the last caller has left.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.callers = 0
+
+    def __enter__(self) -> None:
+        import scipy.linalg  # noqa: F401  (JAX calls SciPy's own BLAS, which must be loaded to be limited)
+
+        with self.lock:
+            if not self.callers:
+                self.limits = threadpool_limits(1, "blas")
+            self.callers += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.callers -= 1
+            if not self.callers:
+                self.limits.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @functools.cache

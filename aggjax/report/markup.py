@@ -38,27 +38,38 @@ class Picture(NamedTuple):
     draw: Callable[[Any], Any]  # takes the Axes
     panels: int | None = None  # if it takes a flat list of so many panels
 
-    def render(self) -> tuple[str, Any]:
-        """As HTML, and the figure with its layout fixed."""
+    def lay_out(self) -> Any:
+        """The figure, with its panels fixed in their places."""
+        import matplotlib
         from matplotlib.figure import Figure
 
-        width = self.size[0] * self.shape[1]
-        figure = Figure((width, self.size[1] * self.shape[0] + 0.4), _DOTS, layout="constrained")
+        figure: Any = Figure(
+            (self.size[0] * self.shape[1], self.size[1] * self.shape[0] + 0.4), _DOTS, layout="constrained"
+        )
         axes = figure.subplots(*self.shape, squeeze=False)
-        image = io.BytesIO()
         for spare in axes.ravel()[self.panels or axes.size :]:
             spare.remove()
         with allow_missing_glyphs():
             self.draw(axes if self.panels is None else axes.ravel()[: self.panels])
+            figure.get_layout_engine().execute(figure)
+        # With any engine, even "none", each saving would draw the figure twice.
+        with matplotlib.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+        return figure
+
+    def render(self, figure: Any) -> str:
+        """What `lay_out` gave, as HTML."""
+        image = io.BytesIO()
+        with allow_missing_glyphs():
             figure.savefig(image, format="png", dpi=_DOTS)
-        figure.set_layout_engine("none")
+        width = figure.get_figwidth()
         source = base64.b64encode(image.getvalue()).decode()
         caption = html.escape(self.caption)
         sizes = f"width: {width * _SCREEN_DOTS:.0f}px; min-width: {_LEAST_SCALE * width * _SCREEN_DOTS:.0f}px"
         return (
             f'<figure id="{self.name}"><figcaption>{caption}</figcaption><div class="scroll">'
             f'<img alt="{caption}" style="{sizes}" src="data:image/png;base64,{source}"></div></figure>'
-        ), figure
+        )
 
 
 def heading(text: str, level: int = 2) -> str:

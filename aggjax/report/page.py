@@ -102,8 +102,9 @@ def render_report(
         prints: dict[str, Print] = {}
         for picture in pictures:
             show_count(len(drawn), len(pictures), "figures")
-            drawn[picture.name], figure = picture.render()
+            figure = picture.lay_out()
             if figures:
                 prints[_name_figure(name, picture.name)] = printer(figure)
+            drawn[picture.name] = picture.render(figure)
         text = document(str(title), [drawn[part.name] if isinstance(part, Picture) else part for part in parts])
     return {path: wait() for path, wait in prints.items()} | {name: text.encode("utf-8")}

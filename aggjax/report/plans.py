@@ -32,9 +32,14 @@ def render_plans(
         for name, panels in zip(shown, axes, strict=True):
             _draw_errors(plans, name, wanted.get(name), *panels)
 
-    markup, figure = Picture("design", _CAPTION, (len(shown), 2), (4.6, 2.9), draw).render()
+    picture = Picture("design", _CAPTION, (len(shown), 2), (4.6, 2.9), draw)
+    figure = picture.lay_out()
     is_reached = not wanted or plans["is_enough"].any()
-    parts = [paragraph(verdict, "fine" if is_reached else "warning"), markup, heading("All plans, the cheapest first")]
+    parts = [
+        paragraph(verdict, "fine" if is_reached else "warning"),
+        picture.render(figure),
+        heading("All plans, the cheapest first"),
+    ]
     ranked = plans.set_axis(np.arange(1, len(plans) + 1))
     page = document(title, [*parts, table(ranked, digits=3), fold("The study file", verbatim(study))])
     return page.encode(), encode_pdf(figure)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from .likelihood import Surrogate
 from .network import Network, fit_network
@@ -106,9 +105,7 @@ class Fitter:
         self.rounds.append(more)
         lessons = Lessons(*(np.concatenate(each, axis=1) for each in zip(*self.rounds, strict=True)))
         old = self.surrogate.regressions
-        # On matrices of this size, NumPy's and SciPy's threads only get in each other's way.
-        with threadpool_limits(1, "blas"):
-            fits = self._fit_networks(lessons, old) if isinstance(old, Network) else self._fit_processes(lessons, old)
+        fits = self._fit_networks(lessons, old) if isinstance(old, Network) else self._fit_processes(lessons, old)
         if not all(fits):
             return None
         regressions = jax.tree.map(lambda *each: np.stack(each), *fits)
