@@ -55,7 +55,7 @@ class Surrogate(NamedTuple):
         def predict(regressions: Network | Process, values: Array) -> Array:
             return predict_each(regressions, jnp.where(is_log, jnp.log(jnp.where(is_log, values, 1.0)), values))
 
-        if len(self.leaders) < len(self.blocks):
+        if len(self.leaders) < len(self.blocks) or cells.count == len(self.blocks):  # not a selection of cells
             totals = predict(self.regressions, self.gather(cells.params, self.leaders))
             return (totals / jnp.bincount(self.blocks, length=len(self.leaders)))[self.blocks]
         own = self.blocks[cells.series[0, 0].astype(int)]

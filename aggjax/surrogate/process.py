@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .region import Points, measure_radius, whiten
@@ -26,10 +27,12 @@ class Process(NamedTuple):
     def predict_bounded(self, z: Array, nearest_inside: Array) -> Array:
         """It is held at its region's edge, so its tails are heavier than a Gaussian's."""
         z = nearest_inside
-        gaps = z[None] / self.length - self.points
-        near, first, _ = _kernel(jnp.square(gaps).sum(axis=1))
+        scaled = z / self.length
+        # With the gaps multiplied out, the sums over coordinates are matrix products, which are several times as fast.
+        near = lax.rsqrt(1 + scaled @ scaled - 2 * (self.points @ scaled) + jnp.square(self.points).sum(axis=1))
+        slopes = self.gradient_weights @ scaled - (self.gradient_weights * self.points).sum(axis=1)
         mean = self.constant + (z * (self.linear + (self.quadratic * z[None]).sum(axis=1) / 2)).sum()
-        return mean + (near * self.value_weights + first * (gaps * self.gradient_weights).sum(axis=1)).sum()
+        return mean + (near * self.value_weights + near**3 * slopes).sum()
 
 
 def make_blank_process(size: int, capacity: int) -> Process:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import sympy as sp
 
+from ...compiling import run_meanwhile
 from ...errors import ModelError, quote
 from ...model.binding import check_values
 from ...model.stages import find_switching
@@ -128,7 +129,15 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
     if rng is not None and problem.data.setup.shards is None and _find_switch_names(target, joint.local):
         guesses += _search_each_cell(problem, joint, guesses[0], rng)
     starts = np.stack([_untie(target, guess) for guess in guesses])
-    parted = _require_finite(_part_cells(joint, starts), joint)
+    tries_wide = rng is not None and bool(target.layout.families)
+
+    def part_widely() -> Found | None:
+        return _part_cells(joint, _untie(target, guesses[0], cv=1.0)[None]) if tries_wide else None
+
+    # Each of these descents soon has one run left, which keeps one core busy.
+    with run_meanwhile(part_widely, target.cells.placement is None) as wait:
+        parted = _require_finite(_part_cells(joint, starts), joint)
+        wide = wait()
     best = parted.best(1).points[:, 0]
     fine, vector = _measure_precisions(joint.use(problem.method.retune("fine")), best[0])
     if not joint.local and not target.layout.draws:
@@ -136,12 +145,11 @@ def _start_from_tied_cells(problem: Problem, joint: Joint, rng: np.random.Genera
     if not target.layout.families:
         return Start(fine, vector[None], None)
     start = Start(Marginal(fine, vector), vector[None, : len(joint.shared)], None)
-    return start if rng is None else _try_wide_spreads(start, joint, fine, best[0], guesses[0])
+    return start if wide is None else _try_wide_spreads(start, joint, fine, best[0], wide)
 
 
-def _try_wide_spreads(start: Start, joint: Joint, fine: Joint, usual: np.ndarray, guess: Mapping[str, Any]) -> Start:
+def _try_wide_spreads(start: Start, joint: Joint, fine: Joint, usual: np.ndarray, found: Found) -> Start:
     """A wide population can explain what a shared parameter otherwise does, at another optimum."""
-    found = _part_cells(joint, _untie(joint.target, guess, cv=1.0)[None])
     if not np.isfinite(found.losses).all():
         return start
     wide = found.points[0, 0]

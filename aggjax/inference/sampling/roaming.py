@@ -17,8 +17,9 @@ Chunks = Float[np.ndarray, "chunks batch draws size"]
 
 # Moves between two draws are doubled while those correlate by more than the second, and halved below the first.
 _CORRELATIONS = 0.25, 0.65
-_FEWEST_MOVES = 2
-_MOST_MOVES = 32
+# Their number is odd. A move tends to cross to the posterior's far side, from where a second one would come back.
+_FEWEST_MOVES = 3
+_MOST_MOVES = 31
 _JUDGED = 8  # coordinates. The shared ones come first.
 
 
@@ -49,7 +50,7 @@ class Roamer:
             correlation = _measure_correlation(chunks)
             if is_first or correlation < _CORRELATIONS[1] or self.moves == _MOST_MOVES:
                 break
-            self.moves *= 2
+            self.moves = 2 * self.moves + 1
         if correlation < _CORRELATIONS[0]:
             self.moves = max(self.moves // 2, _FEWEST_MOVES)
         draws = np.concatenate(list(chunks[:, :, CHUNK // 5 :]), axis=1)
