@@ -19,7 +19,6 @@ from .common import (
     TRANSLATION_DESIGN,
     TRANSLATION_PRIORS,
     TRANSLATION_TRUTH,
-    quietly,
     race,
     shared,
     table,
@@ -58,22 +57,19 @@ def _measure_draws(*given: Any, **options: Any) -> tuple[aj.Posterior, float]:
     return posterior, seconds / posterior.summary()["ess_bulk"].min()
 
 
-def gains(draws: int = 44) -> None:
-    """the oscillator with a Population of gains; true gradients get two short chains, whose pace is scaled up"""
+def gains() -> None:
+    """the oscillator with a Population of gains: the default, which starts cold, and then true gradients"""
     model, data, priors, truth = make_oscillator()
     data = aj.simulate(model, truth | {"p7": aj.Population(0.1, 0.3)}, data.times[0], exposure=0.5, cells=48).data
     priors["p7"] = aj.Population(priors["p7"], dist.LogNormal(-1, 1))
-    posterior, seconds = timed(aj.sample, model, data, priors)
-    least = posterior.summary()["ess_bulk"].min()
-    accepted = np.mean(posterior.stats.get("surrogate_acceptance", np.nan))
-    table(["s", "Least bulk ESS", "Accepted"], [(seconds, least, accepted)])
-    short = {"surrogate": False, "check": False, "chains": 2, "draws": draws}
-    with tempfile.TemporaryDirectory() as folder:
-        short["checkpoint"] = Path(folder, "run.npz")
-        quietly(aj.sample, model, data, priors, **short | {"draws": 4})
-        # Only the draws are timed, and each counts as effective, which favours true gradients.
-        plain = timed(aj.sample, model, data, priors, **short)[1] / (2 * (draws - 4))
-    table(["ms for each effective draw", "On true gradients, at least"], [(1e3 * seconds / least, 1e3 * plain)])
+
+    def row(surrogate: Any) -> tuple[Any, ...]:
+        posterior, seconds = timed(aj.sample, model, data, priors, surrogate=surrogate)
+        least = posterior.summary()["ess_bulk"].min()
+        accepted = np.mean(posterior.stats.get("surrogate_acceptance", np.nan))
+        return str(surrogate), seconds, least, accepted, 1e3 * seconds / least
+
+    table(["surrogate=", "s", "Least bulk ESS", "Accepted", "ms for each effective draw"], map(row, ("auto", False)))
 
 
 def _make_hard_cases() -> dict[str, tuple[aj.Model, aj.Data, dict[str, Any]]]:

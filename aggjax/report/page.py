@@ -1,10 +1,12 @@
 """One self-contained HTML page about a result, and its figures as files."""
 
+import importlib
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..compiling import run_meanwhile
 from ..errors import DataError, InferenceWarning, ModelError, check_flag
 from ..filtering.rhythm import rhythm as find_rhythm
 from ..inference.fit import Fit
@@ -85,7 +87,7 @@ def render_report(
     """The figures and then the page called `name`, by their paths within the page's folder."""
     kind = "Posterior" if isinstance(result, Posterior) else "Best fit"
     figures = check_flag("figures", figures)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), run_meanwhile(lambda: importlib.import_module("matplotlib.figure")) as wait:
         warnings.simplefilter("ignore", InferenceWarning)  # a cell that failed is in the result's own warnings
         parts = [
             paragraph(f"{kind} for {len(result.data)} cell(s), by aggjax's {type(result.method).__name__}."),
@@ -97,6 +99,7 @@ def render_report(
             *map(verbatim, (show_model(result.model, result.data.inputs), repr(result.data))),
             fold("The study file", verbatim(study)) if study else "",
         ]
+        wait()
         pictures = [part for part in parts if isinstance(part, Picture)]
         drawn: dict[str, str] = {}
         prints: dict[str, Print] = {}
@@ -107,4 +110,5 @@ def render_report(
                 prints[_name_figure(name, picture.name)] = printer(figure)
             drawn[picture.name] = picture.render(figure)
         text = document(str(title), [drawn[part.name] if isinstance(part, Picture) else part for part in parts])
-    return {path: wait() for path, wait in prints.items()} | {name: text.encode("utf-8")}
+    pdfs = {path: prints[path]() for path in reversed(prints)}  # a printer is still at the first ones
+    return pdfs | {name: text.encode("utf-8")}

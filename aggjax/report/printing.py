@@ -44,7 +44,10 @@ def print_here(figure: Any) -> Print:
 
 @contextlib.contextmanager
 def open_printer() -> Iterator[Printer]:
-    """The second process knows matplotlib's settings from its files alone. What it fails at is printed here."""
+    """The second process knows matplotlib's settings from its files alone.
+
+    A figure that it has not begun when the PDF is asked for is printed here, and so is one at which it fails.
+    """
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     try:
         process: Any = subprocess.Popen([sys.executable, "-P", __file__], **pipes)
@@ -61,7 +64,7 @@ def open_printer() -> Iterator[Printer]:
 
     def submit(figure: Any) -> Print:
         future = courier.submit(exchange, pickle.dumps(figure))
-        return lambda: future.result() or encode_pdf(figure)
+        return lambda: (not future.cancel() and future.result()) or encode_pdf(figure)
 
     courier = ThreadPoolExecutor(1)
     try:
