@@ -82,7 +82,7 @@ def _serve() -> None:
     import matplotlib.backends.backend_pdf
     import matplotlib.figure  # noqa: F401 - while the first figure is being drawn
 
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while True:  # until it is ended, or its input is
         pickle.dump(encode_pdf(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
         sys.stdout.buffer.flush()
 
