@@ -4,11 +4,16 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls)
 from jax.experimental.compilation_cache import compilation_cache
+from threadpoolctl import threadpool_limits
 
 import aggjax  # noqa: F401  (turns on 64-bit floats before any test makes an array)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite's two workers have a core each, and tracing makes millions of objects that are no garbage.
+threadpool_limits(1, "blas")
+gc.set_threshold(200_000)
 
 
 def pytest_collection_modifyitems(items):

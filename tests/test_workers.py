@@ -1,4 +1,3 @@
-import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from aggjax.workers import one_blas_thread

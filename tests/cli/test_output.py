@@ -90,7 +90,7 @@ class Command:
 
 @pytest.fixture
 def command(computed, tmp_path, monkeypatch, capsys):
-    def render_report(result, name, tables, title, figures, study):
+    def render_report(result, name, tables, title, figures, study, printer):
         made = computed["fit" if isinstance(result, aj.Fit) else "sample"][1]
         return {each: made[each] for each in [*["report-figures/cells.pdf"] * figures, name]}
 
