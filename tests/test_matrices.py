@@ -2,10 +2,12 @@ import re
 
 import jax
 import numpy as np
+import pytest
 
 from aggjax import matrices
 
 
+@pytest.mark.slow
 def test_solutions_and_their_slopes_come_from_batches_too_small_to_deadlock():
     rng = np.random.default_rng(0)
     matrix, target = rng.normal(size=(3, 50, 10, 10)), rng.normal(size=(3, 50, 10))

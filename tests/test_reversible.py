@@ -35,6 +35,7 @@ def test_forward_and_second_derivatives(transform):
     assert transform(looped)(0.7, 40) == near(transform(scanned)(0.7, 40))
 
 
+@pytest.mark.slow
 def test_loops_of_different_lengths_are_batched():
     rounds = np.array([0, 5, 70])
     wanted = [jax.grad(scanned)(0.7, int(each)) for each in rounds]

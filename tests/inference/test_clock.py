@@ -37,6 +37,7 @@ def problem(model, prior, origin):
     return MODELS[model], data, {"t1": TIME_PRIORS[prior](origin), "d": aj.Free(1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "prior", "origin"),
     [
@@ -44,9 +45,9 @@ def problem(model, prior, origin):
         ("switch", "positive", 100),
         ("switch", "positive", 1.7e9),
         ("switch", "real", 45000),
-        pytest.param("switch", "wide", 45000, marks=pytest.mark.slow),
-        pytest.param("switch", "each cell", 45000, marks=pytest.mark.slow),
-        pytest.param("pulse", "positive", 45000, marks=pytest.mark.slow),
+        ("switch", "wide", 45000),
+        ("switch", "each cell", 45000),
+        ("pulse", "positive", 45000),
     ],
 )
 def test_a_fit_is_the_same_from_any_origin(model, prior, origin):

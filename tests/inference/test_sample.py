@@ -54,6 +54,7 @@ def test_impossible_values_are_counted_and_reported(sampler):
     assert any("divergence" in str(each.message) for each in caught) == (sampler == "nuts")
 
 
+@pytest.mark.slow
 def test_a_posterior_widens_the_bands():
     data = level_data(VALUES)
     posterior = aj.sample(LEVEL, data, FLAT, draws=2000, progress=False)

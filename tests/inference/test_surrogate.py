@@ -117,6 +117,7 @@ def test_a_bad_surrogate_still_gives_the_right_posterior(monkeypatch):
     assert_normal_sample(posterior)
 
 
+@pytest.mark.slow
 def test_true_gradients_take_over_from_a_useless_surrogate(monkeypatch):
     spoil(monkeypatch, 3)
     posterior = run(FLAT)
@@ -142,7 +143,8 @@ def test_a_cheap_likelihood_gets_no_surrogate():
     np.testing.assert_equal(run(FLAT, surrogate="auto").draws, run(FLAT, surrogate=False).draws)
 
 
-@pytest.mark.parametrize("level", [FLAT["level"], pytest.param(aj.PerCell(dist.Normal(0, 9)), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [FLAT["level"], aj.PerCell(dist.Normal(0, 9))])
 def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path, level):
     params = FLAT | {"level": level}
     run(params, draws=515, thin=2, checkpoint=tmp_path / "run.npz")

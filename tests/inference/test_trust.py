@@ -217,6 +217,7 @@ def test_a_check_that_could_not_be_made_gives_the_true_reason():
     assert not any("molecules" in message for message in fit.checks["message"])
 
 
+@pytest.mark.slow
 def test_warnings_of_the_data_the_optimum_and_the_sampler_are_rows_too():
     values = np.random.default_rng(0).normal(5, 1, (3, 20))
     given = LEVEL, level_data(values[[0, 1, 2, 1]]), {"level": aj.Free(1, 0, 3), "s": aj.Free(1)}

@@ -98,9 +98,8 @@ def test_what_only_a_prior_knows_keeps_its_error():
     assert fit.robust().standard_errors["b"] == pytest.approx(2, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "noise", [aj.noise.Normal("s"), pytest.param(aj.noise.StudentT("s", 30), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [aj.noise.Normal("s"), aj.noise.StudentT("s", 30)])
 def test_an_odd_cell_is_blamed_on_its_rate_and_widens_the_error_as_refits_do(noise):
     times = np.arange(9.0)
     values = np.array([0.2, 1, 1.05, 0.95, 1.1, 0.9, 1, 1])[:, None] * times

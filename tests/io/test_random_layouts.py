@@ -5,6 +5,7 @@ import random
 from collections import Counter
 
 import numpy as np
+import pytest
 
 import aggjax as aj
 
@@ -94,6 +95,7 @@ class Experiment:
             np.testing.assert_array_equal(found[:, np.isin(data.times[0], times)], values)
 
 
+@pytest.mark.slow
 def test_every_layout_reads_back_or_is_refused(tmp_path):
     outcomes, path = Counter(), tmp_path / "experiment.csv"
     for seed in range(ROUNDS):

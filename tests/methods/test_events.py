@@ -35,9 +35,8 @@ def make_eventful(noise=1):
     return model, RATES | {"a": 30.0, "t0": 2.6}, np.arange(1.0, 5), options
 
 
-@pytest.mark.parametrize(
-    "simulator", ["gillespie", *(pytest.param(x, marks=SLOW) for x in ("tau_leap", "langevin", "lna"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("simulator", ["gillespie", "tau_leap", "langevin", "lna"])
 def test_events_inside_windows_have_the_moments_of_simulations(simulator):
     model, params, times, options = make_eventful()
     data = aj.simulate(model, params, times, cells=2000, simulator=simulator, **options).data

@@ -41,6 +41,7 @@ def test_rates_that_change_with_time_forwards_and_backwards():
     assert paths.log_likelihood[0] == pytest.approx(stats.poisson.logpmf(6, born[2]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stationary_start_with_a_conserved_gene_copy():
     network = aj.ReactionNetwork("off -> on; 0.3*off\non -> off; 0.9*on\non -> on + R; 8*on\nR -> ; R\noff = 1; on = 0")
     paths = aj.moments(aj.Model(network, initial="stationary"), {}, [0], method=aj.FSP({"R": 35}))

@@ -57,6 +57,7 @@ def test_outliers_are_exact_for_one_reading(method):
     np.testing.assert_allclose(paths.predicted_sd, np.hypot(3, 2))
 
 
+@pytest.mark.slow
 def test_the_draws_have_the_density_and_the_variance():
     noise = Outliers(aj.noise.Poisson(), 0.1, 30)
     draws = np.asarray(noise.draw(jax.random.key(0), jnp.full(40_000, 20.0), 0.1, 30.0))

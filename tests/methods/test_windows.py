@@ -33,7 +33,8 @@ def draw_design(seed):
     return model, times, {"exposure": exposure, "overlap": True}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_random_windows_have_the_moments_of_exact_simulations(seed):
     """Errors of prediction are white only if every mean, variance and covariance of the readings is right."""
     model, times, options = draw_design(seed)

@@ -56,6 +56,7 @@ def test_a_traced_index_selects_cells_and_one_out_of_range_is_impossible():
     assert list(np.isneginf(call(np.array([0, 6, 1])))) == [False, True, False]
 
 
+@pytest.mark.slow
 def test_stacked_datasets_are_mapped_over():
     parts = [make_data()[chosen] for chosen in ([0, 1, 2], [3, 4, 5])]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
