@@ -16,7 +16,11 @@ from .workers import keep_settings
 # The first that this release of XLA knows is used. Each halves the time to compile a program of
 # many small operations.
 _QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_cpu_use_fusion_emitters": False},
+    {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_enable_alias_scope_metadata": False,
+        "xla_llvm_enable_noalias_metadata": False,
+    },
     {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
 )
 

@@ -42,7 +42,7 @@ class Rates:
         equations = context.equations
         size = split.rows.size
         # As constants, XLA would spend seconds folding them into the compiled code.
-        states, self.targets, self.sources = lax.optimization_barrier(split.lattice)
+        states, self.targets, sources = lax.optimization_barrier(split.lattice)
         self.means: list[Any] = [0.0] * size
         self.still_means = jnp.zeros((max(Rows.of(y).size - size, 0), *y.shape[1:]))  # the accumulators'
         if holds_noise or not split.is_linear:
@@ -69,13 +69,19 @@ class Rates:
         for reaction, integral, gain in equations.firings.list_gains(scope):
             self.changes[reaction][len(split.gaussian) + integral] = gain
         self.changes += [{k: 1.0} for k in range(len(split.gaussian), size)]
+        # States that cannot be reached may have negative rates, as k*(N - X) has above N.
+        has_target = (self.targets >= 0)[..., None]
+        self.is_open = {r: has_target[r] & jnp.logical_not(self.values[r] < 0) for r in self.moves}
+        # What arrives in a state comes from its source, if it has one and that is open.
+        self.sources = dict(zip(self.moves, jnp.maximum(sources, 0)[np.array(self.moves, int)], strict=True))
+        self.is_fed = {r: (sources[r] >= 0)[:, None] & self._take(r, self.is_open[r]) for r in self.moves}
 
-    def is_open(self, reaction: int) -> Array:
-        """States that cannot be reached may have negative rates, as k*(N - X) has above N."""
-        return (self.targets[reaction] >= 0)[:, None] & jnp.logical_not(self.values[reaction] < 0)
+    def _take(self, reaction: int, values: Array) -> Array:
+        """From each state's source."""
+        return values.at[self.sources[reaction]].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def find_outflow(self) -> ByState:
-        return total([jnp.zeros((1, 1)), *(jnp.where(self.is_open(r), self.values[r], 0.0) for r in self.moves)])
+        return total([jnp.zeros((1, 1)), *(jnp.where(self.is_open[r], self.values[r], 0.0) for r in self.moves)])
 
     def find_blocked(self, weights: ByState) -> Lanes:
         """How often a reaction would have left the lattice, in a unit of time."""
@@ -151,10 +157,8 @@ class Rates:
         return jnp.stack([jnp.broadcast_to(total(row), y.shape[1:]) for row in gains])
 
     def _move(self, reaction: int, leaving: ByState, added: Value) -> ByState:
-        is_open = self.is_open(reaction)
-        source = self.sources[reaction]
-        arriving = jnp.where(is_open, leaving + added, 0.0).at[jnp.maximum(source, 0)].get(mode="promise_in_bounds")
-        return jnp.where((source >= 0)[:, None], arriving, 0.0) - jnp.where(is_open, leaving, 0.0)
+        arriving = jnp.where(self.is_fed[reaction], self._take(reaction, leaving + added), 0.0)
+        return arriving - jnp.where(self.is_open[reaction], leaving, 0.0)
 
 
 def tidy(y: Weighted) -> Weighted:

@@ -1,6 +1,7 @@
 """Each state's probability and moments at the start."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -86,9 +87,12 @@ def _settle(split: Split, context: Context) -> Weighted:
     context = context._replace(equations=replace_fields(equations, integrands=no_integrands, firings=no_firings))
     first = _place(split, declared)
 
+    find_rates = functools.partial(Rates, split, context, context.segment.start)
+    constant_rates = find_rates(first) if split.is_linear else None
+
     def field(flat: Array) -> Array:
         y = flat.reshape(first.shape)
-        return Rates(split, context, context.segment.start, y).change(y).ravel()
+        return (constant_rates or find_rates(y)).change(y).ravel()
 
     def factorise(flat: Array, step: Array | float) -> tuple[Array, Array]:
         jacobian = lax.stop_gradient(jax.jacfwd(field)(lax.stop_gradient(flat)))
