@@ -21,7 +21,7 @@ from ..io.staging import Staging, check_unlocked
 from ..progress import show_progress
 from ..report.markup import format_number
 from ..report.page import list_figures, render_report, tabulate
-from ..report.printing import open_printer
+from ..report.printing import open_printer, print_here
 from .study import Study
 
 if TYPE_CHECKING:
@@ -88,6 +88,7 @@ def write_run(study: Study, result: Fit | Posterior, path: Path) -> None:
     figures = study.report.get("figures", True)
     try:
         with contextlib.ExitStack() as stack:
+            printer = stack.enter_context(open_printer()) if figures else print_here  # it takes a second to start
             try:
                 tables = tabulate(result, study.derived, study.report.get("rhythm"))
                 _print_estimates(result, tables)
@@ -97,7 +98,7 @@ def write_run(study: Study, result: Fit | Posterior, path: Path) -> None:
             for name, table in tables.items():
                 staging.write(f"{name}.csv", encode_csv(table.reset_index()))
             title = study.report.get("title", study.path.stem)
-            with show_progress(None, "Writing the report"), open_printer() as printer:
+            with show_progress(None, "Writing the report"):
                 page = render_report(result, _REPORT, tables, title, figures, study.text, printer)
             for name, content in page.items():
                 staging.write(name, content)

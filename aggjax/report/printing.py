@@ -63,7 +63,10 @@ def open_printer() -> Iterator[Printer]:
         return None
 
     def submit(figure: Any) -> Print:
-        future = courier.submit(exchange, pickle.dumps(figure))
+        try:
+            future = courier.submit(exchange, pickle.dumps(figure))
+        except (pickle.PicklingError, AttributeError, TypeError):  # it holds a lambda, say
+            return print_here(figure)
         return lambda: (not future.cancel() and future.result()) or encode_pdf(figure)
 
     courier = ThreadPoolExecutor(1)

@@ -1,5 +1,5 @@
 import sys
-import time
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -20,10 +20,15 @@ def figure():
 def test_the_second_process_prints_the_same_file(figure, monkeypatch):
     wanted = printing.encode_pdf(figure)
     monkeypatch.setattr(printing, "encode_pdf", lambda _: b"printed here")
+    monkeypatch.setattr(Future, "cancel", lambda _: False)  # as if it had begun
     with printing.open_printer() as printer:
-        wait = printer(figure)
-        time.sleep(1)  # until it has begun
-        assert wait() == wanted
+        assert printer(figure)() == wanted
+
+
+def test_a_figure_that_cannot_be_sent_is_printed_here(figure):
+    figure.axes[0].xaxis.set_major_formatter(lambda x, _: f"{x} h")
+    with printing.open_printer() as printer:
+        assert printer(figure)() == printing.encode_pdf(figure)
 
 
 @pytest.mark.parametrize("fault", ["no interpreter", "no script"])
