@@ -87,6 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Importing, tracing and plotting make millions of objects, which Python would keep searching for cycles.
     usual = gc.get_threshold()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
     try:
         from aggjax.cli.commands import run

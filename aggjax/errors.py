@@ -1,5 +1,6 @@
 """The errors and the warning that users see, and helpers for wording them."""
 
+import contextlib
 import difflib
 import numbers
 import os
@@ -33,10 +34,10 @@ class InferenceWarning(UserWarning):
 
 def warn(message: str, code: str | None = None) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    package = os.path.dirname(__file__) + os.sep
+    own = os.path.dirname(__file__) + os.sep, contextlib.__file__  # which wraps the verbs
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and (frame.f_code.co_filename.startswith(package) or "equinox" in frame.f_code.co_filename):
+    while frame and (frame.f_code.co_filename.startswith(own) or "equinox" in frame.f_code.co_filename):
         frame = frame.f_back
         level = level + 1
     warnings.warn(InferenceWarning(message, code=code), stacklevel=level)

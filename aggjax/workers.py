@@ -5,6 +5,7 @@ JAX releases the interpreter's lock while it computes, so threads are enough.
 
 import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -19,6 +20,7 @@ from .progress import show_count
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+_ALLOCATIONS_PER_COLLECTION = 200_000
 _PUBLIC_SETTINGS = (
     "enable_x64 default_device default_matmul_precision default_prng_impl threefry_partitionable "
     "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
@@ -29,10 +31,11 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class _OneBlasThread:
-    """A context in which BLAS has one thread. Its others would spin after each call, on the cores that ours need.
+class _SpareCores(contextlib.ContextDecorator):
+    """A context that keeps two kinds of idle work off the cores.
 
-    The limit is the whole process's, so it is lifted only when the last caller has left.
+    BLAS has one thread, since its others would spin after each call. And Python seldom searches for cycles, which
+    tracing's millions of objects would have it do. Both hold for the whole process, until the last caller has left.
     """
 
     def __init__(self) -> None:
@@ -45,6 +48,8 @@ class _OneBlasThread:
         with self.lock:
             if not self.callers:
                 self.limits = threadpool_limits(1, "blas")
+                self.threshold = gc.get_threshold()[0]
+                gc.set_threshold(self.threshold and max(self.threshold, _ALLOCATIONS_PER_COLLECTION))
             self.callers += 1
 
     def __exit__(self, *_: Any) -> None:
@@ -52,9 +57,10 @@ class _OneBlasThread:
             self.callers -= 1
             if not self.callers:
                 self.limits.restore_original_limits()
+                gc.set_threshold(self.threshold)
 
 
-one_blas_thread = _OneBlasThread()
+spare_cores = _SpareCores()
 
 
 @functools.cache

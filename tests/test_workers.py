@@ -1,6 +1,9 @@
+import gc
+
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from aggjax.workers import one_blas_thread
+from aggjax.workers import spare_cores
 
 
 def count_blas_threads():
@@ -10,8 +13,20 @@ def count_blas_threads():
 def test_blas_gets_its_threads_back_when_the_last_caller_has_left():
     with threadpool_limits(2, "blas"):
         before = count_blas_threads()
-        with one_blas_thread:
-            with one_blas_thread:
+        with spare_cores:
+            with spare_cores:
                 assert count_blas_threads() == {1}
             assert count_blas_threads() == {1}
         assert count_blas_threads() == before
+
+
+@pytest.mark.parametrize(("own", "within"), [(700, 200_000), (10**6, 10**6), (0, 0)])
+def test_collections_are_never_more_frequent_and_the_users_threshold_returns(own, within):
+    usual = gc.get_threshold()
+    gc.set_threshold(own, 7, 8)
+    try:
+        with pytest.raises(KeyError), spare_cores:
+            raise KeyError(seen := gc.get_threshold())
+        assert (seen, gc.get_threshold()) == ((within, 7, 8), (own, 7, 8))
+    finally:
+        gc.set_threshold(*usual)

@@ -30,7 +30,6 @@ from ..model.oversights import warn_of_oversights
 from ..progress import show_progress
 from ..report.plans import render_plans
 from ..simulation.simulate import simulate
-from ..workers import one_blas_thread
 from .output import prepare_folder, prepare_run, write_run
 from .plans import Design, word_verdict
 from .simulated import tabulate_simulation
@@ -46,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may hold letters that the terminal lacks
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), one_blas_thread:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InferenceWarning)
         warnings.filterwarnings("always", "aggjax's native engine")

@@ -22,7 +22,7 @@ from ..model.oversights import warn_of_oversights
 from ..progress import begin_stage, show_progress
 from ..randomness import Seed, as_key, make_generator
 from ..tracers import refuse_tracing
-from ..workers import one_blas_thread
+from ..workers import spare_cores
 from .density.density import TargetDensity
 from .density.packed import PackedDensity
 from .density.problem import Problem
@@ -179,6 +179,7 @@ def restore_fit(problem: Problem, details: Mapping[str, Any], groups: Mapping[st
     return Fit(problem, tuple(details["warnings"]), problem.wholes.gather(values), errors, **outcome)
 
 
+@spare_cores
 def fit(
     model: Model,
     data: Data,
@@ -224,11 +225,7 @@ def fit(
     if isinstance(target, PackedDensity):
         with show_progress(progress, "Descending"):
             return _fit_packed(problem, target, optimizer, steps, slips)
-    with (
-        one_blas_thread,
-        show_progress(progress, "Searching"),
-        run_meanwhile(lambda: rehearse_checks(problem, target, check)),
-    ):
+    with show_progress(progress, "Searching"), run_meanwhile(lambda: rehearse_checks(problem, target, check)):
         objective, points, rivals = find_start(problem, target, False, make_generator(key) if search else None)
         begin_stage("Refining the optimum")
         optimum = smooth_over_kinks(problem, _refine(objective, points, optimizer, steps))

@@ -23,7 +23,7 @@ from ..model.oversights import warn_of_oversights
 from ..randomness import Seed, as_key, make_generator
 from ..surrogate.likelihood import is_worthwhile
 from ..tracers import refuse_tracing
-from ..workers import one_blas_thread
+from ..workers import spare_cores
 from .density.density import TargetDensity
 from .density.packed import PackedDensity
 from .density.problem import Problem
@@ -48,6 +48,7 @@ from .uncertainty.estimate import Estimate
 from .uncertainty.information import smooth_over_kinks
 
 
+@spare_cores
 def sample(
     model: Model,
     data: Data,
@@ -122,8 +123,7 @@ def sample(
     slips = warn_of_oversights(problem.model, problem.data)
     settings = {"sampler": sampler, "chains": chains, "draws": draws}
     if sampler == "laplace":
-        with one_blas_thread:
-            posterior = _sample_by_importance(problem, target, key, settings, check)
+        posterior = _sample_by_importance(problem, target, key, settings, check)
     else:
         size = len(target.names) if problem.pooled else len(target.layout.local)
         plan = _make_plan(sampler, problem, size, chains, warmup, draws, thin, target_acceptance)
@@ -136,7 +136,7 @@ def sample(
         bar = tqdm(
             total=plan.warmup + draws, desc="Finding the optimum", unit="draw", disable=not progress, file=sys.stderr
         )
-        with one_blas_thread, bar:
+        with bar:
             if state is None:
                 state = _run_afresh(problem, target, key, plan, store, bar, check, can_use_surrogate and surrogate)
             else:
