@@ -80,7 +80,8 @@ class Native(NamedTuple):
         )
         kernel = write_kernel(recipe, find_lanes())
         effort = self.effort
-        settings = Settings(effort.rtol, effort.atol, effort.max_steps, self.exhaustive, weights[0] if weights else 1.0)
+        weight = weights[0] if weights else effort.runs_backwards
+        settings = Settings(effort.rtol, effort.atol, effort.max_steps, self.exhaustive, weight)
         unknowns = [*cells.params.values(), *jax.tree.leaves(settled)]
         fixed = as_rows([jnp.atleast_1d(each)[None] for each in (*unknowns, *settings)])
         returned = recipe.series if weights else kernel.records

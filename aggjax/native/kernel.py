@@ -143,7 +143,8 @@ class _Writer:
             if tape.wanted:
                 tape.clear_adjoints(code)
                 code.assign({tape.adjoints[self.log_likelihood]: self.settings.weight})
-                with code.when(code.anywhere(is_finite | float(self.recipe.through_records))):
+                is_wanted = (is_finite & (self.settings.weight > 0)) | float(self.recipe.through_records)
+                with code.when(code.anywhere(is_wanted)):
                     tape.unwind(code)
                 code.copy(tape.adjoint(self.unknowns), outcome[1:])
                 with code.when(code.whole("icmp ne", code.read(tape.is_full), 0)):

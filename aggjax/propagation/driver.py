@@ -75,6 +75,7 @@ class Effort(eqx.Module):
     solver_steps: int = eqx.field(static=True)  # its most steps, which diffrax must know when compiling
     backend: str = eqx.field(static=True, default="auto")
     delay_states: int = eqx.field(static=True, default=DELAY_STATES)
+    runs_backwards: Any = True  # otherwise a gradient's kernel stops at the value, and gives zeros for the rest
 
 
 # Takes a propagator and a block. Returns arrays whose last axis is the block's cells, and where it

@@ -16,7 +16,7 @@ _REACH = 2.0  # a first step of a factor of seven seldom leaves a basin
 _SAME_LOSS = 0.2  # log units, at a search's rough tolerance
 _LAP = 6  # evaluations
 _MOST_LAPS = 4  # for which a pace is counted on, since it slackens
-_NEAR = 30.0  # log units
+NEAR = 30.0  # log units
 
 
 class Found(NamedTuple):
@@ -67,11 +67,15 @@ def drop_repeats(objective: Objective, found: Found) -> Found:
 
 
 class _Race:
-    """After each lap, a run goes on only if the pace of that lap would take it near the leader within the budget."""
+    """After each lap, a run goes on only if the pace of that lap would take it near the leader within the budget.
 
-    def __init__(self, record: Float[np.ndarray, " members"], budget: int) -> None:
+    So many of each member's runs are `spared`: its first, and the best of the others.
+    """
+
+    def __init__(self, record: Float[np.ndarray, " members"], budget: int, spared: int) -> None:
         self.record = record
         self.budget = budget
+        self.spared = spared
         self.before: Any = np.inf  # each run's loss a lap ago
 
     @np.errstate(invalid="ignore")
@@ -82,7 +86,8 @@ class _Race:
         gaps = by_member - np.fmin(self.record, by_member.min(axis=1))[:, None]
         within_reach = (self.before - losses) * min((self.budget - spent) / _LAP, _MOST_LAPS) if spent else np.inf
         self.before = losses.copy()
-        return gaps.ravel() < within_reach + _NEAR
+        places = np.pad(1 + by_member[:, 1:].argsort(axis=1, kind="stable").argsort(axis=1), ((0, 0), (1, 0)))
+        return (gaps.ravel() < within_reach + NEAR) | (places.ravel() < self.spared)
 
 
 def descend(
@@ -92,10 +97,12 @@ def descend(
     chosen: np.ndarray | None = None,
     pace: Any = 1.0,
     record: Float[np.ndarray, " chosen"] | None = None,
+    spared: int = 0,
 ) -> Found:
     """`starts` has a row for each of the members `chosen`, by default all. A coordinate whose `pace` is 0 is held.
 
-    Given each member's `record`, the best loss so far, the runs race: one that cannot catch up is given up.
+    Given each member's `record`, the best loss so far, the runs race: one that cannot catch up is given up,
+    unless it is among those `spared`.
     """
     members = np.repeat(np.arange(objective.batch_size) if chosen is None else chosen, starts.shape[1])
     origins = starts.reshape(len(members), -1)
@@ -114,7 +121,7 @@ def descend(
         losses, gradients = objective(origins[runs] + scales[runs] * steps, members[runs])
         return tame(losses), scales[runs] * gradients / np.hypot(1, losses / unit)[:, None]
 
-    referee = None if record is None else _Race(tame(record), budget)
+    referee = None if record is None else _Race(tame(record), budget, spared)
     steps, losses = minimise(
         evaluate, np.zeros_like(origins), budget=budget, tolerance=NEGLIGIBLE / 20, reach=_REACH, referee=referee
     )

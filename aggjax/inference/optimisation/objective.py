@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...compiling import quick_jit
 from ...data.arrays import spread_over
-from ...methods.gaussian.method import count_points_at_once
+from ...methods.gaussian.method import count_points_at_once, skip_gradient
 from ...methods.method import Method
 from ...modules import replace_fields
 from ...workers import count_cores
@@ -51,6 +51,7 @@ class Objective(abc.ABC):
     batch_size = 1
     difference_step = 1e-4  # for the Hessian, as a share of each coordinate's scale
     has_exact_gradient = True
+    is_direct = False  # whether its losses need no gradient
 
     def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
         self.target = target
@@ -105,6 +106,10 @@ class Objective(abc.ABC):
     def use(self, method: Method) -> Self:
         return replace_fields(self, target=self.target.use(method))
 
+    def skip_gradient(self) -> Self:
+        """For where only the losses are wanted."""
+        return self.use(skip_gradient(self.target.method)) if self.is_direct else self
+
     def read(self, series: Any) -> Self:
         """With other readings."""
         return replace_fields(self, target=eqx.tree_at(lambda x: x.cells.series, self.target, jax.device_put(series)))
@@ -146,6 +151,8 @@ class Objective(abc.ABC):
 
 class Joint(Objective):
     """All cells together."""
+
+    is_direct = True
 
     def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
         super().__init__(target, jacobian, tally)
@@ -203,6 +210,8 @@ def is_costly(target: TargetDensity) -> bool:
 
 class Separate(Objective):
     """Each cell on its own. Every parameter of the target is per cell, and a point is one cell's values."""
+
+    is_direct = True
 
     def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
         super().__init__(target, jacobian, tally)

@@ -8,7 +8,7 @@ import numpy as np
 from ...compiling import run_meanwhile
 from ...methods.stand_in import choose_stand_in
 from .candidates import SOURCES, Candidates
-from .descent import Found, descend, drop_repeats, evaluate_losses, join, share_optimum
+from .descent import NEAR, Found, descend, drop_repeats, evaluate_losses, join, share_optimum
 from .objective import MOST_ROUNDS, Objective
 from .optimum import assess, settle
 from .plateaus import leave_plateaus
@@ -62,10 +62,9 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     centre = evaluate_losses(rough, candidates.centre[None])
     starts = join(centre, *(pool.best(_SCOUTS_PER_SOURCE) for pool in pools)).points
     found = _follow_scouts(rough, starts, record=np.full(objective.batch_size, np.inf))
+    contenders = (found.losses[:, 1:] < found.best(1).losses + NEAR).sum(axis=1).max()
+    found = _keep_leaders(found, max(contenders, _QUORUM - 1))
     is_settled = _is_unanimous(rough, found)
-    if not is_settled:  # enough of those that were given up may yet arrive
-        found = descend(rough, _keep_leaders(found, _QUORUM - 1).points, "full")
-        is_settled = _is_unanimous(rough, found)
     if not is_settled:
         found = join(_follow_scouts(rough, starts), found)
     found = _hop(rough, leave_plateaus(rough, found), candidates, is_settled)
@@ -90,8 +89,8 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
 
 def _follow_scouts(objective: Objective, starts: np.ndarray, record: np.ndarray | None = None) -> Found:
     """To their optima: the first, which is the user's own start, and the most promising. With a `record`, they race."""
-    scouts = descend(objective, starts, "scout", record=record)
-    return descend(objective, _keep_leaders(scouts, _FINALISTS).points, "full", record=record)
+    scouts = descend(objective, starts, "scout", record=record, spared=_QUORUM)
+    return descend(objective, _keep_leaders(scouts, _FINALISTS).points, "full", record=record, spared=_QUORUM)
 
 
 def _keep_leaders(found: Found, count: int) -> Found:
@@ -114,6 +113,7 @@ def _is_unanimous(objective: Objective, found: Found) -> bool:
 
 def _draw_pools(objective: Objective, candidates: Candidates, count: int, rounds: int) -> list[Found]:
     """Points from each source; more of them while few can be solved at all."""
+    objective = objective.skip_gradient()
     pools = [evaluate_losses(objective, candidates.draw(source, count)) for source in SOURCES]
     for _ in range(rounds - 1):
         if _count_finite(pools) >= count:

@@ -75,7 +75,8 @@ def measure_profile(
         offsets *= (shifts[chosen] / offsets[np.arange(len(members)), coordinates])[:, None]
         # Along a flat direction, a ridge would reach logarithms that no solver copes with.
         reach = np.abs(offsets * ~(objective.is_real @ objective.axes)).max(axis=1, keepdims=True)
-        losses = objective.evaluate(optimum.points[members] + offsets / np.maximum(reach, 1), members)[0]
+        trials = optimum.points[members] + offsets / np.maximum(reach, 1)
+        losses = objective.skip_gradient().evaluate(trials, members)[0]
     rises[chosen] = losses - optimum.losses[members]
     return rises
 

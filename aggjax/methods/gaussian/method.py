@@ -255,6 +255,13 @@ def count_most_scalars(method: Any) -> float:
     return MOST_NATIVE_WEIGHTS if may_be_native else _MOST_SCALARS_ON_DIFFRAX
 
 
+def skip_gradient(method: Method) -> Method:
+    """The same values from the same compiled gradient, in less time. Its derivatives must not be used."""
+    if not isinstance(method, GaussianMethod):
+        return method
+    return eqx.tree_at(lambda m: m.effort.runs_backwards, method, False)
+
+
 def count_points_at_once(method: Method, cells: int) -> int:
     """How many sets of parameters fill the native engine's lanes, which few cells leave empty."""
     is_native = (
