@@ -139,6 +139,20 @@ def test_a_surrogate_is_tried_well_beyond_the_posterior(monkeypatch):
     assert spreads[3] > 1.5 * spreads[1]
 
 
+def test_a_network_is_tried_where_the_normal_approximation_ends(monkeypatch):
+    distances = []
+    find = Roamer.find_farthest
+
+    def watch(self, key, surrogate, count):
+        draws = find(self, key, surrogate, count)
+        distances.extend(np.square(draws).sum(axis=2).ravel())
+        return draws
+
+    monkeypatch.setattr(Roamer, "find_farthest", watch)
+    run(FLAT)
+    assert min(distances) > stats.chi2.ppf(0.95, 2)
+
+
 def test_a_cheap_likelihood_gets_no_surrogate():
     np.testing.assert_equal(run(FLAT, surrogate="auto").draws, run(FLAT, surrogate=False).draws)
 

@@ -14,6 +14,7 @@ from .chains import CHUNK, Plan, begin_run, estimate_metric, run_chunk
 from .transport import Transport
 
 Chunks = Float[np.ndarray, "chunks batch draws size"]
+Draws = Float[np.ndarray, "count batch size"]
 
 # Moves between two draws are doubled while those correlate by more than the second, and halved below the first.
 _CORRELATIONS = 0.25, 0.65
@@ -21,6 +22,8 @@ _CORRELATIONS = 0.25, 0.65
 _FEWEST_MOVES = 3
 _MOST_MOVES = 31
 _JUDGED = 8  # coordinates. The shared ones come first.
+_WARM = 1.5
+_WARM_CHUNKS = 8
 
 
 @np.errstate(invalid="ignore")
@@ -41,11 +44,13 @@ class Roamer:
         self.visited: Chunks | None = None
         self.moves = _FEWEST_MOVES
 
-    def __call__(self, key: PRNGKeyArray, surrogate: Surrogate, count: int) -> Float[np.ndarray, "count batch size"]:
+    def __call__(self, key: PRNGKeyArray, surrogate: Surrogate, count: int) -> Draws:
         # A first surrogate is rough. It mixes slowly, and any draws will show where it is wrong.
         is_first = self.visited is None
         while True:
-            chunks = self._run(jax.random.fold_in(key, self.moves), surrogate, 2 + 2 * (count // (2 * CHUNK)))
+            chunks = self._run(
+                jax.random.fold_in(key, self.moves), surrogate, 2 + 2 * (count // (2 * CHUNK)), self.moves
+            )
             self.visited = chunks
             correlation = _measure_correlation(chunks)
             if is_first or correlation < _CORRELATIONS[1] or self.moves == _MOST_MOVES:
@@ -56,11 +61,21 @@ class Roamer:
         draws = np.concatenate(list(chunks[:, :, CHUNK // 5 :]), axis=1)
         return draws[:, np.linspace(0, draws.shape[1] - 1, count).astype(int)].swapaxes(0, 1)
 
-    def _run(self, key: PRNGKeyArray, surrogate: Surrogate, count: int) -> Chunks:
+    def find_farthest(self, key: PRNGKeyArray, surrogate: Surrogate, count: int) -> Draws:
+        """The warm draws that the normal approximation expects least.
+
+        They lie at the ends of a ridge, where a surrogate first turns off it. Few hot draws are so near its crest.
+        """
+        chunks = self._run(jax.random.fold_in(key, 0), surrogate._replace(heat=_WARM), _WARM_CHUNKS, _FEWEST_MOVES)
+        draws = np.concatenate(list(chunks), axis=1)
+        farthest = np.argsort(-np.square(draws[..., :_JUDGED]).sum(axis=2), axis=1)[:, :count]
+        return np.take_along_axis(draws, farthest[..., None], axis=1).swapaxes(0, 1)
+
+    def _run(self, key: PRNGKeyArray, surrogate: Surrogate, count: int, moves: int) -> Chunks:
         z: Any = np.zeros((count, len(self.transport.shared), self.transport.size))
         if self.visited is not None:
             z = np.resize(self.visited[:, :, -1], z.shape)
-        run = begin_run(self.plan, Point(z, z[..., 0], z), surrogate._replace(moves=np.array(self.moves)))
+        run = begin_run(self.plan, Point(z, z[..., 0], z), surrogate._replace(moves=np.array(moves)))
         if self.visited is not None:  # the optimum's shape hides a curved ridge's arms
             run = run._replace(chains=run.chains._replace(metric=estimate_metric(self.visited, run.chains.metric)))
 

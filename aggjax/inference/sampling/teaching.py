@@ -8,10 +8,13 @@ from ...compiling import quick_jit
 from ...randomness import branch, make_generator
 from ...surrogate.learning import learn_surrogate
 from ...surrogate.likelihood import Surrogate, design_surrogate
+from ...surrogate.network import Network
 from ..density.density import TargetDensity
 from .chains import Plan
 from .roaming import Roamer
 from .transport import Transport
+
+_FAR_SHARE = 0.25  # of the hot draws
 
 
 def design_for(target: TargetDensity) -> Surrogate:
@@ -40,10 +43,15 @@ def teach(
 
     def draw(surrogate: Surrogate, number: int, count: int) -> list:
         own = jax.random.fold_in(key, number)
-        z = np.sqrt(surrogate.heat) * make_generator(own).standard_normal(
-            (count, len(transport.shared), transport.size)
-        )
-        z = z if number < 2 else roamers[number % 2](own, surrogate, count)
+        roamer = roamers[number % 2]
+        if number < 2:
+            shape = count, len(transport.shared), transport.size
+            z = np.sqrt(surrogate.heat) * make_generator(own).standard_normal(shape)
+        elif number % 2 and isinstance(surrogate.regressions, Network):  # a process follows no ridge
+            far = int(_FAR_SHARE * count)
+            z = np.r_[roamer(own, surrogate, count - far), roamer.find_farthest(own, surrogate, far)]
+        else:
+            z = roamer(own, surrogate, count)
         return [target.constrain_parameters(np.asarray(_untransport(target, transport, each))) for each in z]
 
     taught = learn_surrogate(blank, target.method, target.equations, target.cells, draw, plan.pooled)
