@@ -4,6 +4,7 @@ import pytest
 import aggjax as aj
 from aggjax.inference.density.problem import Problem
 from aggjax.inference.optimisation.descent import _LAP, _Race
+from aggjax.inference.optimisation.lbfgs import minimise
 from aggjax.inference.optimisation.objective import Joint, Separate
 
 MODEL = aj.Model(
@@ -32,3 +33,15 @@ def test_a_race_spares_the_first_run_and_the_best_others(spared, going):
     race = _Race(np.array([np.inf]), 100, spared)
     race(0, losses)
     assert np.flatnonzero(race(_LAP, losses)).tolist() == going
+
+
+def test_a_descent_that_stalls_on_a_kink_tries_no_point_twice():
+    tried = []
+
+    def evaluate(points, runs):
+        tried.append(points.item())
+        return 50 * np.abs(points).sum(axis=1), np.where(points < 0, -50.0, 50.0)
+
+    points, _ = minimise(evaluate, np.zeros((1, 1)), budget=100, tolerance=1e-3, reach=2.0)
+    assert points.item() == 0
+    assert len(set(tried)) == len(tried)

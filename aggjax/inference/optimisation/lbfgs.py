@@ -73,7 +73,7 @@ def minimise(
     losses, gradients = evaluate(points, np.arange(runs))
     directions = _Directions(*points.shape)
     active = np.isfinite(losses)
-    turning, forget = np.ones((2, runs), bool)
+    turning, forget, is_steepest = np.ones((3, runs), bool)
     direction = np.zeros_like(points)
     line_gradients = gradients.copy()
     line_losses = np.full(runs, np.inf)
@@ -91,6 +91,7 @@ def minimise(
             line_losses[turning] = losses[turning]
             step[turning] = np.minimum(1, reach / np.abs(direction).max(axis=1))[turning]
             backtracks[turning] = 0
+            is_steepest[turning] = forget[turning]
             forget[turning] = False
             active &= (quiet < 2) & np.isfinite(direction).all(axis=1) & direction.any(axis=1)
         show_count(runs - int(active.sum()), runs, "descents")
@@ -111,7 +112,7 @@ def minimise(
         backtracks += active & ~better
         has_moved = losses < line_losses
         stalled = active & ~has_moved & ((backtracks >= _MOST_BACKTRACKS) | ~(-expected > tolerance / 10))
-        active &= ~(stalled & (quiet > 0))
+        active &= ~(stalled & ((quiet > 0) | is_steepest))  # to forget again would repeat the same line
         quiet[stalled] = 1
         forget[stalled] = True
         turning = (has_moved & ~extend) | stalled

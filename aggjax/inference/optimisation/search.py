@@ -65,6 +65,9 @@ def _search_widely(objective: Objective, rng: np.random.Generator) -> Found:
     contenders = (found.losses[:, 1:] < found.best(1).losses + NEAR).sum(axis=1).max()
     found = _keep_leaders(found, max(contenders, _QUORUM - 1))
     is_settled = _is_unanimous(rough, found)
+    if not is_settled:  # one may have stalled just short of the others
+        found = descend(rough, found.points, "full")
+        is_settled = _is_unanimous(rough, found)
     if not is_settled:
         found = join(_follow_scouts(rough, starts), found)
     found = _hop(rough, leave_plateaus(rough, found), candidates, is_settled)
