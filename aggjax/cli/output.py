@@ -88,8 +88,8 @@ def write_run(study: Study, result: Fit | Posterior, path: Path) -> None:
     figures = study.report.get("figures", True)
     try:
         with contextlib.ExitStack() as stack:
-            printer = stack.enter_context(open_printer()) if figures else print_here  # it takes a second to start
             try:
+                printer = stack.enter_context(open_printer()) if figures else print_here  # it takes a second to start
                 tables = tabulate(result, study.derived, study.report.get("rhythm"))
                 _print_estimates(result, tables)
             finally:
