@@ -132,7 +132,9 @@ def time_posterior(*given: Any, **options: Any) -> None:
     centre = target.unconstrain({name: np.median(x, axis=(0, 1)) for name, x in posterior.draws.items()})
     gradient = jax.jit(jax.value_and_grad(target.log_density))
     with _on_one_core():
-        milliseconds = race({"gradient": lambda: gradient(centre)}, rounds=9)["gradient"]
+        calls = {"gradient": lambda: gradient(centre)}
+        # For some ten seconds, since the machine's speed drifts.
+        milliseconds = race(calls, rounds=1 + int(5000 / race(calls, rounds=1)["gradient"]))["gradient"]
     acceptance = np.mean(posterior.stats.get("surrogate_acceptance", np.nan))
     least = posterior.summary()["ess_bulk"].min()
     print(posterior, end="\n\n")

@@ -49,8 +49,11 @@ class Places(NamedTuple):
     share: Node  # of the leg that is done when the step ends
 
 
-def _combination(row: Callable[[Array], Node], weights: Iterable[float], arrays: Iterable[Array]) -> Value:
-    return sum(weight * row(array) for weight, array in zip(weights, arrays, strict=False))
+def _combination(
+    row: Callable[[Array], Node], weights: Iterable[float], arrays: Iterable[Array], scale: Value = 1.0
+) -> Value:
+    """The weights are scaled, and not the sum, since all rows share them."""
+    return sum((scale * weight) * row(array) for weight, array in zip(weights, arrays, strict=False))
 
 
 class Stepper:
@@ -79,7 +82,8 @@ class Stepper:
         self.measure = self._write_measure()
         self.factor = self._write_factor()
         self.field_back = self._write_field_back() if tape.wanted else self.field
-        self.explicit_stages = self._write_explicit_stages()
+        # Only the transpose needs each stage's state. One array for all keeps a step in the first-level cache.
+        self.explicit_stages = self._write_explicit_stages([self.states[-1]] * 5)
         self.implicit_stages = self._write_implicit_stages()
         self.solve = self._write_solve()
 
@@ -108,14 +112,15 @@ class Stepper:
         return code
 
     def _write_measure(self) -> Function:
-        """Sets `ratio`: the largest error in `work` over what is allowed, or infinity if any is not a number."""
-        ratios = [abs(error) / allowed for error, allowed in zip(self.work, self.ode.tolerances, strict=True)]
+        """Sets `ratio`: the largest error over what is allowed, or infinity if any is not a number."""
+        errors = Array("%errors", 0, self.rows)
+        ratios = [abs(error) / allowed for error, allowed in zip(errors, self.ode.tolerances, strict=True)]
         worst = ratios[0]
         check = ratios[0]
         for ratio in ratios[1:]:
             worst = most(worst, ratio)
             check = check + ratio
-        with self.module.function([self.places.y.pointer, self.places.after.pointer]) as code:
+        with self.module.function([self.places.y.pointer, self.places.after.pointer, errors.pointer]) as code:
             code.assign({self.ratio: select(check < math.inf, worst, math.inf)})
         return code
 
@@ -145,27 +150,27 @@ class Stepper:
     def _at_stage(self, code: Function, tableau: Tableau, stage: int) -> None:
         code.assign({self.places.elapsed: self.done + tableau.nodes[stage] * self.step})
 
-    def _evaluate(self, code: Function, tableau: Tableau, stage: int) -> None:
+    def _evaluate(self, code: Function, tableau: Tableau, stage: int, state: Array | None = None) -> None:
         self._at_stage(code, tableau, stage)
-        code.call(self.field, self.states[stage], self.derivatives[stage])
+        code.call(self.field, state or self.states[stage], self.derivatives[stage])
 
     def _advance(
         self, code: Function, weights: Sequence[float], target: Array, wanted: Container[int] | None = None
     ) -> None:
         def rule(row: Callable[[Array], Node]) -> dict[Node, Value]:
-            return {row(target): row(self.y) + self.step * _combination(row, weights, self.derivatives)}
+            return {row(target): row(self.y) + _combination(row, weights, self.derivatives, self.step)}
 
         code.assign_rows(self.rows, rule, wanted)
 
-    def _write_explicit_stages(self) -> Function:
+    def _write_explicit_stages(self, states: Sequence[Array]) -> Function:
         """From the first derivative to the sixth state, which is as far as the transpose needs them."""
         used = set(ancestors(self.ode.field))  # no derivative depends on an integral
         wanted = {row for row, place in enumerate(self.places.y) if place in used}
         with self.module.function() as code:
-            for stage in range(1, 6):
-                self._advance(code, EXPLICIT.rows[stage], self.states[stage], wanted)
+            for stage, state in enumerate(states, start=1):
+                self._advance(code, EXPLICIT.rows[stage], state, wanted)
                 if stage < 5:
-                    self._evaluate(code, EXPLICIT, stage)
+                    self._evaluate(code, EXPLICIT, stage, state)
         return code
 
     def _write_implicit_stages(self) -> Function:
@@ -187,7 +192,7 @@ class Stepper:
                 )
                 newton.call(self.lu.solve, self.work)
                 newton.assign_rows(self.rows, lambda row: {row(z): row(z) + row(self.work)})
-                newton.call(self.measure, self.y, z)
+                newton.call(self.measure, self.y, z, self.work)
                 newton.assign({self.is_solved: self.is_solved & (self.ratio < math.inf)})
             newton.assign({self.is_solved: self.is_solved & ~is_open})
             # From the equation, and not from the field, which would magnify Newton's error by the
@@ -215,26 +220,29 @@ class Stepper:
         states = [self.states[index] for index in near]
         code.assign_rows(self.rows, lambda row: {row(self.states[stage]): _combination(row, weights, states)})
 
-    def _estimate_error(self, code: Function, tableau: Tableau) -> None:
+    def _estimate_error(self, code: Function, tableau: Tableau) -> Array:
+        """It replaces a derivative that is no longer needed, and is still in the cache."""
+        errors = self.derivatives[1]
         code.assign_rows(
-            self.rows, lambda row: {row(self.work): self.step * _combination(row, tableau.error, self.derivatives)}
+            self.rows, lambda row: {row(errors): _combination(row, tableau.error, self.derivatives, self.step)}
         )
+        return errors
 
     def _attempt(self, code: Function, tableau: Tableau) -> None:
         """One step, kept in the lanes where it is accurate enough."""
         last = len(tableau.rows) - 1
         if tableau is IMPLICIT:
             code.call(self.implicit_stages)
-            self._estimate_error(code, tableau)
-            code.call(self.lu.solve, self.work)  # or it would count stiff parts that the method damps (Shampine, 1984)
+            errors = self._estimate_error(code, tableau)
+            code.call(self.lu.solve, errors)  # or it would count stiff parts that the method damps (Shampine, 1984)
         else:
             code.call(self.explicit_stages)
-            self._evaluate(code, tableau, last - 1)
+            self._evaluate(code, tableau, last - 1, self.states[last])
             self._advance(code, tableau.rows[last], self.states[last])
             self._evaluate(code, tableau, last)
-            self._estimate_error(code, tableau)
+            errors = self._estimate_error(code, tableau)
         code.assign({self.places.share: (self.done + self.step) / self.length})
-        code.call(self.measure, self.y, self.states[last])
+        code.call(self.measure, self.y, self.states[last], errors)
         ratio = select(self.is_solved, self.ratio, 2.0**tableau.order) if tableau is IMPLICIT else self.ratio
         is_moving = self.step > 0
         is_good = ratio <= 1.0
@@ -319,12 +327,12 @@ class Stepper:
             code.call(self.implicit_stages)
         else:
             self._evaluate(code, tableau, 0)
-            code.call(self.explicit_stages)
+            code.call(self._write_explicit_stages(self.states[1:6]))
         adjoints = self.derivatives[: last + 1] if tableau is IMPLICIT else [*self.derivatives[:last], adjoint]
         for stage in reversed(range(last + (tableau is IMPLICIT))):
             weights = [row[stage] for row in tableau.rows[stage + 1 :]]
             later = adjoints[stage + 1 :]
-            assign: Any = lambda row, w=weights, x=later: {row(self.base): self.step * _combination(row, w, x)}  # noqa: E731
+            assign: Any = lambda row, w=weights, x=later: {row(self.base): _combination(row, w, x, self.step)}  # noqa: E731
             code.assign_rows(count, assign)
             self._at_stage(code, tableau, stage)
             if tableau is IMPLICIT and stage:

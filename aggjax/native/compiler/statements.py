@@ -97,7 +97,7 @@ class Statement:
         self.inlines = part.inlines
         for step in part.steps:
             if isinstance(step, Node):
-                self.test(step) if step.op in TRUTHS else self.number(step)
+                self.compute(step)
             else:
                 value = self.number(step[1])
                 address = self.function.address(step[0])
@@ -105,6 +105,9 @@ class Statement:
                 # fifty others.
                 kind = "volatile" if type(step[1]) is Node and step[1].op == "select" else ""
                 self.function.do(f"store {kind} {self.vector} {value}, ptr {address}, align 8")
+
+    def compute(self, node: Node) -> str:
+        return self.test(node) if node.op in TRUTHS else self.number(node)
 
     def number(self, value: Value) -> str:
         if type(value) is not Node:

@@ -15,7 +15,7 @@ import operator
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any, overload
 
-from .graph import Node, Value, apply, load
+from .graph import Node, Value, ancestors, apply, load
 from .statements import Statement, split_statement
 
 Whole = str | int  # an integer that is the same in all lanes: a name in the code, or a number
@@ -180,6 +180,11 @@ class Function:
             rules = (rule(operator.itemgetter(row)) for row in range(count) if wanted is None or row in wanted)
             self.assign({place: value for each in rules for place, value in each.items()})
             return
+        # What two rows have in common is the same for all. Computed before the loop, it stays in registers.
+        statement = Statement(self)
+        first, second = (ancestors(rule(operator.itemgetter(row)).values()) for row in (0, 1))
+        for node in filter(set(second).__contains__, first):
+            statement.compute(node)
         with self.loop(0, count) as index:
             starts: dict[str, str] = {}
 
@@ -188,7 +193,8 @@ class Function:
                     starts[array.pointer] = self.at(array, index).pointer
                 return load(starts[array.pointer], array.first)
 
-            self.assign(rule(element))
+            for part in split_statement(rule(element), self.module.number):
+                statement.write(part)
 
     def anywhere(self, truth: Value) -> str:
         """Whether it holds in any lane."""
