@@ -5,6 +5,7 @@ That process runs this file as a script, which therefore imports nothing of aggj
 
 import contextlib
 import functools
+import gc
 import io
 import pickle
 import subprocess
@@ -82,6 +83,7 @@ def open_printer() -> Iterator[Printer]:
 
 
 def _serve() -> None:
+    gc.disable()  # it is ended after a dozen figures at most
     import matplotlib.backends.backend_pdf
     import matplotlib.figure  # noqa: F401 - while the first figure is being drawn
 

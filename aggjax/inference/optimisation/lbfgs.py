@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit, quick_jit
 from ...progress import show_count
 from .objective import Losses, Members, Points
 
@@ -23,6 +23,7 @@ Referee = Callable[[int, Losses], np.ndarray]
 
 _MEMORY = 12
 _RUNS_PER_CALL = 32
+_BRIEF_ENTRIES = 512  # in all runs' points, up to which optimised code saves less time than it takes to compile
 _MOST_BACKTRACKS = 8
 # The usual constants of Wolfe's conditions (Nocedal and Wright 2006, section 3.1), which are not tuned.
 _ARMIJO = 1e-4
@@ -30,7 +31,6 @@ _WOLFE = 0.9
 _STEP_FACTORS = (0.1, 0.5, 3.0)  # the least and the most by which a step shrinks, and by which it grows
 
 
-@quick_jit
 def _remember(memory: Any, points: Array, gradients: Array, moved: Array, forget: Array) -> tuple[Any, Array]:
     import optax
 
@@ -44,6 +44,10 @@ def _remember(memory: Any, points: Array, gradients: Array, moved: Array, forget
     return jax.vmap(one)(memory, points, gradients, moved, forget)
 
 
+_remember_few = brief_jit(_remember)
+_remember_many = quick_jit(_remember)
+
+
 class _Directions:
     """Runs are padded to a few sizes, so that few versions are compiled."""
 
@@ -52,11 +56,12 @@ class _Directions:
 
         self.padding = (0, _RUNS_PER_CALL * 4 ** int(np.ceil(np.log2(-(-runs // _RUNS_PER_CALL)) / 2)) - runs)
         shapes = jax.eval_shape(optax.scale_by_lbfgs(_MEMORY).init, np.zeros(size))
+        self.remember = _remember_few if (runs + self.padding[1]) * size <= _BRIEF_ENTRIES else _remember_many
         self.memory = jax.tree.map(lambda leaf: np.zeros((runs + self.padding[1], *leaf.shape), leaf.dtype), shapes)
 
     def __call__(self, *arrays: np.ndarray) -> Points:
         padded = (np.concatenate([each, np.zeros((self.padding[1], *each.shape[1:]), each.dtype)]) for each in arrays)
-        self.memory, directions = _remember(self.memory, *padded)
+        self.memory, directions = self.remember(self.memory, *padded)
         return np.asarray(directions, float)[: len(arrays[0])]
 
 

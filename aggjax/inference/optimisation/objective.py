@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...compiling import quick_jit
+from ...compiling import brief_jit, quick_jit
 from ...data.arrays import spread_over
-from ...methods.gaussian.method import count_points_at_once, skip_gradient
+from ...methods.gaussian.method import count_points_at_once, prefers_native, skip_gradient
 from ...methods.method import Method
 from ...modules import replace_fields
 from ...workers import count_cores
@@ -52,6 +52,7 @@ class Objective(abc.ABC):
     difference_step = 1e-4  # for the Hessian, as a share of each coordinate's scale
     has_exact_gradient = True
     is_direct = False  # whether its losses need no gradient
+    is_brief = False  # whether it does so little in XLA that optimised code would not repay its compiling
 
     def __init__(self, target: TargetDensity, jacobian: float, tally: Tally | None = None) -> None:
         self.target = target
@@ -105,6 +106,11 @@ class Objective(abc.ABC):
 
     def use(self, method: Method) -> Self:
         return replace_fields(self, target=self.target.use(method))
+
+    def use_briefly(self, method: Method) -> Self:
+        """For a method that only the search will use."""
+        guide = type(self)(self.target.use(method), self.jacobian)
+        return replace_fields(guide, is_brief=prefers_native(method) and not is_costly(self.target))
 
     def skip_gradient(self) -> Self:
         """For where only the losses are wanted."""
@@ -167,9 +173,11 @@ class Joint(Objective):
         )
         chunks = [points[first : first + per_call] for first in range(0, len(points), per_call)]
 
+        evaluate = _evaluate_few_points if self.is_brief else _evaluate_many_points
+
         def run(chunk: Points) -> Array:
             padded = chunk[np.minimum(np.arange(_POINTS_PER_CALL), len(chunk) - 1)]
-            return _evaluate_points(self.target, padded, len(chunk), self.jacobian, exhaustive)
+            return evaluate(self.target, padded, len(chunk), self.jacobian, exhaustive)
 
         return -np.concatenate([result[:per_call] for result in self.target.run_in_parallel(run, chunks)], dtype=float)[
             : len(points)
@@ -230,7 +238,6 @@ class Separate(Objective):
         return terms[0, : len(points)], terms[1:, : len(points)].T
 
 
-@quick_jit
 def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobian: Array, exhaustive: Array) -> Array:
     is_by_cell = bool(target.layout.local or target.layout.groupings) or target.cells.count <= MOST_CELLS_APART
 
@@ -247,6 +254,10 @@ def _evaluate_points(target: TargetDensity, points: Array, count: Array, jacobia
 
     shape = len(points), 1 + len(target.layout.stems), target.cells.count if is_by_cell else 1
     return lax.fori_loop(0, (count + width - 1) // width, add, jnp.zeros(shape))
+
+
+_evaluate_few_points = brief_jit(_evaluate_points)
+_evaluate_many_points = quick_jit(_evaluate_points)
 
 
 @quick_jit
