@@ -15,9 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...compiling import brief_jit, quick_jit
 from ...data.arrays import spread_over
-from ...methods.gaussian.method import count_points_at_once, prefers_native, skip_gradient
+from ...methods.gaussian.method import count_points_at_once, skip_gradient
+from ...methods.lna import LNA
 from ...methods.method import Method
 from ...modules import replace_fields
+from ...native.compiler.machine import find_host
 from ...workers import count_cores
 from ..density.density import TargetDensity
 from .clock import Clock, read_clock
@@ -107,10 +109,10 @@ class Objective(abc.ABC):
     def use(self, method: Method) -> Self:
         return replace_fields(self, target=self.target.use(method))
 
-    def use_briefly(self, method: Method) -> Self:
-        """For a method that only the search will use."""
-        guide = type(self)(self.target.use(method), self.jacobian)
-        return replace_fields(guide, is_brief=prefers_native(method) and not is_costly(self.target))
+    def make_guide(self, stand_in: Method) -> Self:
+        """For the search alone, with a tally of its own. The LNA's work is in its kernel, which is optimised apart."""
+        is_brief = isinstance(stand_in, LNA) and find_host() is not None and not is_costly(self.target)
+        return replace_fields(type(self)(self.target.use(stand_in), self.jacobian), is_brief=is_brief)
 
     def skip_gradient(self) -> Self:
         """For where only the losses are wanted."""

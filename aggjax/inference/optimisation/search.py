@@ -35,7 +35,7 @@ def search(objective: Objective, rng: np.random.Generator | None) -> Found:
         surrogate = choose_stand_in(target.method, target.equations)
         if surrogate is target.method:
             return _search_widely(objective, rng)
-        guide = objective.use_briefly(surrogate)
+        guide = objective.make_guide(surrogate)
         objective = objective.use(target.method.retune("stiff"))
         # It is compiled during the search.
         with run_meanwhile(lambda: evaluate_losses(objective, starts), target.cells.placement is None):

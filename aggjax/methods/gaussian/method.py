@@ -262,15 +262,12 @@ def skip_gradient(method: Method) -> Method:
     return eqx.tree_at(lambda m: m.effort.runs_backwards, method, False)
 
 
-def prefers_native(method: Method) -> bool:
-    """Whether it runs on the native engine, for any model that the engine takes."""
-    is_free = isinstance(method, GaussianMethod) and method.effort.solver is None and method.effort.backend != "diffrax"
-    return is_free and find_host() is not None
-
-
 def count_points_at_once(method: Method, cells: int) -> int:
     """How many sets of parameters fill the native engine's lanes, which few cells leave empty."""
-    host = find_host() if prefers_native(method) else None
+    is_native = (
+        isinstance(method, GaussianMethod) and method.effort.solver is None and method.effort.backend != "diffrax"
+    )
+    host = find_host() if is_native else None
     return host.lanes // math.gcd(cells, host.lanes) if host and cells < 2 * host.lanes else 1
 
 
