@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from .tracers import is_staging
-from .workers import keep_settings
+from .workers import count_cores, keep_settings
 
 # The first that this release of XLA knows is used. Each halves the time to compile a program of
 # many small operations.
@@ -29,7 +29,9 @@ _lock = threading.Lock()
 
 @functools.cache
 def _find_quick_options(level: int | None) -> dict[str, Any] | None:
-    own = {} if level is None else {"xla_backend_optimization_level": level}
+    # XLA shares a program among its threads in 32 parts, and pays for each.
+    own = {"xla_cpu_parallel_codegen_split_count": min(2 * count_cores(), 32)}
+    own |= {} if level is None else {"xla_backend_optimization_level": level}
     for options in _QUICK_OPTIONS if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(Exception):
             jax.jit(lambda: (), compiler_options=options | own).lower().compile()
