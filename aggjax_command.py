@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-_ALLOCATIONS_PER_COLLECTION = 200_000
+_ALLOCATIONS_PER_COLLECTION = 2_000_000  # about twice what a usual run keeps
 
 
 def _column(text: str) -> str | int:
@@ -84,11 +84,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    # Importing, tracing and plotting make millions of objects, which Python would keep searching for cycles.
-    usual = gc.get_threshold()
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    atexit.unregister(gc.freeze)
-    atexit.register(gc.freeze)
+    if argv is None:  # the process is the command's own
+        # Importing, tracing and plotting make a million objects, which Python would keep searching for cycles.
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     try:
         from aggjax.cli.commands import run
 
@@ -96,8 +95,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         print("Interrupted.", *getattr(interruption, "__notes__", ()), sep="\n", file=sys.stderr)
         return 130
-    finally:
-        gc.set_threshold(*usual)
 
 
 if __name__ == "__main__":
