@@ -134,7 +134,7 @@ def _repeated_fits(
     for name, theirs in published.items():
         with common.compilations() as compiled:
             fits = [quietly(aj.fit, *problems[name], starts, search=False) for problems in datasets]
-        count = sum("_at_points" in function for function, _ in compiled)
+        count = sum("_evaluate_points" in function for function, _ in compiled)
         print(
             f"{name}: {sum(fit.converged for fit in fits)} of 100 converged; the likelihood was compiled "
             f"{count} time(s)."
