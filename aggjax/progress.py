@@ -35,7 +35,10 @@ def begin_stage(stage: str) -> None:
 
 def show_count(done: int, total: int, things: str) -> None:
     if (line := _line.get()) is not None:
+        is_new = line.bar_format != _COUNT and done < total
         line.bar_format = _COUNT if done < total else _STAGE
         line.total = total
         line.unit = things
         line.update(done - line.n)
+        if is_new:  # an update is drawn only ten times a second
+            line.refresh()
